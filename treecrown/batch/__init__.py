@@ -1,0 +1,1 @@
+"""Windows, executors, checkpoints and the publication of a run."""

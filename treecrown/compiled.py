@@ -1,0 +1,48 @@
+"""The one decorator for numba kernels: GIL-free, and cached wherever there is room."""
+
+import os
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Everything that lets loops vectorise, short of assuming that there is no NaN or infinity.
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract", "nsz", "arcp"},
+}
+
+
+def kernel(function: F) -> F:
+    """Compile ``function`` on first use.
+
+    numba caches beside the source or in the home folder. Where both are read-only, a private
+    temporary folder serves; failing that, each run compiles anew.
+
+    numba's cache does not notice an edit to a kernel that is called from another file: delete the
+    ``__pycache__`` folders after such an edit.
+    """
+    try:
+        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
+    except RuntimeError:
+        folder = _private_folder()
+        if folder:
+            numba.config.CACHE_DIR = folder  # type: ignore[attr-defined]
+        return cast(F, numba.njit(cache=bool(folder), **_OPTIONS)(function))
+
+
+def _private_folder() -> str:
+    """A temporary folder that only this user can write to, or "": the cache holds executable code."""
+    try:
+        folder = Path(tempfile.gettempdir(), f"treecrown-kernels-{os.getuid()}")
+        folder.mkdir(mode=0o700, exist_ok=True)
+        status = folder.lstat()
+    except (OSError, AttributeError):
+        return ""
+    private = status.st_uid == os.getuid() and not status.st_mode & 0o077
+    return str(folder) if private and os.access(folder, os.W_OK) else ""

@@ -1,0 +1,21 @@
+"""The errors that treecrown raises on purpose. Each message names a cause and a remedy."""
+
+
+class TreecrownError(Exception):
+    """Bad input, or a result that cannot be written."""
+
+
+class OutputLockedError(TreecrownError):
+    """Another run holds the output."""
+
+
+class UnreadableRasterError(TreecrownError):
+    """One raster cannot be used; a run may go on without it."""
+
+    def __init__(self, path: str, cause: str) -> None:
+        super().__init__(path, cause)
+        self.path = path
+        self.cause = cause
+
+    def __str__(self) -> str:
+        return f"{self.path}: {self.cause}"

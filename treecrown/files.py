@@ -1,0 +1,70 @@
+"""Reading text as people save it, and writing files that are whole or absent."""
+
+import codecs
+import os
+import threading
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from treecrown.errors import TreecrownError
+
+PathLike = str | os.PathLike[str]
+
+
+def decode(data: bytes) -> str:
+    """Text from UTF-8, UTF-16 or UTF-32, marked or not, or else from the Western Windows code page."""
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return data.decode("utf-32", "replace")
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return data.decode("utf-16", "replace")
+    if b"\0" in data[:2]:
+        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le", "replace")
+    try:
+        return data.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return data.decode("cp1252", "replace")
+
+
+def cannot_write(path: PathLike, error: Exception) -> TreecrownError:
+    cause = getattr(error, "strerror", None) or error
+    return TreecrownError(
+        f"{path}: cannot be written ({cause}). Free some space or check the folder's permissions, "
+        "then run the same command again."
+    )
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Yield a temporary name beside ``path``; if the block succeeds, that file becomes ``path``."""
+    target = Path(path)
+    partial = target.with_name(f".{target.stem}.{os.getpid()}-{threading.get_ident()}.part{target.suffix}")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            yield partial
+            partial.replace(target)
+        finally:
+            partial.unlink(missing_ok=True)
+    except OSError as error:
+        raise cannot_write(path, error) from error
+
+
+def write_text(path: PathLike, text: str) -> None:
+    """Write UTF-8, all of it or nothing. A device such as /dev/stdout is written to, not replaced."""
+    data = text.encode("utf-8", "backslashreplace")
+    if Path(path).is_char_device() or Path(path).is_fifo():
+        Path(path).write_bytes(data)
+        return
+    with replacing(path) as partial:
+        partial.write_bytes(data)
+
+
+def refuse_to_clobber(output: PathLike | None, inputs: Iterable[PathLike | None]) -> None:
+    """Stop before ``output`` replaces one of the command's inputs, or a part of one."""
+    for source in (Path(p).resolve() for p in inputs if p is not None):
+        parts = (".shx", ".dbf", ".prj", ".cpg") if source.suffix.lower() == ".shp" else ()
+        if output is not None and Path(output).resolve() in (source, *map(source.with_suffix, parts)):
+            raise TreecrownError(
+                f"{output}: is an input of this command. Choose another name for the output."
+            )

@@ -1,0 +1,1 @@
+"""Rasters, bands, vectors and ground units. The only importer of rasterio and fiona."""

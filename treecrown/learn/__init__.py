@@ -1,0 +1,1 @@
+"""Parameters from labels, or from the image alone."""

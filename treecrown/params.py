@@ -1,0 +1,94 @@
+"""Everything that decides a segmentation, as plain data. ``paramfile`` reads and writes it."""
+
+from dataclasses import dataclass, field, replace
+
+METHODS = ("layered", "single", "classical", "ml")
+RADIUS_LIMITS = (0.05, 1000.0)
+"""In metres, or in pixels for an image without georeferencing."""
+
+TRAITS = ("base", "seed", "evidence", "size", "size2", "roundness", "contrast", "unevenness", "growth2")
+"""What a crown's score is computed from; ``model.scoring`` defines each."""
+
+
+@dataclass(frozen=True)
+class Weights:
+    """The energy's weights and the solver's settings.
+
+    Lengths are in crown radii, and speeds in units of the evidence, which is about +1 in a crown and
+    −1 on background. ``paramfile.KEYS`` explains each field.
+    """
+
+    lam: float = 0.1
+    alpha: float = 0.1
+    d: float = 1.0
+    epsilon: float = 1.0
+    gradient: float = 0.5
+    gradient_scale: float = 0.4
+    smoothing: float = 0.1
+    bias: float = 0.1
+    duration: float = 1.2
+    start: str = "evidence"
+    overlap: float = 1.5
+    seed_threshold: float = 0.15
+    seed_spacing: float = 0.7
+    seed_roundness: float = 0.5
+    size_spread: float = 1.0
+    min_size: float = 0.3
+    max_size: float = 2.5
+    min_score: float = 0.3
+    score: tuple[float, ...] = (2.0, 2.0, 1.0, 0.0, -1.0, 5.0, 2.0, -1.0, -2.0)
+
+    def for_method(self, method: str) -> "Weights":
+        """The same energy, with ``method``'s usual settings for descent and selection."""
+        if method == "layered":
+            usual = Weights()
+        else:  # the paper's methods keep whatever the descent leaves
+            usual = Weights(duration=8.0, min_size=0.1, max_size=1000.0, min_score=0.0)
+        names = ("duration", "min_size", "max_size", "min_score", "score")
+        return replace(self, **{name: getattr(usual, name) for name in names})
+
+
+@dataclass(frozen=True)
+class Gaussians:
+    """The paper's likelihood: one band or index, normal inside crowns and normal outside."""
+
+    band: str
+    mu: float
+    sigma: float
+    mu_background: float
+    sigma_background: float
+
+
+@dataclass(frozen=True)
+class Texture:
+    """A trained classifier: its input bands, the level that each is divided by, and its weights."""
+
+    bands: tuple[str, ...]
+    levels: tuple[float, ...]
+    weights: tuple[float, ...] = field(repr=False)
+
+
+@dataclass(frozen=True)
+class Radiometry:
+    """The number range of the imagery that intensities were learnt on."""
+
+    dtype: str
+    level: float
+    """The 95th percentile of the band; for an index, of the first band that it is made from."""
+
+
+@dataclass(frozen=True)
+class Params:
+    """A model of one kind of stand. What is None is estimated from the image."""
+
+    radius: float | None = None
+    """The typical crown radius, in ``unit``."""
+    unit: str = "m"
+    """"m", or "px" where the imagery had no georeferencing."""
+    method: str = "layered"
+    band: str | None = None
+    """The band or index to estimate intensities on, when ``gaussians`` is None."""
+    gaussians: Gaussians | None = None
+    texture: Texture | None = None
+    radiometry: Radiometry | None = None
+    weights: Weights = Weights()

@@ -1,0 +1,1 @@
+"""Statistics, evaluation and pictures."""

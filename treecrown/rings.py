@@ -1,0 +1,56 @@
+"""Many polygons without holes, in two arrays."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import shapely
+
+
+@dataclass(frozen=True)
+class Rings:
+    """Ring i is ``points[starts[i]:starts[i + 1]]``; its last point repeats its first."""
+
+    points: np.ndarray
+    starts: np.ndarray
+
+    @classmethod
+    def from_counts(cls, points: np.ndarray, counts: np.ndarray) -> "Rings":
+        return cls(points, np.concatenate([[0], np.cumsum(counts, dtype=np.int64)]))
+
+    @classmethod
+    def from_polygons(cls, polygons: np.ndarray) -> "Rings":
+        """The polygons' outer rings."""
+        outer = shapely.get_exterior_ring(polygons)
+        return cls.from_counts(shapely.get_coordinates(outer), shapely.get_num_coordinates(outer))
+
+    @classmethod
+    def join(cls, parts: Sequence["Rings"]) -> "Rings":
+        counts = np.concatenate([part.counts for part in parts])
+        return cls.from_counts(np.concatenate([part.points for part in parts]), counts)
+
+    def __len__(self) -> int:
+        return len(self.starts) - 1
+
+    @property
+    def counts(self) -> np.ndarray:
+        return np.diff(self.starts)
+
+    def take(self, which: np.ndarray) -> "Rings":
+        """The rings at the given indices, or where a mask is true."""
+        counts, firsts = self.counts[which], self.starts[:-1][which]
+        rows = np.repeat(firsts - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
+        return Rings.from_counts(self.points.take(rows, axis=0), counts)
+
+    def bounds(self) -> np.ndarray:
+        """Rows of (left, bottom, right, top)."""
+        if not len(self):
+            return np.empty((0, 4))
+        ends = [(f, axis) for f in (np.minimum, np.maximum) for axis in (0, 1)]
+        return np.column_stack([f.reduceat(self.points[:, axis], self.starts[:-1]) for f, axis in ends])
+
+    def polygons(self) -> np.ndarray:
+        if not len(self):
+            return np.empty(0, object)
+        offsets = (self.starts, np.arange(len(self) + 1))
+        return shapely.from_ragged_array(shapely.GeometryType.POLYGON, self.points.astype(float), offsets)
