@@ -1,0 +1,113 @@
+"""The whole model on one array: evidence → evolve → outline → score."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from treecrown.model import scoring
+from treecrown.model.layered import evolve_layered
+from treecrown.model.likelihood import (
+    Bands,
+    Maps,
+    bands_for,
+    evidence,
+    feature_image,
+    gaussian_maps,
+    texture_maps,
+)
+from treecrown.model.outline import shape_of, trace
+from treecrown.model.prior import Prior
+from treecrown.model.seeds import find_seeds
+from treecrown.model.single import evolve_single, rounded_rectangle
+from treecrown.params import TRAITS, Params, Weights
+from treecrown.rings import Rings
+
+WORKING_RADIUS = 5.0
+"""Imagery is resampled so that the typical crown has this radius in pixels."""
+HALO = 64
+"""Pixels further than this from a crown's centre have no noticeable effect on it."""
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """The regions that an evolution left, in pixel coordinates."""
+
+    rings: Rings
+    centres: np.ndarray
+    cut: np.ndarray
+    traits: np.ndarray
+
+    def scores(self, weights: Weights) -> np.ndarray:
+        return scoring.score(self.traits, weights.score)
+
+    def accepted(self, weights: Weights) -> np.ndarray:
+        """Which of them count as crowns."""
+        size = np.exp(self.traits[:, TRAITS.index("size")])
+        fits = (size >= weights.min_size) & (size <= weights.max_size)
+        return fits & (self.scores(weights) >= weights.min_score)
+
+
+def bands_needed(params: Params) -> tuple[str, ...]:
+    """The bands that ``maps_for`` reads."""
+    if params.texture:
+        return params.texture.bands
+    return bands_for(params.gaussians.band) if params.gaussians else ()
+
+
+def maps_for(bands: Bands, params: Params) -> Maps:
+    """Apply the likelihood that ``params`` holds."""
+    if params.texture:
+        return texture_maps(bands, params.texture)
+    assert params.gaussians
+    return gaussian_maps(feature_image(bands, params.gaussians.band), params.gaussians)
+
+
+def prior_for(weights: Weights, radius: float) -> Prior:
+    """The prior in pixels."""
+    lengths = (weights.d * radius, weights.epsilon * radius)
+    return Prior.for_radius(radius, weights.lam * radius, weights.alpha, *lengths)
+
+
+def detect(
+    maps: Maps, cover: np.ndarray, method: str, weights: Weights, radius: float = WORKING_RADIUS
+) -> Candidates:
+    """Run one method. ``cover`` is the imaged share of each pixel."""
+    prior, duration = prior_for(weights, radius), weights.duration * radius
+    seeds = None
+    if method == "layered":
+        seeds = find_seeds(maps, cover, weights, radius)
+        speed = evidence(maps, cover, weights, radius)
+        owner, depth = evolve_layered(seeds, speed, prior, overlap=weights.overlap, duration=duration)
+    else:
+        from scipy.ndimage import label
+
+        if method == "ml":
+            phi = maps.odds + np.float32(weights.bias)
+        else:
+            speed = np.where(cover > 0, evidence(maps, cover, weights, radius), np.float32(-1))
+            prior = prior if method == "single" else replace(prior, beta=0.0)
+            phi = _evolve_window(speed, cover, prior, weights.start, duration)
+        owner, depth = label((phi > 0) & (cover > 0))[0], np.abs(phi)
+    rings, region, cut = trace(owner, depth, cover)
+    shape = shape_of(rings)
+    table = scoring.traits(
+        rings, shape, None if seeds is None else seeds[region], maps.signal, maps.odds, radius
+    )
+    return Candidates(rings, shape[1], cut, table)
+
+
+def _evolve_window(
+    speed: np.ndarray, cover: np.ndarray, prior: Prior, start: str, duration: float
+) -> np.ndarray:
+    if start == "evidence":
+        return evolve_single(np.clip(speed - prior.area, -1, 1), speed, prior, duration)
+    # The rectangle lies just outside the imagery, and its sides need time to reach the middle.
+    margin = int(prior.radius)
+    rows, columns = np.flatnonzero(cover.any(axis=1)), np.flatnonzero(cover.any(axis=0))
+    speed = np.pad(speed, margin, constant_values=-1)
+    phi = np.full_like(speed, -1)
+    if len(rows):
+        box = np.s_[rows[0] : rows[-1] + 2 * margin + 1, columns[0] : columns[-1] + 2 * margin + 1]
+        rectangle = rounded_rectangle(speed[box].shape, margin)
+        phi[box] = evolve_single(rectangle, speed[box], prior, duration + 2 * max(rectangle.shape))
+    return phi[margin:-margin, margin:-margin]

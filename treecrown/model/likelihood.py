@@ -1,0 +1,96 @@
+"""From bands to evidence: the outward speed D that the image asks of a contour."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from treecrown.model import network
+from treecrown.model.filters import blobness, blur
+from treecrown.params import Gaussians, Texture, Weights
+
+f32 = np.float32
+Bands = Mapping[str, np.ndarray]
+
+INDEX_BANDS = {
+    "ndvi": ("nir", "red"),
+    "greenness": ("green", "red", "blue"),
+    "brightness": ("green", "red", "blue"),
+}
+"""The bands that each index is made from."""
+RATIOS = ("ndvi", "greenness")
+"""The indices that exposure does not change."""
+
+# Evidence beyond this adds nothing but stiffness.
+_LIMIT = 3.0
+# Keeps the logarithm of a black pixel finite, in units of the band's level.
+_BLACK = 0.08
+
+
+@dataclass(frozen=True)
+class Maps:
+    """What a likelihood makes of an image, before any weight is applied."""
+
+    signal: np.ndarray
+    """About 1 in crowns and 0 on background."""
+    odds: np.ndarray
+    """The log-likelihood ratio, scaled to about +1 in crowns and −1 on background."""
+    centres: np.ndarray | None = None
+    """Log-odds that a pixel is a crown's centre, if the likelihood knows."""
+    log_sizes: np.ndarray | None = None
+    """Log of the local crown radius over the typical one, if the likelihood knows."""
+
+
+def bands_for(feature: str) -> tuple[str, ...]:
+    """The bands that a band or index needs."""
+    return INDEX_BANDS.get(feature, (feature,))
+
+
+def feature_image(bands: Bands, feature: str) -> np.ndarray:
+    """One band, or an index of several."""
+    if feature not in INDEX_BANDS:
+        return bands[feature]
+    first, *others = (bands[name] for name in INDEX_BANDS[feature])
+    if feature == "brightness":
+        return (first + others[0] + others[1]) / f32(3)
+    rest = others[0] if feature == "ndvi" else (others[0] + others[1]) / f32(2)
+    return (first - rest) / np.maximum(np.abs(first) + np.abs(rest), f32(1e-12))
+
+
+def gaussian_maps(image: np.ndarray, g: Gaussians) -> Maps:
+    """The paper's (I−μ̄)²/2σ̄² − (I−μ)²/2σ², over the geometric mean of its values at μ and μ̄."""
+    signal = (image - f32(g.mu_background)) / f32(g.mu - g.mu_background or 1e-12)
+    ratio = f32(g.sigma / g.sigma_background)
+    return Maps(signal, ratio * signal**2 - (signal - 1) ** 2 / ratio)
+
+
+def texture_input(scaled: np.ndarray) -> np.ndarray:
+    """Log brightness and log colour ratios of bands that are already divided by their levels.
+
+    A change of exposure shifts the first channel by a constant and leaves the others alone.
+    """
+    logs = np.log(np.maximum(scaled, 0) + f32(_BLACK))
+    brightness = logs.mean(axis=0)
+    logs[1:] = f32(6) * (logs[1:] - brightness)
+    logs[0] = f32(2) * (brightness + f32(0.4))
+    return logs
+
+
+def texture_maps(bands: Bands, texture: Texture) -> Maps:
+    """Run the classifier."""
+    scaled = np.stack([bands[b] / f32(v) for b, v in zip(texture.bands, texture.levels, strict=True)])
+    height, width = scaled.shape[1:]
+    if height % network.STRIDE or width % network.STRIDE:
+        scaled = np.pad(scaled, ((0, 0), (0, -height % network.STRIDE), (0, -width % network.STRIDE)), "edge")
+    out = network.forward(np.asarray(texture.weights, f32), texture_input(scaled))[:, :height, :width]
+    odds = np.tanh(out[0] / f32(2))
+    return Maps((odds + 1) / f32(2), odds, out[1].copy(), out[2].copy())
+
+
+def evidence(maps: Maps, cover: np.ndarray, weights: Weights, radius: float) -> np.ndarray:
+    """D = odds − λᵢ∇²I + bias, for crowns of ``radius`` pixels. Unimaged pixels say nothing."""
+    speed = blur(np.clip(maps.odds, -_LIMIT, _LIMIT), weights.smoothing * radius) + f32(weights.bias)
+    if weights.gradient:
+        sigma = max(weights.gradient_scale * radius, 0.5)
+        speed += blobness(blur(maps.signal, sigma), 4 * weights.gradient * sigma**2, 0.0)
+    return np.clip(speed, -_LIMIT, _LIMIT) * (cover > 0)

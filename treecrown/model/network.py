@@ -1,0 +1,197 @@
+"""The texture classifier: a very small U-Net that learns features at three scales.
+
+Arrays are (channels, rows, columns), with rows and columns multiples of ``STRIDE``. A convolution
+treats the image as one long row, so the outer ``REACH`` pixels of a result are not to be trusted.
+"""
+
+import numpy as np
+
+from treecrown.compiled import kernel
+
+f32 = np.float32
+STRIDE = 4
+REACH = 28
+OUTPUTS = 4
+"""Crown log-odds, centre log-odds, log of the radius over the typical one; the kernels want fours."""
+
+# (inputs, outputs) of each 3 × 3 convolution; the first takes the image's channels.
+_FINE, _MIDDLE, _COARSE = 12, 20, 28
+_LAYERS = (
+    (0, _FINE),
+    (_FINE, _MIDDLE),
+    (_MIDDLE, _MIDDLE),
+    (_MIDDLE, _COARSE),
+    (_COARSE, _COARSE),
+    (_COARSE, _MIDDLE),
+    (_MIDDLE, _FINE),
+    (_FINE, _FINE),
+    (_FINE, OUTPUTS),
+)
+_HALVED_BEFORE = (1, 3)
+# Before these layers the resolution doubles, and the output of an earlier layer is added.
+_JOINED_BEFORE = {6: 2, 7: 0}
+_CHUNK = 1024
+
+
+def weight_count(channels: int) -> int:
+    """How many numbers a network for ``channels`` inputs has."""
+    return sum((9 * (inputs or channels) + 1) * outputs for inputs, outputs in _LAYERS)
+
+
+def split(weights: np.ndarray, channels: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Views of each layer's taps (outputs, inputs, 9) and biases in the flat ``weights``."""
+    layers, at = [], 0
+    for inputs, outputs in _LAYERS:
+        end = at + 9 * (inputs or channels) * outputs
+        layers.append((weights[at:end].reshape(outputs, -1, 9), weights[end : end + outputs]))
+        at = end + outputs
+    return layers
+
+
+def forward(
+    weights: np.ndarray, image: np.ndarray, tape: list[tuple[np.ndarray, np.ndarray]] | None = None
+) -> np.ndarray:
+    """Run the network. ``tape`` collects each layer's input and output, for ``backward``."""
+    x, kept = image, {}
+    for n, (taps, bias) in enumerate(split(weights, len(image))):
+        if n in _HALVED_BEFORE:
+            x = _halve(x, 0.25)
+        elif n in _JOINED_BEFORE:
+            x = _double_onto(x, kept.pop(_JOINED_BEFORE[n]), 1.0)
+        y = _convolve(x, taps, bias, 0.0 if n < len(_LAYERS) - 1 else -np.inf)
+        if tape is not None:
+            tape.append((x, y))
+        if n in _JOINED_BEFORE.values():
+            kept[n] = y
+        x = y
+    return x
+
+
+def backward(weights: np.ndarray, tape: list[tuple[np.ndarray, np.ndarray]], error: np.ndarray) -> np.ndarray:
+    """The gradient by ``weights`` of a loss whose gradient by the output is ``error``."""
+    channels = len(tape[0][0])
+    gradient = np.zeros_like(weights)
+    layers, gradients = split(weights, channels), split(gradient, channels)
+    skipped = {}
+    for n in reversed(range(len(_LAYERS))):
+        x, y = tape[n]
+        if n < len(_LAYERS) - 1:
+            error = error * (y > 0)
+        _correlate(x, error, *gradients[n])
+        if n == 0:
+            break
+        mirrored = np.ascontiguousarray(layers[n][0].transpose(1, 0, 2)[:, :, ::-1])
+        error = _convolve(error, mirrored, np.zeros(len(x), f32), -np.inf)
+        if n in _JOINED_BEFORE:
+            skipped[_JOINED_BEFORE[n]] = error
+            error = _halve(error, 1.0)
+        elif n in _HALVED_BEFORE:
+            error = _double_onto(error, skipped[n - 1], 0.25)
+    return gradient
+
+
+@kernel
+def _halve(x: np.ndarray, scale: float) -> np.ndarray:
+    out = np.empty((x.shape[0], x.shape[1] // 2, x.shape[2] // 2), f32)
+    for c in range(out.shape[0]):
+        for j in range(out.shape[1]):
+            for i in range(out.shape[2]):
+                top = x[c, 2 * j, 2 * i] + x[c, 2 * j, 2 * i + 1]
+                out[c, j, i] = f32(scale) * (top + x[c, 2 * j + 1, 2 * i] + x[c, 2 * j + 1, 2 * i + 1])
+    return out
+
+
+@kernel
+def _double_onto(coarse: np.ndarray, fine: np.ndarray, scale: float) -> np.ndarray:
+    out = np.empty_like(fine)
+    for c in range(out.shape[0]):
+        for j in range(out.shape[1]):
+            for i in range(coarse.shape[2]):
+                value = f32(scale) * coarse[c, j // 2, i]
+                out[c, j, 2 * i] = fine[c, j, 2 * i] + value
+                out[c, j, 2 * i + 1] = fine[c, j, 2 * i + 1] + value
+    return out
+
+
+@kernel
+def _convolve(image: np.ndarray, taps: np.ndarray, bias: np.ndarray, floor: float) -> np.ndarray:
+    """max(floor, bias + taps ∗ image): two outputs at a time, in chunks that stay in the cache."""
+    width, size = image.shape[2], image.shape[1] * image.shape[2]
+    x, out = image.reshape(len(image), size), np.empty((len(taps), size), f32)
+    out[:, : width + 1] = 0
+    out[:, size - width - 1 :] = 0
+    low = f32(floor)
+    for start in range(width + 1, size - width - 1, _CHUNK):
+        n = min(_CHUNK, size - width - 1 - start)
+        for o in range(0, len(taps), 2):
+            p, q = out[o, start:], out[o + 1, start:]
+            for i in range(n):
+                p[i], q[i] = bias[o], bias[o + 1]
+            for c in range(len(x)):
+                a, b, d = x[c, start - width - 1 :], x[c, start - 1 :], x[c, start + width - 1 :]
+                s, t = taps[o, c], taps[o + 1, c]
+                s0, s1, s2, s3, s4, s5, s6, s7, s8 = s[0], s[1], s[2], s[3], s[4], s[5], s[6], s[7], s[8]
+                t0, t1, t2, t3, t4, t5, t6, t7, t8 = t[0], t[1], t[2], t[3], t[4], t[5], t[6], t[7], t[8]
+                for i in range(n):
+                    a0, a1, a2 = a[i], a[i + 1], a[i + 2]
+                    b0, b1, b2 = b[i], b[i + 1], b[i + 2]
+                    d0, d1, d2 = d[i], d[i + 1], d[i + 2]
+                    p[i] += (
+                        s0 * a0
+                        + s1 * a1
+                        + s2 * a2
+                        + s3 * b0
+                        + s4 * b1
+                        + s5 * b2
+                        + s6 * d0
+                        + s7 * d1
+                        + s8 * d2
+                    )
+                    q[i] += (
+                        t0 * a0
+                        + t1 * a1
+                        + t2 * a2
+                        + t3 * b0
+                        + t4 * b1
+                        + t5 * b2
+                        + t6 * d0
+                        + t7 * d1
+                        + t8 * d2
+                    )
+            for i in range(n):
+                p[i] = p[i] if p[i] > low else low
+                q[i] = q[i] if q[i] > low else low
+    return out.reshape(len(taps), image.shape[1], width)
+
+
+@kernel
+def _correlate(image: np.ndarray, error: np.ndarray, taps: np.ndarray, bias: np.ndarray) -> None:
+    """Add one convolution's gradient to ``taps`` and ``bias``."""
+    width, size = image.shape[2], image.shape[1] * image.shape[2]
+    x, errors = image.reshape(len(image), size), error.reshape(len(error), size)
+    for start in range(width + 1, size - width - 1, 2 * _CHUNK):
+        n = min(2 * _CHUNK, size - width - 1 - start)
+        for o in range(0, len(errors), 2):
+            p, q = errors[o, start:], errors[o + 1, start:]
+            s0 = t0 = f32(0)
+            for i in range(n):
+                s0 += p[i]
+                t0 += q[i]
+            bias[o] += s0
+            bias[o + 1] += t0
+            for c in range(len(x)):
+                a, b, d = x[c, start - width - 1 :], x[c, start - 1 :], x[c, start + width - 1 :]
+                s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = s8 = f32(0)
+                t0 = t1 = t2 = t3 = t4 = t5 = t6 = t7 = t8 = f32(0)
+                for i in range(n):
+                    u, v = p[i], q[i]
+                    s0, s1, s2 = s0 + u * a[i], s1 + u * a[i + 1], s2 + u * a[i + 2]
+                    s3, s4, s5 = s3 + u * b[i], s4 + u * b[i + 1], s5 + u * b[i + 2]
+                    s6, s7, s8 = s6 + u * d[i], s7 + u * d[i + 1], s8 + u * d[i + 2]
+                    t0, t1, t2 = t0 + v * a[i], t1 + v * a[i + 1], t2 + v * a[i + 2]
+                    t3, t4, t5 = t3 + v * b[i], t4 + v * b[i + 1], t5 + v * b[i + 2]
+                    t6, t7, t8 = t6 + v * d[i], t7 + v * d[i + 1], t8 + v * d[i + 2]
+                for k, value in enumerate((s0, s1, s2, s3, s4, s5, s6, s7, s8)):
+                    taps[o, c, k] += value
+                for k, value in enumerate((t0, t1, t2, t3, t4, t5, t6, t7, t8)):
+                    taps[o + 1, c, k] += value

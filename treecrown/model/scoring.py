@@ -1,0 +1,75 @@
+"""How sure a crown is: a logistic function of a few traits of its outline and of the image."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from treecrown.compiled import kernel
+from treecrown.params import TRAITS
+from treecrown.rings import Rings
+
+# How far beyond an outline its surroundings are read, in crown radii.
+_OUTSIDE = 1.35
+
+
+def traits(
+    rings: Rings,
+    shape: tuple[np.ndarray, np.ndarray, np.ndarray],
+    seeds: np.ndarray | None,
+    signal: np.ndarray,
+    odds: np.ndarray,
+    radius: float,
+) -> np.ndarray:
+    """A row for each crown, with the columns of ``TRAITS``. ``shape`` is the rings' ``shape_of``."""
+    area, centre, circularity = shape
+    size = np.log(np.sqrt(area / np.pi) / radius).clip(-2, 2)
+    inside, contrast, unevenness = _read(rings.points, rings.starts, centre, signal, odds).T
+    columns = {
+        "base": np.ones(len(rings)),
+        "seed": np.zeros(len(rings)) if seeds is None else np.log(2 * seeds[:, 3].clip(1e-3, 1)),
+        "evidence": inside.clip(-1.5, 1.5),
+        "size": size,
+        "size2": size**2,
+        "roundness": circularity - 0.9,
+        "contrast": contrast.clip(-1, 1.5) - 0.5,
+        "unevenness": unevenness.clip(0, 1),
+        "growth2": np.zeros(len(rings)) if seeds is None else (size - np.log(seeds[:, 2] / radius)) ** 2,
+    }
+    return np.column_stack([columns[name] for name in TRAITS])
+
+
+def score(table: np.ndarray, coefficients: Sequence[float] | np.ndarray) -> np.ndarray:
+    """0 to 1 for each row of traits."""
+    return 0.5 + 0.5 * np.tanh((table * np.asarray(coefficients)).sum(axis=1) / 2)
+
+
+@kernel
+def _read(
+    points: np.ndarray, starts: np.ndarray, centres: np.ndarray, signal: np.ndarray, odds: np.ndarray
+) -> np.ndarray:
+    """Along the spokes to each vertex: mean odds inside, and the mean and spread of the signal's drop."""
+    table = np.empty((len(centres), 3))
+    for r in range(len(centres)):
+        cx, cy = centres[r, 0], centres[r, 1]
+        inside = drops = squares = 0.0
+        spokes = range(starts[r], starts[r + 1] - 1, 2)
+        for i in spokes:
+            dx, dy = points[i, 0] - cx, points[i, 1] - cy
+            inside += _at(odds, cx + 0.6 * dx, cy + 0.6 * dy)
+            drop = _at(signal, cx + 0.5 * dx, cy + 0.5 * dy) - _at(
+                signal, cx + _OUTSIDE * dx, cy + _OUTSIDE * dy
+            )
+            drops, squares = drops + drop, squares + drop * drop
+        n = len(spokes)
+        table[r, 0], table[r, 1] = inside / n, drops / n
+        table[r, 2] = np.sqrt(max(squares / n - (drops / n) ** 2, 0.0))
+    return table
+
+
+@kernel
+def _at(image: np.ndarray, x: float, y: float) -> float:
+    x, y = min(max(x, 0.0), image.shape[1] - 1.001), min(max(y, 0.0), image.shape[0] - 1.001)
+    i, j = int(x), int(y)
+    top = image[j, i] + (x - i) * (image[j, i + 1] - image[j, i])
+    bottom = image[j + 1, i] + (x - i) * (image[j + 1, i + 1] - image[j + 1, i])
+    return top + (y - j) * (bottom - top)
