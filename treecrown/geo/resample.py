@@ -1,0 +1,96 @@
+"""Kernels that bring pixels onto the working grid."""
+
+import numpy as np
+
+from treecrown.compiled import kernel
+
+f32 = np.float32
+CONTROL_STEP = 64
+"""Positions are computed exactly every so many pixels, and interpolated between."""
+
+
+@kernel
+def gather(
+    planes: np.ndarray, control: np.ndarray, span: tuple[float, float], height: int, width: int
+) -> np.ndarray:
+    """Average ``planes`` over a box of ``span`` source pixels around each output pixel.
+
+    ``control`` holds the source (x, y) of every ``CONTROL_STEP``-th output pixel. A span of 1 is
+    bilinear interpolation. Beyond the planes everything is 0.
+    """
+    count, rows, columns = planes.shape
+    out = np.zeros((count, height, width), f32)
+    half_x, half_y, norm = span[0] / 2, span[1] / 2, f32(1 / (span[0] * span[1]))
+    taps = int(np.ceil(span[0])) + 1
+    first, shares = np.zeros(width, np.uint32), np.zeros((width, taps), f32)
+    ys, line = np.empty(width), np.zeros(columns + taps, f32)
+    upright = max(abs(control[-1, 0, 0] - control[0, 0, 0]), abs(control[0, -1, 1] - control[0, 0, 1])) < 1e-6
+    for j in range(height):
+        b, fy = j // CONTROL_STEP, j % CONTROL_STEP / CONTROL_STEP
+        for i in range(0 if upright and j else width):
+            a, fx = i // CONTROL_STEP, i % CONTROL_STEP / CONTROL_STEP
+            x, ys[i] = _between(control, b, a, fy, fx, 0), _between(control, b, a, fy, fx, 1)
+            first[i] = min(max(int(x - half_x), 0), columns)
+            for t in range(taps):
+                shares[i, t] = _share(first[i] + t, x, half_x) * norm if first[i] + t < columns else 0
+        if upright:  # every row has the same columns, so rows and columns can be averaged in turn
+            y = _between(control, b, 0, fy, 0.0, 1)
+            for c in range(count):
+                line[:] = 0
+                for row in range(max(int(y - half_y), 0), min(int(y + half_y) + 1, rows)):
+                    share, source = _share(row, y, half_y), planes[c, row]
+                    for i in range(columns):
+                        line[i] += share * source[i]
+                for t in range(taps):
+                    for i in range(width):
+                        out[c, j, i] += shares[i, t] * line[first[i] + np.uint32(t)]
+            continue
+        for i in range(width):
+            for row in range(max(int(ys[i] - half_y), 0), min(int(ys[i] + half_y) + 1, rows)):
+                share = _share(row, ys[i], half_y)
+                for t in range(min(taps, columns - first[i])):
+                    for c in range(count):
+                        out[c, j, i] += share * shares[i, t] * planes[c, row, first[i] + t]
+    return out
+
+
+@kernel
+def _between(control: np.ndarray, b: int, a: int, fy: float, fx: float, axis: int) -> float:
+    top = control[b, a, axis] + fx * (control[b, a + 1, axis] - control[b, a, axis])
+    bottom = control[b + 1, a, axis] + fx * (control[b + 1, a + 1, axis] - control[b + 1, a, axis])
+    return top + fy * (bottom - top)
+
+
+@kernel
+def _share(pixel: int, middle: float, half: float) -> np.float32:
+    return f32(max(min(pixel + 1.0, middle + half) - max(float(pixel), middle - half), 0.0))
+
+
+@kernel
+def finish(sums: np.ndarray, weight: np.ndarray) -> None:
+    """Divide by ``weight``, in place. Pixels with none take the nearest that has, so no filter sees an edge."""
+    height, width = weight.shape
+    gaps = 0
+    for y in range(height):
+        for c in range(len(sums)):
+            for x in range(width):
+                sums[c, y, x] /= max(weight[y, x], f32(0.01))
+        for x in range(width):
+            gaps += weight[y, x] < f32(0.01)
+    if gaps == 0:
+        return
+    distance = np.full((height + 2, width + 2), 1 << 28, np.int32)
+    for y in range(height):
+        for x in range(width):
+            if weight[y, x] >= f32(0.01):
+                distance[y + 1, x + 1] = 0
+    for step in (1, -1):
+        for y in range(height)[::step]:
+            for x in range(width)[::step]:
+                if distance[y + 1, x + 1] == 0:
+                    continue
+                for dy, dx, cost in ((0, -step, 2), (-step, 0, 2), (-step, -1, 3), (-step, 1, 3)):
+                    if distance[y + 1 + dy, x + 1 + dx] + cost < distance[y + 1, x + 1]:
+                        distance[y + 1, x + 1] = distance[y + 1 + dy, x + 1 + dx] + cost
+                        for c in range(len(sums)):
+                            sums[c, y, x] = sums[c, y + dy, x + dx]

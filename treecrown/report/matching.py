@@ -1,0 +1,76 @@
+"""One-to-one matching of crowns with labels. Evaluation, learning and the benchmarks all use this."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import shapely
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """Crown ``crowns[k]`` goes with label ``labels[k]``; ``quality`` is their IoU, or their closeness."""
+
+    crowns: np.ndarray
+    labels: np.ndarray
+    quality: np.ndarray
+
+    def take(self, which: np.ndarray) -> "Pairs":
+        return Pairs(self.crowns[which], self.labels[which], self.quality[which])
+
+
+def overlapping(crowns: np.ndarray, labels: np.ndarray, least_iou: float) -> Pairs:
+    """Every pair of polygons whose intersection over union reaches ``least_iou``."""
+    c, t = shapely.STRtree(labels).query(crowns)
+    areas = shapely.area(crowns)[c], shapely.area(labels)[t]
+    a, b = shapely.bounds(crowns)[c], shapely.bounds(labels)[t]
+    boxes = (np.minimum(a[:, 2:], b[:, 2:]) - np.maximum(a[:, :2], b[:, :2])).prod(axis=1)
+    at_most, both = np.minimum(boxes, np.minimum(*areas)), areas[0] + areas[1]
+    least_iou -= 1e-9
+    possible = at_most >= least_iou * (both - at_most)  # spares most of the costly intersections
+    c, t, both = c[possible], t[possible], both[possible]
+    shared = shapely.area(shapely.intersection(crowns[c], labels[t]))
+    pairs = Pairs(c, t, shared / np.maximum(both - shared, 1e-300))
+    return pairs.take((pairs.quality >= least_iou) & (shared > 0))
+
+
+def near(crowns: np.ndarray, labels: np.ndarray, distance: float) -> Pairs:
+    """Every pair of positions (rows of coordinates) at most ``distance`` apart."""
+    from scipy.spatial import KDTree
+
+    found = KDTree(crowns).sparse_distance_matrix(KDTree(labels), distance + 1e-9, output_type="ndarray")
+    return Pairs(found["i"], found["j"], 1 - found["v"] / distance)
+
+
+def one_to_one(pairs: Pairs) -> Pairs:
+    """As many pairs as can be had with no crown or label used twice, and of those the best."""
+    alone = (np.bincount(pairs.crowns)[pairs.crowns] == 1) & (np.bincount(pairs.labels)[pairs.labels] == 1)
+    if alone.all():
+        return pairs
+    from scipy.sparse import coo_array, csgraph
+
+    contested = np.flatnonzero(~alone)
+    rows = np.unique(pairs.crowns[contested], return_inverse=True)[1]
+    columns = np.unique(pairs.labels[contested], return_inverse=True)[1]
+    n, m = rows.max() + 1, columns.max() + 1
+    graph = coo_array((np.ones(len(rows)), (rows, columns + n)), (n + m, n + m))
+    # The solver is worse than linear, so it gets a few thousand separate tangles at a time.
+    batch = csgraph.connected_components(graph, directed=False)[1][rows] // 2000
+    for part in (np.flatnonzero(batch == b) for b in np.unique(batch)):
+        alone[contested[part]] = _assign(rows[part], columns[part], pairs.quality[contested[part]])
+    return pairs.take(alone)
+
+
+def _assign(rows: np.ndarray, columns: np.ndarray, quality: np.ndarray) -> np.ndarray:
+    """Which edges are in the best matching. Each row also has a dear way to stay unmatched."""
+    from scipy.sparse import csgraph, csr_array
+
+    rows, columns = (np.unique(v, return_inverse=True)[1] for v in (rows, columns))
+    n, m = rows.max() + 1, columns.max() + 1
+    cost = np.concatenate([np.rint(1e4 * (2 - quality)), np.full(n, 1e4 * (n + 3))])
+    edges = np.concatenate([rows, np.arange(n)]), np.concatenate([columns, m + np.arange(n)])
+    graph = csr_array((cost, tuple(e.astype(np.int32) for e in edges)), (n, m + n))
+    return csgraph.min_weight_full_bipartite_matching(graph)[1][rows] == columns
+
+
+def f1(matched: float, crowns: float, labels: float) -> float:
+    return 2 * matched / (crowns + labels) if crowns + labels else 0.0
