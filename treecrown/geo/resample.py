@@ -68,7 +68,7 @@ def _share(pixel: int, middle: float, half: float) -> np.float32:
 
 @kernel
 def finish(sums: np.ndarray, weight: np.ndarray) -> None:
-    """Divide by ``weight``, in place. Pixels with none take the nearest that has, so no filter sees an edge."""
+    """Divide by ``weight``, in place. Gaps take their nearest pixel, so that no filter sees an edge."""
     height, width = weight.shape
     gaps = 0
     for y in range(height):
@@ -85,8 +85,8 @@ def finish(sums: np.ndarray, weight: np.ndarray) -> None:
             if weight[y, x] >= f32(0.01):
                 distance[y + 1, x + 1] = 0
     for step in (1, -1):
-        for y in range(height)[::step]:
-            for x in range(width)[::step]:
+        for y in range(0 if step > 0 else height - 1, height if step > 0 else -1, step):
+            for x in range(0 if step > 0 else width - 1, width if step > 0 else -1, step):
                 if distance[y + 1, x + 1] == 0:
                     continue
                 for dy, dx, cost in ((0, -step, 2), (-step, 0, 2), (-step, -1, 3), (-step, 1, 3)):

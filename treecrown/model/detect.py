@@ -19,7 +19,7 @@ from treecrown.model.outline import shape_of, trace
 from treecrown.model.prior import Prior
 from treecrown.model.seeds import find_seeds
 from treecrown.model.single import evolve_single, rounded_rectangle
-from treecrown.params import TRAITS, Params, Weights
+from treecrown.params import Params, Weights
 from treecrown.rings import Rings
 
 WORKING_RADIUS = 5.0
@@ -37,14 +37,6 @@ class Candidates:
     cut: np.ndarray
     traits: np.ndarray
 
-    def scores(self, weights: Weights) -> np.ndarray:
-        return scoring.score(self.traits, weights.score)
-
-    def accepted(self, weights: Weights) -> np.ndarray:
-        """Which of them count as crowns."""
-        size = np.exp(self.traits[:, TRAITS.index("size")])
-        fits = (size >= weights.min_size) & (size <= weights.max_size)
-        return fits & (self.scores(weights) >= weights.min_score)
 
 
 def bands_needed(params: Params) -> tuple[str, ...]:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from treecrown.compiled import kernel
-from treecrown.params import TRAITS
+from treecrown.params import TRAITS, Weights
 from treecrown.rings import Rings
 
 # How far beyond an outline its surroundings are read, in crown radii.
@@ -41,6 +41,13 @@ def traits(
 def score(table: np.ndarray, coefficients: Sequence[float] | np.ndarray) -> np.ndarray:
     """0 to 1 for each row of traits."""
     return 0.5 + 0.5 * np.tanh((table * np.asarray(coefficients)).sum(axis=1) / 2)
+
+
+def accepted(table: np.ndarray, weights: Weights) -> np.ndarray:
+    """Which rows of traits count as crowns."""
+    size = np.exp(table[:, TRAITS.index("size")])
+    fits = (size >= weights.min_size) & (size <= weights.max_size)
+    return fits & (score(table, weights.score) >= weights.min_score)
 
 
 @kernel

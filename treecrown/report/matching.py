@@ -5,6 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import shapely
 
+POINT_REACH = 1.5
+"""Unless told otherwise, a crown matches a point within this many typical crown radii."""
+
 
 @dataclass(frozen=True)
 class Pairs:

@@ -1,0 +1,52 @@
+"""The paper's two Gaussians, and the band or index that they describe best."""
+
+from collections.abc import Collection, Sequence
+
+import numpy as np
+import shapely
+from scipy import ndimage
+
+from treecrown.learn.scenes import Scene, paint
+from treecrown.model.likelihood import bands_for, feature_image
+from treecrown.params import Gaussians
+
+
+def features_of(bands: Collection[str]) -> list[str]:
+    """What crowns could be told by, given these bands; the first is the usual choice."""
+    found = [name for name in ("nir", "ndvi", "brightness", "greenness") if set(bands_for(name)) <= set(bands)]
+    return found or list(bands)[:1]
+
+
+def gaussians_of(band: str, inside: np.ndarray, outside: np.ndarray) -> Gaussians:
+    """From samples of each class. σ has a floor, for a class that is all one value."""
+    means = float(inside.mean(dtype=float)), float(outside.mean(dtype=float))
+    floor = max(0.02 * abs(means[0] - means[1]), 1e-9)
+    values = means[0], max(inside.std(dtype=float), floor), means[1], max(outside.std(dtype=float), floor)
+    return Gaussians(band, *(float(f"{value:.6g}") for value in values))
+
+
+def learn_gaussians(scenes: Sequence[Scene], features: Sequence[str]) -> list[Gaussians]:
+    """For each feature, its statistics in the labelled crowns and on the known ground between them."""
+    masks = [_classes(scene) for scene in scenes]
+    learnt = []
+    for feature in features:
+        images = [feature_image(scene.bands, feature) for scene in scenes]
+        inside, outside = (
+            np.concatenate([image[mask[n]] for image, mask in zip(images, masks, strict=True)]) for n in (0, 1)
+        )
+        learnt.append(gaussians_of(feature, inside, outside))
+    return learnt
+
+
+def _classes(scene: Scene) -> tuple[np.ndarray, np.ndarray]:
+    """Pixels of crown and of background. Those on an outline are a mixture, and count as neither."""
+    share = paint(scene.crowns, scene.cover.shape)[1]
+    inside, outside = share > 0.99, share == 0
+    if scene.kind == "points":
+        inside = paint(shapely.buffer(scene.labels, scene.radii / 2), scene.cover.shape)[1] > 0.5
+        outside = ndimage.binary_erosion(outside, border_value=1)
+    inside, outside = inside & scene.known, outside & scene.known
+    # In closed canopy the lines between crowns are all the background that there is.
+    if outside.sum() < 10:
+        outside = (scene.cover >= 0.5) & ~ndimage.binary_erosion(inside)
+    return inside if inside.any() else share > 0, outside

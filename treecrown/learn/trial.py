@@ -1,0 +1,109 @@
+"""Scoring one choice of weights against the labels, and fitting which candidates to keep."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import shapely
+
+from treecrown.learn.scenes import Scene
+from treecrown.model import scoring
+from treecrown.model.detect import WORKING_RADIUS, Candidates
+from treecrown.model.filters import sample
+from treecrown.params import Weights
+from treecrown.report import matching
+from treecrown.report.matching import Pairs
+
+_IOU = 0.5
+# How firmly the score's coefficients are held to their usual values, in candidates' worth.
+_RIDGE = 1.0
+_THRESHOLDS = np.arange(0.0, 0.9, 0.025)
+
+
+@dataclass(frozen=True)
+class Tally:
+    """How a set of crowns compares with the labels."""
+
+    matched: int
+    crowns: int
+    labels: int
+    area_bias: float
+    fit: float
+    """The mean IoU of the matches; for points, their closeness."""
+
+    @property
+    def f1(self) -> float:
+        return matching.f1(self.matched, self.crowns, self.labels)
+
+    @property
+    def count_error(self) -> float:
+        return self.crowns / max(self.labels, 1) - 1
+
+    @property
+    def merit(self) -> float:
+        """What tuning maximises: F1, and then good outlines, a true count and a true total area."""
+        bias = np.hypot(self.count_error, 0.02) + np.hypot(self.area_bias, 0.03) - 0.05
+        return float(self.f1 * (1 + 0.2 * (self.fit - 1)) / (1 + 0.3 * bias))
+
+
+class Trial:
+    """The candidates found in some scenes, paired with the labels that they could match."""
+
+    def __init__(self, scenes: Sequence[Scene], found: Sequence[Candidates]) -> None:
+        pairs, areas, label_areas, crowns, labels = [], [], [], 0, 0
+        for scene, candidates in zip(scenes, found, strict=True):
+            shapes = candidates.rings.polygons()
+            some = _pairs(scene, shapes, candidates.centres)
+            pairs.append((some.crowns + crowns, some.labels + labels, some.quality))
+            areas.append(shapely.area(shapes))
+            label_areas.append(shapely.area(scene.crowns))
+            crowns, labels = crowns + len(shapes), labels + len(scene.labels)
+        self._pairs = Pairs(*map(np.concatenate, zip(*pairs, strict=True)))
+        self._traits = np.concatenate([candidates.traits for candidates in found])
+        self._on_known = np.concatenate([sample(s.known, c.centres) for s, c in zip(scenes, found, strict=True)])
+        self._counted = np.concatenate([scene.counted for scene in scenes])
+        self._areas, self._label_area = np.concatenate(areas), np.concatenate(label_areas)[self._counted].sum()
+        self._has_areas = scenes[0].kind != "points"
+
+    def _match(self, kept: np.ndarray) -> tuple[Pairs, np.ndarray]:
+        """The matches that count, and the crowns that do: a matched crown goes where its label is."""
+        pairs = matching.one_to_one(self._pairs.take(kept[self._pairs.crowns]))
+        counted = kept & self._on_known
+        counted[pairs.crowns] = self._counted[pairs.labels]
+        return pairs.take(self._counted[pairs.labels]), counted
+
+    def tally(self, weights: Weights) -> Tally:
+        pairs, counted = self._match(scoring.accepted(self._traits, weights))
+        bias = self._areas[counted].sum() / max(self._label_area, 1e-9) - 1 if self._has_areas else 0.0
+        fit = pairs.quality.sum() / max(len(pairs.quality), 1)
+        return Tally(len(pairs.crowns), int(counted.sum()), int(self._counted.sum()), float(bias), float(fit))
+
+    def with_selection(self, weights: Weights, usual: Weights) -> Weights:
+        """``weights`` with the score and its threshold that suit these candidates best."""
+        pairs, counted = self._match(scoring.accepted(self._traits, replace(weights, min_score=0.0)))
+        true = np.isin(np.flatnonzero(counted), pairs.crowns)
+        coefficients = _logistic(self._traits[counted], true, np.array(usual.score))
+        weights = replace(weights, score=tuple(coefficients.round(3).tolist()))
+        options = [replace(weights, min_score=round(t, 3)) for t in _THRESHOLDS.tolist()]
+        merits = np.array([self.tally(option).merit for option in options])
+        return options[int(np.argmax(merits - 0.01 * np.abs(_THRESHOLDS - usual.min_score)))]
+
+
+def _pairs(scene: Scene, shapes: np.ndarray, centres: np.ndarray) -> Pairs:
+    if scene.kind == "points":
+        return matching.near(centres, scene.centres, matching.POINT_REACH * WORKING_RADIUS)
+    if scene.kind == "boxes":
+        return matching.overlapping(shapely.envelope(shapes), shapely.envelope(scene.labels), _IOU)
+    return matching.overlapping(shapes, scene.labels, _IOU)
+
+
+def _logistic(table: np.ndarray, true: np.ndarray, prior: np.ndarray) -> np.ndarray:
+    """Logistic regression, drawn towards ``prior``, by damped Newton steps."""
+    coefficients = prior.copy()
+    for _ in range(15):
+        chance = scoring.score(table, coefficients)
+        slope = np.einsum("ni,n->i", table, chance - true) + _RIDGE * (coefficients - prior)
+        bend = np.einsum("ni,nj->ij", table * (chance * (1 - chance) + 0.01)[:, None], table)
+        step = np.linalg.solve(bend + _RIDGE * np.eye(len(prior)), slope)
+        coefficients -= step / max(np.abs(step).max() / 2, 1)
+    return coefficients

@@ -1,0 +1,95 @@
+"""Fitting the weights that the paper set by eye, by scoring against the labels."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from treecrown.learn.scenes import Scene, label_count
+from treecrown.learn.search import Axis, Point, maximise
+from treecrown.learn.trial import Tally, Trial
+from treecrown.model.detect import WORKING_RADIUS, detect, maps_for
+from treecrown.model.likelihood import Maps
+from treecrown.params import Params, Weights
+
+# "pressure" is α̃ = αd/λ. Up to 3.35 a circle costs energy, so none lasts without evidence for it.
+_EVIDENCE = {
+    "bias": Axis(-2, 2, 0.2),
+    "gradient": Axis(0, 4, 0.3),
+    "gradient_scale": Axis(0.1, 1, 1.4, ratio=True),
+    "smoothing": Axis(0, 0.6, 0.1),
+}
+_PRIOR = {"lam": Axis(0.01, 1.2, 1.7, ratio=True), "pressure": Axis(0, 3.3, 0.8)}
+_LAYERS = {
+    "overlap": Axis(0.3, 5, 1.6, ratio=True),
+    "duration": Axis(0.5, 3, 1.5, ratio=True),
+    "seed_spacing": Axis(0.3, 1.1, 0.1),
+}
+_BLOBS = {
+    "seed_threshold": Axis(0.02, 0.8, 1.5, ratio=True),
+    "seed_roundness": Axis(0, 1, 0.25),
+    "size_spread": Axis(0.2, 3, 1.5, ratio=True),
+}
+_MOST_PIXELS, _MOST_LABELS = 900_000, 1200
+
+
+def judge(scenes: Sequence[Scene], params: Params) -> Tally:
+    """How ``params`` do on ``scenes``."""
+    found = [detect(maps_for(s.bands, params), s.cover, params.method, params.weights) for s in scenes]
+    return Trial(scenes, found).tally(params.weights)
+
+
+def tune(scenes: Sequence[Scene], params: Params, trials: int, tick: Callable[[], object]) -> Params:
+    """``params`` with the best weights found in ``trials`` runs. ``tick`` is called after each."""
+    usual = _with_sizes(params.weights, scenes, params.method)
+    scenes = affordable(scenes, 1 if params.method == "layered" else 3)
+    maps = [maps_for(scene.bands, params) for scene in scenes]
+    axes = _axes(params.method, maps[0], scenes[0].kind)
+    tried: dict[tuple[float, ...], Weights] = {}
+
+    def merit(point: Point) -> float:
+        values: dict = {name: value for name, value in point.items() if name != "pressure"}
+        if "pressure" in point:
+            values["alpha"] = round(point["pressure"] * point["lam"] / usual.d, 4)
+        weights = replace(usual, **values)
+        trial = Trial(scenes, [detect(m, s.cover, params.method, weights) for m, s in zip(maps, scenes, strict=True)])
+        selected = trial.with_selection(weights, usual)
+        # The paper's methods keep all that the descent leaves; their score only ranks it.
+        weights = selected if params.method == "layered" else replace(selected, min_score=0.0)
+        tried[tuple(point.values())] = weights
+        tick()
+        return trial.tally(weights).merit
+
+    first = {n: usual.alpha * usual.d / usual.lam if n == "pressure" else getattr(usual, n) for n in axes}
+    starts = [first]
+    if "lam" in axes and scenes[0].kind != "points":  # even crowns in noise want a far stronger prior
+        starts += [first | {"lam": lam, "pressure": 3.0, "gradient": 0.0} for lam in (0.15, 0.3, 0.6)]
+    # A gain of less than one label in all is chance.
+    best = maximise(merit, starts, axes, trials, least=0.6 / label_count(scenes))
+    return replace(params, weights=tried[tuple(best.values())])
+
+
+def affordable(scenes: Sequence[Scene], cost: float = 1) -> list[Scene]:
+    """A seeded sample of the scenes, small enough to be run some hundred times."""
+    shuffled = [scenes[n] for n in np.random.default_rng(0).permutation(len(scenes)) if scenes[n].counted.any()]
+    spent = np.cumsum([max(s.cover.size / _MOST_PIXELS, len(s.labels) / _MOST_LABELS) for s in shuffled])
+    return shuffled[: 1 + int(np.searchsorted(spent, 1 / cost))]
+
+
+def _axes(method: str, maps: Maps, kind: str) -> dict[str, Axis]:
+    if method == "ml":
+        return {"bias": _EVIDENCE["bias"]}
+    if method != "layered":
+        return _EVIDENCE | _PRIOR
+    seeding = _BLOBS if maps.centres is None else {}
+    if kind == "points":  # they say nothing of outlines, which would drift to whatever helps the count
+        return {"seed_spacing": _LAYERS["seed_spacing"]} | seeding
+    return _EVIDENCE | _PRIOR | _LAYERS | seeding
+
+
+def _with_sizes(weights: Weights, scenes: Sequence[Scene], method: str) -> Weights:
+    """What is far smaller than any label is not what the user calls a tree."""
+    if method != "layered" or scenes[0].kind == "points":
+        return weights
+    sizes = np.concatenate([scene.radii[scene.counted] for scene in scenes]) / WORKING_RADIUS
+    return replace(weights, min_size=round(float(np.clip(0.65 * np.percentile(sizes, 2), 0.2, 0.65)), 2))
