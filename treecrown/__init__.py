@@ -1,1 +1,56 @@
+"""Tree crowns and stand statistics from aerial imagery, by the gas-of-circles active contour.
+
+The names in ``__all__`` are the public interface; every module is private. They load on first use, so
+that importing the package, and ``treecrown --help``, cost nothing.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 __version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from treecrown.batch.run import segment
+    from treecrown.errors import OutputLockedError, TreecrownError
+    from treecrown.example import demo
+    from treecrown.learn.fit import learn_params
+    from treecrown.model.stability import stability
+    from treecrown.paramfile import load_params
+    from treecrown.report.evaluate import evaluate
+    from treecrown.report.info import info
+    from treecrown.report.stats import stats
+
+__all__ = [
+    "OutputLockedError",
+    "TreecrownError",
+    "demo",
+    "evaluate",
+    "info",
+    "learn_params",
+    "load_params",
+    "segment",
+    "stability",
+    "stats",
+]
+_HOMES = {
+    "OutputLockedError": "errors",
+    "TreecrownError": "errors",
+    "demo": "example",
+    "evaluate": "report.evaluate",
+    "info": "report.info",
+    "learn_params": "learn.fit",
+    "load_params": "paramfile",
+    "segment": "batch.run",
+    "stability": "model.stability",
+    "stats": "report.stats",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'treecrown' has no attribute '{name}'")
+    return getattr(import_module(f"treecrown.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -12,6 +12,11 @@ from treecrown.errors import TreecrownError
 PathLike = str | os.PathLike[str]
 
 
+def as_paths(paths: PathLike | Iterable[PathLike]) -> list[PathLike]:
+    """One path or several, as a list."""
+    return [paths] if isinstance(paths, str | os.PathLike) else list(paths)
+
+
 def decode(data: bytes) -> str:
     """Text from UTF-8, UTF-16 or UTF-32, marked or not, or else from the Western Windows code page."""
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):

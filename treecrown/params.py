@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field, replace
 
+from treecrown.errors import TreecrownError
+
 METHODS = ("layered", "single", "classical", "ml")
 RADIUS_LIMITS = (0.05, 1000.0)
 """In metres, or in pixels for an image without georeferencing."""
@@ -10,12 +12,20 @@ TRAITS = ("base", "seed", "evidence", "size", "size2", "roundness", "contrast", 
 """What a crown's score is computed from; ``model.scoring`` defines each."""
 
 
+def check_radius(radius: float) -> float:
+    if not RADIUS_LIMITS[0] <= radius <= RADIUS_LIMITS[1]:
+        raise TreecrownError(
+            f"--radius is {radius:g}. Give a number from {RADIUS_LIMITS[0]} to {RADIUS_LIMITS[1]:g}."
+        )
+    return float(radius)
+
+
 @dataclass(frozen=True)
 class Weights:
     """The energy's weights and the solver's settings.
 
     Lengths are in crown radii, and speeds in units of the evidence, which is about +1 in a crown and
-    −1 on background. ``paramfile.KEYS`` explains each field.
+    −1 on background. ``paramkeys.KEYS`` explains each field.
     """
 
     lam: float = 0.1
@@ -31,12 +41,19 @@ class Weights:
     overlap: float = 1.5
     seed_threshold: float = 0.15
     seed_spacing: float = 0.7
-    seed_roundness: float = 0.5
+    seed_rim: float = 0.7
+    seed_evenness: float = 0.6
     size_spread: float = 1.0
     min_size: float = 0.3
     max_size: float = 2.5
     min_score: float = 0.3
     score: tuple[float, ...] = (2.0, 2.0, 1.0, 0.0, -1.0, 5.0, 2.0, -1.0, -2.0)
+
+    def for_texture(self) -> "Weights":
+        """The usual settings where seeds come from the classifier's map of centres."""
+        score = (1.5, 2.5, 1.0, 0.0, 0.0, 4.0, 1.5, -1.0, -2.0)
+        changed = replace(self, bias=0.1, gradient=0.5, seed_threshold=0.1, seed_spacing=0.5, score=score)
+        return replace(changed, min_score=min(self.min_score, 0.3))
 
     def for_method(self, method: str) -> "Weights":
         """The same energy, with ``method``'s usual settings for descent and selection."""
@@ -57,6 +74,13 @@ class Gaussians:
     sigma: float
     mu_background: float
     sigma_background: float
+
+    def describe(self) -> str:
+        tone = "bright" if self.mu > self.mu_background else "dark"
+        return (
+            f"crowns are {tone} in {self.band}: μ = {self.mu:.4g}, σ = {self.sigma:.4g}, "
+            f"background μ̄ = {self.mu_background:.4g}, σ̄ = {self.sigma_background:.4g}"
+        )
 
 
 @dataclass(frozen=True)

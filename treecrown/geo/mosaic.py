@@ -122,6 +122,10 @@ class Mosaic:
     def touching(self, shape: shapely.Geometry) -> tuple[Raster, ...]:
         return tuple(self.rasters[n] for n in sorted(self._index.query(shape, "intersects")))
 
+    def bounds_near(self, shape: shapely.Geometry) -> np.ndarray:
+        """The bounds of the rasters that touch ``shape``."""
+        return shapely.total_bounds(self.outlines[self._index.query(shape, "intersects")])
+
     def tiles(self, grid: Grid, side: int) -> list[Box]:
         """The squares of the grid that hold part of a raster, row by row."""
         boxes = {
@@ -161,7 +165,7 @@ def common_crs(rasters: Sequence[Raster], preferred: str | None = None) -> str |
 
 
 def form_mosaics(rasters: Sequence[Raster], crs: str | None) -> list[Mosaic]:
-    """Group rasters that lie within two pixels of each other."""
+    """Group rasters that lie within a few pixels of each other."""
     outlines = np.array([outline_of(r, crs) for r in rasters], object)
     pixels = np.sqrt(shapely.area(outlines) / [float(r.width * r.height) for r in rasters])
     leader = list(range(len(rasters)))
@@ -172,7 +176,7 @@ def form_mosaics(rasters: Sequence[Raster], crs: str | None) -> list[Mosaic]:
             n = leader[n]
         return n
 
-    for pair in shapely.STRtree(outlines).query(outlines, "dwithin", 2 * pixels).T:
+    for pair in shapely.STRtree(outlines).query(outlines, "dwithin", 8 * pixels).T:
         first, second = sorted(map(find, pair))
         leader[second] = first
     groups: dict[int, list[int]] = {}

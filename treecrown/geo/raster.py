@@ -73,12 +73,15 @@ def find_rasters(inputs: Iterable[PathLike]) -> list[str]:
         files = rasters_in(path) if path.is_dir() else [path]
         if not files:
             raise TreecrownError(
-                f"{path}: holds no raster ({', '.join(_SUFFIXES)}). Name the folder with the tiles, or the files."
+                f"{path}: holds no raster ({', '.join(_SUFFIXES)}). "
+                "Name the folder with the tiles, or the files."
             )
         if path.is_dir() and (nested := [p.name for p in path.iterdir() if p.is_dir() and rasters_in(p)]):
             log.warning("%s: rasters in its subfolders (%s) are not read unless named too.", path, nested[0])
         for file in files:
             found.update(tiles_of(os.path.abspath(file)))
+    if not found:
+        raise TreecrownError("No raster was given. Name a file or a folder.")
     return sorted(found)
 
 
@@ -170,6 +173,17 @@ def inspect_rasters(
             "%s: declares %s, which is kept; --crs is for files with none.", other.path, crs_name(other.crs)
         )
     return sorted(rasters, key=lambda r: r.path), failures
+
+
+def tell_layouts(rasters: Sequence[Raster]) -> None:
+    """Say what the bands were taken to be, and why: once for each layout."""
+    groups = defaultdict(list)
+    for raster in rasters:
+        groups[raster.layout.roles].append(raster)
+    for first, *others in groups.values():
+        log.info(
+            "%s%s: %s.", first.path, f" (and {len(others)} more)" if others else "", first.layout.describe()
+        )
 
 
 def _parse_nodata(nodata: str | float | None) -> Nodata | None:

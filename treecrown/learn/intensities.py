@@ -1,20 +1,14 @@
-"""The paper's two Gaussians, and the band or index that they describe best."""
+"""The paper's two Gaussians, from labels."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import shapely
 from scipy import ndimage
 
 from treecrown.learn.scenes import Scene, paint
-from treecrown.model.likelihood import bands_for, feature_image
+from treecrown.model.likelihood import feature_image
 from treecrown.params import Gaussians
-
-
-def features_of(bands: Collection[str]) -> list[str]:
-    """What crowns could be told by, given these bands; the first is the usual choice."""
-    found = [name for name in ("nir", "ndvi", "brightness", "greenness") if set(bands_for(name)) <= set(bands)]
-    return found or list(bands)[:1]
 
 
 def gaussians_of(band: str, inside: np.ndarray, outside: np.ndarray) -> Gaussians:
@@ -32,7 +26,8 @@ def learn_gaussians(scenes: Sequence[Scene], features: Sequence[str]) -> list[Ga
     for feature in features:
         images = [feature_image(scene.bands, feature) for scene in scenes]
         inside, outside = (
-            np.concatenate([image[mask[n]] for image, mask in zip(images, masks, strict=True)]) for n in (0, 1)
+            np.concatenate([image[mask[n]] for image, mask in zip(images, masks, strict=True)])
+            for n in (0, 1)
         )
         learnt.append(gaussians_of(feature, inside, outside))
     return learnt

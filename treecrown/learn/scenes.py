@@ -10,12 +10,11 @@ import shapely
 from treecrown.geo.ground import centres
 from treecrown.geo.mosaic import Box, Grid, Mosaic
 from treecrown.geo.reader import read_block
-from treecrown.model.detect import WORKING_RADIUS
+from treecrown.model.detect import BEYOND, WORKING_RADIUS
 from treecrown.model.filters import sample
 
 _SIDE, _MARGIN, _CONTEXT = 384, 24, 96
-_MOST_PIXELS = 7_000_000
-_HELD_OUT_SHARE = 0.25
+_HELD_OUT_SHARE, _BLOCK = 0.25, 64
 
 
 @dataclass(frozen=True)
@@ -84,7 +83,12 @@ def paint(shapes: np.ndarray, size: tuple[int, ...]) -> tuple[np.ndarray, np.nda
 
 
 def read_scenes(
-    mosaics: Sequence[Mosaic], labels: np.ndarray, kind: str, names: Sequence[str], radius: float
+    mosaics: Sequence[Mosaic],
+    labels: np.ndarray,
+    kind: str,
+    names: Sequence[str],
+    radius: float,
+    most_pixels: int = 7_000_000,
 ) -> list[Scene]:
     """The imagery around ``labels``; a seeded sample of it where there is more than learning needs."""
     index, places = shapely.STRtree(labels), []
@@ -101,10 +105,10 @@ def read_scenes(
         for cell in np.unique((grid.to_pixels(own, labelled) // step).clip(0, counts - 1), axis=0):
             corner = (labelled[:2] + cell * step).astype(int)
             core = Box(*corner.tolist(), *(corner + step).tolist())
-            places.append((mosaic, grid, core, core.grown(_MARGIN).clipped(whole.grown(4)).aligned(4)))
+            places.append((mosaic, grid, core, core.grown(_MARGIN).clipped(whole.grown(BEYOND)).aligned(4)))
     order = np.random.default_rng(0).permutation(len(places))
     sizes = np.cumsum([np.prod(places[n][3].shape) for n in order])
-    return [_read(*places[n], index, kind, names) for n in sorted(order[sizes <= _MOST_PIXELS])]
+    return [_read(*places[n], index, kind, names) for n in sorted(order[sizes <= most_pixels])]
 
 
 def _read(
@@ -124,15 +128,20 @@ def label_count(scenes: Sequence[Scene]) -> int:
 
 
 def split(scenes: Sequence[Scene]) -> tuple[list[Scene], list[Scene]]:
-    """The scenes for fitting and for scoring: a strip of each, with a quarter of its labels, is held out."""
+    """The scenes for fitting and for scoring: square blocks with a quarter of the labels are held out."""
+    rng, total = np.random.default_rng(0), label_count(scenes)
+    # With few labels the blocks shrink, to hold about a twelfth of them each.
+    side = int(np.clip(4 * WORKING_RADIUS * np.sqrt(total / 12), 16, _BLOCK))
     fitting, held_out, owed = [], [], 0.0
-    for n, scene in enumerate(scenes):
-        axis, sign = n % 2, (1, -1)[n // 2 % 2]
-        along = np.sort(sign * np.rint(scene.centres[scene.counted, axis]))
-        owed += _HELD_OUT_SHARE * len(along)
-        cut = -np.inf if owed < 1 else np.append(along, np.inf)[min(int(owed), len(along))] - 0.5
-        owed -= np.sum(along < cut)
-        strip = sign * np.indices(scene.cover.shape)[1 - axis] < cut
-        fitting.append(scene.within(~strip))
-        held_out.append(scene.within(strip))
+    for scene in scenes:
+        rows, columns = (np.arange(n) // side for n in scene.cover.shape)
+        blocks = rows[:, None] * (columns[-1] + 1) + columns
+        counts = np.bincount(sample(blocks, scene.centres[scene.counted]), minlength=blocks.max() + 1)
+        held = np.zeros(len(counts), bool)
+        for block in rng.permutation(len(counts)):
+            owed += _HELD_OUT_SHARE * counts[block]
+            held[block] = owed > counts[block] / 2 if counts[block] else rng.random() < _HELD_OUT_SHARE
+            owed -= held[block] * counts[block]
+        fitting.append(scene.within(~held[blocks]))
+        held_out.append(scene.within(held[blocks]))
     return [s for s in fitting if s.known.any()], [s for s in held_out if s.known.any()]

@@ -22,7 +22,11 @@ class Axis(NamedTuple):
 
 
 def maximise(
-    merit: Callable[[Point], float], starts: Sequence[Point], axes: Mapping[str, Axis], trials: int, least: float
+    merit: Callable[[Point], float],
+    starts: Sequence[Point],
+    axes: Mapping[str, Axis],
+    trials: int,
+    least: float,
 ) -> Point:
     """The best point found in ``trials`` calls of ``merit``. A move must gain more than ``least``."""
     rng, names = np.random.default_rng(0), list(axes)
@@ -35,7 +39,9 @@ def maximise(
             move[name] = rng.choice((-1, 1)) * rng.uniform(0.5, 1.5) * (1.2 - 0.7 * done / trials)
             turns = 0
             while turns < 2 and done < trials:
-                point = best | {key: axes[key].moved(best[key], (1 - 2 * turns) * by) for key, by in move.items()}
+                point = best | {
+                    key: axes[key].moved(best[key], (1 - 2 * turns) * by) for key, by in move.items()
+                }
                 value, done = (merit(point) if point != best else top), done + 1
                 if value > top + least:
                     best, top = point, value

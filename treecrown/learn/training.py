@@ -14,11 +14,11 @@ from treecrown.params import Texture
 
 f32 = np.float32
 _CROP, _CROPS_A_STEP, _RIM = 48, 6, 3
-_RATE, _DECAY = 6e-3, 0.05
-_CENTRE_WEIGHT, _SIZE_WEIGHT = 4.0, 2.0
+_RATE, _DECAY = 3e-3, 0.1
+_CENTRE_WEIGHT, _SIZE_WEIGHT = 8.0, 3.0
 _CENTRE_SPREAD = 0.35
-_ZOOM, _GAIN, _TINT, _GAMMA, _NOISE = 0.2, 0.35, 0.05, 0.2, 0.02
-_MIRROR = 1.0
+_ZOOM, _GAIN, _TINT, _GAMMA = 0.25, 0.35, 0.03, 0.15
+_MUON = 0.3
 _TURN = 0.3
 
 # The planes that follow a scene's bands.
@@ -44,9 +44,23 @@ def train(scenes: Sequence[Scene], bands: Sequence[str], steps: int, tick: Calla
         mean += f32(0.1) * (gradient - mean)
         square += f32(0.01) * (gradient**2 - square)
         rate = f32(_RATE * min(step / 40, 1, 1.5 * (1 - step / steps) + 0.01))
-        weights -= rate * (mean / (np.sqrt(square / f32(1 - 0.99**step)) + f32(1e-7)) + f32(_DECAY) * weights)
+        update = mean / (np.sqrt(square / f32(1 - 0.99**step)) + f32(1e-7))
+        if _MUON:
+            ahead = network.split(mean + f32(0.1) * gradient, len(bands))
+            for (taps, _), (source, _) in zip(network.split(update, len(bands))[:-1], ahead, strict=False):
+                taps[:] = _MUON * _whitened(source.reshape(len(source), -1)).reshape(taps.shape)
+        weights -= rate * (update + f32(_DECAY) * weights)
         tick()
     return Texture(tuple(bands), levels, tuple(round(w, 4) for w in weights.tolist()))
+
+
+def _whitened(matrix: np.ndarray) -> np.ndarray:
+    """``matrix`` with every singular value near the same, scaled to a root mean square of about 1."""
+    x = matrix / (np.sqrt(np.square(matrix).sum()) + f32(1e-12))
+    for _ in range(5):  # the Newton–Schulz iteration of Muon (Jordan et al., 2024)
+        gram = x @ x.T
+        x = f32(3.4445) * x + (f32(-4.775) * gram + f32(2.0315) * gram @ gram) @ x
+    return x * f32(np.sqrt(max(matrix.shape)))
 
 
 def _initial(channels: int, rng: np.random.Generator) -> np.ndarray:
@@ -94,7 +108,10 @@ def _spots(scenes: Sequence[Scene], rng: np.random.Generator, count: int) -> np.
 
 
 def _crop(planes: np.ndarray, x: float, y: float, rng: np.random.Generator) -> np.ndarray:
-    zoom, angle = rng.uniform(-_ZOOM, _ZOOM), rng.uniform(-np.pi, np.pi) * (1 if rng.random() < _TURN else 0.08)
+    zoom, angle = (
+        rng.uniform(-_ZOOM, _ZOOM),
+        rng.uniform(-np.pi, np.pi) * (1 if rng.random() < _TURN else 0.08),
+    )
     cos, sin = np.exp(-zoom) * np.cos(angle), np.exp(-zoom) * np.sin(angle)
     mirror = -1.0 if abs(angle) > 0.26 and rng.random() < 0.5 else 1.0
     crop = _warp(planes, x, y, (mirror * cos, -sin, mirror * sin, cos), _CROP)
@@ -134,7 +151,10 @@ def _warp(planes: np.ndarray, x0: float, y0: float, turn: tuple[float, ...], sid
             fx, fy = f32(cx - column), f32(cy - row)
             for c in range(count):
                 a, b = planes[row, column, c], planes[row + 1, column, c]
-                a, b = a + fx * (planes[row, column + 1, c] - a), b + fx * (planes[row + 1, column + 1, c] - b)
+                a, b = (
+                    a + fx * (planes[row, column + 1, c] - a),
+                    b + fx * (planes[row + 1, column + 1, c] - b),
+                )
                 out[c, j, i] = a + fy * (b - a)
             if cx != x or cy != y:
                 out[_KNOWN, j, i] = out[_CROWN_KNOWN, j, i] = 0

@@ -60,17 +60,20 @@ class Trial:
             crowns, labels = crowns + len(shapes), labels + len(scene.labels)
         self._pairs = Pairs(*map(np.concatenate, zip(*pairs, strict=True)))
         self._traits = np.concatenate([candidates.traits for candidates in found])
-        self._on_known = np.concatenate([sample(s.known, c.centres) for s, c in zip(scenes, found, strict=True)])
+        self._on_known = np.concatenate(
+            [sample(s.known, c.centres) for s, c in zip(scenes, found, strict=True)]
+        )
         self._counted = np.concatenate([scene.counted for scene in scenes])
-        self._areas, self._label_area = np.concatenate(areas), np.concatenate(label_areas)[self._counted].sum()
+        self._areas, self._label_area = (
+            np.concatenate(areas),
+            np.concatenate(label_areas)[self._counted].sum(),
+        )
         self._has_areas = scenes[0].kind != "points"
 
     def _match(self, kept: np.ndarray) -> tuple[Pairs, np.ndarray]:
-        """The matches that count, and the crowns that do: a matched crown goes where its label is."""
-        pairs = matching.one_to_one(self._pairs.take(kept[self._pairs.crowns]))
-        counted = kept & self._on_known
-        counted[pairs.crowns] = self._counted[pairs.labels]
-        return pairs.take(self._counted[pairs.labels]), counted
+        return matching.settle(
+            self._pairs.take(kept[self._pairs.crowns]), kept & self._on_known, self._counted
+        )
 
     def tally(self, weights: Weights) -> Tally:
         pairs, counted = self._match(scoring.accepted(self._traits, weights))
@@ -92,9 +95,7 @@ class Trial:
 def _pairs(scene: Scene, shapes: np.ndarray, centres: np.ndarray) -> Pairs:
     if scene.kind == "points":
         return matching.near(centres, scene.centres, matching.POINT_REACH * WORKING_RADIUS)
-    if scene.kind == "boxes":
-        return matching.overlapping(shapely.envelope(shapes), shapely.envelope(scene.labels), _IOU)
-    return matching.overlapping(shapes, scene.labels, _IOU)
+    return matching.by_outline(shapes, scene.labels, _IOU, boxes=scene.kind == "boxes")
 
 
 def _logistic(table: np.ndarray, true: np.ndarray, prior: np.ndarray) -> np.ndarray:

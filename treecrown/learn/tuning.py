@@ -27,14 +27,16 @@ _LAYERS = {
 }
 _BLOBS = {
     "seed_threshold": Axis(0.02, 0.8, 1.5, ratio=True),
-    "seed_roundness": Axis(0, 1, 0.25),
+    "seed_rim": Axis(0, 1, 0.3),
+    "seed_evenness": Axis(0, 1.5, 0.3),
     "size_spread": Axis(0.2, 3, 1.5, ratio=True),
 }
 _MOST_PIXELS, _MOST_LABELS = 900_000, 1200
 
 
-def judge(scenes: Sequence[Scene], params: Params) -> Tally:
-    """How ``params`` do on ``scenes``."""
+def judge(scenes: Sequence[Scene], params: Params, sampled: bool = False) -> Tally:
+    """How ``params`` do on ``scenes``, or on the sample of them that tuning uses."""
+    scenes = affordable(scenes) if sampled else scenes
     found = [detect(maps_for(s.bands, params), s.cover, params.method, params.weights) for s in scenes]
     return Trial(scenes, found).tally(params.weights)
 
@@ -52,7 +54,9 @@ def tune(scenes: Sequence[Scene], params: Params, trials: int, tick: Callable[[]
         if "pressure" in point:
             values["alpha"] = round(point["pressure"] * point["lam"] / usual.d, 4)
         weights = replace(usual, **values)
-        trial = Trial(scenes, [detect(m, s.cover, params.method, weights) for m, s in zip(maps, scenes, strict=True)])
+        trial = Trial(
+            scenes, [detect(m, s.cover, params.method, weights) for m, s in zip(maps, scenes, strict=True)]
+        )
         selected = trial.with_selection(weights, usual)
         # The paper's methods keep all that the descent leaves; their score only ranks it.
         weights = selected if params.method == "layered" else replace(selected, min_score=0.0)
@@ -62,7 +66,7 @@ def tune(scenes: Sequence[Scene], params: Params, trials: int, tick: Callable[[]
 
     first = {n: usual.alpha * usual.d / usual.lam if n == "pressure" else getattr(usual, n) for n in axes}
     starts = [first]
-    if "lam" in axes and scenes[0].kind != "points":  # even crowns in noise want a far stronger prior
+    if "lam" in axes and trials > 4:  # even crowns in noise want a far stronger prior
         starts += [first | {"lam": lam, "pressure": 3.0, "gradient": 0.0} for lam in (0.15, 0.3, 0.6)]
     # A gain of less than one label in all is chance.
     best = maximise(merit, starts, axes, trials, least=0.6 / label_count(scenes))
@@ -71,7 +75,9 @@ def tune(scenes: Sequence[Scene], params: Params, trials: int, tick: Callable[[]
 
 def affordable(scenes: Sequence[Scene], cost: float = 1) -> list[Scene]:
     """A seeded sample of the scenes, small enough to be run some hundred times."""
-    shuffled = [scenes[n] for n in np.random.default_rng(0).permutation(len(scenes)) if scenes[n].counted.any()]
+    shuffled = [
+        scenes[n] for n in np.random.default_rng(0).permutation(len(scenes)) if scenes[n].counted.any()
+    ]
     spent = np.cumsum([max(s.cover.size / _MOST_PIXELS, len(s.labels) / _MOST_LABELS) for s in shuffled])
     return shuffled[: 1 + int(np.searchsorted(spent, 1 / cost))]
 

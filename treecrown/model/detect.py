@@ -26,6 +26,8 @@ WORKING_RADIUS = 5.0
 """Imagery is resampled so that the typical crown has this radius in pixels."""
 HALO = 64
 """Pixels further than this from a crown's centre have no noticeable effect on it."""
+BEYOND = 16
+"""The margin that an array needs around the edge of the imagery."""
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,6 @@ class Candidates:
     centres: np.ndarray
     cut: np.ndarray
     traits: np.ndarray
-
 
 
 def bands_needed(params: Params) -> tuple[str, ...]:

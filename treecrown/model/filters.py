@@ -74,16 +74,17 @@ def peaks(image: np.ndarray, threshold: float) -> np.ndarray:
         for x in range(width - 2):
             if flags[x]:
                 v = here[x + 1]
-                found[count, 0] = x + 1 + _vertex(here[x], v, here[x + 2])
-                found[count, 1] = y + _vertex(up[x + 1], v, down[x + 1])
+                found[count, 0] = x + 1 + vertex(here[x], v, here[x + 2])
+                found[count, 1] = y + vertex(up[x + 1], v, down[x + 1])
                 found[count, 2] = v
                 count += 1
     return found[:count].copy()
 
 
 @kernel
-def _vertex(before: float, peak: float, after: float) -> float:
-    return 0.499 * (before - after) / min(before + after - 2 * peak, -1e-12)
+def vertex(before: float, peak: float, after: float) -> float:
+    """How far from the middle one of three samples their parabola peaks."""
+    return min(max(0.5 * (before - after) / min(before + after - 2 * peak, -1e-12), -0.499), 0.499)
 
 
 def sample(image: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -91,3 +92,14 @@ def sample(image: np.ndarray, points: np.ndarray) -> np.ndarray:
     x = np.rint(points[:, 0]).astype(np.intp).clip(0, image.shape[1] - 1)
     y = np.rint(points[:, 1]).astype(np.intp).clip(0, image.shape[0] - 1)
     return image[y, x]
+
+
+@kernel
+def interpolate(image: np.ndarray, x: float, y: float) -> float:
+    """The bilinear value at one point; beyond the image, that of its border."""
+    u = min(max(f32(x), f32(0)), f32(image.shape[1] - 1.01))
+    v = min(max(f32(y), f32(0)), f32(image.shape[0] - 1.01))
+    i, j, one = np.uint32(u), np.uint32(v), np.uint32(1)
+    top = image[j, i] + (u - f32(i)) * (image[j, i + one] - image[j, i])
+    bottom = image[j + one, i] + (u - f32(i)) * (image[j + one, i + one] - image[j + one, i])
+    return top + (v - f32(j)) * (bottom - top)

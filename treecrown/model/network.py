@@ -30,6 +30,7 @@ _LAYERS = (
 _HALVED_BEFORE = (1, 3)
 # Before these layers the resolution doubles, and the output of an earlier layer is added.
 _JOINED_BEFORE = {6: 2, 7: 0}
+_LEAK = 0.1
 _CHUNK = 1024
 
 
@@ -58,7 +59,7 @@ def forward(
             x = _halve(x, 0.25)
         elif n in _JOINED_BEFORE:
             x = _double_onto(x, kept.pop(_JOINED_BEFORE[n]), 1.0)
-        y = _convolve(x, taps, bias, 0.0 if n < len(_LAYERS) - 1 else -np.inf)
+        y = _convolve(x, taps, bias, _LEAK if n < len(_LAYERS) - 1 else 1.0)
         if tape is not None:
             tape.append((x, y))
         if n in _JOINED_BEFORE.values():
@@ -76,18 +77,26 @@ def backward(weights: np.ndarray, tape: list[tuple[np.ndarray, np.ndarray]], err
     for n in reversed(range(len(_LAYERS))):
         x, y = tape[n]
         if n < len(_LAYERS) - 1:
-            error = error * (y > 0)
+            error = _through_leak(error, y)
         _correlate(x, error, *gradients[n])
         if n == 0:
             break
         mirrored = np.ascontiguousarray(layers[n][0].transpose(1, 0, 2)[:, :, ::-1])
-        error = _convolve(error, mirrored, np.zeros(len(x), f32), -np.inf)
+        error = _convolve(error, mirrored, np.zeros(len(x), f32), 1.0)
         if n in _JOINED_BEFORE:
             skipped[_JOINED_BEFORE[n]] = error
             error = _halve(error, 1.0)
         elif n in _HALVED_BEFORE:
             error = _double_onto(error, skipped[n - 1], 0.25)
     return gradient
+
+
+@kernel
+def _through_leak(error: np.ndarray, output: np.ndarray) -> np.ndarray:
+    flat, values = error.ravel().copy(), output.ravel()
+    for i in range(len(flat)):
+        flat[i] *= f32(1) if values[i] > 0 else f32(_LEAK)
+    return flat.reshape(error.shape)
 
 
 @kernel
@@ -114,13 +123,12 @@ def _double_onto(coarse: np.ndarray, fine: np.ndarray, scale: float) -> np.ndarr
 
 
 @kernel
-def _convolve(image: np.ndarray, taps: np.ndarray, bias: np.ndarray, floor: float) -> np.ndarray:
-    """max(floor, bias + taps ∗ image): two outputs at a time, in chunks that stay in the cache."""
+def _convolve(image: np.ndarray, taps: np.ndarray, bias: np.ndarray, leak: float) -> np.ndarray:
+    """bias + taps ∗ image, times ``leak`` where negative. Two outputs at a time, in cache-sized chunks."""
     width, size = image.shape[2], image.shape[1] * image.shape[2]
     x, out = image.reshape(len(image), size), np.empty((len(taps), size), f32)
     out[:, : width + 1] = 0
     out[:, size - width - 1 :] = 0
-    low = f32(floor)
     for start in range(width + 1, size - width - 1, _CHUNK):
         n = min(_CHUNK, size - width - 1 - start)
         for o in range(0, len(taps), 2):
@@ -159,8 +167,8 @@ def _convolve(image: np.ndarray, taps: np.ndarray, bias: np.ndarray, floor: floa
                         + t8 * d2
                     )
             for i in range(n):
-                p[i] = p[i] if p[i] > low else low
-                q[i] = q[i] if q[i] > low else low
+                p[i] = p[i] if p[i] > 0 else f32(leak) * p[i]
+                q[i] = q[i] if q[i] > 0 else f32(leak) * q[i]
     return out.reshape(len(taps), image.shape[1], width)
 
 

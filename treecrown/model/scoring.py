@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from treecrown.compiled import kernel
+from treecrown.model.filters import interpolate
 from treecrown.params import TRAITS, Weights
 from treecrown.rings import Rings
 
@@ -62,8 +63,8 @@ def _read(
         spokes = range(starts[r], starts[r + 1] - 1, 2)
         for i in spokes:
             dx, dy = points[i, 0] - cx, points[i, 1] - cy
-            inside += _at(odds, cx + 0.6 * dx, cy + 0.6 * dy)
-            drop = _at(signal, cx + 0.5 * dx, cy + 0.5 * dy) - _at(
+            inside += interpolate(odds, cx + 0.6 * dx, cy + 0.6 * dy)
+            drop = interpolate(signal, cx + 0.5 * dx, cy + 0.5 * dy) - interpolate(
                 signal, cx + _OUTSIDE * dx, cy + _OUTSIDE * dy
             )
             drops, squares = drops + drop, squares + drop * drop
@@ -71,12 +72,3 @@ def _read(
         table[r, 0], table[r, 1] = inside / n, drops / n
         table[r, 2] = np.sqrt(max(squares / n - (drops / n) ** 2, 0.0))
     return table
-
-
-@kernel
-def _at(image: np.ndarray, x: float, y: float) -> float:
-    x, y = min(max(x, 0.0), image.shape[1] - 1.001), min(max(y, 0.0), image.shape[0] - 1.001)
-    i, j = int(x), int(y)
-    top = image[j, i] + (x - i) * (image[j, i + 1] - image[j, i])
-    bottom = image[j + 1, i] + (x - i) * (image[j + 1, i + 1] - image[j + 1, i])
-    return top + (y - j) * (bottom - top)

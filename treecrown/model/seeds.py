@@ -3,7 +3,7 @@
 import numpy as np
 
 from treecrown.compiled import kernel
-from treecrown.model.filters import blobness, blur, peaks, sample
+from treecrown.model.filters import blobness, blur, interpolate, peaks, sample, vertex
 from treecrown.model.likelihood import Maps
 from treecrown.params import Weights
 
@@ -11,6 +11,11 @@ _SIZES = 2.0 ** (np.arange(-2, 3) / 2)
 # −σ²∇² at the centre of a disc of height 1, smoothed at the best scale, σ = r/√2.
 _DISC_RESPONSE = 2 / np.e
 _SMALLEST, _LARGEST = 0.35, 2.4
+_ROUNDNESS, _RIM_BLUR = 0.2, 0.6
+# A rim is read between circles ``_ACROSS`` apart, at three radii around the disc's own.
+_CIRCLE_STEP, _ACROSS = 1.25, 2
+_CIRCLES = (_CIRCLE_STEP ** np.arange(-2, 3)).astype(np.float32)
+_COS, _SIN = (f(np.arange(12) * np.pi / 6).astype(np.float32) for f in (np.cos, np.sin))
 
 
 def find_seeds(maps: Maps, cover: np.ndarray, weights: Weights, radius: float) -> np.ndarray:
@@ -29,29 +34,53 @@ def find_seeds(maps: Maps, cover: np.ndarray, weights: Weights, radius: float) -
     return seeds[_spaced(seeds, weights.seed_spacing, *cover.shape)]
 
 
-def scale_space(signal: np.ndarray, radii: np.ndarray, roundness: float) -> list[np.ndarray]:
-    """For each of the rising ``radii``, a map of the height of the disc that each pixel looks like."""
-    levels, smooth, done = [], signal, 0.0
-    for sigma in radii / np.sqrt(2):
+def discs(signal: np.ndarray, radii: np.ndarray, threshold: float, evenness: float) -> np.ndarray:
+    """Bright discs of about the rising ``radii``, as rows of (x, y, radius, height, rim).
+
+    Each peak of the scale space above ``threshold`` is one. Its *rim* is the mean drop across its best
+    circle, less ``evenness`` times the drop's spread: high for a crown, low for a gap, a ridge or an edge.
+    """
+    found, smooth, done = [], signal, 0.0
+    for radius in radii:
+        sigma = radius / np.sqrt(2)
         smooth, done = blur(smooth, np.sqrt(sigma**2 - done**2)), sigma
-        levels.append(blobness(smooth, sigma**2 / _DISC_RESPONSE, roundness))
-    return levels
+        tops = peaks(blobness(smooth, sigma**2 / _DISC_RESPONSE, _ROUNDNESS), threshold)
+        found.append(np.insert(tops, 2, radius, axis=1))
+    rows = np.concatenate(found)
+    return _with_rims(rows, blur(signal, _RIM_BLUR), evenness)
 
 
 def _blobs(signal: np.ndarray, weights: Weights, radius: float) -> np.ndarray:
-    """Maxima of the scale space, the odd sizes handicapped."""
-    levels = scale_space(signal, _SIZES * radius, weights.seed_roundness)
-    seeds = []
-    for n, level in enumerate(levels):
-        found = peaks(level, weights.seed_threshold)
-        size = np.full(len(found), _SIZES[n])
-        if 0 < n < len(levels) - 1:
-            below, above = sample(levels[n - 1], found), sample(levels[n + 1], found)
-            shift = 0.5 * (below - above) / np.minimum(below + above - 2 * found[:, 2], -1e-6)
-            size *= 2 ** (shift.clip(-0.5, 0.5) / 2)
-        strength = found[:, 2] * np.exp(-0.5 * (np.log(_SIZES[n]) / weights.size_spread) ** 2)
-        seeds.append(np.column_stack([found[:, :2], size * radius, strength]))
-    return np.concatenate(seeds)
+    """Discs as seeds, the odd sizes handicapped."""
+    rows = discs(signal, _SIZES * radius, weights.seed_threshold, weights.seed_evenness)
+    strength = rows[:, 3] + weights.seed_rim * (rows[:, 4] - rows[:, 3])
+    rows[:, 3] = strength * np.exp(-0.5 * (np.log(rows[:, 2] / radius) / weights.size_spread) ** 2)
+    return rows[rows[:, 3] > weights.seed_threshold / 2, :4]
+
+
+@kernel
+def _with_rims(rows: np.ndarray, image: np.ndarray, evenness: float) -> np.ndarray:
+    out = np.empty((len(rows), 5), np.float32)
+    profile, rims = np.empty((len(_CIRCLES), len(_COS)), np.float32), np.empty(len(_CIRCLES) - _ACROSS)
+    for n in range(len(rows)):
+        x, y, radius = rows[n, 0], rows[n, 1], rows[n, 2]
+        for c in range(len(_CIRCLES)):
+            for k in range(len(_COS)):
+                reach = radius * _CIRCLES[c]
+                profile[c, k] = interpolate(image, x + reach * _COS[k], y + reach * _SIN[k])
+        for c in range(len(rims)):
+            total = squares = 0.0
+            for k in range(len(_COS)):
+                drop = profile[c, k] - profile[c + _ACROSS, k]
+                total, squares = total + drop / len(_COS), squares + drop * drop / len(_COS)
+            rims[c] = total - evenness * np.sqrt(max(squares - total * total, 0.0))
+        best = np.argmax(rims)
+        step = best - (len(rims) - 1) / 2
+        if 0 < best < len(rims) - 1:
+            step += vertex(rims[best - 1], rims[best], rims[best + 1])
+        out[n, 0], out[n, 1], out[n, 2] = x, y, radius * _CIRCLE_STEP**step
+        out[n, 3], out[n, 4] = rows[n, 3], rims[best]
+    return out
 
 
 @kernel

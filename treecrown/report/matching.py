@@ -21,13 +21,15 @@ class Pairs:
         return Pairs(self.crowns[which], self.labels[which], self.quality[which])
 
 
-def overlapping(crowns: np.ndarray, labels: np.ndarray, least_iou: float) -> Pairs:
-    """Every pair of polygons whose intersection over union reaches ``least_iou``."""
+def by_outline(crowns: np.ndarray, labels: np.ndarray, least_iou: float, *, boxes: bool = False) -> Pairs:
+    """Every pair of polygons, or of their ``boxes``, whose intersection over union reaches ``least_iou``."""
+    if boxes:
+        crowns, labels = shapely.envelope(crowns), shapely.envelope(labels)
     c, t = shapely.STRtree(labels).query(crowns)
     areas = shapely.area(crowns)[c], shapely.area(labels)[t]
     a, b = shapely.bounds(crowns)[c], shapely.bounds(labels)[t]
-    boxes = (np.minimum(a[:, 2:], b[:, 2:]) - np.maximum(a[:, :2], b[:, :2])).prod(axis=1)
-    at_most, both = np.minimum(boxes, np.minimum(*areas)), areas[0] + areas[1]
+    common = (np.minimum(a[:, 2:], b[:, 2:]) - np.maximum(a[:, :2], b[:, :2])).prod(axis=1)
+    at_most, both = np.minimum(common, np.minimum(*areas)), areas[0] + areas[1]
     least_iou -= 1e-9
     possible = at_most >= least_iou * (both - at_most)  # spares most of the costly intersections
     c, t, both = c[possible], t[possible], both[possible]
@@ -73,6 +75,33 @@ def _assign(rows: np.ndarray, columns: np.ndarray, quality: np.ndarray) -> np.nd
     edges = np.concatenate([rows, np.arange(n)]), np.concatenate([columns, m + np.arange(n)])
     graph = csr_array((cost, tuple(e.astype(np.int32) for e in edges)), (n, m + n))
     return csgraph.min_weight_full_bipartite_matching(graph)[1][rows] == columns
+
+
+def settle(pairs: Pairs, crowns_inside: np.ndarray, labels_inside: np.ndarray) -> tuple[Pairs, np.ndarray]:
+    """Match one to one, and return the matches and the crowns that count within a scored area.
+
+    A matched crown goes where its label is, so a tree on the area's edge is not both missed and spurious.
+    """
+    pairs = one_to_one(pairs.take(labels_inside[pairs.labels] | crowns_inside[pairs.crowns]))
+    counted = crowns_inside.copy()
+    counted[pairs.crowns] = labels_inside[pairs.labels]
+    return pairs.take(labels_inside[pairs.labels]), counted
+
+
+def joins(
+    crowns: np.ndarray, centres: np.ndarray, pairs: Pairs, counted: np.ndarray, wanted: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Which crowns hold the ``centres`` of several trees that no other crown matched, and which trees."""
+    partner = np.full(len(centres), -1)
+    partner[pairs.labels] = pairs.crowns
+    crown, label = shapely.STRtree(shapely.points(centres)).query(crowns)
+    holds = counted[crown] & wanted[label] & ((partner[label] == crown) | (partner[label] < 0))
+    crown, label = crown[holds], label[holds]
+    holds = shapely.contains_xy(crowns[crown], *centres[label].T)
+    crown, label = crown[holds], label[holds]
+    joining, joined = np.bincount(crown, minlength=len(crowns)) > 1, np.zeros(len(centres), bool)
+    joined[label[joining[crown]]] = True
+    return joining, joined
 
 
 def f1(matched: float, crowns: float, labels: float) -> float:

@@ -1,0 +1,3 @@
+from treecrown.cli.main import run
+
+run()

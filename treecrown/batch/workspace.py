@@ -1,0 +1,95 @@
+"""The hidden folder beside an output: its lock, finished windows, and files on their way out."""
+
+import hashlib
+import json
+import shutil
+import zipfile
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import filelock
+import numpy as np
+import shapely
+
+from treecrown.batch.window import Found
+from treecrown.errors import OutputLockedError
+from treecrown.files import cannot_write, replacing, write_text
+from treecrown.rings import Rings
+
+
+def digest(*parts: object) -> str:
+    """A short name for plain data."""
+    return hashlib.sha256(repr(parts).encode("utf-8", "backslashreplace")).hexdigest()[:32]
+
+
+class Workspace:
+    """Everything here can be made again, so what is damaged counts as absent."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.staging = folder / "staging"
+        self._windows = folder / "windows"
+
+    def finished(self) -> set[str]:
+        """The keys of the windows that are checkpointed."""
+        return {path.stem for path in self._windows.glob("*.npz")}
+
+    def save(self, key: str, found: Found) -> None:
+        footprint = np.frombuffer(shapely.to_wkb(found.footprint), np.uint8)
+        with replacing(self._windows / f"{key}.npz") as partial:
+            np.savez(partial, found.rings.points, found.rings.starts, found.scores, found.cut, footprint)
+
+    def load(self, key: str) -> Found | None:
+        try:
+            with (self._windows / f"{key}.npz").open("rb") as file:
+                points, starts, scores, cut, footprint = np.load(file).values()
+        except (OSError, ValueError, EOFError, AttributeError, zipfile.BadZipFile):
+            return None
+        return Found(Rings(points, starts), scores, cut, shapely.from_wkb(footprint.tobytes()))
+
+    def keep_only(self, keys: Collection[str]) -> None:
+        for path in self._windows.glob("*"):
+            if path.stem not in keys:
+                path.unlink()
+
+    def recall(self, name: str) -> Any:
+        """What ``remember`` stored, or None."""
+        try:
+            return json.loads((self.folder / f"{name}.json").read_bytes())
+        except (OSError, ValueError):
+            return None
+
+    def remember(self, name: str, value: Any) -> None:
+        write_text(self.folder / f"{name}.json", json.dumps(value))
+
+
+@contextmanager
+def workspace_for(output: Path) -> Iterator[Workspace]:
+    """Hold the output's workspace. The lock is the operating system's, so it dies with the process.
+
+    Outputs that differ only by extension share one, so a change of format repeats no work.
+    """
+    space = Workspace(output.with_name(f".{output.stem}.treecrown"))
+    lock = filelock.FileLock(space.folder / "lock", timeout=0)
+    try:
+        space.folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except filelock.Timeout as error:
+        raise OutputLockedError(
+            f"{output}: another run is writing it. Wait for that run, or choose another name with -o."
+        ) from error
+    except OSError as error:
+        raise cannot_write(output, error) from error
+    try:
+        shutil.rmtree(space.staging, ignore_errors=True)
+        yield space
+    except OSError as error:
+        raise cannot_write(output, error) from error
+    finally:
+        shutil.rmtree(space.staging, ignore_errors=True)
+        if not space.finished():
+            with suppress(OSError):
+                shutil.rmtree(space.folder)
+        lock.release()

@@ -1,0 +1,41 @@
+from typing import Any
+
+import click
+
+import treecrown
+from treecrown.cli import options
+
+
+@click.command(
+    "learn-params",
+    epilog="""\b
+Examples:
+  treecrown learn-params labels.shp
+  treecrown learn-params plots.gpkg --image tiles/ --area plot_edges.shp -o spruce.toml""",
+)
+@click.argument("labels")
+@click.option(
+    "--image", "images", multiple=True, metavar="INPUT", help="[default: the rasters beside LABELS]"
+)
+@click.option("-o", "--output", default="params.toml", show_default=True, metavar="FILE")
+@options.labels
+@click.option(
+    "--likelihood",
+    type=click.Choice(["auto", "gaussian", "texture"]),
+    default="auto",
+    show_default=True,
+    help="One band's two Gaussians, a small classifier on all bands, or whichever scores better.",
+)
+@options.method
+@options.radius
+@options.band
+@options.raster
+@options.reporting
+def command(method: str | None, **arguments: Any) -> None:
+    """Learn a stand's parameters from labelled polygons, boxes or points.
+
+    Prints what it learnt, with a score on labels that it held out, and writes a TOML file for segment.
+    """
+    learnt = treecrown.learn_params(**arguments, method=method or "layered", progress=options.show_progress())
+    if options.show_progress():
+        click.echo("\n".join([*learnt.summary(), f"Wrote {arguments['output']}"]))

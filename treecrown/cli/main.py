@@ -1,0 +1,46 @@
+"""The ``treecrown`` command. Nothing heavy is imported until a command runs."""
+
+import gc
+import os
+import sys
+
+import click
+
+from treecrown import __version__
+from treecrown.cli import demo, evaluate, info, learn_params, segment, stability, stats
+
+
+@click.group(
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    epilog="""\b
+Example:
+  treecrown learn-params labels.shp
+  treecrown segment tiles/ --params params.toml -o out.shp
+  treecrown stats out.shp --stands stands.shp
+
+\b
+Exit status: 0 done, 1 failed, 2 usage, 3 done but some inputs failed,
+4 another run holds the output.""",
+)
+@click.version_option(__version__, prog_name="treecrown")
+def main() -> None:
+    """Tree crowns as polygons, and stand statistics, from aerial imagery."""
+
+
+for module in (segment, learn_params, stats, evaluate, info, stability, demo):
+    main.add_command(module.command)
+
+
+def run() -> None:
+    """The entry point of the installed command."""
+    # Our matrices are tiny, so BLAS threads would only spin beside ours.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    # Imports make many objects and little garbage; collecting then, and at exit, only takes time.
+    gc.set_threshold(200_000)
+    try:
+        main(prog_name="treecrown")
+    finally:
+        gc.freeze()

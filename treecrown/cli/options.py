@@ -1,0 +1,141 @@
+"""What the commands share: options, messages and exit codes."""
+
+import functools
+import logging
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import click
+
+from treecrown.errors import OutputLockedError, TreecrownError
+from treecrown.params import METHODS
+
+log = logging.getLogger("treecrown")
+Command = Callable[..., Any]
+SOME_FAILED = 3
+
+
+def together(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
+    return lambda command: functools.reduce(lambda inner, option: option(inner), reversed(options), command)
+
+
+band = click.option(
+    "--band",
+    metavar="N|NAME",
+    help="The band or index to use: a number, nir, red …, ndvi, greenness or brightness.",
+)
+raster = together(
+    click.option("--bands", metavar="LIST", help="What each band is, in order, such as nir,red,green."),
+    click.option("--crs", metavar="CRS", help="The CRS of rasters that declare none, such as EPSG:25832."),
+    click.option("--nodata", metavar="VALUE|none", help="The value of unimaged pixels.  [default: found]"),
+)
+stands = together(
+    click.option("--stands", metavar="FILE", help="Stand polygons: statistics are for each."),
+    click.option("--stand-id", metavar="FIELD", help="The field that names the stands."),
+    click.option("--layer", metavar="NAME", help="The stands' layer, in a file with several."),
+    click.option("--encoding", metavar="NAME", help="The code page of the stands' names, such as cp1250."),
+)
+labels = together(
+    click.option("--area", metavar="FILE", help="Polygons within which every tree is labelled."),
+    click.option("--layer", metavar="NAME", help="The labels' layer, in a file with several."),
+)
+crowns_layer = click.option(
+    "--crowns-layer", metavar="NAME", help="The crowns' layer, in a file with several."
+)
+method = click.option(
+    "--method",
+    type=click.Choice(METHODS),
+    help="A level set for each crown (the default); one for all, as in the paper; or one of its baselines.",
+)
+radius = click.option(
+    "--radius",
+    type=float,
+    metavar="METRES",
+    help="The typical crown radius; pixels if there is no georeferencing.",
+)
+
+
+def output_format(*choices: str) -> Callable[[Command], Command]:
+    return click.option("--format", "style", type=click.Choice(choices), help=f"[default: {choices[0]}]")
+
+
+def show_progress() -> bool:
+    return not click.get_current_context().meta["quiet"]
+
+
+def reporting(command: Command) -> Command:
+    """Give a command -q, -v and --log-file, and turn its errors into one message and an exit code."""
+
+    @click.option("-q", "--quiet", is_flag=True, help="Say nothing unless something fails.")
+    @click.option("-v", "--verbose", is_flag=True, help="Say more, with timestamps.")
+    @click.option("--log-file", metavar="FILE", help="Append timestamped messages to this file.")
+    @functools.wraps(command)
+    def wrapped(quiet: bool, verbose: bool, log_file: str | None, **arguments: Any) -> None:
+        context = click.get_current_context()
+        context.meta["quiet"] = quiet
+        with _messages(quiet, verbose) as add_file:
+            try:
+                add_file(log_file)
+                status = command(**arguments) or 0
+            except TreecrownError as error:
+                log.error("%s", error)
+                status = 4 if isinstance(error, OutputLockedError) else 1
+            except BrokenPipeError:
+                raise
+            except OSError as error:
+                log.error(
+                    "%s: %s. Check the path, its permissions and the free space.",
+                    error.filename or "output",
+                    error.strerror or error,
+                )
+                status = 1
+            except MemoryError:
+                log.error("Out of memory. Lower --jobs or --window, and run the same command again.")
+                status = 1
+        context.exit(status)
+
+    return wrapped
+
+
+class _Plain(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return (
+            f"{record.levelname.title()}: " if record.levelno >= logging.WARNING else ""
+        ) + record.getMessage()
+
+
+@contextmanager
+def _messages(quiet: bool, verbose: bool) -> Iterator[Callable[[str | None], None]]:
+    stamped = logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%d %H:%M:%S")
+    console = logging.StreamHandler(sys.stderr)
+    console.setLevel(logging.ERROR if quiet else logging.DEBUG if verbose else logging.INFO)
+    console.setFormatter(stamped if verbose else _Plain())
+    handlers: list[logging.Handler] = [console]
+
+    def add_file(path: str | None) -> None:
+        if path:
+            handlers.append(logging.FileHandler(path, encoding="utf-8", errors="backslashreplace"))
+            handlers[-1].setFormatter(stamped)
+            log.addHandler(handlers[-1])
+
+    level, logging.raiseExceptions = (
+        log.level,
+        False,
+    )  # a full disk under the log is no reason for a traceback
+    log.setLevel(logging.DEBUG if verbose else logging.INFO)
+    log.addHandler(console)
+    logging.getLogger("matplotlib").setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings():
+            if not sys.warnoptions:  # the libraries' warnings are for programmers
+                warnings.simplefilter("ignore")
+            yield add_file
+    finally:
+        log.setLevel(level)
+        for handler in handlers:
+            log.removeHandler(handler)
+            with suppress(OSError):
+                handler.close()

@@ -1,0 +1,88 @@
+"""``demo``: the three main commands on a synthetic plantation, held against its truth."""
+
+import logging
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import shapely
+
+from treecrown.batch.run import segment
+from treecrown.errors import TreecrownError
+from treecrown.files import PathLike, cannot_write
+from treecrown.geo.ground import parse_crs
+from treecrown.geo.shapefile import Field
+from treecrown.geo.writers import write_raster, write_shapes
+from treecrown.learn.fit import learn_params
+from treecrown.report.census import StandStats
+from treecrown.report.evaluate import evaluate
+from treecrown.report.stats import stats
+from treecrown.synthetic import Plantation, plantation
+
+log = logging.getLogger(__name__)
+
+_CRS, _CORNER, _PIXEL = "EPSG:25832", (500_000.0, 6_000_000.0), 0.5
+_NOTICE = "SYNTHETIC.txt"
+_INPUTS = ("tile.tif", "labels.shp", "stands.shp", "truth.shp")
+_RESULTS = ("params.toml", "crowns.shp", "crowns_stats.csv", "crowns_preview.png", "report.html")
+
+
+@dataclass(frozen=True)
+class Demo:
+    """What the demo found, and what is true."""
+
+    folder: Path
+    rows: list[StandStats]
+    true_counts: dict[str, int]
+    f1: float
+
+
+def demo(folder: PathLike = "demo", *, progress: bool = False) -> Demo:
+    """Generate a plantation in ``folder``; then learn, segment and count."""
+    home = Path(folder)
+    taken = [name for name in (*_INPUTS, *_RESULTS) if (home / name).exists()]
+    if taken and not (home / _NOTICE).exists():
+        raise TreecrownError(
+            f"{home}: already holds {taken[0]}, which the demo would replace. Name a new folder."
+        )
+    tile, labels, stands, truth = (home / name for name in _INPUTS)
+    params, crowns, report = home / "params.toml", home / "crowns.shp", home / "report.html"
+    scene = plantation()
+    try:
+        home.mkdir(parents=True, exist_ok=True)
+        (home / _NOTICE).write_text(
+            "treecrown demo generated the imagery, labels and stands in this folder.\n"
+        )
+        write_plantation(scene, home)
+        plot = shapely.box(*np.array([0.32, 0.55, 0.68, 0.85]) * scene.image.shape[1])
+        _write_polygons(labels, scene.crowns[shapely.contains(plot, shapely.centroid(scene.crowns))])
+    except OSError as error:
+        raise cannot_write(home, error) from error
+    log.info(
+        "Generated a synthetic plantation in %s. The first run also compiles, which takes a while.", home
+    )
+    log.info("$ treecrown learn-params %s -o %s", labels, params)
+    for line in learn_params(labels, params, progress=progress).summary():
+        log.info("%s", line)
+    log.info("$ treecrown segment %s --params %s -o %s --stands %s --preview", tile, params, crowns, stands)
+    segment(tile, crowns, params=params, stands=stands, preview=True, overwrite=True, progress=progress)
+    log.info("$ treecrown stats %s --stands %s --report %s", crowns, stands, report)
+    rows = stats(crowns, stands=stands, report=report)
+    counts = {
+        name: int(shapely.contains(s, shapely.centroid(scene.crowns)).sum())
+        for name, s in scene.stands.items()
+    }
+    return Demo(home, rows, counts, evaluate(crowns, truth).f1)
+
+
+def write_plantation(scene: Plantation, folder: Path) -> None:
+    """Write tile.tif, truth.shp and stands.shp, with pixels of half a metre."""
+    write_raster(folder / "tile.tif", scene.image, _CRS, _CORNER, _PIXEL)
+    _write_polygons(folder / "truth.shp", scene.crowns)
+    _write_polygons(folder / "stands.shp", np.array(list(scene.stands.values())), list(scene.stands))
+
+
+def _write_polygons(path: Path, shapes: np.ndarray, names: list[str] | None = None) -> None:
+    placed = shapely.transform(shapes, lambda points: points * (_PIXEL, -_PIXEL) + _CORNER)
+    field = Field("stand", str, 20) if names else Field("id", int, 9)
+    write_shapes(path, parse_crs(_CRS), [field], placed, zip(names or range(1, len(shapes) + 1)))

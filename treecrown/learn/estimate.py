@@ -1,0 +1,184 @@
+"""Parameters from the image alone: the radius, the band, and whether crowns are bright or dark.
+
+Every way of seeing crowns is tried on a sample of the mosaic, and the one whose discs have the most
+even rims wins. Noise, water and fields show as many dark discs as bright ones, or only faint ones.
+"""
+
+import logging
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from treecrown.geo import radiometry
+from treecrown.geo.mosaic import Mosaic
+from treecrown.geo.reader import Block, read_block
+from treecrown.learn.features import SMALLEST_RADIUS, features_of, shared_bands
+from treecrown.learn.intensities import gaussians_of
+from treecrown.learn.survey import Survey, survey
+from treecrown.model.detect import WORKING_RADIUS
+from treecrown.model.likelihood import RATIOS, bands_for, feature_image
+from treecrown.params import Gaussians, Params
+
+log = logging.getLogger(__name__)
+
+RADII = {"m": (0.5, 12.0), "px": (2.0, 64.0)}
+"""The range in which the radius is sought."""
+_SIDE, _RIM = 192, 8
+_BLOCKS_FOR_RADIUS, _BLOCKS_FOR_INTENSITY, _BLOCKS_BEFORE_GIVING_UP = 24, 6, 96
+# The least difference between crown and ground: for a band as a share of its value, for an index as it is.
+_LEAST_CONTRAST = {"band": 0.12, "ndvi": 0.06, "greenness": 0.02}
+_PLAIN_CONTRAST, _PLAIN_ENERGY, _LEAST_NDVI = 0.33, 0.015, -0.1
+# An index is noisier than a band and shows no dome, so it has to be clearly better.
+_INDEX_HANDICAP = 0.7
+
+
+@dataclass(frozen=True)
+class _View:
+    """One way of seeing crowns."""
+
+    gaussians: Gaussians
+    radius: float
+    merit: float
+
+
+def estimate(mosaic: Mosaic, params: Params) -> Params | None:
+    """``params`` with its radius and Gaussians filled in; None if the mosaic shows no trees."""
+    bands = shared_bands(mosaic.rasters)
+    feature = params.gaussians.band if params.gaussians else params.band
+    features = [feature] if feature else features_of(bands)
+    if "nir" in features and "ndvi" in features:
+        features = ["nir", "ndvi"]
+    if params.gaussians is None and len({raster.dtype for raster in mosaic.rasters}) > 1:
+        key = bands_for(features[0])[0]
+        reference = radiometry.measure(mosaic.rasters, key)
+        mosaic = replace(mosaic, rasters=tuple(radiometry.matched(mosaic.rasters, reference, key)))
+    native = float(np.median(mosaic.pixel_sizes))
+    if params.radius:
+        pixel, count = params.radius / WORKING_RADIUS, _BLOCKS_FOR_INTENSITY
+        radii = WORKING_RADIUS * np.array([0.8, 1.25])
+    else:
+        low, high = RADII["m" if mosaic.crs else "px"]
+        pixel, count = max(native, 0.3 if mosaic.crs else 1), _BLOCKS_FOR_RADIUS
+        radii = max(low / pixel, 1.8) * 2 ** (np.arange(18) / 3)
+        radii = radii[: max(np.sum(radii * pixel <= high), 2)]
+    for blocks in (count, _BLOCKS_BEFORE_GIVING_UP):
+        sample, whole = _sample(mosaic, pixel, {name for f in features for name in bands_for(f)}, blocks)
+        views = [
+            view
+            for name in features
+            if sample
+            for view in _views(sample, name, radii, params, len(features) > 1)
+        ]
+        if views or whole:
+            break
+    if not views:
+        return None
+    best = max(views, key=lambda view: view.merit)
+    radius = params.radius or float(f"{max(best.radius * pixel, SMALLEST_RADIUS * native):.3g}")
+    if params.gaussians:
+        return replace(params, radius=radius)
+    reference = radiometry.measure(mosaic.rasters, bands_for(best.gaussians.band)[0])
+    return replace(params, radius=radius, band=None, gaussians=best.gaussians, radiometry=reference)
+
+
+def _sample(mosaic: Mosaic, pixel: float, names: set[str], count: int) -> tuple[list[Block], bool]:
+    """Up to ``count`` imaged blocks from all over the mosaic, and whether that is all of it."""
+    grid = mosaic.grid(pixel)
+    whole = grid.box_around(mosaic.bounds).grown(_RIM)
+    side = _SIDE * 2 ** max(int(np.log2(max(whole.shape) / _SIDE / 150)), 0)  # keeps the list short
+    boxes = [whole] if np.prod(whole.shape) <= count * _SIDE**2 else mosaic.tiles(grid, side)
+    blocks, order = [], np.argsort(np.arange(len(boxes)) * 0.6180339887 % 1)
+    for n in order[: 4 * count]:
+        box = boxes[n]
+        if box is not whole:
+            shown = mosaic.bounds_near(grid.polygon(box.grown(1)))
+            box = box.clipped(grid.box_around(shown)) if np.isfinite(shown).all() else box
+            left, top = (
+                max((box.left + box.right - _SIDE) // 2, box.left),
+                max((box.top + box.bottom - _SIDE) // 2, box.top),
+            )
+            box = box.clipped(box._replace(left=left, top=top, right=left + _SIDE, bottom=top + _SIDE)).grown(
+                _RIM
+            )
+        block = read_block(mosaic.touching(grid.polygon(box)), grid, box, sorted(names))
+        if np.count_nonzero(block.cover > 0.9) > 25:
+            blocks.append(block)
+        if len(blocks) == count:
+            break
+    return blocks, len(boxes) <= count
+
+
+def _views(sample: list[Block], feature: str, radii: np.ndarray, params: Params, leafy: bool) -> list[_View]:
+    """Crowns as bright and as dark in ``feature``, where credible. If ``leafy``, they must be like leaves."""
+    images, covers = (
+        [feature_image(block.bands, feature) for block in sample],
+        [block.cover for block in sample],
+    )
+    has_ndvi = leafy and {"nir", "red"} <= sample[0].bands.keys()
+    ndvi = [feature_image(block.bands, "ndvi") if has_ndvi else None for block in sample]
+    surveys = {sign: survey([sign * image for image in images], covers, ndvi, radii) for sign in (1, -1)}
+    signs = [1] if feature in RATIOS or has_ndvi else [1, -1]
+    if params.gaussians:
+        signs = [1 if params.gaussians.mu > params.gaussians.mu_background else -1]
+    values = np.concatenate([image[cover > 0.9] for image, cover in zip(images, covers, strict=True)])
+    views = []
+    for sign in (sign for sign in signs if surveys[sign].energies.any()):
+        found = surveys[sign]
+        leaves = replace(found, energies=found.energies * np.where(found.vegetation < 0.05, 0.25, 1))
+        radius = WORKING_RADIUS if params.radius else _commonest_radius(leaves, radii)
+        clear = leaves.clearest(radius)
+        # A third of a ring may well lie on neighbouring crowns.
+        ground = np.sort(found.outside[clear], axis=1)[:, : 2 * found.outside.shape[1] // 3]
+        gaussians = gaussians_of(feature, sign * found.inside[clear], sign * ground)
+        energies = found.near(radius).sum(), surveys[-sign].near(radius).sum()
+        credible = _is_credible(gaussians, energies, values, radius)
+        log.debug(
+            "%s; radius %.3g px, energy %.3g against %.3g: %s",
+            gaussians.describe(),
+            radius,
+            *energies,
+            credible,
+        )
+        if credible and not np.median(found.vegetation[clear]) < _LEAST_NDVI:
+            merit = leaves.near(radius).sum() * (_INDEX_HANDICAP if feature in RATIOS else 1)
+            if feature == "brightness" and sign > 0 and _is_soil(sample, images):
+                merit /= 2
+            views.append(_View(gaussians, radius, merit))
+    return views
+
+
+def _is_soil(sample: list[Block], brightness: list[np.ndarray]) -> bool:
+    """Is what is bright clearly less green than the rest?"""
+    known = [block.cover > 0.9 for block in sample]
+    green = np.concatenate(
+        [feature_image(b.bands, "greenness")[k] for b, k in zip(sample, known, strict=True)]
+    )
+    light = np.concatenate([image[k] for image, k in zip(brightness, known, strict=True)])
+    bright = light > light.mean()
+    return bool(green[bright].mean() < green[~bright].mean() - _LEAST_CONTRAST["greenness"])
+
+
+def _commonest_radius(found: Survey, radii: np.ndarray) -> float:
+    """Energy grows with a disc's area, so large discs are discounted."""
+    trials = np.geomspace(radii[0], radii[-1], 400)
+    bins = np.searchsorted(trials, found.radii).clip(0, len(trials) - 1)
+    binned = replace(
+        found, radii=trials, energies=np.bincount(bins, found.energies / found.radii**0.5, len(trials))
+    )
+    return float(max(trials, key=lambda radius: binned.near(radius).sum()))
+
+
+def _is_credible(g: Gaussians, energies: tuple[float, float], values: np.ndarray, radius: float) -> bool:
+    """``energies`` are those of the discs of this tone and of the opposite one."""
+    contrast = abs(g.mu - g.mu_background)
+    if g.band not in RATIOS:
+        contrast /= max(abs(g.mu), abs(g.mu_background), 1e-30)
+    if contrast < _LEAST_CONTRAST.get(g.band, _LEAST_CONTRAST["band"]):
+        return False
+    room = values.size / (4 * np.pi * radius**2)  # about how many discs chance gives
+    if energies[0] > energies[1] * np.exp(min(0.15 + 7 / np.sqrt(room), 2.5)):
+        return True
+    # A closed canopy has as many gaps as crowns. It is told from noise by a histogram that is no bell.
+    z = (values[::3] - values.mean()) / values.std()
+    unlike_a_bell = np.hypot(np.mean(z * z * z), (np.mean((z * z) ** 2) - 3) / 2) > 0.25 + 2 / np.sqrt(room)
+    return bool(unlike_a_bell and contrast > _PLAIN_CONTRAST and energies[0] > _PLAIN_ENERGY)

@@ -1,0 +1,216 @@
+"""Reading and writing params files, and the presets that come with the package."""
+
+import difflib
+import json
+import re
+import tomllib
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+from treecrown.errors import TreecrownError
+from treecrown.files import PathLike, decode, write_text
+from treecrown.model import network
+from treecrown.model.stability import describe_alpha_range, stability
+from treecrown.paramkeys import FORMAT_VERSION, KEYS, Key
+from treecrown.params import TRAITS, Gaussians, Params, Radiometry, Texture, Weights
+
+_MAX_BYTES = 4 * 2**20
+_NUMBERS_A_LINE = 12
+
+
+def presets() -> list[str]:
+    """The names that ``load_params`` takes in place of a path."""
+    names = (file.name for file in resources.files("treecrown.configs").iterdir())
+    return sorted(name.removesuffix(".toml") for name in names if name.endswith(".toml"))
+
+
+def load_params(source: PathLike) -> Params:
+    """Read a params file, or the preset of that name."""
+    try:
+        if not Path(source).is_file() and (name := str(source).removesuffix(".toml")) in presets():
+            data = resources.files("treecrown.configs").joinpath(f"{name}.toml").read_bytes()
+        else:
+            with open(source, "rb") as file:
+                data = file.read(_MAX_BYTES + 1)
+    except OSError as error:
+        raise TreecrownError(
+            f"{source}: cannot be read ({error.strerror}). "
+            f"Give a file from learn-params, or a preset: {', '.join(presets())}."
+        ) from error
+    try:
+        if len(data) > _MAX_BYTES:
+            raise TreecrownError("is larger than 4 MB, so it is no params file. Give one from learn-params.")
+        return from_tables(_parse(decode(data)))
+    except TreecrownError as error:
+        raise TreecrownError(f"{source}: {error}") from error
+
+
+def save_params(params: Params, path: PathLike) -> None:
+    """Write a params file."""
+    write_text(path, params_text(params))
+
+
+def params_text(params: Params, notes: Sequence[str] = ()) -> str:
+    """``params`` as commented TOML, with ``notes`` at the top."""
+    lines = [f"# {' '.join(note.splitlines())}" for note in ("treecrown parameters", *notes)]
+    for table, keys in KEYS.items():
+        values = to_tables(params) if not table else to_tables(params).get(table, {})
+        lines += ["", f"[{table}]"] if table and values else [""] * (not table)
+        for name in (name for name in keys if name in values):
+            value, comment = values[name], keys[name].comment
+            if keys[name].many and len(value) > _NUMBERS_A_LINE:
+                rows = (value[n : n + _NUMBERS_A_LINE] for n in range(0, len(value), _NUMBERS_A_LINE))
+                lines += [f"{name} = [  # {comment}", *(f"  {json.dumps(row)[1:-1]}," for row in rows), "]"]
+            else:  # for these values JSON is TOML
+                lines.append(f"{f'{name} = {json.dumps(value)}':<27} # {comment}")
+    return "\n".join(lines) + "\n"
+
+
+def to_tables(params: Params) -> dict[str, Any]:
+    """``params`` in the file's layout."""
+    gaussian = asdict(params.gaussians) if params.gaussians else {}
+    weights = {"lambda" if name == "lam" else name: value for name, value in asdict(params.weights).items()}
+    tables = {
+        "format_version": FORMAT_VERSION,
+        "method": params.method,
+        "radius": params.radius,
+        "unit": params.unit,
+        "band": gaussian.pop("band", params.band),
+        "likelihood": "texture" if params.texture else "gaussian",
+        "gaussian": gaussian or None,
+        "imagery": params.radiometry and asdict(params.radiometry),
+        "weights": weights,
+        "texture": params.texture and vars(params.texture),
+    }
+    return {name: value for name, value in tables.items() if value is not None}
+
+
+def from_tables(tables: dict[str, Any]) -> Params:
+    """Check every key, and then that they agree with each other."""
+    version = tables.get("format_version")
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise TreecrownError(
+            f"format_version is {version}, but this treecrown reads up to {FORMAT_VERSION}. Upgrade treecrown."
+        )
+    nested = {
+        name: value for name, value in tables.items() if name and name in KEYS and isinstance(value, dict)
+    }
+    top = _checked("", {name: value for name, value in tables.items() if name not in nested})
+    parts = {name: _checked(name, values) for name, values in nested.items()}
+    if version is None:
+        raise TreecrownError(
+            f"format_version is missing. Begin the file with: format_version = {FORMAT_VERSION}"
+        )
+    for table in parts.keys() - {"weights"}:
+        if missing := [name for name in KEYS[table] if name not in parts[table]]:
+            raise TreecrownError(f"{table}.{missing[0]} is missing. Add it, or remove all of [{table}].")
+    method = top.get("method", "layered")
+    given = {"lam" if name == "lambda" else name: value for name, value in parts.get("weights", {}).items()}
+    if "d" in given:
+        given.setdefault("epsilon", given["d"])
+    textured = top.get("likelihood", "texture" if "texture" in parts else "gaussian") == "texture"
+    if textured and not ("texture" in parts and "gaussian" in parts):
+        raise TreecrownError(
+            'likelihood is "texture", but [texture] or [gaussian] is missing. Learn them again.'
+        )
+    band = top.get("band", "nir" if "gaussian" in parts else None)
+    params = Params(
+        radius=top.get("radius"),
+        unit=top.get("unit", "m"),
+        method=method,
+        band=None if "gaussian" in parts else band,
+        gaussians=Gaussians(band, **parts["gaussian"]) if "gaussian" in parts else None,
+        texture=Texture(**parts["texture"]) if textured else None,
+        radiometry=Radiometry(**parts["imagery"]) if "imagery" in parts else None,
+        weights=replace(Weights().for_method(method), **given),
+    )
+    _check_agreement(params)
+    return params
+
+
+def _parse(text: str) -> dict[str, Any]:
+    text = re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff"))
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        at = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(at[1]) - 1] if at else text.rstrip().rpartition("\n")[2]
+        if comma := re.match(r"\s*(\w+)\s*=\s*([-+]?\d*,\d+)", line):
+            raise TreecrownError(
+                f"{comma[1]} has a decimal comma. Write {comma[2].replace(',', '.')}, with a point."
+            ) from error
+        raise TreecrownError(
+            f"is not valid TOML: {error}, near {line[:40]!r}. Mend that line, or run learn-params again."
+        ) from error
+
+
+def _checked(table: str, values: dict[str, Any]) -> dict[str, Any]:
+    checked = {}
+    for name, value in values.items():
+        full, key = f"{table}.{name}".lstrip("."), KEYS[table].get(name)
+        if key is None:
+            raise TreecrownError(f"{full[:60]} is not a known key. {_suggestion(table, name)}")
+        if key.many and not isinstance(value, list | tuple):
+            raise TreecrownError(f"{full} must be a list. Put its values in [brackets].")
+        checked[name] = tuple(_value(full, v, key) for v in value) if key.many else _value(full, value, key)
+    return checked
+
+
+def _suggestion(table: str, name: str) -> str:
+    if name == "beta":
+        return "Remove it: β always follows from the stability condition."
+    here = [*KEYS[table], *(t for t in KEYS if t and not table)]
+    homes = {key: home for home, keys in KEYS.items() for key in keys} | dict.fromkeys(here, table)
+    close = difflib.get_close_matches(name.lower(), list(homes), n=1)
+    if not close:
+        return f"Remove it, or use one of: {', '.join(here)}."
+    home = homes[close[0]]
+    return f"Did you mean {close[0]}" + (
+        "?" if home == table else f", under [{home}]?" if home else ", at the top?"
+    )
+
+
+def _value(name: str, value: Any, key: Key) -> Any:
+    shown = repr(value)[:40]
+    if key.kind is str:
+        if not isinstance(value, str) or not value or (key.choices and value not in key.choices):
+            raise TreecrownError(
+                f"{name} is {shown}. Give {' or '.join(key.choices) or 'a name'}, in quotes."
+            )
+        return value
+    if isinstance(value, bool) or not isinstance(value, key.kind | int):
+        kind = "whole number" if key.kind is int else "number with a decimal point"
+        raise TreecrownError(f"{name} is {shown}. Give a {kind}, without quotes.")
+    if not key.low <= value <= key.high:
+        bounds = f"number from {key.low:g} to {key.high:g}"
+        wanted = bounds if key.high < 1e30 else "positive number" if key.low > 0 else "finite number"
+        raise TreecrownError(f"{name} is {shown}. Give a {wanted}.")
+    return key.kind(value)
+
+
+def _check_agreement(params: Params) -> None:
+    w, g, t = params.weights, params.gaussians, params.texture
+    if g and not t and g.mu == g.mu_background:
+        raise TreecrownError("gaussian.mu equals mu_background, so nothing tells a crown. Make them differ.")
+    if len(w.score) != len(TRAITS):
+        raise TreecrownError(f"weights.score has {len(w.score)} numbers. Give {len(TRAITS)}, or remove it.")
+    if w.min_size >= w.max_size:
+        raise TreecrownError("weights.min_size is not below max_size, so no crown fits. Lower it.")
+    if t and (
+        not t.bands or len(t.levels) != len(t.bands) or len(t.weights) != network.weight_count(len(t.bands))
+    ):
+        raise TreecrownError("texture.weights or levels do not fit texture.bands. Run learn-params again.")
+    result = stability(1.0, lam=w.lam, alpha=w.alpha, d=w.d, epsilon=w.epsilon)
+    if params.method in ("layered", "single") and not result.stable:
+        remedy = (
+            f"Give weights.alpha from {describe_alpha_range(result)}"
+            if result.alpha_range
+            else "No alpha helps"
+        )
+        raise TreecrownError(
+            f"the radius is no stable minimum with alpha = {w.alpha:g} and d = {w.d:g} ({result.verdict}). "
+            f"{remedy}; or bring weights.d nearer to 1."
+        )

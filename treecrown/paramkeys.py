@@ -1,0 +1,76 @@
+"""Every key of a params file: what it may hold, and the comment that explains it there."""
+
+from typing import NamedTuple
+
+from treecrown.params import METHODS, RADIUS_LIMITS, TRAITS
+
+FORMAT_VERSION = 1
+
+
+class Key(NamedTuple):
+    comment: str
+    kind: type = float
+    """Of the value, or of each item if ``many``."""
+    low: float = -1e30
+    high: float = 1e30
+    choices: tuple[str, ...] = ()
+    many: bool = False
+
+
+KEYS: dict[str, dict[str, Key]] = {
+    "": {
+        "format_version": Key("of this file's layout", int, 1, FORMAT_VERSION),
+        "method": Key(" | ".join(METHODS), str, choices=METHODS),
+        "radius": Key("r₀: the typical crown radius", float, *RADIUS_LIMITS),
+        "unit": Key("m (ground metres), or px for images without georeferencing", str, choices=("m", "px")),
+        "band": Key("a band (nir, red, band5 …) or an index (ndvi, greenness, brightness)", str),
+        "likelihood": Key(
+            "gaussian uses [gaussian]; texture uses [texture]", str, choices=("gaussian", "texture")
+        ),
+    },
+    "gaussian": {
+        "mu": Key("μ: the band's mean in crowns"),
+        "sigma": Key("σ: its standard deviation there", low=1e-30),
+        "mu_background": Key("μ̄: its mean on the background"),
+        "sigma_background": Key("σ̄: its standard deviation there", low=1e-30),
+    },
+    "imagery": {
+        "dtype": Key("the pixel type that this was learnt on", str),
+        "level": Key("its 95th percentile; with these two, another bit depth is rescaled", low=1e-30),
+    },
+    "weights": {
+        "lambda": Key("λ, in crown radii: the cost of outline; more makes crowns rounder", float, 1e-3, 5),
+        "alpha": Key(
+            "α: the cost of area; more holds crowns to their radius. β is always derived", float, 0, 20
+        ),
+        "d": Key("d, in crown radii: the reach of the interaction", float, 0.2, 3),
+        "epsilon": Key("ε, in crown radii: the width of its fall; at most d", float, 0.1, 3),
+        "gradient": Key("λi: the pull of edges in the image", float, 0, 100),
+        "gradient_scale": Key("in crown radii: the smoothing before edges are taken", float, 0, 2),
+        "smoothing": Key("in crown radii: the smoothing of the evidence", float, 0, 2),
+        "bias": Key("added to the evidence; more makes crowns larger", float, -10, 10),
+        "duration": Key(
+            "how long the descent runs; in 1, evidence of 1 moves an outline one radius", float, 0, 500
+        ),
+        "start": Key(
+            "single, classical: evidence, or the paper's rectangle", str, choices=("evidence", "rectangle")
+        ),
+        "overlap": Key("layered: the cost of covering another crown", float, 0, 50),
+        "seed_threshold": Key("layered: the weakest peak that starts a crown", float, 1e-3, 100),
+        "seed_spacing": Key("layered: the least distance of two seeds, over their summed radii", float, 0, 3),
+        "seed_rim": Key(
+            "layered, gaussian: how far a seed is judged by its rim, not its height", float, 0, 1
+        ),
+        "seed_evenness": Key("layered, gaussian: how much an uneven rim counts against it", float, 0, 3),
+        "size_spread": Key("layered, gaussian: the spread of log radius that seeds expect", float, 0.01, 100),
+        "min_size": Key("in crown radii: smaller crowns are dropped", float, 0, 1000),
+        "max_size": Key("in crown radii: larger crowns are dropped", float, 0, 1000),
+        "min_score": Key("crowns with a lower score are dropped", float, 0, 1),
+        "score": Key(f"the score's coefficients for {', '.join(TRAITS)}", float, -1e3, 1e3, many=True),
+    },
+    "texture": {
+        "bands": Key("what the classifier reads", str, many=True),
+        "levels": Key("what each band is divided by", low=1e-30, many=True),
+        "weights": Key("the network; learn it again rather than edit it", float, -1e4, 1e4, many=True),
+    },
+}

@@ -1,0 +1,136 @@
+"""Counting crowns into stands as they stream past."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import shapely
+
+from treecrown.geo.ground import Ground
+from treecrown.geo.stands import Stands
+from treecrown.report.spacing import Spacing
+
+# A stand that only grazes the imagery, by less than this share, is unimaged.
+_SLIVER = 1e-6
+DIAMETER_EDGES = np.concatenate([np.arange(0, 40, 0.25), np.arange(40, 402, 2)])
+"""The bins of ``StandStats.diameters``; the last one takes all that is larger."""
+
+
+@dataclass(frozen=True)
+class StandStats:
+    """One row of statistics. None is a blank: nothing can be said. ``docs/formats.md`` defines each."""
+
+    stand: str
+    count: int | None = None
+    area_ha: float | None = None
+    area_source: str = ""
+    imaged_pct: float | None = None
+    crown_area_m2: float | None = None
+    cover_pct: float | None = None
+    density_per_ha: float | None = None
+    mean_area_m2: float | None = None
+    mean_diam_m: float | None = None
+    sd_diam_m: float | None = None
+    mean_spacing_m: float | None = None
+
+
+@dataclass
+class Census:
+    """Sums over the crowns of each stand, or of everything if there are no stands."""
+
+    ground: Ground
+    stands: Stands | None
+    outside: int = 0
+    """Crowns whose centre is in no stand."""
+    _spacing: Spacing = field(default_factory=Spacing)
+
+    def __post_init__(self) -> None:
+        self._names = self.stands.names if self.stands else ["all"]
+        self._sums = np.zeros((3, len(self._names)))  # count, area, diameter
+        self._covered = np.zeros(len(self._names))
+        self.diameters = np.zeros((len(self._names), len(DIAMETER_EDGES)), np.int32)
+        if self.stands:
+            shapely.prepare(self.stands.shapes)
+            self._index = shapely.STRtree(self.stands.shapes)
+
+    def add(self, centres: np.ndarray, areas: np.ndarray, shapes: np.ndarray | None) -> np.ndarray:
+        """Count crowns, with their areas in m². ``shapes`` are needed for stands. Returns each one's stand."""
+        crown, stand = self._members(centres)
+        diameters = 2 * np.sqrt(areas[crown] / np.pi)
+        for sums, values in zip(self._sums, (None, areas[crown], diameters), strict=True):
+            sums += np.bincount(stand, values, len(sums))
+        np.add.at(self.diameters, (stand, np.searchsorted(DIAMETER_EDGES, diameters, "right") - 1), 1)
+        self._spacing.add(self.ground.positions(centres[crown]), stand)
+        self.cover(shapes, areas)
+        names = np.full(len(centres), "", object)
+        names[crown[::-1]] = np.array(self._names, object)[stand[::-1]]
+        self.outside += int(np.sum(names == ""))
+        return names
+
+    def cover(self, shapes: np.ndarray | None, areas: np.ndarray) -> None:
+        """Add the part of each area that lies in each stand. Negative areas take away."""
+        if self.stands is None or shapes is None:
+            self._covered += areas.sum()
+            return
+        crown, stand = self._index.query(shapes)
+        near = shapely.intersects(self.stands.shapes[stand], shapes[crown])
+        crown, stand, share = crown[near], stand[near], np.ones(near.sum())
+        cut = ~shapely.contains(self.stands.shapes[stand], shapes[crown])
+        inside = shapely.intersection(self.stands.shapes[stand[cut]], shapes[crown[cut]])
+        share[cut] = shapely.area(inside) / np.maximum(shapely.area(shapes[crown[cut]]), 1e-300)
+        self._covered += np.bincount(stand, share * areas[crown], len(self._covered))
+
+    def _members(self, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Pairs of crown and stand. A centre on the line between two stands goes to the first."""
+        if self.stands is None:
+            return np.arange(len(centres)), np.zeros(len(centres), int)
+        crown, stand = self._index.query(shapely.points(centres))
+        order = np.lexsort((stand, crown))
+        crown, stand = crown[order], stand[order]
+        member = shapely.contains_xy(self.stands.shapes[stand], *centres[crown].T)
+        rest = np.flatnonzero(~np.isin(crown, crown[member]))
+        on_line = rest[shapely.intersects_xy(self.stands.shapes[stand[rest]], *centres[crown[rest]].T)]
+        member[on_line[np.unique(crown[on_line], return_index=True)[1]]] = True
+        return crown[member], stand[member]
+
+    def rows(
+        self, footprint: shapely.Geometry | None, hull: shapely.Geometry | None = None
+    ) -> list[StandStats]:
+        """The statistics. Without the imaged ``footprint``, a stand counts whole, or else ``hull`` does."""
+        spacings, rows = self._spacing.means(self._sums[0]), []
+        index = shapely.STRtree(shapely.get_parts(footprint))
+        for n, name in enumerate(self._names):
+            if self.stands is None:
+                whole = imaged = self.ground.area(hull if footprint is None else footprint)
+            else:
+                shape = self.stands.shapes[n]
+                whole = imaged = self.ground.area(shape)
+                if footprint is not None:
+                    pieces = shapely.intersection(index.geometries[index.query(shape)], shape)
+                    imaged = sum(map(self.ground.area, pieces))
+            source = "imaged" if footprint is not None else "stand" if self.stands else "convex_hull"
+            share = None if footprint is None else 100 * imaged / whole if whole else 0.0
+            if self.stands and imaged <= _SLIVER * whole:
+                rows.append(StandStats(name, area_source="not_imaged", imaged_pct=0.0))
+            else:
+                rows.append(self._row(n, imaged, source, share, spacings[n]))
+        return rows
+
+    def _row(self, n: int, area: float, source: str, share: float | None, spacing: float) -> StandStats:
+        (count, areas, diameters), covered = self._sums[:, n].tolist(), float(self._covered[n])
+        hectares = area / 1e4 if self.ground.crs else None
+        # The sum of squared diameters is 4/π times the sum of areas.
+        variance = (4 * areas / np.pi - diameters**2 / count) / (count - 1) if count > 1 else None
+        return StandStats(
+            stand=self._names[n],
+            count=int(count),
+            area_ha=hectares,
+            area_source=source if self.ground.crs else f"{source}_pixels",
+            imaged_pct=share,
+            crown_area_m2=covered,
+            cover_pct=100 * covered / area if area else None,
+            density_per_ha=count / hectares if hectares else None,
+            mean_area_m2=areas / count if count else None,
+            mean_diam_m=diameters / count if count else None,
+            sd_diam_m=None if variance is None else max(variance, 0.0) ** 0.5,
+            mean_spacing_m=None if np.isnan(spacing) else float(spacing),
+        )

@@ -1,0 +1,129 @@
+"""A picture of a run: outlines over the image, a scale bar, and one place at full resolution."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import shapely
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+
+from treecrown.geo.mosaic import Box, Grid, Mosaic
+from treecrown.geo.reader import read_block
+from treecrown.learn.features import shared_bands
+from treecrown.rings import Rings
+
+_SIDE, _INSET_INCHES, _DPI = 1200, 4.6, 100
+# Up to this many crowns are drawn as lines; more are finer than the overview's pixels, and only tint them.
+_MOST_LINES = 8000
+_OUTLINE = (1.0, 0.95, 0.2)
+_COMPOSITES = (("nir", "red", "green"), ("red", "green", "blue"))
+
+
+class Preview:
+    """Takes crowns a window at a time, and keeps only what the picture can show."""
+
+    def __init__(self, mosaics: Sequence[Mosaic]) -> None:
+        rasters = tuple(raster for mosaic in mosaics for raster in mosaic.rasters)
+        self._all = Mosaic(rasters, np.concatenate([mosaic.outlines for mosaic in mosaics]), mosaics[0].crs)
+        self._native = float(self._all.pixel_sizes.min())
+        bands = shared_bands(rasters)
+        self._names = next((names for names in _COMPOSITES if set(names) <= set(bands)), (bands[0],) * 3)
+        self._pixel = float((np.diff(self._all.bounds.reshape(2, 2), axis=0) * self._all.scale).max() / _SIDE)
+        self._grid = self._all.grid(self._pixel)
+        self._box = self._grid.box_around(self._all.bounds)
+        self._marked = np.zeros(self._box.shape, bool)
+        self._lines: list[Rings] = []
+        self._count = self._busiest = 0
+        self._inset: tuple[Box, list[Rings]] | None = None
+
+    def add(self, rings: Rings) -> None:
+        self._count += len(rings)
+        self._lines = [*self._lines, rings] if self._count <= _MOST_LINES else []
+        x, y = np.rint(self._grid.to_pixels(rings.points, self._box)).astype(int).T
+        self._marked[y.clip(0, self._box.shape[0] - 1), x.clip(0, self._box.shape[1] - 1)] = True
+        fine, bounds = self._all.grid(self._native), rings.bounds()
+        if self._count <= _MOST_LINES and self._inset:
+            self._inset[1].append(rings)
+        if len(rings) > self._busiest:
+            self._busiest = len(rings)
+            middle = bounds[np.argmin(np.abs(bounds - np.median(bounds, axis=0)).sum(axis=1))]
+            crown = np.median(bounds[:, 2] - bounds[:, 0]) / fine.dx
+            box = fine.box_around(middle).grown(int(np.clip(6 * crown, 40, 220)))
+            self._inset = box.clipped(fine.box_around(self._all.bounds)), [*self._lines] or [rings]
+        elif self._inset and self._count > _MOST_LINES:
+            near = shapely.intersects(shapely.box(*bounds.T), fine.polygon(self._inset[0]))
+            self._inset[1].extend([rings.take(near)] if near.any() else [])
+
+    def save(self, path: Path) -> None:
+        height, width = np.maximum(self._box.shape, (500, 300)) / _DPI
+        size = width + _INSET_INCHES + 0.6, height + 0.7
+        figure = Figure(size, _DPI)
+
+        def axes(left: float, wide: float, high: float) -> Any:
+            return figure.add_axes(
+                (left / size[0], 1 - (0.5 + high) / size[1], wide / size[0], high / size[1])
+            )
+
+        image, cover = self._read(self._grid, self._box)
+        limits = (
+            np.percentile(image[cover > 0.5], (0.5, 99.7), axis=0)
+            if (cover > 0.5).any()
+            else np.eye(2)[:, 1:]
+        )
+        picture = _stretched(image, cover, limits)
+        if not self._lines:
+            picture[self._marked, :3] += 0.4 * (_OUTLINE - picture[self._marked, :3])
+        overview = axes(0.2, width, height)
+        self._draw(overview, picture, self._lines, self._grid, self._box, self._pixel)
+        overview.set_title(f"{self._count:,} crowns over {', '.join(dict.fromkeys(self._names))}", loc="left")
+        fine = self._all.grid(self._native)
+        spot = shapely.point_on_surface(self._all.outlines[0])
+        box, crowns = self._inset or (fine.box_around(spot.bounds).grown(100), [])
+        inset = axes(width + 0.4, _INSET_INCHES, _INSET_INCHES)
+        self._draw(inset, _stretched(*self._read(fine, box), limits), crowns, fine, box, self._native)
+        inset.set_title("The blue box at full resolution", loc="left")
+        frame = self._grid.to_pixels(shapely.get_coordinates(fine.polygon(box)), self._box)
+        overview.plot(*frame.T, color="#00c8ff", linewidth=2, scalex=False, scaley=False)
+        figure.savefig(path, format="png", metadata={"Software": None})
+
+    def _read(self, grid: Grid, box: Box) -> tuple[np.ndarray, np.ndarray]:
+        block = read_block(self._all.touching(grid.polygon(box)), grid, box, list(dict.fromkeys(self._names)))
+        return np.dstack([block.bands[name] for name in self._names]), block.cover
+
+    def _draw(
+        self, axes: Any, picture: np.ndarray, crowns: list[Rings], grid: Grid, box: Box, pixel: float
+    ) -> None:
+        axes.imshow(picture, interpolation="nearest")
+        axes.set_anchor("NW")
+        axes.set_axis_off()
+        lines = [line for r in crowns for line in np.split(grid.to_pixels(r.points, box), r.starts[1:-1])]
+        thin = grid is self._grid and self._count > 1500
+        axes.add_collection(
+            LineCollection(lines, colors=[_OUTLINE], linewidths=0.4 if thin else 0.9), autolim=False
+        )
+        height, width = box.shape
+        length = round_length(width * pixel / 4)
+        x, y = 0.04 * width, 0.96 * height
+        for colour, thickness in (("black", 6), ("white", 3)):
+            axes.plot(
+                (x, x + length / pixel), (y, y), color=colour, linewidth=thickness, scalex=False, scaley=False
+            )
+        label, backing = (
+            f"{length:,g} {'m' if grid.crs else 'px'}",
+            {"facecolor": "white", "linewidth": 0, "pad": 2},
+        )
+        axes.annotate(label, (x, y), (0, 9), textcoords="offset points", bbox=backing)
+
+
+def round_length(most: float) -> float:
+    """The longest of 1, 2 or 5 times a power of ten, for a scale bar."""
+    power = 10.0 ** math.floor(math.log10(most))
+    return max(step * power for step in (1, 2, 5) if step * power <= most * (1 + 1e-9))
+
+
+def _stretched(image: np.ndarray, cover: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    colours = ((image - limits[0]) / np.maximum(limits[1] - limits[0], 1e-12)).clip(0, 1) ** 0.85
+    return np.dstack([colours, cover > 0])
