@@ -28,26 +28,26 @@ class Weights:
     −1 on background. ``paramkeys.KEYS`` explains each field.
     """
 
-    lam: float = 0.1
-    alpha: float = 0.1
+    lam: float = 0.12
+    alpha: float = 0.3
     d: float = 1.0
     epsilon: float = 1.0
-    gradient: float = 0.5
-    gradient_scale: float = 0.4
-    smoothing: float = 0.1
-    bias: float = 0.1
-    duration: float = 1.2
+    gradient: float = 1.2
+    gradient_scale: float = 0.2
+    smoothing: float = 0.05
+    bias: float = 0.3
+    duration: float = 1.0
     start: str = "evidence"
-    overlap: float = 1.5
-    seed_threshold: float = 0.15
-    seed_spacing: float = 0.7
-    seed_rim: float = 0.7
-    seed_evenness: float = 0.6
-    size_spread: float = 1.0
+    overlap: float = 1.0
+    seed_threshold: float = 0.2
+    seed_spacing: float = 0.75
+    seed_rim: float = 0.85
+    seed_evenness: float = 0.25
+    size_spread: float = 0.9
     min_size: float = 0.3
     max_size: float = 2.5
     min_score: float = 0.3
-    score: tuple[float, ...] = (2.0, 2.0, 1.0, 0.0, -1.0, 5.0, 2.0, -1.0, -2.0)
+    score: tuple[float, ...] = (2.0, 3.0, 0.5, 0.0, -0.5, 5.0, 2.5, 0.0, -3.0)
 
     def for_texture(self) -> "Weights":
         """The usual settings where seeds come from the classifier's map of centres."""

@@ -71,7 +71,7 @@ class ShapefileWriter:
         words[at_heads] = heads.view("<u8")
         words[is_point] = np.ascontiguousarray(rings.points, "<f8").view("<u8").ravel()
         self._shp.write(words.data)
-        self._dbf.write(rows.data)
+        self._dbf.write(rows.tobytes())
         self._count += len(rings)
         self._bounds[:2] = np.minimum(self._bounds[:2], bounds[:, :2].min(axis=0))
         self._bounds[2:] = np.maximum(self._bounds[2:], bounds[:, 2:].max(axis=0))

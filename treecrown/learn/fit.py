@@ -37,7 +37,7 @@ log = logging.getLogger(__name__)
 
 LIKELIHOODS = ("auto", "gaussian", "texture")
 _FEWEST_LABELS, _FEWEST_TO_HOLD_OUT = 3, 12
-_TRIALS = {"gaussian": 90, "texture": 40}
+TRIALS = {"gaussian": 90, "texture": 40}
 # A trial takes about as long as this many steps of training.
 _TRIAL_COST = 10
 # The plainer choice stands unless another is better by this much.
@@ -140,7 +140,7 @@ def fit(
         if likelihood == "auto" and checked
         else [likelihood.replace("auto", "gaussian")]
     )
-    work = sum(_TRIAL_COST * _TRIALS[kind] + steps * (kind == "texture") for kind in kinds) * (1 + checked)
+    work = sum(_TRIAL_COST * TRIALS[kind] + steps * (kind == "texture") for kind in kinds) * (1 + checked)
     fitted, scores = {}, {}
     with progress_bar(work, "Learning", progress) as advance, ThreadPoolExecutor(1) as aside:
 
@@ -154,7 +154,7 @@ def fit(
                 if kind == "texture" and scores.get("gaussian", 0) > 1 - _MARGIN:
                     break  # nothing could beat it
                 log.info("Fitting the %s likelihood to %d trees.", kind, count)
-                task = (start, features, steps * (kind == "texture"), _TRIALS[kind], tick)
+                task = (start, features, steps * (kind == "texture"), TRIALS[kind], tick)
                 check = (
                     aside.submit(lambda t=task: judge(held_out, _fit_one(fitting, *t))) if checked else None
                 )

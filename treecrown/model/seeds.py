@@ -11,7 +11,7 @@ _SIZES = 2.0 ** (np.arange(-2, 3) / 2)
 # −σ²∇² at the centre of a disc of height 1, smoothed at the best scale, σ = r/√2.
 _DISC_RESPONSE = 2 / np.e
 _SMALLEST, _LARGEST = 0.35, 2.4
-_ROUNDNESS, _RIM_BLUR = 0.2, 0.6
+_ROUNDNESS, _RIM_BLUR, _RIDGE = 0.2, 0.6, 0.09
 # A rim is read between circles ``_ACROSS`` apart, at three radii around the disc's own.
 _CIRCLE_STEP, _ACROSS = 1.25, 2
 _CIRCLES = (_CIRCLE_STEP ** np.arange(-2, 3)).astype(np.float32)
@@ -45,7 +45,7 @@ def discs(signal: np.ndarray, radii: np.ndarray, threshold: float, evenness: flo
         sigma = radius / np.sqrt(2)
         smooth, done = blur(smooth, np.sqrt(sigma**2 - done**2)), sigma
         tops = peaks(blobness(smooth, sigma**2 / _DISC_RESPONSE, _ROUNDNESS), threshold)
-        found.append(np.insert(tops, 2, radius, axis=1))
+        found.append(np.insert(tops[~_on_ridge(smooth, tops)], 2, radius, axis=1))
     rows = np.concatenate(found)
     return _with_rims(rows, blur(signal, _RIM_BLUR), evenness)
 
@@ -56,6 +56,19 @@ def _blobs(signal: np.ndarray, weights: Weights, radius: float) -> np.ndarray:
     strength = rows[:, 3] + weights.seed_rim * (rows[:, 4] - rows[:, 3])
     rows[:, 3] = strength * np.exp(-0.5 * (np.log(rows[:, 2] / radius) / weights.size_spread) ** 2)
     return rows[rows[:, 3] > weights.seed_threshold / 2, :4]
+
+
+@kernel
+def _on_ridge(image: np.ndarray, tops: np.ndarray) -> np.ndarray:
+    """Where one principal curvature is a small part of the other, as along a road or a field's edge."""
+    ridge = np.empty(len(tops), np.bool_)
+    for n in range(len(tops)):
+        x, y = int(tops[n, 0] + 0.5), int(tops[n, 1] + 0.5)
+        xx = image[y, x - 1] + image[y, x + 1] - 2 * image[y, x]
+        yy = image[y - 1, x] + image[y + 1, x] - 2 * image[y, x]
+        xy = (image[y - 1, x - 1] + image[y + 1, x + 1] - image[y - 1, x + 1] - image[y + 1, x - 1]) / 4
+        ridge[n] = xx * yy - xy * xy < (xx + yy) ** 2 * _RIDGE / (1 + _RIDGE) ** 2
+    return ridge
 
 
 @kernel
@@ -99,7 +112,8 @@ def _spaced(seeds: np.ndarray, spacing: float, height: int, width: int) -> np.nd
         for near in range(9):
             j = newest[row + near // 3 - 1, column + near % 3 - 1]
             while free and j >= 0:
-                least = max(spacing * (seeds[i, 2] + seeds[j, 2]), 1.0)
+                # A large, weak seed would swallow a small, strong one, so it needs more room.
+                least = max(spacing * (seeds[i, 2] + max(seeds[j, 2], (seeds[i, 2] + seeds[j, 2]) / 2)), 1.0)
                 free = (x - seeds[j, 0]) ** 2 + (y - seeds[j, 1]) ** 2 >= least**2
                 j = older[j]
         if free:

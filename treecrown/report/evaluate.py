@@ -127,8 +127,7 @@ def compare(
         criterion = f"{'box IoU' if 'boxes' in kinds else 'IoU'} of at least {iou:g}"
     pairs, counted = matching.settle(pairs, in_area, wanted)
     matched, n_crowns, n_labels = len(pairs.crowns), int(counted.sum()), int(wanted.sum())
-    joining, joined = matching.joins(crowns, centres(labels), pairs, counted, wanted)
-    correct = np.sum(~joining[pairs.crowns])
+    correct, false, missed, joined = matching.detections(crowns, centres(labels), pairs, counted, wanted)
     if truth.kind == "boxes" and found.kind != "boxes":
         label_areas = label_areas * np.pi / 4
     total = label_areas[wanted].sum() if found.kind != "points" else 0
@@ -149,9 +148,9 @@ def compare(
         count_error_pct=percent(n_crowns - n_labels),
         area_bias_pct=float(100 * (crown_areas[counted].sum() / total - 1)) if total else None,
         cd_pct=percent(correct),
-        fp_pct=percent(n_crowns - correct - joining.sum()),
-        fn_pct=percent(n_labels - correct - joined.sum()),
-        joined_pct=percent(joined.sum()),
+        fp_pct=percent(false),
+        fn_pct=percent(missed),
+        joined_pct=percent(joined),
     )
     return result, pairs, counted
 

@@ -88,10 +88,14 @@ def settle(pairs: Pairs, crowns_inside: np.ndarray, labels_inside: np.ndarray) -
     return pairs.take(labels_inside[pairs.labels]), counted
 
 
-def joins(
+def detections(
     crowns: np.ndarray, centres: np.ndarray, pairs: Pairs, counted: np.ndarray, wanted: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Which crowns hold the ``centres`` of several trees that no other crown matched, and which trees."""
+) -> tuple[int, int, int, int]:
+    """The paper's counts: correct detections, false positives, false negatives and joined trees.
+
+    Trees are joined if one crown holds their ``centres`` and no other crown matched them. Each label
+    is exactly one of correct, missed and joined.
+    """
     partner = np.full(len(centres), -1)
     partner[pairs.labels] = pairs.crowns
     crown, label = shapely.STRtree(shapely.points(centres)).query(crowns)
@@ -99,9 +103,9 @@ def joins(
     crown, label = crown[holds], label[holds]
     holds = shapely.contains_xy(crowns[crown], *centres[label].T)
     crown, label = crown[holds], label[holds]
-    joining, joined = np.bincount(crown, minlength=len(crowns)) > 1, np.zeros(len(centres), bool)
-    joined[label[joining[crown]]] = True
-    return joining, joined
+    joining = np.bincount(crown, minlength=len(crowns)) > 1
+    correct, joined = int(np.sum(~joining[pairs.crowns])), len(np.unique(label[joining[crown]]))
+    return correct, int(counted.sum() - joining.sum()) - correct, int(wanted.sum()) - correct - joined, joined
 
 
 def f1(matched: float, crowns: float, labels: float) -> float:

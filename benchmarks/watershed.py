@@ -1,0 +1,93 @@
+"""The rival: scikit-image's marker watershed, on treecrown's own evidence and with its tuning."""
+
+from pathlib import Path
+
+import numpy as np
+from scipy import ndimage
+from skimage.feature import peak_local_max
+from skimage.segmentation import watershed
+
+from treecrown.geo.labels import read_trees
+from treecrown.geo.mosaic import Mosaic, common_crs, form_mosaics
+from treecrown.geo.raster import find_rasters, inspect_rasters
+from treecrown.geo.reader import read_block
+from treecrown.geo.shapefile import Field
+from treecrown.geo.writers import write_shapes
+from treecrown.learn.features import shared_bands
+from treecrown.learn.fit import TRIALS
+from treecrown.learn.region import labelled_region
+from treecrown.learn.scenes import label_count, read_scenes
+from treecrown.learn.search import Axis, Point, maximise
+from treecrown.learn.trial import Trial
+from treecrown.learn.tuning import affordable
+from treecrown.model.detect import BEYOND, WORKING_RADIUS, Candidates, bands_needed, maps_for
+from treecrown.model.likelihood import Maps
+from treecrown.model.outline import shape_of, trace
+from treecrown.params import TRAITS, Params, Weights
+from treecrown.rings import Rings
+
+_AXES = {
+    "mask_blur": Axis(0, 3, 0.5),
+    "threshold": Axis(-1.5, 0.95, 0.2),
+    "peak_blur": Axis(0.3, 5, 1.4, ratio=True),
+    "peak_threshold": Axis(-1, 1.5, 0.15),
+    "min_distance": Axis(1, 10, 1.2),
+    "distance_share": Axis(0, 2, 0.15),
+    "min_radius": Axis(0, 5, 0.6),
+}
+_KEEP_ALL = Weights(min_size=0, max_size=1000, min_score=0)
+
+
+def crowns(maps: Maps, cover: np.ndarray, p: Point, use_centres: bool) -> Candidates:
+    """Flood the smoothed evidence, mixed with the mask's distance transform, from its peaks."""
+    odds = maps.odds.clip(-3, 3)
+    level = ndimage.gaussian_filter(odds, p["mask_blur"]) - p["threshold"]
+    mask = (level > 0) & (cover > 0)
+    relief = ndimage.gaussian_filter(
+        odds + p["distance_share"] * ndimage.distance_transform_edt(mask), p["peak_blur"]
+    )
+    tops = relief
+    if use_centres and maps.centres is not None:
+        tops = ndimage.gaussian_filter(1 / (1 + np.exp(-maps.centres.clip(-30, 30))), p["peak_blur"] / 2)
+    spots = peak_local_max(tops * mask, round(p["min_distance"]), p["peak_threshold"], exclude_border=False)
+    markers = np.zeros(mask.shape, np.int32)
+    markers[tuple(spots.T)] = np.arange(1, len(spots) + 1)
+    rings, _, cut = trace(watershed(-relief, markers, mask=mask), np.abs(level), cover)
+    area, centres, _ = shape_of(rings)
+    kept = area >= np.pi * p["min_radius"] ** 2
+    return Candidates(rings.take(kept), centres[kept], cut[kept], np.zeros((kept.sum(), len(TRAITS))))
+
+
+def _mosaics(folder: Path) -> list[Mosaic]:
+    rasters = inspect_rasters(find_rasters([folder]))[0]
+    return form_mosaics(rasters, common_crs(rasters))
+
+
+def run(data: Path, params: Params, output: Path, use_centres: bool) -> None:
+    """Tune on ``learn``, with the search, merit and trials that treecrown's weights get; segment ``test``."""
+    assert params.radius
+    mosaics = _mosaics(data / "learn")
+    trees, names = read_trees(data / "learn/labels.shp").to(mosaics[0].crs), shared_bands(mosaics[0].rasters)
+    scenes = read_scenes(mosaics, trees.shapes, trees.kind, names, params.radius)
+    scenes = affordable(labelled_region(scenes, names, lambda: None))
+    maps = [maps_for(scene.bands, params) for scene in scenes]
+
+    def merit(point: Point) -> float:
+        found = [crowns(m, scene.cover, point, use_centres) for m, scene in zip(maps, scenes, strict=True)]
+        return Trial(scenes, found).tally(_KEEP_ALL).merit
+
+    usual = dict(zip(_AXES, (0.5, 0.0, 1.5, 0.2, 3.0, 0.15, 1.5), strict=True))
+    starts = [
+        usual,
+        usual | {"distance_share": 0.0, "peak_blur": 2.0},
+        usual | {"threshold": -0.5, "peak_blur": 1.0},
+    ]
+    best = maximise(merit, starts, _AXES, max(TRIALS.values()), 0.6 / label_count(scenes))
+    shapes, tests = [], _mosaics(data / "test")
+    for mosaic in tests:
+        grid = mosaic.grid(params.radius / WORKING_RADIUS)
+        box = grid.box_around(mosaic.bounds).grown(BEYOND).aligned(4)
+        block = read_block(mosaic.rasters, grid, box, bands_needed(params))
+        rings = crowns(maps_for(block.bands, params), block.cover, best, use_centres).rings
+        shapes += list(Rings(grid.to_map(rings.points, box), rings.starts).polygons())
+    write_shapes(output, tests[0].crs, [Field("id", int, 9)], shapes, zip(range(len(shapes))))

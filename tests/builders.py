@@ -1,0 +1,137 @@
+"""Small files for tests, and ways to read results back without treecrown's own readers."""
+
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+import fiona
+import numpy as np
+import rasterio
+import shapely
+from click.testing import CliRunner
+from rasterio import Affine
+
+from treecrown.cli.main import main
+from treecrown.params import Gaussians, Params, Radiometry
+from treecrown.report import matching
+from treecrown.synthetic import plantation
+
+CRS = "EPSG:25832"
+X0, Y0 = 500_000.0, 6_000_000.0
+PLACE = Affine(0.5, 0, X0, 0, -0.5, Y0)
+SIZE = 260
+PARAMS = Params(2.4, gaussians=Gaussians("nir", 188, 16, 92, 21), radiometry=Radiometry("uint8", 200))
+
+
+def with_weights(**weights):
+    return replace(PARAMS, weights=replace(PARAMS.weights, **weights))
+
+
+@cache
+def stand(size=SIZE, **options):
+    return plantation(size, **options)
+
+
+def pixels(order="nrg"):
+    """The usual tile's bands: nir, red, green, blue, red edge; o is an opaque alpha band."""
+    n, r, g = stand().image
+    mixed = {"b": 0.45 * r + 0.25 * g, "e": 0.5 * n + 0.5 * r, "o": np.full(n.shape, 255)}
+    return np.stack([({"n": n, "r": r, "g": g} | mixed)[band] for band in order]).astype("uint8")
+
+
+def on_map(shapes):
+    return shapely.transform(shapes, lambda points: points * (0.5, -0.5) + (X0, Y0))
+
+
+def truth():
+    return on_map(stand().crowns)
+
+
+def raster(path, data=None, *, transform=PLACE, crs=CRS, driver="GTiff", names=None, mask=None, **options):
+    data = pixels() if data is None else data
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    count, height, width = data.shape
+    with rasterio.open(path, "w", driver, width, height, count, crs, transform, data.dtype, **options) as file:
+        file.write(data)
+        if names:
+            file.descriptions = names
+        if mask is not None:
+            file.write_mask(mask)
+    return Path(path)
+
+
+def cut(folder, data=None, xs=(0, 117, SIZE), ys=(0, 141, SIZE), overlap=0, **options):
+    """The image as several files."""
+    data = pixels() if data is None else data
+    return [
+        raster(
+            f"{folder}/{j}{i}.tif",
+            data[:, top : ys[j + 1] + overlap, left : xs[i + 1] + overlap],
+            transform=PLACE * Affine.translation(left, top),
+            **options,
+        )
+        for j, top in enumerate(ys[:-1])
+        for i, left in enumerate(xs[:-1])
+    ]
+
+
+def vector(path, shapes, *, crs=CRS, columns=None, **options):
+    columns = columns or {"id": list(range(len(shapes)))}
+    types = {name: type(values[0]).__name__ if values else "int" for name, values in columns.items()}
+    with fiona.open(path, "w", schema={"geometry": "Unknown", "properties": types}, crs=crs, **options) as layer:
+        layer.writerecords(
+            {"geometry": shape and shapely.geometry.mapping(shape), "properties": {k: v[n] for k, v in columns.items()}}
+            for n, shape in enumerate(shapes)
+        )
+    return Path(path)
+
+
+def square(x, y, side=2.0):
+    """In metres east and south of the usual tile's corner."""
+    return shapely.box(X0 + x, Y0 - y - side, X0 + x + side, Y0 - y)
+
+
+def read(path):
+    """A layer's geometries, and its columns by name."""
+    with fiona.open(path) as layer:
+        features, names = list(layer), list(layer.schema["properties"])
+    shapes = np.array([shapely.geometry.shape(f.geometry) for f in features], object)
+    return shapes, {name: np.array([f.properties[name] for f in features]) for name in names}
+
+
+def agreement(first, second, iou=0.5):
+    matched = len(matching.one_to_one(matching.by_outline(first, second, iou)).crowns)
+    return matching.f1(matched, len(first), len(second))
+
+
+def assert_tidy(shapes):
+    assert shapely.is_valid(shapes).all()
+    assert (shapely.get_type_id(shapes) == shapely.GeometryType.POLYGON).all()
+    assert not shapely.get_num_interior_rings(shapes).any()
+    a, b = shapely.STRtree(shapes).query(shapes, "intersects")
+    assert shapely.area(shapely.intersection(shapes[a[a < b]], shapes[b[a < b]])).sum() < 1e-9
+
+
+def assert_same_answer(row, clean):
+    assert abs(row.count / clean.count - 1) <= 0.01
+    assert abs(row.crown_area_m2 / clean.crown_area_m2 - 1) <= 0.05
+    assert abs(row.density_per_ha / clean.density_per_ha - 1) <= 0.02
+
+
+def cli(*arguments, status=0):
+    result = CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
+    assert result.exit_code == status, result.output
+    return result
+
+
+def refused(*arguments, saying):
+    """The command fails with one message that has each of these words."""
+    result = cli(*arguments, status=1)
+    errors = [line for line in result.stderr.splitlines() if line.startswith("Error: ")]
+    assert len(errors) == 1 and not result.stdout, result.output
+    for words in saying:
+        assert words in errors[0], errors[0]
+
+
+def snapshot():
+    return {path: path.read_bytes() for path in Path().iterdir() if path.is_file()}

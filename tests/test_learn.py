@@ -1,0 +1,119 @@
+import pytest
+
+import treecrown
+from tests.builders import *
+from treecrown.learn import fit
+
+PLOT = on_map(shapely.box(20, 20, 95, 95))
+
+
+@pytest.fixture(autouse=True)
+def _short_search(monkeypatch):
+    monkeypatch.setattr(fit, "TRIALS", {"gaussian": 15, "texture": 6})
+
+
+def in_plot():
+    return truth()[shapely.contains(PLOT, shapely.centroid(truth()))]
+
+
+def f1_with(params, image="tile.tif"):
+    return agreement(read(treecrown.segment(image, "out.shp", params=params, overwrite=True).output)[0], truth())
+
+
+def test_the_plain_command_learns_from_the_rasters_beside_the_labels(tile):
+    raster("elsewhere.tif", 255 - pixels(), transform=PLACE * Affine.translation(5000, 0))
+    result = cli("learn-params", vector("labels.shp", truth()))
+    params = treecrown.load_params("params.toml")
+    inside = shapely.contains_xy(shapely.union_all(stand().crowns).buffer(-0.5), *(np.indices((SIZE, SIZE))[::-1] + 0.5))
+    assert params.radius == pytest.approx(np.sqrt(np.median(shapely.area(truth())) / np.pi), abs=0.01)
+    assert params.gaussians.band == "nir"
+    assert params.gaussians.mu == pytest.approx(pixels()[0][inside].mean(), rel=0.03)
+    assert params.gaussians.sigma == pytest.approx(pixels()[0][inside].std(), rel=0.2)
+    assert all(words in result.stdout for words in ("μ =", "σ̄ =", "Held-out F1", "Likelihood: gaussian"))
+    assert f1_with("params.toml") > 0.99
+
+
+def test_unlabelled_trees_are_not_learnt_as_background(tile, caplog):
+    caplog.set_level("INFO")
+    every = treecrown.learn_params(vector("all.shp", truth()), area=vector("tile.shp", [square(0, 0, 130)]))
+    labels = vector("some.shp", in_plot())
+    for area in (None, vector("plot.shp", [PLOT.buffer(-1)])):
+        some = treecrown.learn_params(labels, area=area, likelihood="gaussian").params
+        assert some.gaussians.mu_background == pytest.approx(every.params.gaussians.mu_background, rel=0.1)
+        assert f1_with(some) > 0.98
+    assert "the rest seems to hold unlabelled trees" in caplog.text
+
+
+@pytest.mark.parametrize("draw", [shapely.envelope, shapely.centroid])
+def test_boxes_and_points_over_several_rasters(tile, draw):
+    cut("tiles")
+    learnt = treecrown.learn_params(vector("labels.gpkg", draw(truth())), images="tiles", likelihood="gaussian")
+    assert learnt.params.radius == pytest.approx(2.5, rel=0.2)
+    assert f1_with(learnt.params) > 0.95
+
+
+def test_texture_from_few_labels_is_repeatable_and_carries_over():
+    raster("tile.tif", pixels("rgbn"))
+    labels = vector("labels.shp", in_plot())
+    for name in ("a.toml", "b.toml"):
+        cli("learn-params", labels, "--likelihood", "texture", "-o", name)
+    assert Path("a.toml").read_bytes() == Path("b.toml").read_bytes()
+    assert f1_with("a.toml") > 0.97
+    assert f1_with("a.toml", raster("other/dark.tif", (pixels("rgbn") * 0.7).astype("uint8"))) > 0.97
+    assert f1_with("a.toml", raster("other/deep.tif", pixels("nrgb").astype("uint16") * 16)) > 0.97
+    whole = read("out.shp")[0]
+    treecrown.segment("other/deep.tif", "small.shp", params="a.toml", window=100)
+    assert agreement(read("small.shp")[0], whole, 0.9) >= 0.995
+    refused("segment", raster("other/cir.tif"), "--params", "a.toml", saying=["cir.tif", "no blue band"])
+
+
+def test_auto_takes_texture_where_one_band_cannot_tell_the_trees():
+    rng, (y, x) = np.random.default_rng(0), np.indices((SIZE, SIZE))
+    decoy = rng.random(len(truth())) < 0.5
+    on_decoy = shapely.contains_xy(shapely.union_all(stand().crowns[decoy]), x + 0.5, y + 0.5)
+    data = pixels()
+    data[2][on_decoy] += 50
+    raster("tile.tif", data)
+    learnt = treecrown.learn_params(vector("labels.shp", truth()[~decoy]), area=vector("all.shp", [square(0, 0, 130)]))
+    assert learnt.params.texture and learnt.held_out_f1["texture"] > 0.95 > 0.85 > learnt.held_out_f1["gaussian"]
+
+
+def test_the_reported_score_is_not_a_training_score():
+    rng = np.random.default_rng(0)
+    raster("noise.tif", rng.integers(60, 200, (1, 120, 120), "uint8"))
+    spots = shapely.points(rng.permutation([(x, y) for x in range(10, 115, 12) for y in range(10, 115, 12)])[:24])
+    labels = vector("labels.shp", on_map(shapely.buffer(spots, 5)))
+    learnt = treecrown.learn_params(labels, area=vector("all.shp", [square(0, 0, 60)]), likelihood="texture")
+    treecrown.segment("noise.tif", "out.shp", params=learnt.params)
+    assert learnt.held_out_f1["texture"] < 0.5 < treecrown.evaluate("out.shp", labels).f1
+
+
+@pytest.mark.parametrize("method", ["single", "classical", "ml"])
+def test_each_method_is_tuned_on_its_own(tile, method):
+    options = {"method": method, "likelihood": "gaussian", "area": vector("all.shp", [square(0, 0, 130)])}
+    params = treecrown.learn_params(vector("labels.shp", truth()), **options).params
+    assert params.method == method
+    assert f1_with(params) > f1_with(replace(params, weights=PARAMS.weights.for_method(method)))
+
+
+def test_an_earlier_file_is_kept(tile):
+    Path("params.toml").write_text("# tuned by hand")
+    cli("learn-params", vector("labels.shp", in_plot()[:5]))
+    assert Path("params.toml.bak").read_text() == "# tuned by hand"
+    assert "Held-out F1: none" in Path("params.toml").read_text()
+
+
+@pytest.mark.parametrize(
+    ("shapes", "options", "words"),
+    [
+        ([square(9000 + 5 * n, 0) for n in range(5)], (), ["labels.shp", "no label lies", "--image"]),
+        ([square(5, 5)], (), ["labels.shp", "at least 3"]),
+        ([square(5 * n, 5, 0.5) for n in range(5)], (), ["tile.tif", "too coarse"]),
+        ([square(5 * n, 5, 4) for n in range(5)], ("--band", 9), ["tile.tif", "no band 9"]),
+        ([square(5 * n, 5, 4) for n in range(5)], ("--image", "none.tif"), ["none.tif", "no such file"]),
+    ],
+)
+def test_bad_input_leaves_the_params_file_alone(tile, shapes, options, words):
+    Path("params.toml").write_text("kept")
+    refused("learn-params", vector("labels.shp", shapes), *options, saying=words)
+    assert Path("params.toml").read_text() == "kept"

@@ -1,0 +1,83 @@
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import treecrown
+from tests.builders import *
+from treecrown.model import network
+from treecrown.paramfile import params_text, presets
+from treecrown.params import Texture
+
+TEXT = params_text(PARAMS)
+
+
+def load(text, encoding="utf-8", newline="\n"):
+    Path("params.toml").write_text(text, encoding, newline=newline)
+    return treecrown.load_params("params.toml")
+
+
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])
+def test_any_editors_file_reads_the_same(encoding, newline):
+    assert load(TEXT, encoding, newline) == PARAMS
+
+
+@given(st.floats(0.05, 1000), st.floats(-1e6, 1e6), st.floats(1e-9, 1e6), st.booleans())
+def test_what_is_written_is_read(radius, mu, sigma, textured):
+    texture = Texture(("nir",), (sigma,), (mu / 1e3,) * network.weight_count(1)) if textured else None
+    params = replace(PARAMS, radius=radius, gaussians=Gaussians("ndvi", mu, sigma, 2e6, sigma), texture=texture)
+    assert load(params_text(params)) == params
+
+
+def test_a_file_of_format_1_stays_readable():
+    params = load(
+        'format_version = 1\nmethod = "single"\nradius = 2\nunit = "m"\nband = "nir"\nlikelihood = "gaussian"\n'
+        "[gaussian]\nmu = 180\nsigma = 20\nmu_background = 90\nsigma_background = 25\n"
+        '[imagery]\ndtype = "uint8"\nlevel = 200\n[weights]\nlambda = 0.2\nalpha = 0.3\nd = 0.9\nepsilon = 0.8\n'
+    )
+    assert (params.method, params.radius, params.gaussians) == ("single", 2, Gaussians("nir", 180, 20, 90, 25))
+    assert (params.weights.lam, params.weights.d, params.weights.epsilon) == (0.2, 0.9, 0.8)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("radius =", "raduis =", "raduis is not a known key. Did you mean radius"),
+        ("[weights]", "[weigths]", "Did you mean weights"),
+        ("sigma =", "radius =", "Did you mean radius, at the top"),
+        ("bias =", "beta =", "β always follows"),
+        ("radius = 2.4", "radius = 2,4", "radius has a decimal comma. Write 2.4"),
+        ("radius = 2.4", 'radius = "2,4"', "radius is '2,4'. Give a number"),
+        ("radius = 2.4", "radius = nan", "radius is nan"),
+        ("radius = 2.4", "radius = 1e7", "radius .* 0.05 to 1000"),
+        ("sigma = 16", "sigma = -16", "gaussian.sigma is -16. Give a positive number"),
+        ("mu = 188", "mu = 92", "gaussian.mu equals mu_background"),
+        ("mu = 188", "", "gaussian.mu is missing"),
+        ("format_version = 1", "format_version = 2\nnovelty = 1", "format_version is 2.*Upgrade"),
+        ("format_version = 1", "", "format_version is missing"),
+        ('"layered"', '"snake"', "method is 'snake'"),
+        ('likelihood = "gaussian"', 'likelihood = "texture"', r"\[texture\]"),
+        ("[gaussian]", "[gaussian", "not valid TOML"),
+    ],
+)
+def test_a_mistake_is_named(old, new, message):
+    with pytest.raises(treecrown.TreecrownError, match=f"params.toml: .*{message}"):
+        load(TEXT.replace(old, new, 1))
+
+
+def test_an_unstable_radius_is_refused_with_the_alpha_that_would_work():
+    text = "format_version = 1\n[weights]\nlambda = 0.8\nd = 0.8\nalpha = {}"
+    with pytest.raises(treecrown.TreecrownError, match=r"no stable minimum.*alpha from 0 to 2\.2"):
+        load(text.format(3))
+    assert load(text.format(2.2)).weights.alpha == 2.2
+
+
+def test_a_huge_file_is_refused():
+    with pytest.raises(treecrown.TreecrownError, match="4 MB"):
+        load("#" * 5_000_000)
+
+
+@pytest.mark.parametrize("name", ["poplar-50cm", "orchard"])
+def test_presets_work_by_name(tile, name):
+    assert name in presets()
+    assert agreement(read(treecrown.segment(tile, params=name).output)[0], truth()) > 0.95

@@ -1,0 +1,93 @@
+"""The command as a whole, its pictures, and the rules that keep the package in shape."""
+
+import ast
+import os
+import pty
+import re
+import subprocess
+import sys
+import termios
+from contextlib import suppress
+
+import pytest
+from matplotlib.image import imread
+
+import treecrown
+from tests.builders import *
+
+PACKAGE = Path(treecrown.__file__).parent
+
+
+@pytest.mark.parametrize("command", [[], *([name] for name in main.commands)])
+def test_every_help_has_an_example(command):
+    assert re.search(rf"Examples?:\n +treecrown {''.join(command)}", cli(*command, "--help").stdout)
+
+
+def test_help_loads_nothing_heavy():
+    code = "import sys, treecrown.cli.main; print({'numpy', 'rasterio', 'numba', 'shapely'} & sys.modules.keys())"
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"
+
+
+def test_a_usage_error_exits_2():
+    assert "--method" in cli("segment", "tile.tif", "--method", "snake", status=2).stderr
+
+
+@pytest.mark.parametrize(("options", "bar"), [([], True), (["-q"], False)])
+def test_a_terminal_gets_a_progress_bar(tile, options, bar):
+    ours, theirs = pty.openpty()
+    termios.tcsetwinsize(theirs, (24, 80))
+    process = subprocess.Popen([sys.executable, "-m", "treecrown", "segment", tile, *options], stderr=theirs)
+    os.close(theirs)
+    shown = b""
+    with suppress(OSError):
+        while chunk := os.read(ours, 4096):
+            shown += chunk
+    os.close(ours)
+    assert process.wait() == 0 and (b"100%|" in shown) == bar
+
+
+def test_kernels_run_where_no_cache_can_be_written():
+    Path("wall").write_text("a file, so that no folder can be made beneath it")
+    Path("__pycache__").write_text("and none here")
+    Path("sample.py").write_text("from treecrown.compiled import kernel\n@kernel\ndef twice(x):\n    return 2 * x\n")
+    blocked = {name: os.path.abspath("wall/home") for name in ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR")}
+    code = "import sample; print(sample.twice(21))"
+    done = subprocess.run([sys.executable, "-c", code], env=os.environ | blocked | {"TMPDIR": os.getcwd()}, capture_output=True)
+    assert done.stdout == b"42\n" and list(Path().glob("treecrown-kernels-*/*/*.nbc"))
+
+
+def test_the_demo_prints_its_counts_beside_the_truth():
+    result = cli("demo")
+    assert "synthetic" in result.stdout
+    for name in ("West", "East"):
+        found, true = map(int, re.search(rf"{name} +(\d+) +(\d+)", result.stdout).groups())
+        assert found == pytest.approx(true, rel=0.02)
+    page = Path("demo/report.html").read_text("utf-8")
+    assert page.count("<figure>") == 2 and not re.search(r"<script|src=|href=|url\(", page)
+    picture = imread("demo/crowns_preview.png")
+    assert np.mean((picture[..., :2] > 0.85).all(axis=2) & (picture[..., 2] < 0.4)) > 0.01  # yellow outlines
+
+
+def test_the_demo_spares_a_users_files(tile):
+    refused("demo", ".", saying=["tile.tif", "new folder"])
+
+
+def test_a_preview_of_far_apart_tiles_stays_small(tile):
+    far = raster("far.tif", transform=PLACE * Affine.translation(200_000, 100_000))
+    assert max(imread(treecrown.segment([tile, far], params=PARAMS, preview=True).preview).shape) < 2000
+
+
+def test_every_public_name_loads():
+    assert all(callable(getattr(treecrown, name)) for name in treecrown.__all__)
+
+
+@pytest.mark.parametrize("path", sorted(PACKAGE.rglob("*.py")), ids=lambda path: str(path.relative_to(PACKAGE)))
+def test_imports_run_one_way(path):
+    nodes = list(ast.walk(ast.parse(path.read_text("utf-8"))))
+    names = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
+    names |= {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
+    ours = {name.split(".")[1] for name in names if name.startswith("treecrown.")}
+    part = path.relative_to(PACKAGE).parts[0]
+    assert part == "geo" or not {name.split(".")[0] for name in names} & {"rasterio", "fiona"}
+    assert part in ("cli", "__main__.py") or "cli" not in ours
+    assert part not in ("model", "geo") or ours <= {part, "errors", "params", "rings", "compiled", "files"}
