@@ -2,12 +2,15 @@
 
 import itertools
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 import shapely
 from scipy import ndimage
 
 from treecrown.geo.mosaic import Box, Grid
+from treecrown.geo.shapefile import Field
+from treecrown.geo.writers import write_raster, write_shapes
 from treecrown.learn.fit import TRIALS
 from treecrown.learn.intensities import learn_gaussians
 from treecrown.learn.scenes import Scene, paint
@@ -38,7 +41,9 @@ STARTS = {
 def settle(shapes: list[shapely.Geometry], radius: float, duration: float = 1500) -> np.ndarray:
     """The level set that the prior alone leaves, with λ = 1 and αd = 0.8 as in the paper's reference case."""
     region, (y, x) = shapely.union_all(shapes), np.indices((SIDE, SIDE))
-    start = shapely.distance(region.boundary, shapely.points(x, y)) * (2 * shapely.contains_xy(region, x, y) - 1)
+    start = shapely.distance(region.boundary, shapely.points(x, y)) * (
+        2 * shapely.contains_xy(region, x, y) - 1
+    )
     prior = Prior.for_radius(radius, 1.0, 0.8 / radius, radius, radius)
     return evolve_single(start, np.zeros_like(start), prior, duration)
 
@@ -69,6 +74,20 @@ def noisy_discs(seed: int, decibels: float) -> tuple[np.ndarray, np.ndarray]:
     return (clean + rng.normal(0, clean.std() / 10 ** (decibels / 20), clean.shape)).astype("f4"), shapes[:10]
 
 
+def write_noise(folder: str | Path, seeds: range, decibels: float) -> Path:
+    """The same as GeoTIFFs that lie apart, and labels for the large discs, whose path is returned."""
+    Path(folder).mkdir(exist_ok=True)
+    labels: list[shapely.Geometry] = []
+    for n, seed in enumerate(seeds):
+        (image, large), corner = noisy_discs(seed, decibels), (500_000.0 + 100 * n, 6_000_000.0)
+        write_raster(Path(folder, f"{seed}.tif"), image[None], "EPSG:25832", corner, 0.5)
+        labels += list(shapely.transform(large, lambda points, at=corner: (points + 0.5) * (0.5, -0.5) + at))
+    write_shapes(
+        Path(folder, "labels.shp"), "EPSG:25832", [Field("id", int, 9)], labels, zip(range(len(labels)))
+    )
+    return Path(folder, "labels.shp")
+
+
 def noise_scene(seed: int, decibels: float) -> Scene:
     """The same on the working grid, where the large discs have the working radius."""
     image, large = noisy_discs(seed, decibels)
@@ -77,7 +96,7 @@ def noise_scene(seed: int, decibels: float) -> Scene:
     labels = shapely.transform(large, lambda points: (points + 0.5) * side / SIDE - 0.5 + 8)
     cover = np.pad(np.ones_like(small), 8)
     place = Grid(None, 1, 1), Box(0, 0, *cover.shape)
-    return Scene({"gray": np.pad(small, 8, "edge")}, cover, labels, "polygons", cover > 0, *place)
+    return Scene({"gray": np.pad(small, 8, "symmetric")}, cover, labels, "polygons", cover > 0, *place)
 
 
 def learn_noise(method: str, decibels: float, scenes: int = 20, trials: int = TRIALS["gaussian"]) -> Params:
@@ -130,7 +149,7 @@ def dumbbells(levels: tuple[int, ...] = BAR_LEVELS) -> tuple[np.ndarray, np.ndar
 
 
 def split_dumbbells(method: str, weights: Weights, levels: tuple[int, ...] = BAR_LEVELS) -> Dumbbells:
-    """The likelihood knows only bells and ground, so to it every bar is more bell than ground, or undecided."""
+    """The likelihood knows only bells and ground; to it a bar is more bell than ground, or undecided."""
     image, bells = dumbbells(levels)
     maps = gaussian_maps(image, Gaussians("gray", 0, 50, 255, 50))
     crowns = detect(maps, np.ones_like(image), method, weights, _BELL).rings.polygons()
@@ -140,8 +159,10 @@ def split_dumbbells(method: str, weights: Weights, levels: tuple[int, ...] = BAR
     return Dumbbells(weights, crowns, (fits.reshape(-1, 2) >= 0.7).all(axis=1).tolist(), float(fits.mean()))
 
 
-def best_for_dumbbells(method: str, levels: tuple[int, ...] = BAR_LEVELS, *, free_area: bool = False) -> Dumbbells:
-    """The best of one grid of weights, with αd/λ up to 3. ``free_area`` lets the area weight take any value."""
+def best_for_dumbbells(
+    method: str, levels: tuple[int, ...] = BAR_LEVELS, *, free_area: bool = False
+) -> Dumbbells:
+    """The best of one grid of weights, with αd/λ up to 3. ``free_area`` also tries far larger α."""
     areas = (0, 0.2, 0.4, 0.6, 0.7, 0.8) if free_area else (0,)
     grid = itertools.product((0.05, 0.1, 0.2, 0.3, 0.45), (1, 3), (0, 0.5, 2), areas)
     usual = replace(Weights().for_method(method), smoothing=0.0, duration=15.0)

@@ -1,6 +1,6 @@
 """Run the paper's three synthetic experiments, print their tables and draw their figures.
 
-    python -m benchmarks.paper [FOLDER]
+python -m benchmarks.paper [FOLDER]
 """
 
 import sys
@@ -40,7 +40,10 @@ def geometry(folder: Path) -> None:
             axes.set_ylabel("" if len(rows) > 1 else f"r₀ = {radius}" if radius else "start")
             radii = experiments.radii_of(phi)
             if radius:
-                rows[-1].append(f"{len(radii)}" + (f", radius {radii.min():.2f} to {radii.max():.2f}" if len(radii) else ""))
+                rows[-1].append(
+                    f"{len(radii)}"
+                    + (f", radius {radii.min():.2f} to {radii.max():.2f}" if len(radii) else "")
+                )
     figure.savefig(folder / "geometry.png")
     print_table("Geometry: the circles that remain", ("Start", "r₀ = 15", "r₀ = 10", "r₀ = 5"), rows)
 
@@ -48,7 +51,9 @@ def geometry(folder: Path) -> None:
 def noise(folder: Path) -> None:
     def one(task: tuple[str, int]) -> tuple[np.ndarray, np.ndarray]:
         params = experiments.learn_noise(*task)
-        return experiments.noise_errors(params, task[1]), experiments.crowns_in(experiments.noise_scene(0, task[1]), params)
+        return experiments.noise_errors(params, task[1]), experiments.crowns_in(
+            experiments.noise_scene(0, task[1]), params
+        )
 
     tasks = [(method, level) for level in PAPER for method in ("single", "layered")]
     with ThreadPoolExecutor(2) as pool:
@@ -60,10 +65,18 @@ def noise(folder: Path) -> None:
         axes.set(title=f"{method}, {level} dB", xlim=(7.5, 87.5), ylim=(87.5, 7.5))
     figure.savefig(folder / "noise.png")
     rows = [
-        (level, *(" / ".join(f"{e:g}" for e in errors) for errors in (paper, *(results[m, level][0] for m in ("single", "layered")))))
+        (
+            level,
+            *(
+                " / ".join(f"{e:g}" for e in errors)
+                for errors in (paper, *(results[m, level][0] for m in ("single", "layered")))
+            ),
+        )
         for level, paper in PAPER.items()
     ]
-    print_table("Noise: FP / FN / joined, in percent of 500 discs", ("dB", "Paper", "single", "layered"), rows)
+    print_table(
+        "Noise: FP / FN / joined, in percent of 500 discs", ("dB", "Paper", "single", "layered"), rows
+    )
 
 
 def dumbbells(folder: Path) -> None:
@@ -77,10 +90,17 @@ def dumbbells(folder: Path) -> None:
         axes.imshow(experiments.dumbbells()[0], cmap="gray", vmin=0, vmax=255)
         outline(axes, result.crowns, "#ff5a00")
         axes.set_title(name)
-    grid[-1, 0].set_xticks(44 * np.arange(len(experiments.BAR_LEVELS)) + 21.5, [f"bar {v}" for v in experiments.BAR_LEVELS])
+    grid[-1, 0].set_xticks(
+        44 * np.arange(len(experiments.BAR_LEVELS)) + 21.5, [f"bar {v}" for v in experiments.BAR_LEVELS]
+    )
     figure.savefig(folder / "dumbbells.png")
     rows = [
-        (name, f"{sum(r.separated)} of {len(r.separated)}", f"{r.iou:.2f}", f"{w.lam:g}, {w.alpha - w.bias:.3g}, {w.gradient:g}")
+        (
+            name,
+            f"{sum(r.separated)} of {len(r.separated)}",
+            f"{r.iou:.2f}",
+            f"{w.lam:g}, {w.alpha - w.bias:.3g}, {w.gradient:g}",
+        )
         for name, r in results.items()
         for w in [r.weights]
     ]

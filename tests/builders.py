@@ -1,6 +1,5 @@
 """Small files for tests, and ways to read results back without treecrown's own readers."""
 
-from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -21,10 +20,6 @@ X0, Y0 = 500_000.0, 6_000_000.0
 PLACE = Affine(0.5, 0, X0, 0, -0.5, Y0)
 SIZE = 260
 PARAMS = Params(2.4, gaussians=Gaussians("nir", 188, 16, 92, 21), radiometry=Radiometry("uint8", 200))
-
-
-def with_weights(**weights):
-    return replace(PARAMS, weights=replace(PARAMS.weights, **weights))
 
 
 @cache
@@ -51,7 +46,9 @@ def raster(path, data=None, *, transform=PLACE, crs=CRS, driver="GTiff", names=N
     data = pixels() if data is None else data
     Path(path).parent.mkdir(parents=True, exist_ok=True)
     count, height, width = data.shape
-    with rasterio.open(path, "w", driver, width, height, count, crs, transform, data.dtype, **options) as file:
+    with rasterio.open(
+        path, "w", driver, width, height, count, crs, transform, data.dtype, **options
+    ) as file:
         file.write(data)
         if names:
             file.descriptions = names
@@ -67,7 +64,7 @@ def cut(folder, data=None, xs=(0, 117, SIZE), ys=(0, 141, SIZE), overlap=0, **op
         raster(
             f"{folder}/{j}{i}.tif",
             data[:, top : ys[j + 1] + overlap, left : xs[i + 1] + overlap],
-            transform=PLACE * Affine.translation(left, top),
+            transform=PLACE @ Affine.translation(left, top),
             **options,
         )
         for j, top in enumerate(ys[:-1])
@@ -78,9 +75,14 @@ def cut(folder, data=None, xs=(0, 117, SIZE), ys=(0, 141, SIZE), overlap=0, **op
 def vector(path, shapes, *, crs=CRS, columns=None, **options):
     columns = columns or {"id": list(range(len(shapes)))}
     types = {name: type(values[0]).__name__ if values else "int" for name, values in columns.items()}
-    with fiona.open(path, "w", schema={"geometry": "Unknown", "properties": types}, crs=crs, **options) as layer:
+    with fiona.open(
+        path, "w", schema={"geometry": "Unknown", "properties": types}, crs=crs, **options
+    ) as layer:
         layer.writerecords(
-            {"geometry": shape and shapely.geometry.mapping(shape), "properties": {k: v[n] for k, v in columns.items()}}
+            {
+                "geometry": shape and shapely.geometry.mapping(shape),
+                "properties": {k: v[n] for k, v in columns.items()},
+            }
             for n, shape in enumerate(shapes)
         )
     return Path(path)

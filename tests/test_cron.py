@@ -8,11 +8,27 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
+import numpy as np
 import pytest
+from rasterio import Affine
 
 import treecrown
-from tests.builders import *
+from tests.builders import (
+    PARAMS,
+    PLACE,
+    SIZE,
+    agreement,
+    cli,
+    cut,
+    pixels,
+    raster,
+    read,
+    refused,
+    snapshot,
+    truth,
+)
 from treecrown.batch import run
 from treecrown.batch.workspace import workspace_for
 from treecrown.geo import shapefile
@@ -46,7 +62,9 @@ def checkpoints():
 
 def test_a_killed_run_resumes_to_the_same_bytes(computed):
     raster("big.tif", np.tile(pixels(), (1, 2, 2)))
-    process = subprocess.Popen([*COMMAND, *"segment big.tif -o out.shp --window 32 --jobs 1 -q".split()])
+    process = subprocess.Popen(
+        [*COMMAND, *["segment", "big.tif", "-o", "out.shp", "--window", "32", "--jobs", "1", "-q"]]
+    )
     wait_for(lambda: len(checkpoints()) >= 5)
     process.send_signal(signal.SIGKILL)
     assert process.wait() == -signal.SIGKILL and not list(Path().glob("out*"))
@@ -83,9 +101,11 @@ def test_a_stop_while_publishing_never_mixes_two_runs(monkeypatch, moves):
 def test_a_full_disk_leaves_no_layer_and_loses_no_work(tile, computed, suffix):
     arguments = ["segment", "tile.tif", "-o", f"out{suffix}", "--window", "100"]
     treecrown.segment(tile, "warm.shp")  # so that no kernel is compiled under the limit
-    limited = "import resource, treecrown.cli.main as m; resource.setrlimit(resource.RLIMIT_FSIZE, (60000,) * 2); m.run()"
+    limited = "from resource import *; setrlimit(RLIMIT_FSIZE, (60000, 60000)); import treecrown.__main__"
     failed = subprocess.run([sys.executable, "-c", limited, *arguments, "-q"], capture_output=True, text=True)
-    assert failed.returncode == 1 and "cannot be written" in failed.stderr and "Traceback" not in failed.stderr
+    assert (
+        failed.returncode == 1 and "cannot be written" in failed.stderr and "Traceback" not in failed.stderr
+    )
     assert not list(Path().glob("out*"))
     computed.clear()
     cli(*arguments)
@@ -111,7 +131,10 @@ def test_new_and_changed_tiles_redo_only_themselves_and_their_seams(computed):
     row, edges = np.tile(pixels(), (1, 1, 4)), tuple(range(0, 5 * SIZE, SIZE))
     tiles = cut("tiles", row, edges, (0, SIZE))
     first = treecrown.segment(tiles[:3], "out.shp", window=128)
-    for change in (lambda: None, lambda: raster(tiles[3], pixels()[:, ::-1], transform=PLACE * Affine.translation(780, 0))):
+    for change in (
+        lambda: None,
+        lambda: raster(tiles[3], pixels()[:, ::-1], transform=PLACE @ Affine.translation(780, 0)),
+    ):
         change()
         computed.clear()
         result = treecrown.segment(tiles, "out.shp", window=128)
@@ -123,7 +146,11 @@ def test_new_and_changed_tiles_redo_only_themselves_and_their_seams(computed):
     ("change", "options", "words"),
     [
         (lambda: Path("out.shp.run.json").unlink(), (), "already exists"),
-        (lambda: Path("out.dbf").write_bytes(Path("out.dbf").read_bytes().replace(b"0.9", b"0.1")), (), "edited"),
+        (
+            lambda: Path("out.dbf").write_bytes(Path("out.dbf").read_bytes().replace(b"0.9", b"0.1")),
+            (),
+            "edited",
+        ),
         (lambda: Path("out_stats.csv").write_text("my notes"), (), "edited"),
         (lambda: Path("out.shp.run.json").write_text("{"), (), "not a readable run record"),
         (lambda: Path("out_preview.png").write_text("mine"), ("--preview",), "already exists"),
@@ -167,7 +194,13 @@ def test_a_corrupt_tile_is_left_out_and_tried_again(damage):
     good, bad = cut("tiles", image, (0, SIZE, 4 * SIZE), (0, 3 * SIZE), compress="deflate")
     data = bad.read_bytes()
     third = len(data) // 4
-    bad.write_bytes({"header": b"junk", "truncated": data[:third], "middle": data[:third] + bytes(9000) + data[third + 9000 :]}[damage])
+    bad.write_bytes(
+        {
+            "header": b"junk",
+            "truncated": data[:third],
+            "middle": data[:third] + bytes(9000) + data[third + 9000 :],
+        }[damage]
+    )
     for _ in range(2):
         assert bad.name in cli("segment", "tiles", "-o", "out.shp", "-q", "--window", 256, status=3).stderr
     assert json.loads(Path("out.shp.run.json").read_text())["failed"][0]["path"] == str(bad.absolute())
@@ -181,7 +214,9 @@ def test_a_corrupt_tile_is_left_out_and_tried_again(damage):
 def test_quiet_is_silent_and_logs_are_timestamped(tile):
     assert cli("segment", tile, "-q", "--log-file", "run.log").output == ""
     for text in (Path("run.log").read_text(), cli("segment", tile, "-v", "-o", "v.shp").stderr):
-        assert "crowns" in text and all(re.match(r"\d{4}-\d\d-\d\d \d\d:\d\d:\d\d ", line) for line in text.splitlines())
+        assert "crowns" in text and all(
+            re.match(r"\d{4}-\d\d-\d\d \d\d:\d\d:\d\d ", line) for line in text.splitlines()
+        )
 
 
 def test_a_shapefile_past_its_limit_is_refused_and_the_work_kept(tile, computed, monkeypatch):
@@ -196,17 +231,32 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_result():
     raster("big.tif", np.tile(pixels(), (1, 2, 2)))
     treecrown.segment("big.tif", "local.shp", window=32)
     dask, quiet = [sys.executable, "-m", "dask"], {"stderr": subprocess.DEVNULL}
-    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--scheduler-file", "s.json"]
+    local = [
+        "--host",
+        "127.0.0.1",
+        "--no-dashboard",
+        "--dashboard-address",
+        "127.0.0.1:0",
+        "--scheduler-file",
+        "s.json",
+    ]
     processes = [subprocess.Popen([*dask, "scheduler", "--port", "0", *local], **quiet)]
     try:
         wait_for(lambda: Path("s.json").exists() and Path("s.json").read_text().endswith("}"))
         address = json.loads(Path("s.json").read_text())["address"]
-        processes += [subprocess.Popen([*dask, "worker", "--no-nanny", "--nthreads", "1", *local], **quiet) for _ in "ab"]
+        processes += [
+            subprocess.Popen([*dask, "worker", "--no-nanny", "--nthreads", "1", *local], **quiet)
+            for _ in "ab"
+        ]
         from distributed import Client
 
         with Client(address) as client:
             client.wait_for_workers(2, 120)
-        processes.append(subprocess.Popen([*COMMAND, *f"segment big.tif -o out.shp --window 32 -q --scheduler {address}".split()]))
+        processes.append(
+            subprocess.Popen(
+                [*COMMAND, *f"segment big.tif -o out.shp --window 32 -q --scheduler {address}".split()]
+            )
+        )
         wait_for(lambda: len(checkpoints()) >= 10)
         processes[1].kill()
         assert not Path("out.shp").exists()

@@ -1,12 +1,28 @@
 import json
 
+import numpy as np
 import pytest
+import shapely
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import linear_sum_assignment
 
 import treecrown
-from tests.builders import *
+from tests.builders import (
+    PARAMS,
+    SIZE,
+    X0,
+    Y0,
+    cli,
+    on_map,
+    pixels,
+    raster,
+    read,
+    refused,
+    truth,
+    vector,
+)
+from treecrown.report import matching
 
 
 def disc(x, y, radius=2):
@@ -25,10 +41,17 @@ def test_every_figure_by_hand():
     result = evaluate(CROWNS, LABELS, output="matches.gpkg")
     assert (result.matched, result.precision, result.recall, result.f1) == pytest.approx((2, 0.5, 0.4, 4 / 9))
     assert (result.mean_iou, result.count_error_pct) == pytest.approx(((1 + 0.64) / 2, -20))
-    assert result.area_bias_pct == pytest.approx(100 * (shapely.area(CROWNS).sum() / shapely.area(LABELS).sum() - 1))
+    assert result.area_bias_pct == pytest.approx(
+        100 * (shapely.area(CROWNS).sum() / shapely.area(LABELS).sum() - 1)
+    )
     assert (result.cd_pct, result.fp_pct, result.fn_pct, result.joined_pct) == (40, 20, 20, 40)
     assert sorted(read("matches.gpkg")[1]["status"]) == ["matched"] * 2 + ["missed"] * 3 + ["spurious"] * 2
-    assert json.loads(cli("evaluate", "crowns.shp", "labels.shp", "--iou", 0.7, "--format", "json").stdout)["matched"] == 1
+    assert (
+        json.loads(cli("evaluate", "crowns.shp", "labels.shp", "--iou", 0.7, "--format", "json").stdout)[
+            "matched"
+        ]
+        == 1
+    )
     assert "joined %" in cli("evaluate", "crowns.shp", "labels.shp").stdout
     refused("evaluate", "crowns.shp", "labels.shp", "-o", "matches.gpkg", saying=["--overwrite"])
 

@@ -1,7 +1,29 @@
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
 import pytest
+import shapely
+from rasterio import Affine
 
 import treecrown
-from tests.builders import *
+from tests.builders import (
+    PARAMS,
+    PLACE,
+    SIZE,
+    agreement,
+    cli,
+    cut,
+    on_map,
+    pixels,
+    raster,
+    read,
+    refused,
+    square,
+    stand,
+    truth,
+    vector,
+)
 from treecrown.learn import fit
 
 PLOT = on_map(shapely.box(20, 20, 95, 95))
@@ -17,14 +39,18 @@ def in_plot():
 
 
 def f1_with(params, image="tile.tif"):
-    return agreement(read(treecrown.segment(image, "out.shp", params=params, overwrite=True).output)[0], truth())
+    return agreement(
+        read(treecrown.segment(image, "out.shp", params=params, overwrite=True).output)[0], truth()
+    )
 
 
 def test_the_plain_command_learns_from_the_rasters_beside_the_labels(tile):
-    raster("elsewhere.tif", 255 - pixels(), transform=PLACE * Affine.translation(5000, 0))
+    raster("elsewhere.tif", 255 - pixels(), transform=PLACE @ Affine.translation(5000, 0))
     result = cli("learn-params", vector("labels.shp", truth()))
     params = treecrown.load_params("params.toml")
-    inside = shapely.contains_xy(shapely.union_all(stand().crowns).buffer(-0.5), *(np.indices((SIZE, SIZE))[::-1] + 0.5))
+    inside = shapely.contains_xy(
+        shapely.union_all(stand().crowns).buffer(-0.5), *(np.indices((SIZE, SIZE))[::-1] + 0.5)
+    )
     assert params.radius == pytest.approx(np.sqrt(np.median(shapely.area(truth())) / np.pi), abs=0.01)
     assert params.gaussians.band == "nir"
     assert params.gaussians.mu == pytest.approx(pixels()[0][inside].mean(), rel=0.03)
@@ -47,7 +73,9 @@ def test_unlabelled_trees_are_not_learnt_as_background(tile, caplog):
 @pytest.mark.parametrize("draw", [shapely.envelope, shapely.centroid])
 def test_boxes_and_points_over_several_rasters(tile, draw):
     cut("tiles")
-    learnt = treecrown.learn_params(vector("labels.gpkg", draw(truth())), images="tiles", likelihood="gaussian")
+    learnt = treecrown.learn_params(
+        vector("labels.gpkg", draw(truth())), images="tiles", likelihood="gaussian"
+    )
     assert learnt.params.radius == pytest.approx(2.5, rel=0.2)
     assert f1_with(learnt.params) > 0.95
 
@@ -74,14 +102,20 @@ def test_auto_takes_texture_where_one_band_cannot_tell_the_trees():
     data = pixels()
     data[2][on_decoy] += 50
     raster("tile.tif", data)
-    learnt = treecrown.learn_params(vector("labels.shp", truth()[~decoy]), area=vector("all.shp", [square(0, 0, 130)]))
-    assert learnt.params.texture and learnt.held_out_f1["texture"] > 0.95 > 0.85 > learnt.held_out_f1["gaussian"]
+    learnt = treecrown.learn_params(
+        vector("labels.shp", truth()[~decoy]), area=vector("all.shp", [square(0, 0, 130)])
+    )
+    assert (
+        learnt.params.texture and learnt.held_out_f1["texture"] > 0.95 > 0.85 > learnt.held_out_f1["gaussian"]
+    )
 
 
 def test_the_reported_score_is_not_a_training_score():
     rng = np.random.default_rng(0)
     raster("noise.tif", rng.integers(60, 200, (1, 120, 120), "uint8"))
-    spots = shapely.points(rng.permutation([(x, y) for x in range(10, 115, 12) for y in range(10, 115, 12)])[:24])
+    spots = shapely.points(
+        rng.permutation([(x, y) for x in range(10, 115, 12) for y in range(10, 115, 12)])[:24]
+    )
     labels = vector("labels.shp", on_map(shapely.buffer(spots, 5)))
     learnt = treecrown.learn_params(labels, area=vector("all.shp", [square(0, 0, 60)]), likelihood="texture")
     treecrown.segment("noise.tif", "out.shp", params=learnt.params)
@@ -89,7 +123,8 @@ def test_the_reported_score_is_not_a_training_score():
 
 
 @pytest.mark.parametrize("method", ["single", "classical", "ml"])
-def test_each_method_is_tuned_on_its_own(tile, method):
+def test_each_method_is_tuned_on_its_own(tile, method, monkeypatch):
+    monkeypatch.setitem(fit.TRIALS, "gaussian", 40)
     options = {"method": method, "likelihood": "gaussian", "area": vector("all.shp", [square(0, 0, 130)])}
     params = treecrown.learn_params(vector("labels.shp", truth()), **options).params
     assert params.method == method

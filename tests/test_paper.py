@@ -10,10 +10,14 @@ from tests.builders import cli, on_map, raster, vector
 
 @pytest.mark.parametrize("start", ["four discs", "four squares", "four shapes"])
 def test_any_shapes_become_circles_of_the_priors_radius(start):
-    assert experiments.radii_of(experiments.settle(experiments.STARTS[start], 10)) == pytest.approx([10] * 4, rel=0.03)
+    assert experiments.radii_of(experiments.settle(experiments.STARTS[start], 10)) == pytest.approx(
+        [10] * 4, rel=0.03
+    )
 
 
-@pytest.mark.parametrize(("method", "decibels", "most"), [("layered", 10, 0), ("layered", -5, 5), ("single", -5, 54)])
+@pytest.mark.parametrize(
+    ("method", "decibels", "most"), [("layered", 10, 0), ("layered", -5, 5), ("single", -5, 54)]
+)
 def test_errors_in_noise(method, decibels, most):
     params = experiments.learn_noise(method, decibels, scenes=8, trials=25)
     assert experiments.noise_errors(params, decibels, scenes=10).sum() <= most

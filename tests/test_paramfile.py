@@ -1,12 +1,20 @@
+from dataclasses import replace
+from pathlib import Path
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 import treecrown
-from tests.builders import *
+from tests.builders import (
+    PARAMS,
+    agreement,
+    read,
+    truth,
+)
 from treecrown.model import network
 from treecrown.paramfile import params_text, presets
-from treecrown.params import Texture
+from treecrown.params import Gaussians, Texture
 
 TEXT = params_text(PARAMS)
 
@@ -25,17 +33,25 @@ def test_any_editors_file_reads_the_same(encoding, newline):
 @given(st.floats(0.05, 1000), st.floats(-1e6, 1e6), st.floats(1e-9, 1e6), st.booleans())
 def test_what_is_written_is_read(radius, mu, sigma, textured):
     texture = Texture(("nir",), (sigma,), (mu / 1e3,) * network.weight_count(1)) if textured else None
-    params = replace(PARAMS, radius=radius, gaussians=Gaussians("ndvi", mu, sigma, 2e6, sigma), texture=texture)
+    params = replace(
+        PARAMS, radius=radius, gaussians=Gaussians("ndvi", mu, sigma, 2e6, sigma), texture=texture
+    )
     assert load(params_text(params)) == params
 
 
 def test_a_file_of_format_1_stays_readable():
     params = load(
-        'format_version = 1\nmethod = "single"\nradius = 2\nunit = "m"\nband = "nir"\nlikelihood = "gaussian"\n'
+        'format_version = 1\nmethod = "single"\nradius = 2\nunit = "m"\nband = "nir"\nlikelihood = '
+        '"gaussian"\n'
         "[gaussian]\nmu = 180\nsigma = 20\nmu_background = 90\nsigma_background = 25\n"
-        '[imagery]\ndtype = "uint8"\nlevel = 200\n[weights]\nlambda = 0.2\nalpha = 0.3\nd = 0.9\nepsilon = 0.8\n'
+        '[imagery]\ndtype = "uint8"\nlevel = 200\n[weights]\nlambda = 0.2\nalpha = 0.3\nd = 0.9\nepsilon '
+        "= 0.8\n"
     )
-    assert (params.method, params.radius, params.gaussians) == ("single", 2, Gaussians("nir", 180, 20, 90, 25))
+    assert (params.method, params.radius, params.gaussians) == (
+        "single",
+        2,
+        Gaussians("nir", 180, 20, 90, 25),
+    )
     assert (params.weights.lam, params.weights.d, params.weights.epsilon) == (0.2, 0.9, 0.8)
 
 
@@ -57,7 +73,7 @@ def test_a_file_of_format_1_stays_readable():
         ("format_version = 1", "", "format_version is missing"),
         ('"layered"', '"snake"', "method is 'snake'"),
         ('likelihood = "gaussian"', 'likelihood = "texture"', r"\[texture\]"),
-        ("[gaussian]", "[gaussian", "not valid TOML"),
+        ("\n[gaussian]", "\n[gaussian", "not valid TOML"),
     ],
 )
 def test_a_mistake_is_named(old, new, message):

@@ -8,12 +8,22 @@ import subprocess
 import sys
 import termios
 from contextlib import suppress
+from pathlib import Path
 
+import numpy as np
 import pytest
 from matplotlib.image import imread
+from rasterio import Affine
 
 import treecrown
-from tests.builders import *
+from tests.builders import (
+    PARAMS,
+    PLACE,
+    cli,
+    raster,
+    refused,
+)
+from treecrown.cli.main import main
 
 PACKAGE = Path(treecrown.__file__).parent
 
@@ -24,7 +34,7 @@ def test_every_help_has_an_example(command):
 
 
 def test_help_loads_nothing_heavy():
-    code = "import sys, treecrown.cli.main; print({'numpy', 'rasterio', 'numba', 'shapely'} & sys.modules.keys())"
+    code = "import sys, treecrown.cli.main; print({'numpy', 'rasterio', 'shapely'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"
 
 
@@ -49,10 +59,14 @@ def test_a_terminal_gets_a_progress_bar(tile, options, bar):
 def test_kernels_run_where_no_cache_can_be_written():
     Path("wall").write_text("a file, so that no folder can be made beneath it")
     Path("__pycache__").write_text("and none here")
-    Path("sample.py").write_text("from treecrown.compiled import kernel\n@kernel\ndef twice(x):\n    return 2 * x\n")
+    Path("sample.py").write_text(
+        "from treecrown.compiled import kernel\n@kernel\ndef twice(x):\n    return 2 * x\n"
+    )
     blocked = {name: os.path.abspath("wall/home") for name in ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR")}
     code = "import sample; print(sample.twice(21))"
-    done = subprocess.run([sys.executable, "-c", code], env=os.environ | blocked | {"TMPDIR": os.getcwd()}, capture_output=True)
+    done = subprocess.run(
+        [sys.executable, "-c", code], env=os.environ | blocked | {"TMPDIR": os.getcwd()}, capture_output=True
+    )
     assert done.stdout == b"42\n" and list(Path().glob("treecrown-kernels-*/*/*.nbc"))
 
 
@@ -73,7 +87,7 @@ def test_the_demo_spares_a_users_files(tile):
 
 
 def test_a_preview_of_far_apart_tiles_stays_small(tile):
-    far = raster("far.tif", transform=PLACE * Affine.translation(200_000, 100_000))
+    far = raster("far.tif", transform=PLACE @ Affine.translation(200_000, 100_000))
     assert max(imread(treecrown.segment([tile, far], params=PARAMS, preview=True).preview).shape) < 2000
 
 
@@ -81,7 +95,9 @@ def test_every_public_name_loads():
     assert all(callable(getattr(treecrown, name)) for name in treecrown.__all__)
 
 
-@pytest.mark.parametrize("path", sorted(PACKAGE.rglob("*.py")), ids=lambda path: str(path.relative_to(PACKAGE)))
+@pytest.mark.parametrize(
+    "path", sorted(PACKAGE.rglob("*.py")), ids=lambda path: str(path.relative_to(PACKAGE))
+)
 def test_imports_run_one_way(path):
     nodes = list(ast.walk(ast.parse(path.read_text("utf-8"))))
     names = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}

@@ -1,14 +1,39 @@
 """An ordinary raster gives the same answer as a clean one; an ambiguous one gets a message."""
 
 import json
+from pathlib import Path
 
+import numpy as np
 import pytest
+import rasterio
 import rasterio.shutil
+import shapely
+from rasterio import Affine
 from rasterio.warp import Resampling, calculate_default_transform, reproject
 from rasterio.warp import transform as move
 
 import treecrown
-from tests.builders import *
+from tests.builders import (
+    CRS,
+    PARAMS,
+    PLACE,
+    SIZE,
+    X0,
+    Y0,
+    agreement,
+    assert_same_answer,
+    cli,
+    on_map,
+    pixels,
+    raster,
+    read,
+    refused,
+    stand,
+    truth,
+    vector,
+)
+from treecrown.params import Gaussians, Params
+from treecrown.report import matching
 
 FEET = 1200 / 3937
 
@@ -17,14 +42,16 @@ def collared(value, dtype="uint8", data=None, **options):
     """The tile within a margin of ``value``."""
     data = pixels() if data is None else data
     padded = np.pad(data.astype(dtype), ((0, 0), (40, 24), (56, 32)), constant_values=value)
-    return raster("in.tif", padded, transform=PLACE * Affine.translation(-56, -40), **options)
+    return raster("in.tif", padded, transform=PLACE @ Affine.translation(-56, -40), **options)
 
 
 def warped(crs, **options):
     bounds = (X0, Y0 - SIZE / 2, X0 + SIZE / 2, Y0)
     place, width, height = calculate_default_transform(CRS, crs, 2 * SIZE, 2 * SIZE, *bounds, **options)
     out = np.zeros((3, height, width), "uint8")
-    reproject(pixels(), out, PLACE, src_crs=CRS, dst_transform=place, dst_crs=crs, resampling=Resampling.cubic)
+    reproject(
+        pixels(), out, PLACE, src_crs=CRS, dst_transform=place, dst_crs=crs, resampling=Resampling.cubic
+    )
     return raster("in.tif", out, transform=place, crs=crs, nodata=0)
 
 
@@ -72,13 +99,21 @@ ORDINARY = {
     "white collar": lambda: collared(255),
     "JPEG with a black collar": lambda: collared(0, compress="jpeg", jpeg_quality=90),
     "lone black and white pixels": specked,
-    "feet": lambda: raster("in.tif", crs="EPSG:2263", transform=Affine(0.5 / FEET, 0, 1e6, 0, -0.5 / FEET, 2e5)),
+    "feet": lambda: raster(
+        "in.tif", crs="EPSG:2263", transform=Affine(0.5 / FEET, 0, 1e6, 0, -0.5 / FEET, 2e5)
+    ),
     "degrees": lambda: warped("EPSG:4326"),
     "Web Mercator": in_mercator,
-    "non-square pixels": lambda: raster("in.tif", pixels().repeat(2, axis=2), transform=PLACE * Affine.scale(0.5, 1)),
-    "finer pixels": lambda: raster("in.tif", pixels().repeat(3, 1).repeat(3, 2), transform=PLACE * Affine.scale(1 / 3)),
-    "rotated": lambda: raster("in.tif", transform=PLACE * Affine.rotation(30)),
-    "south up": lambda: raster("in.tif", pixels()[:, ::-1], transform=Affine(0.5, 0, X0, 0, 0.5, Y0 - SIZE / 2)),
+    "non-square pixels": lambda: raster(
+        "in.tif", pixels().repeat(2, axis=2), transform=PLACE @ Affine.scale(0.5, 1)
+    ),
+    "finer pixels": lambda: raster(
+        "in.tif", pixels().repeat(3, 1).repeat(3, 2), transform=PLACE @ Affine.scale(1 / 3)
+    ),
+    "rotated": lambda: raster("in.tif", transform=PLACE @ Affine.rotation(30)),
+    "south up": lambda: raster(
+        "in.tif", pixels()[:, ::-1], transform=Affine(0.5, 0, X0, 0, 0.5, Y0 - SIZE / 2)
+    ),
     "compound CRS": lambda: raster("in.tif", crs="EPSG:25832+5783"),
     "JPEG": lambda: raster("in.tiff", compress="jpeg", photometric="ycbcr", tiled=True),
     "COG": lambda: converted("in.tif", "COG", blocksize=128),
@@ -108,7 +143,12 @@ def test_the_answer_is_that_of_the_clean_file(form, clean, clean_with_params):
 
 @pytest.mark.parametrize(
     ("order", "roles"),
-    [("nrg", "nir red green"), ("rgbn", "red green blue nir"), ("rgb", "red green blue"), ("nrgo", "nir red green alpha")],
+    [
+        ("nrg", "nir red green"),
+        ("rgbn", "red green blue nir"),
+        ("rgb", "red green blue"),
+        ("nrgo", "nir red green alpha"),
+    ],
 )
 def test_info_names_the_bands(order, roles):
     assert treecrown.info(raster("in.tif", pixels(order))).rasters[0].bands == tuple(roles.split())
@@ -133,9 +173,12 @@ def test_no_crowns_line_the_edge_of_nodata():
 
 
 def test_an_unclear_nir_band_asks_for_the_option():
-    data = np.repeat(pixels("n"), 6, axis=0) + np.random.default_rng(0).integers(0, 2, (6, SIZE, SIZE), "uint8")
-    refused("segment", raster("in.tif", data), saying=["in.tif", "--band"])
-    assert treecrown.segment("in.tif", band=5).count == pytest.approx(len(truth()), rel=0.02)
+    data = np.repeat(pixels("n"), 6, axis=0) + np.random.default_rng(0).integers(
+        0, 2, (6, SIZE, SIZE), "uint8"
+    )
+    warning = cli("segment", raster("in.tif", data)).stderr.splitlines()[0]
+    assert warning.startswith("Warning: ") and "do not tell" in warning and "--band" in warning
+    assert treecrown.segment("in.tif", "five.shp", band=5).count == pytest.approx(len(truth()), rel=0.02)
 
 
 def test_params_for_a_band_that_is_absent_are_refused():
@@ -163,17 +206,38 @@ def test_without_georeferencing_all_is_in_pixels(clean):
     [row] = json.loads(cli("stats", "in_crowns.shp", "--format", "json").stdout)
     assert (row["area_ha"], row["density_per_ha"], row["area_source"]) == (None, None, "imaged_pixels")
     assert row["cover_pct"] == pytest.approx(clean.cover_pct, rel=0.02)
-    refused("segment", "in.tif", "--params", "poplar-50cm", "-o", "b.shp", saying=["no georeferencing", "--radius"])
+    refused(
+        "segment",
+        "in.tif",
+        "--params",
+        "poplar-50cm",
+        "-o",
+        "b.shp",
+        saying=["no georeferencing", "--radius"],
+    )
 
 
 @pytest.mark.parametrize("params", [None, PARAMS])
 @pytest.mark.parametrize("suffix", [".shp", ".gpkg", ".fgb", ".geojson"])
 @pytest.mark.parametrize(
-    "data", [np.zeros((3, 80, 80), "uint8"), np.full((3, 80, 80), 90, "uint8"), pixels()[:, :1, :1], pixels()[:, :3, :2]]
+    "data",
+    [
+        np.zeros((3, 80, 80), "uint8"),
+        np.full((3, 80, 80), 90, "uint8"),
+        pixels()[:, :1, :1],
+        pixels()[:, :3, :2],
+    ],
 )
 def test_an_empty_tile_gives_an_empty_layer_that_the_other_commands_read(data, suffix, params):
-    result = treecrown.segment(raster("in.tif", data, nodata=0), f"out{suffix}", params=params, preview=suffix == ".shp")
-    assert result.count == len(read(result.output)[0]) == treecrown.stats(result.output, report="r.html")[0].count == 0
+    result = treecrown.segment(
+        raster("in.tif", data, nodata=0), f"out{suffix}", params=params, preview=suffix == ".shp"
+    )
+    assert (
+        result.count
+        == len(read(result.output)[0])
+        == treecrown.stats(result.output, report="r.html")[0].count
+        == 0
+    )
     assert treecrown.evaluate(result.output, vector("labels.shp", truth()[:50])).matched == 0
 
 
@@ -186,6 +250,7 @@ def test_a_stray_coarse_raster_does_not_stop_the_folder():
 
 def test_a_raster_past_the_size_limit_is_refused_at_once():
     Path("huge.vrt").write_text(
-        '<VRTDataset rasterXSize="2000000000" rasterYSize="2000000000"><VRTRasterBand dataType="Byte" band="1"/></VRTDataset>'
+        '<VRTDataset rasterXSize="2000000000" rasterYSize="2000000000"><VRTRasterBand dataType="Byte" '
+        'band="1"/></VRTDataset>'
     )
     refused("segment", "huge.vrt", saying=["huge.vrt", "limit"])

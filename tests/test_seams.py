@@ -1,12 +1,31 @@
 """However an image is cut up, the crowns are the same."""
 
+from pathlib import Path
+
 import fiona
 import numpy as np
 import pytest
+import rasterio
+from rasterio import Affine
 from rasterio.warp import Resampling, calculate_default_transform, reproject
 
 import treecrown
-from tests.builders import *
+from tests.builders import (
+    CRS,
+    PLACE,
+    SIZE,
+    X0,
+    Y0,
+    agreement,
+    assert_same_answer,
+    assert_tidy,
+    cli,
+    cut,
+    pixels,
+    raster,
+    read,
+    truth,
+)
 
 
 @pytest.fixture
@@ -39,13 +58,17 @@ def test_a_neighbours_collar_hides_nothing(whole, nodata):
     west, east = pixels()[:, :, :190], pixels()[:, :, 70:]
     west[:, :, 140:] = east[:, :, :50] = 0
     raster("tiles/a.tif", west, nodata=nodata)
-    raster("tiles/b.tif", east, transform=PLACE * Affine.translation(70, 0), nodata=nodata)
+    raster("tiles/b.tif", east, transform=PLACE @ Affine.translation(70, 0), nodata=nodata)
     assert_like(whole, "tiles")
 
 
 def test_tiles_of_different_bit_depth_and_band_order(whole):
     raster("tiles/a.tif", pixels()[:, :, :150])
-    raster("tiles/b.tif", pixels("rgbn")[:, :, 150:].astype("uint16") * 257, transform=PLACE * Affine.translation(150, 0))
+    raster(
+        "tiles/b.tif",
+        pixels("rgbn")[:, :, 150:].astype("uint16") * 257,
+        transform=PLACE @ Affine.translation(150, 0),
+    )
     assert_like(whole, "tiles")
 
 
@@ -54,8 +77,10 @@ def test_a_vrt(whole):
     bands = "".join(
         f'<VRTRasterBand dataType="Byte" band="{band}">'
         + "".join(
-            f'<SimpleSource><SourceFilename relativeToVRT="1">{path}</SourceFilename><SourceBand>{band}</SourceBand>'
-            f'<SrcRect xOff="0" yOff="0" xSize="{s.width}" ySize="{s.height}"/><DstRect xOff="{2 * (s.bounds.left - X0)}" '
+            "<SimpleSource><SourceFilename "
+            f'relativeToVRT="1">{path}</SourceFilename><SourceBand>{band}</SourceBand>'
+            f'<SrcRect xOff="0" yOff="0" xSize="{s.width}" ySize="{s.height}"/><DstRect '
+            f'xOff="{2 * (s.bounds.left - X0)}" '
             f'yOff="{2 * (Y0 - s.bounds.top)}" xSize="{s.width}" ySize="{s.height}"/></SimpleSource>'
             for path, s in sources
         )
@@ -82,9 +107,18 @@ def test_jobs_and_the_order_of_inputs_change_nothing():
 def test_several_crs_go_into_one_named_layer(clean):
     *_, last = cut("tiles")
     with rasterio.open(last) as source:
-        place, width, height = calculate_default_transform(CRS, "EPSG:25833", *source.shape[::-1], *source.bounds, resolution=0.25)
+        place, width, height = calculate_default_transform(
+            CRS, "EPSG:25833", *source.shape[::-1], *source.bounds, resolution=0.25
+        )
         moved = np.zeros((3, height, width), "uint8")
-        reproject(rasterio.band(source, (1, 2, 3)), moved, dst_transform=place, dst_crs="EPSG:25833", dst_nodata=0, resampling=Resampling.cubic)
+        reproject(
+            rasterio.band(source, (1, 2, 3)),
+            moved,
+            dst_transform=place,
+            dst_crs="EPSG:25833",
+            dst_nodata=0,
+            resampling=Resampling.cubic,
+        )
     raster(last, moved, transform=place, crs="EPSG:25833", nodata=0)
     assert "the crowns are in EPSG:25832" in cli("segment", "tiles", "-o", "out.shp").stderr
     with fiona.open("out.shp") as layer:

@@ -8,11 +8,29 @@ import fiona
 import numpy as np
 import pytest
 import shapely
+from rasterio import Affine
 
 import treecrown
-from tests.builders import *
+from tests.builders import (
+    PARAMS,
+    X0,
+    Y0,
+    agreement,
+    assert_tidy,
+    cli,
+    cut,
+    on_map,
+    raster,
+    read,
+    refused,
+    snapshot,
+    square,
+    stand,
+    truth,
+)
 from treecrown.learn.scenes import paint
 from treecrown.model.filters import blur
+from treecrown.report import matching
 
 
 def mottle(sigma, seed=0, size=240):
@@ -42,7 +60,9 @@ def test_the_plain_command_finds_the_trees_and_says_how(tile):
     assert columns["area_m2"] == pytest.approx(shapely.area(shapes), abs=1e-4)
     assert columns["diam_m"] == pytest.approx(2 * np.sqrt(shapely.area(shapes) / np.pi), abs=1e-4)
     assert columns["x"] == pytest.approx(shapely.get_x(shapely.centroid(shapes)), abs=1e-3, rel=0)
-    assert columns["circ"] == pytest.approx(4 * np.pi * shapely.area(shapes) / shapely.length(shapes) ** 2, abs=1e-3)
+    assert columns["circ"] == pytest.approx(
+        4 * np.pi * shapely.area(shapes) / shapely.length(shapes) ** 2, abs=1e-3
+    )
     assert ((columns["score"] >= 0) & (columns["score"] <= 1)).all()
     [row] = csv.DictReader(Path("tile_crowns_stats.csv").read_text().splitlines())
     assert (int(row["count"]), float(row["area_ha"])) == (len(shapes), 1.69)
@@ -70,14 +90,19 @@ def test_the_other_methods_find_separate_trees_and_stay_tidy_among_touching_ones
     raster("apart.tif", apart.image)
     cli("segment", "apart.tif", "--method", method, "--band", "ndvi")
     assert agreement(read("apart_crowns.shp")[0], on_map(apart.crowns)) > 0.85
-    treecrown.segment(raster("dense.tif", stand(200, spacing=1.8).image), params=PARAMS, method=method, window=64)
+    treecrown.segment(
+        raster("dense.tif", stand(200, spacing=1.8).image), params=PARAMS, method=method, window=64
+    )
     assert_tidy(read("dense_crowns.shp")[0])
 
 
 def test_a_drone_image_gives_the_same_trees():
     fine = stand(700, radius=40)
     treecrown.segment(raster("drone.tif", fine.image, transform=Affine(0.05, 0, X0, 0, -0.05, Y0)), "out.shp")
-    assert agreement(read("out.shp")[0], shapely.transform(fine.crowns, lambda p: p * (0.05, -0.05) + (X0, Y0))) > 0.97
+    assert (
+        agreement(read("out.shp")[0], shapely.transform(fine.crowns, lambda p: p * (0.05, -0.05) + (X0, Y0)))
+        > 0.97
+    )
 
 
 def test_crowns_from_half_to_twice_the_radius_keep_their_size_and_touching_ones_part():
@@ -89,7 +114,11 @@ def test_crowns_from_half_to_twice_the_radius_keep_their_size_and_touching_ones_
 
 
 def test_dark_crowns_are_found_without_nir():
-    dark = (np.reshape([200, 185, 150], (3, 1, 1)) - (discs_image(stand(240).crowns) - 70.0) * [[[1.2]], [[0.9]], [[0.9]]])
+    dark = np.reshape([200, 185, 150], (3, 1, 1)) - (discs_image(stand(240).crowns) - 70.0) * [
+        [[1.2]],
+        [[0.9]],
+        [[0.9]],
+    ]
     result = cli("segment", raster("rgb.tif", dark.clip(1, 254).astype("uint8")))
     assert "no NIR band" in result.stderr and "crowns are dark in brightness" in result.stderr
     assert agreement(read("rgb_crowns.shp")[0], on_map(stand(240).crowns)) > 0.98
@@ -133,7 +162,9 @@ def test_the_score_ranks_true_crowns_first_and_min_score_uses_it():
     true = np.isin(np.arange(len(shapes)), matching.by_outline(shapes, on_map(scene.crowns), 0.5).crowns)
     assert (~true).sum() > 20
     assert np.mean(columns["score"][true][:, None] > columns["score"][~true]) > 0.9
-    assert treecrown.segment("rough.tif", "some.shp", params=PARAMS, min_score=0.7).count == np.sum(columns["score"] >= 0.7)
+    assert treecrown.segment("rough.tif", "some.shp", params=PARAMS, min_score=0.7).count == np.sum(
+        columns["score"] >= 0.7
+    )
 
 
 def test_crowns_cut_by_the_border_are_marked():

@@ -29,7 +29,9 @@ def test_a_disc_settles_at_the_priors_radius(radius):
 def test_a_layer_settles_at_the_priors_radius(radius):
     strong = Prior.for_radius(radius, 0.5 * radius, 1.0, radius, radius)
     nothing = np.zeros((80, 80), "f4")
-    owner, depth = evolve_layered(np.array([[40.3, 39.6, radius]]), nothing, strong, overlap=1, duration=300)
+    owner, depth = evolve_layered(
+        np.array([[40.3, 39.6, radius]]), nothing, strong, overlap=1, duration=300, rest=0
+    )
     area = shape_of(trace(owner, depth, nothing + 1)[0])[0]
     assert np.sqrt(area / np.pi) == pytest.approx([radius], rel=0.03)
 
@@ -49,7 +51,9 @@ def test_both_forces_agree_with_the_papers_contour_integral():
     phi, field = phi.astype("f4").ravel(), np.zeros(6400, "f4")
     add_nonlocal(phi, np.zeros_like(phi), field, 80, p.beta * p.interaction.pixel_kernel())
     slack = 0.03 * np.abs(integral(middle)).max()
-    assert map_coordinates(field.reshape(80, 80), [middle.imag, middle.real]) == pytest.approx(integral(middle), abs=slack)
+    assert map_coordinates(field.reshape(80, 80), [middle.imag, middle.real]) == pytest.approx(
+        integral(middle), abs=slack
+    )
 
     active, table = np.empty(6400, "i4"), np.empty((front.ROWS, 6400), "f4")
     count = front.find_active(phi, 80, np.empty(6400, "u1"), active)
@@ -63,7 +67,9 @@ def test_a_crown_follows_the_evidence_and_collapses_without_it():
     y, x = np.indices((40, 70))
     evidence = np.clip(4 * (1 - np.hypot((x - 20) / 6.5, (y - 20) / 4.5)), -1, 1).astype("f4")
     weak = Prior.for_radius(5, 0.3, 0.1, 5, 5)
-    owner, depth = evolve_layered(np.array([[20, 20, 5], [50, 20, 5]]), evidence, weak, overlap=1, duration=15)
+    owner, depth = evolve_layered(
+        np.array([[20, 20, 5], [50, 20, 5]]), evidence, weak, overlap=1, duration=15
+    )
     rings, region, _ = trace(owner, depth, np.ones_like(depth))
     assert region.tolist() == [0]
     assert rings.bounds()[0] == pytest.approx([13.5, 15.5, 26.5, 24.5], abs=0.4)
@@ -94,5 +100,7 @@ def test_the_networks_gradient_agrees_with_finite_differences():
         for part, source in zip(network.split(step, 3)[n], network.split(gradient, 3)[n], strict=True):
             part[:] = source
         step *= 2e-3 / np.linalg.norm(step)
-        change = ((network.forward(weights + step, image) - network.forward(weights - step, image)) * error).sum()
+        change = (
+            (network.forward(weights + step, image) - network.forward(weights - step, image)) * error
+        ).sum()
         assert change / 2 == pytest.approx(gradient @ step, rel=0.03)

@@ -32,7 +32,12 @@ def test_reference_values():
 
 @pytest.mark.parametrize(
     ("lam", "alpha", "radius", "printed", "slack"),
-    [(5.88, 5.88, 4, 5.64, 0.011), (6.7, 39, 4.2, 31, 0.015), (25, 130, 3.5, 100, 0.06), (20, 100, 3.5, 82, 0.011)],
+    [
+        (5.88, 5.88, 4, 5.64, 0.011),
+        (6.7, 39, 4.2, 31, 0.015),
+        (25, 130, 3.5, 100, 0.06),
+        (20, 100, 3.5, 82, 0.011),
+    ],
 )
 def test_betas_of_the_papers_real_images(lam, alpha, radius, printed, slack):
     assert stability(radius, lam=lam, alpha=alpha).beta == pytest.approx(printed, rel=slack)
@@ -70,7 +75,23 @@ def test_the_range_of_alpha_holds_exactly_the_stable_ones(radius, alpha):
 
 
 def test_an_unstable_answer_is_a_result():
-    answer = json.loads(cli(*"stability --radius 1.25 --d 1 --alpha 3 --format json --plot s.png".split()).stdout)
+    answer = json.loads(
+        cli(
+            *[
+                "stability",
+                "--radius",
+                "1.25",
+                "--d",
+                "1",
+                "--alpha",
+                "3",
+                "--format",
+                "json",
+                "--plot",
+                "s.png",
+            ]
+        ).stdout
+    )
     assert answer["stable"] is False and answer["alpha_range"][1] == pytest.approx(2.23, abs=0.01)
     assert {"beta", "e0", "e2"} <= answer.keys()
     assert Path("s.png").read_bytes().startswith(b"\x89PNG")

@@ -2,14 +2,25 @@
 
 import csv
 import json
+from pathlib import Path
 
+import numpy as np
 import pytest
+import shapely
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial import distance
 
 import treecrown
-from tests.builders import *
+from tests.builders import (
+    PARAMS,
+    X0,
+    cli,
+    read,
+    refused,
+    square,
+    vector,
+)
 from treecrown.report.spacing import Spacing
 
 CROWNS = [square(10, 10, 2), square(20, 9, 4), square(97, 50, 4), square(150, 10, 2)]
@@ -49,11 +60,17 @@ def test_a_centre_on_the_line_between_stands_counts_once():
 
 
 def test_polygons_that_share_an_id_are_one_stand():
-    assert [(row.stand, row.count, row.area_ha) for row in by_stand(names="ABA")] == [("A", 3, 2), ("B", 1, 1)]
+    assert [(row.stand, row.count, row.area_ha) for row in by_stand(names="ABA")] == [
+        ("A", 3, 2),
+        ("B", 1, 1),
+    ]
 
 
 def test_overlapping_stands_get_a_warning(caplog):
-    assert [row.count for row in by_stand(stands=[square(0, 0, 100), square(5, 0, 100)], names="AB")] == [3, 3]
+    assert [row.count for row in by_stand(stands=[square(0, 0, 100), square(5, 0, 100)], names="AB")] == [
+        3,
+        3,
+    ]
     assert "overlap" in caplog.text
 
 
@@ -69,7 +86,11 @@ def test_foreign_crowns_that_overlap_or_repeat_cover_the_ground_once():
 
 
 def test_stands_divide_by_their_imaged_area(tile):
-    vector("stands.shp", [square(0, 0, 65), square(65, 0, 130), square(500, 0, 50)], columns={"stand": list("abc")})
+    vector(
+        "stands.shp",
+        [square(0, 0, 65), square(65, 0, 130), square(500, 0, 50)],
+        columns={"stand": list("abc")},
+    )
     result = treecrown.segment(tile, "out.shp", params=PARAMS, stands="stands.shp")
     inside, half, away = treecrown.stats("out.shp", stands="stands.shp")
     assert (inside.imaged_pct, half.imaged_pct, half.area_ha) == pytest.approx((100, 50, 0.845))
@@ -78,7 +99,10 @@ def test_stands_divide_by_their_imaged_area(tile):
     assert half.density_per_ha == pytest.approx(half.count / 0.845)
     assert half.cover_pct == pytest.approx(shapely.area(shapes & square(65, 0, 130)).sum() / 84.5)
     assert (away.count, away.density_per_ha, away.cover_pct, away.imaged_pct) == (None, None, None, 0)
-    assert cli("stats", "out.shp", "--stands", "stands.shp", "--format", "csv").stdout == result.stats.read_text()
+    assert (
+        cli("stats", "out.shp", "--stands", "stands.shp", "--format", "csv").stdout
+        == result.stats.read_text()
+    )
 
 
 def test_the_record_of_a_replaced_layer_is_not_believed(tile):

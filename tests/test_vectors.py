@@ -3,12 +3,24 @@
 import csv
 import json
 import zipfile
+from pathlib import Path
 
 import pytest
+import shapely
 from fiona.transform import transform_geom
 
 import treecrown
-from tests.builders import *
+from tests.builders import (
+    CRS,
+    X0,
+    Y0,
+    cli,
+    read,
+    refused,
+    snapshot,
+    square,
+    vector,
+)
 
 LABELS = [square(10 * n, 10, 4) for n in range(6)]
 
@@ -67,7 +79,10 @@ def test_every_form_reads_the_same(form):
     result = treecrown.evaluate(crowns, path, iou=0.99)
     assert (result.labels, result.f1) == (6, 1)
     rows = treecrown.stats(crowns, stands=path)
-    assert (sum(row.count for row in rows), sum(row.area_ha for row in rows)) == (6, pytest.approx(96e-4, rel=1e-3))
+    assert (sum(row.count for row in rows), sum(row.area_ha for row in rows)) == (
+        6,
+        pytest.approx(96e-4, rel=1e-3),
+    )
     assert snapshot() == before
 
 
@@ -84,7 +99,9 @@ def test_bad_geometries_are_repaired_or_skipped_with_a_count():
 def test_several_layers_need_a_choice():
     vector("in.gpkg", LABELS, layer="trees")
     vector("in.gpkg", [square(0, 0, 100)], layer="stands")
-    refused("evaluate", vector("crowns.shp", LABELS), "in.gpkg", saying=["in.gpkg", "--layer", "trees", "stands"])
+    refused(
+        "evaluate", vector("crowns.shp", LABELS), "in.gpkg", saying=["in.gpkg", "--layer", "trees", "stands"]
+    )
     assert treecrown.evaluate("crowns.shp", "in.gpkg", layer="trees").f1 == 1
     assert treecrown.stats("in.gpkg", crowns_layer="trees", stands="in.gpkg", layer="stands")[0].count == 6
 
@@ -125,7 +142,9 @@ def test_names_survive_into_every_output(tile, encoding, declared, first, option
     assert set(read("out.shp")[1]["stand"]) == set(names)
     with Path("out_stats.csv").open(encoding="utf-8-sig") as file:
         assert [row["stand"] for row in csv.DictReader(file)] == [first, "007", "'=1+1", "<b>&"]
-    result = cli("stats", "out.shp", "--stands", "stands.shp", *options, "--format", "json", "--report", "r.html")
+    result = cli(
+        "stats", "out.shp", "--stands", "stands.shp", *options, "--format", "json", "--report", "r.html"
+    )
     assert [row["stand"] for row in json.loads(result.stdout)] == names
     page = Path("r.html").read_text("utf-8")
     assert first in page and "&lt;b&gt;&amp;" in page and "<b>" not in page

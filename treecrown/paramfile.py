@@ -6,9 +6,8 @@ import re
 import tomllib
 from collections.abc import Sequence
 from dataclasses import asdict, replace
-from importlib import resources
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from treecrown.errors import TreecrownError
 from treecrown.files import PathLike, decode, write_text
@@ -19,19 +18,21 @@ from treecrown.params import TRAITS, Gaussians, Params, Radiometry, Texture, Wei
 
 _MAX_BYTES = 4 * 2**20
 _NUMBERS_A_LINE = 12
+# Inside an installed package; beside it in a checkout.
+_PACKAGE = Path(__file__).parent
+_PRESETS = (_PACKAGE if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent) / "configs"
 
 
 def presets() -> list[str]:
     """The names that ``load_params`` takes in place of a path."""
-    names = (file.name for file in resources.files("treecrown.configs").iterdir())
-    return sorted(name.removesuffix(".toml") for name in names if name.endswith(".toml"))
+    return sorted(path.stem for path in _PRESETS.glob("*.toml"))
 
 
 def load_params(source: PathLike) -> Params:
     """Read a params file, or the preset of that name."""
     try:
         if not Path(source).is_file() and (name := str(source).removesuffix(".toml")) in presets():
-            data = resources.files("treecrown.configs").joinpath(f"{name}.toml").read_bytes()
+            data = (_PRESETS / f"{name}.toml").read_bytes()
         else:
             with open(source, "rb") as file:
                 data = file.read(_MAX_BYTES + 1)
@@ -93,7 +94,8 @@ def from_tables(tables: dict[str, Any]) -> Params:
     version = tables.get("format_version")
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise TreecrownError(
-            f"format_version is {version}, but this treecrown reads up to {FORMAT_VERSION}. Upgrade treecrown."
+            f"format_version is {version}, but this treecrown reads up to {FORMAT_VERSION}. "
+            "Upgrade treecrown."
         )
     nested = {
         name: value for name, value in tables.items() if name and name in KEYS and isinstance(value, dict)
@@ -116,7 +118,7 @@ def from_tables(tables: dict[str, Any]) -> Params:
         raise TreecrownError(
             'likelihood is "texture", but [texture] or [gaussian] is missing. Learn them again.'
         )
-    band = top.get("band", "nir" if "gaussian" in parts else None)
+    band: Any = top.get("band", "nir" if "gaussian" in parts else None)
     params = Params(
         radius=top.get("radius"),
         unit=top.get("unit", "m"),
@@ -184,7 +186,7 @@ def _value(name: str, value: Any, key: Key) -> Any:
     if isinstance(value, bool) or not isinstance(value, key.kind | int):
         kind = "whole number" if key.kind is int else "number with a decimal point"
         raise TreecrownError(f"{name} is {shown}. Give a {kind}, without quotes.")
-    if not key.low <= value <= key.high:
+    if not key.low <= cast(float, value) <= key.high:
         bounds = f"number from {key.low:g} to {key.high:g}"
         wanted = bounds if key.high < 1e30 else "positive number" if key.low > 0 else "finite number"
         raise TreecrownError(f"{name} is {shown}. Give a {wanted}.")

@@ -82,7 +82,8 @@ def _rows(rng: np.random.Generator, size: int, step: float, turn: float) -> np.n
 
 def _reach(angle: np.ndarray, radius: float, lobes: np.ndarray) -> np.ndarray:
     """A crown's radius in each direction."""
-    return radius * (1 + sum(a * np.cos(m * angle + 100 * b) for m, (a, b) in enumerate(lobes, 2)))
+    waves = [a * np.cos(m * angle + 100 * b) for m, (a, b) in enumerate(lobes, 2)]
+    return radius * (1 + np.sum(waves, axis=0))
 
 
 def _draw_trees(

@@ -13,7 +13,8 @@ from typing import TypeVar
 from treecrown.errors import TreecrownError, UnreadableRasterError
 
 log = logging.getLogger(__name__)
-T, R = TypeVar("T"), TypeVar("R")
+T = TypeVar("T")
+R = TypeVar("R")
 
 # More threads than this add memory but little speed: reading and writing hold Python's lock.
 _MOST_USEFUL_JOBS = 8
@@ -74,7 +75,8 @@ def _cluster(address: str) -> Iterator[Pool]:
         client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise TreecrownError(
-            f"--scheduler {address}: no Dask scheduler answers ({error}). Check the address, and that it runs."
+            f"--scheduler {address}: no Dask scheduler answers ({error}). Check the address, "
+            "and that it runs."
         ) from error
     last_seen = time.monotonic()
 

@@ -73,8 +73,10 @@ class Planner:
         if reference is None and g.band not in RATIOS and (own := radiometry.measure(rasters, band)):
             if not 1 / 8 < max(abs(g.mu), abs(g.mu_background)) / own.level < 8:
                 raise TreecrownError(
-                    f"{rasters[0].path}: its {band} values reach about {own.level:g}, but the parameters expect "
-                    f"crowns at {g.mu:g}. Run learn-params on this imagery, or remove [gaussian] from the file."
+                    f"{rasters[0].path}: its {band} values reach about {own.level:g}, "
+                    "but the parameters expect "
+                    f"crowns at {g.mu:g}. Run learn-params on this imagery, "
+                    "or remove [gaussian] from the file."
                 )
             reference = own
         return radiometry.matched(rasters, reference, band)
@@ -137,7 +139,8 @@ class Planner:
             raise problem
         if shapely.area(mosaic.outlines).sum() / abs(grid.dx * grid.dy) / self._side**2 > _MOST_WINDOWS:
             raise TreecrownError(
-                f"{mosaic.name}: needs more than {_MOST_WINDOWS:,} windows. Check --radius, or raise --window."
+                f"{mosaic.name}: needs more than {_MOST_WINDOWS:,} windows. Check --radius, "
+                "or raise --window."
             )
         name, windows = partial(digest, self._settings, model["gaussians"], model["radius"], grid), []
         for core in mosaic.tiles(grid, self._side):

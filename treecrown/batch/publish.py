@@ -50,7 +50,8 @@ class Outputs:
                 else "already exists"
             )
             raise TreecrownError(
-                f"{self._output.with_name(name)}: {cause}. Pass --overwrite to replace it, or choose another -o."
+                f"{self._output.with_name(name)}: {cause}. Pass --overwrite to replace it, "
+                "or choose another -o."
             )
 
     def are_those_of(self, record: Record) -> bool:

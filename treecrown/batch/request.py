@@ -48,7 +48,8 @@ def suited(params: Params, rasters: Sequence[Raster], band: str | None, radius_g
     if params.radius and not radius_given and params.unit != unit:
         problem = "has no georeferencing" if unit == "px" else "is georeferenced"
         raise TreecrownError(
-            f"{first.path}: {problem}, but the parameters' radius is in {params.unit}. Give --radius in {unit}."
+            f"{first.path}: {problem}, but the parameters' radius is in {params.unit}. "
+            f"Give --radius in {unit}."
         )
     params = replace(params, unit=unit)
     feature = feature_named(band, first) if band else None

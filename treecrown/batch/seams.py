@@ -50,7 +50,8 @@ def _yielding(
     clash = shapely.intersects(shapes, rivals)
     if not clash.any():
         return found
-    order, trimmed = np.arange(len(bounds)), []
+    order = np.arange(len(bounds))
+    trimmed: list[shapely.Polygon] = []
     for n in np.unique(mine[clash]):
         shape, taken = shapes[mine == n][0], shapely.union_all(rivals[clash & (mine == n)])
         parts = shapely.get_parts(shape - taken.buffer(_CLEARANCE, quad_segs=1))

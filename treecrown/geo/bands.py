@@ -12,7 +12,8 @@ from treecrown.errors import TreecrownError
 ROLES = ("nir", "red", "green", "blue", "rededge", "gray", "alpha")
 _SPELLINGS = {
     "rededge": r"red ?edge|^re$",
-    "nir": r"\b(nir\d?|near ?(infra ?red|ir)|ir)\b|^(n|infra ?red|(nahes )?infrarot|(proche )?infrarouge|pir)$",
+    "nir": r"\b(nir\d?|near ?(infra ?red|ir)|ir)\b"
+    r"|^(n|infra ?red|(nahes )?infrarot|(proche )?infrarouge|pir)$",
     "red": r"(?<!infra )\b(red|rot|rouge)\b|^r$",
     "green": r"\b(green|grün|vert)\b|^g$",
     "blue": r"\b(blue|blau|bleu)\b|^b$",
@@ -22,6 +23,7 @@ _SPELLINGS = {
 
 # Living leaves lift NIR this far above the other bands, as a normalised difference.
 _SOME_EXCESS, _CLEAR_EXCESS = 0.14, 0.25
+BY_POSITION = "its usual place, as the pixels do not tell; if not, give --band or --bands"
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,8 @@ def parse_roles(names: str | Sequence[str]) -> tuple[str, ...]:
         if role is None or role in roles:
             problem = "is not a band name" if role is None else "is there twice"
             raise TreecrownError(
-                f"--bands: '{name}' {problem}. List each band once, in file order, from {', '.join(ROLES)} and other."
+                f"--bands: '{name}' {problem}. List each band once, in file order, "
+                f"from {', '.join(ROLES)} and other."
             )
         roles.append(role)
     return tuple(roles)
@@ -182,7 +185,7 @@ def _find_nir(named: list[str | None], table: np.ndarray, source: str) -> tuple[
     ):
         return best, by_pixels, bool(excess[best] >= _CLEAR_EXCESS)
     if len(named) >= 4 and named[3] is None and (len(named) == 4 or excess[best] < _SOME_EXCESS / 2):
-        return 3, "its usual place; the pixels do not tell", False
+        return 3, BY_POSITION, False
     return None
 
 

@@ -139,7 +139,7 @@ def outline_of(raster: Raster, crs: str | None) -> shapely.Polygon:
     border = shapely.box(0, 0, raster.width, raster.height)
     if not same_crs(raster.crs, crs):
         border = shapely.segmentize(border, max(raster.width, raster.height) / 8)
-    points = np.column_stack(raster.transform * tuple(shapely.get_coordinates(border).T))
+    points = np.column_stack(raster.transform @ tuple(shapely.get_coordinates(border).T))
     return shapely.Polygon(move_points(points, raster.crs, crs))
 
 

@@ -9,7 +9,7 @@ _SPECK = 12
 # A patch of the collar's colour is collar if it is this large, or reaches the file's edge.
 _COLLAR_PATCH = 2500
 # Lossy compression smears a collar by this many grey levels, over this many pixels.
-_LOSSY_LEVELS, _LOSSY_FRINGE = 10, 3
+_LOSSY_LEVELS, _LOSSY_FRINGE = 16, 2
 MARGIN = 52
 """Pixels to read around a window so that gaps are judged the same in every window."""
 
@@ -46,7 +46,7 @@ def tagged(pixels: np.ndarray, value: float | None) -> np.ndarray:
 
 def _coloured(pixels: np.ndarray, value: float, lossy: bool) -> np.ndarray:
     slack = _LOSSY_LEVELS if lossy else 0
-    return ((pixels >= value - slack) & (pixels <= value + slack)).all(axis=0)
+    return np.asarray(((pixels >= value - slack) & (pixels <= value + slack)).all(axis=0))
 
 
 def collar_candidates(rim: list[np.ndarray], brightest: float, lossy: bool) -> set[float]:
@@ -92,9 +92,10 @@ def classify(
         ):
             collar[side] |= is_edge
         collar[0] = False
-        found = (collar & (sizes > _SPECK))[patches]
-        missing |= ndimage.binary_dilation(found, iterations=_LOSSY_FRINGE) if nodata.lossy else found
+        missing |= (collar & (sizes > _SPECK))[patches]
     gaps, _ = ndimage.label(missing, np.ones((3, 3)))
     imaged = np.bincount(gaps.ravel()) <= min(_SPECK, missing.size - 1)
     imaged[0] = True
+    if nodata.lossy:
+        missing |= ndimage.binary_dilation(~imaged[gaps], iterations=_LOSSY_FRINGE)
     return ~missing, imaged[gaps]

@@ -181,9 +181,9 @@ def tell_layouts(rasters: Sequence[Raster]) -> None:
     for raster in rasters:
         groups[raster.layout.roles].append(raster)
     for first, *others in groups.values():
-        log.info(
-            "%s%s: %s.", first.path, f" (and {len(others)} more)" if others else "", first.layout.describe()
-        )
+        level = logging.WARNING if first.layout.reason == band_rules.BY_POSITION else logging.INFO
+        more = f" (and {len(others)} more)" if others else ""
+        log.log(level, "%s%s: %s.", first.path, more, first.layout.describe())
 
 
 def _parse_nodata(nodata: str | float | None) -> Nodata | None:

@@ -88,7 +88,7 @@ def _lattices(rasters: Sequence[Raster]) -> list[list[tuple[Raster, Box]]]:
     for raster in rasters:
         for lattice in lattices:
             first = lattice[0][0]
-            t = ~first.transform * raster.transform
+            t = ~first.transform @ raster.transform
             x, y = round(t.c), round(t.f)
             drift = (abs(t.a - 1) + abs(t.b) + abs(t.d) + abs(t.e - 1)) * max(raster.width, raster.height)
             if max(abs(t.c - x), abs(t.f - y), drift) < 0.02 and same_crs(first.crs, raster.crs):
@@ -114,7 +114,7 @@ def _resample(
     def to_source(x: np.ndarray, y: np.ndarray) -> np.ndarray:
         mesh = np.stack(np.meshgrid(x, y), axis=-1)
         points = move_points(grid.to_map(mesh.reshape(-1, 2), box), grid.crs, first.crs)
-        return np.column_stack(~first.transform * tuple(points.T)).reshape(mesh.shape)
+        return np.column_stack(~first.transform @ tuple(points.T)).reshape(mesh.shape)
 
     height, width = box.shape
     corners = to_source(np.linspace(-1, width, 3), np.linspace(-1, height, 3))
@@ -198,5 +198,5 @@ def _footprint(imaged: np.ndarray, place: Box, raster: Raster, grid: Grid) -> sh
         shape = shapely.simplify(shapely.MultiPolygon(parts), 0.9)  # takes out the pixels' staircase
     if not same_crs(raster.crs, grid.crs):
         shape = shapely.segmentize(shape, 256)
-    shape = shapely.transform(shape, lambda p: np.column_stack(raster.transform * tuple((p + place[:2]).T)))
+    shape = shapely.transform(shape, lambda p: np.column_stack(raster.transform @ tuple((p + place[:2]).T)))
     return shapely.make_valid(move_shapes(shape, raster.crs, grid.crs), method="structure")

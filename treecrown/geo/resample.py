@@ -68,7 +68,7 @@ def _share(pixel: int, middle: float, half: float) -> np.float32:
 
 @kernel
 def finish(sums: np.ndarray, weight: np.ndarray) -> None:
-    """Divide by ``weight``, in place. Gaps take their nearest pixel, so that no filter sees an edge."""
+    """Divide by ``weight``, in place. Gaps get a mirror image, so that a cut crown still looks round."""
     height, width = weight.shape
     gaps = 0
     for y in range(height):
@@ -79,18 +79,36 @@ def finish(sums: np.ndarray, weight: np.ndarray) -> None:
             gaps += weight[y, x] < f32(0.01)
     if gaps == 0:
         return
-    distance = np.full((height + 2, width + 2), 1 << 28, np.int32)
+    nearest = _nearest_known(weight)
+    for y in range(height):
+        for x in range(width):
+            dx, dy = nearest[y + 1, x + 1, 0], nearest[y + 1, x + 1, 1]
+            if dx == dy == 0 or max(abs(dx), abs(dy)) > width + height:
+                continue
+            i, j = x + 2 * dx - np.sign(dx), y + 2 * dy - np.sign(dy)
+            if not (0 <= i < width and 0 <= j < height and weight[j, i] >= f32(0.01)):
+                i, j = x + dx, y + dy
+            for c in range(len(sums)):
+                sums[c, y, x] = sums[c, j, i]
+
+
+@kernel
+def _nearest_known(weight: np.ndarray) -> np.ndarray:
+    """The step (dx, dy) from each pixel to the nearest with weight, in an array with a border of one."""
+    height, width = weight.shape
+    steps = np.full((height + 2, width + 2, 2), 1 << 24, np.int32)
     for y in range(height):
         for x in range(width):
             if weight[y, x] >= f32(0.01):
-                distance[y + 1, x + 1] = 0
-    for step in (1, -1):
-        for y in range(0 if step > 0 else height - 1, height if step > 0 else -1, step):
-            for x in range(0 if step > 0 else width - 1, width if step > 0 else -1, step):
-                if distance[y + 1, x + 1] == 0:
+                steps[y + 1, x + 1, 0] = steps[y + 1, x + 1, 1] = 0
+    for way in (1, -1):
+        for y in range(1 if way > 0 else height, height + 1 if way > 0 else 0, way):
+            for x in range(1 if way > 0 else width, width + 1 if way > 0 else 0, way):
+                if weight[y - 1, x - 1] >= f32(0.01):
                     continue
-                for dy, dx, cost in ((0, -step, 2), (-step, 0, 2), (-step, -1, 3), (-step, 1, 3)):
-                    if distance[y + 1 + dy, x + 1 + dx] + cost < distance[y + 1, x + 1]:
-                        distance[y + 1, x + 1] = distance[y + 1 + dy, x + 1 + dx] + cost
-                        for c in range(len(sums)):
-                            sums[c, y, x] = sums[c, y + dy, x + dx]
+                best = int(steps[y, x, 0]) ** 2 + int(steps[y, x, 1]) ** 2
+                for i, j in ((-way, 0), (0, -way), (-1, -way), (1, -way)):
+                    dx, dy = steps[y + j, x + i, 0] + i, steps[y + j, x + i, 1] + j
+                    if dx * dx + dy * dy < best:
+                        best, steps[y, x, 0], steps[y, x, 1] = dx * dx + dy * dy, dx, dy
+    return steps

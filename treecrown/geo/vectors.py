@@ -56,12 +56,20 @@ class Layer:
             shapes = self._repair(np.array(geometries, object))
             usable = np.flatnonzero(~shapely.is_missing(shapes))
             yield shapes[usable], [self._text(values[n]) for n in usable]
-        if total < len(self._source) or (self._source.driver == "ESRI Shapefile" and self._is_cut_short()):
+        if total < self._declared_count() or (
+            self._source.driver == "ESRI Shapefile" and self._is_cut_short()
+        ):
             raise TreecrownError(f"{self.path}: is cut short, so features are missing. Copy the file again.")
 
     def note(self, what: str, count: int) -> None:
         """Count something that was repaired or skipped; one warning lists it all."""
         self._repairs[what] += int(count)
+
+    def _declared_count(self) -> int:
+        try:
+            return len(self._source)
+        except TypeError:  # an empty FlatGeobuf declares none
+            return 0
 
     def _is_cut_short(self) -> bool:
         with open(self._source.path, "rb") as file:
@@ -141,7 +149,7 @@ def open_layer(
             source = stack.enter_context(fiona.open(file, **options))
             if source.schema["geometry"] == "None":
                 raise TreecrownError(f"{path}: is a table without geometry. Give a layer of polygons.")
-            bounds = source.bounds if len(source) else (np.nan,) * 4
+            bounds = source.bounds if next(iter(source), None) else (np.nan,) * 4
             crs = parse_crs(source.crs_wkt) if source.crs_wkt else None
             # GeoJSON without a "crs" member claims degrees, whatever it holds.
             if crs and (np.abs(bounds) > (360, 90, 360, 90)).any() and is_geographic(crs):

@@ -64,7 +64,7 @@ def _is_whole(vrt: str, mosaic: rasterio.DatasetReader, source: ElementTree.Elem
     try:
         with rasterio.open(_resolve(vrt, name)) as tile:
             scale = Affine.scale(width / tile.width, height / tile.height)
-            shown = ~tile.transform * mosaic.transform * Affine.translation(x, y) * scale
+            shown = ~tile.transform @ mosaic.transform @ Affine.translation(x, y) @ scale
             return bool(
                 [float(cut.attrib[key]) for key in ("xSize", "ySize")] == [tile.width, tile.height]
                 and min(x, y, mosaic.width - x - width, mosaic.height - y - height) > -1

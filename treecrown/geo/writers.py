@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -81,16 +82,16 @@ def _write(
 
     driver, names, count = DRIVERS[path.suffix.lower()], [field.name for field in fields], 0
     schema = {"geometry": kind, "properties": {field.name: field.kind.__name__ for field in fields}}
-    options: dict[str, Any] = {
-        "FlatGeobuf": {
-            "SPATIAL_INDEX": "NO"
-        },  # the index would reorder the crowns, and hold them all in memory
-        "ESRI Shapefile": {"encoding": "utf-8"},
-    }.get(driver, {})
+    features = iter(features)
+    first = list(islice(features, 1))
+    options = {"encoding": "utf-8"} if driver == "ESRI Shapefile" else {}
+    # The index would reorder the crowns and hold them all in memory; but an empty file is unreadable without.
+    if driver == "FlatGeobuf" and first:
+        options["SPATIAL_INDEX"] = "NO"
 
     def records() -> Iterator[Any]:
         nonlocal count
-        for geometry, values in features:
+        for geometry, values in chain(first, features):
             count += 1
             properties = fiona.Properties(**dict(zip(names, values, strict=True)))
             yield fiona.Feature(

@@ -141,7 +141,8 @@ def fit(
         else [likelihood.replace("auto", "gaussian")]
     )
     work = sum(_TRIAL_COST * TRIALS[kind] + steps * (kind == "texture") for kind in kinds) * (1 + checked)
-    fitted, scores = {}, {}
+    fitted: dict[str, Params] = {}
+    scores: dict[str, float] = {}
     with progress_bar(work, "Learning", progress) as advance, ThreadPoolExecutor(1) as aside:
 
         def tick(amount: int = 1) -> None:
@@ -155,12 +156,10 @@ def fit(
                     break  # nothing could beat it
                 log.info("Fitting the %s likelihood to %d trees.", kind, count)
                 task = (start, features, steps * (kind == "texture"), TRIALS[kind], tick)
-                check = (
-                    aside.submit(lambda t=task: judge(held_out, _fit_one(fitting, *t))) if checked else None
-                )
+                check = aside.submit(_fit_one, fitting, *task) if checked else None
                 fitted[kind] = _fit_one(scenes, *task)
                 if check:
-                    scores[kind] = check.result().f1
+                    scores[kind] = judge(held_out, check.result()).f1
         finally:
             stop.set()
     best = max(fitted, key=lambda kind: scores.get(kind, 0) - _MARGIN * (kind == "texture"))
@@ -206,7 +205,8 @@ def _inferred(scenes: list[Scene], names: Sequence[str], progress: bool) -> list
 def _require(count: int, labels: PathLike, where: str) -> None:
     if count < _FEWEST_LABELS:
         raise TreecrownError(
-            f"{labels}: holds {count} usable labels{where}. Label at least {_FEWEST_LABELS} trees; 20 or more is better."
+            f"{labels}: holds {count} usable labels{where}. Label at least {_FEWEST_LABELS} trees; "
+            "20 or more is better."
         )
 
 

@@ -91,7 +91,8 @@ def read_scenes(
     most_pixels: int = 7_000_000,
 ) -> list[Scene]:
     """The imagery around ``labels``; a seeded sample of it where there is more than learning needs."""
-    index, places = shapely.STRtree(labels), []
+    index = shapely.STRtree(labels)
+    places: list[tuple[Mosaic, Grid, Box, Box]] = []
     for mosaic in mosaics:
         grid = mosaic.grid(radius / WORKING_RADIUS)
         whole = grid.box_around(mosaic.bounds)
@@ -108,7 +109,7 @@ def read_scenes(
             places.append((mosaic, grid, core, core.grown(_MARGIN).clipped(whole.grown(BEYOND)).aligned(4)))
     order = np.random.default_rng(0).permutation(len(places))
     sizes = np.cumsum([np.prod(places[n][3].shape) for n in order])
-    return [_read(*places[n], index, kind, names) for n in sorted(order[sizes <= most_pixels])]
+    return [_read(*places[n], index, kind, names) for n in map(int, np.sort(order[sizes <= most_pixels]))]
 
 
 def _read(
@@ -142,6 +143,9 @@ def split(scenes: Sequence[Scene]) -> tuple[list[Scene], list[Scene]]:
             owed += _HELD_OUT_SHARE * counts[block]
             held[block] = owed > counts[block] / 2 if counts[block] else rng.random() < _HELD_OUT_SHARE
             owed -= held[block] * counts[block]
-        fitting.append(scene.within(~held[blocks]))
-        held_out.append(scene.within(held[blocks]))
+        own = replace(
+            scene, labels=shapely.transform(scene.labels, np.copy)
+        )  # threads cannot share geometries
+        fitting.append(own.within(~held[blocks]))
+        held_out.append(own.within(held[blocks]))
     return [s for s in fitting if s.known.any()], [s for s in held_out if s.known.any()]

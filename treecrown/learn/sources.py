@@ -50,8 +50,10 @@ def rasters_under(
     if not under:
         x, y = spots.geometries[0].coords[0]
         raise TreecrownError(
-            f"{path}: no label lies on {rasters[0].path}{' or the other rasters' * (len(rasters) > 1)}. The labels "
-            f"are near ({x:.7g}, {y:.7g}) in {crs_name(trees.layer.crs) if trees.layer.crs else 'an undeclared CRS'}; "
+            f"{path}: no label lies on {rasters[0].path}{' or the other rasters' * (len(rasters) > 1)}. "
+            "The labels "
+            f"are near ({x:.7g}, {y:.7g}) in "
+            f"{crs_name(trees.layer.crs) if trees.layer.crs else 'an undeclared CRS'}; "
             f"the raster is near ({rasters[0].transform.c:.7g}, {rasters[0].transform.f:.7g}) in "
             f"{crs_name(rasters[0].crs)}. Name the right imagery with --image, or correct the labels' CRS."
         )

@@ -20,6 +20,7 @@ _CENTRE_SPREAD = 0.35
 _ZOOM, _GAIN, _TINT, _GAMMA = 0.25, 0.35, 0.03, 0.15
 _MUON = 0.3
 _TURN = 0.3
+_WIDE, _WIDE_ZOOM = 0.25, (-0.9, 0.6)
 
 # The planes that follow a scene's bands.
 _CROWN, _CENTRE, _SIZE, _CROWN_KNOWN, _KNOWN = range(-5, 0)
@@ -108,10 +109,8 @@ def _spots(scenes: Sequence[Scene], rng: np.random.Generator, count: int) -> np.
 
 
 def _crop(planes: np.ndarray, x: float, y: float, rng: np.random.Generator) -> np.ndarray:
-    zoom, angle = (
-        rng.uniform(-_ZOOM, _ZOOM),
-        rng.uniform(-np.pi, np.pi) * (1 if rng.random() < _TURN else 0.08),
-    )
+    zoom = rng.uniform(*(_WIDE_ZOOM if rng.random() < _WIDE else (-_ZOOM, _ZOOM)))
+    angle = rng.uniform(-np.pi, np.pi) * (1 if rng.random() < _TURN else 0.08)
     cos, sin = np.exp(-zoom) * np.cos(angle), np.exp(-zoom) * np.sin(angle)
     mirror = -1.0 if abs(angle) > 0.26 and rng.random() < 0.5 else 1.0
     crop = _warp(planes, x, y, (mirror * cos, -sin, mirror * sin, cos), _CROP)

@@ -98,4 +98,5 @@ def _with_sizes(weights: Weights, scenes: Sequence[Scene], method: str) -> Weigh
     if method != "layered" or scenes[0].kind == "points":
         return weights
     sizes = np.concatenate([scene.radii[scene.counted] for scene in scenes]) / WORKING_RADIUS
-    return replace(weights, min_size=round(float(np.clip(0.65 * np.percentile(sizes, 2), 0.2, 0.65)), 2))
+    least = np.percentile(sizes, 2) * np.exp(-0.25 - 1.5 * np.log(sizes).std())
+    return replace(weights, min_size=round(float(np.clip(least, 0.2, 0.8)), 2))

@@ -84,7 +84,7 @@ def detect(
     rings, region, cut = trace(owner, depth, cover)
     shape = shape_of(rings)
     table = scoring.traits(
-        rings, shape, None if seeds is None else seeds[region], maps.signal, maps.odds, radius
+        rings, shape, cut, None if seeds is None else seeds[region], maps.signal, maps.odds, radius
     )
     return Candidates(rings, shape[1], cut, table)
 

@@ -30,13 +30,18 @@ REACH = 1.7
 """A crown can grow to this many times its seed's radius."""
 _START = 0.8
 _STEPS_A_TURN = 2
-_SETTLED_SPEED = 0.06
 
 
 def evolve_layered(
-    seeds: np.ndarray, evidence: np.ndarray, prior: Prior, *, overlap: float, duration: float
+    seeds: np.ndarray,
+    evidence: np.ndarray,
+    prior: Prior,
+    *,
+    overlap: float,
+    duration: float,
+    rest: float = 0.06,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Grow a crown from each seed, a row of (x, y, radius).
+    """Grow a crown from each seed, a row of (x, y, radius). One that moves slower than ``rest`` stops.
 
     Returns each pixel's owner (the seed's row + 1, or 0) and its distance from the nearest outline.
     """
@@ -49,7 +54,18 @@ def evolve_layered(
     layers = np.empty(starts[-1], f32)
     shape = prior.length / prior.radius, prior.interaction.d, prior.interaction.epsilon
     weights = (shape[0], prior.beta, shape[1] / prior.radius, shape[2] / prior.radius, float(overlap))
-    _descend(layers, starts, corners, halves, seeds, drive, weights, prior.time_step(), float(duration))
+    _descend(
+        layers,
+        starts,
+        corners,
+        halves,
+        seeds,
+        drive,
+        weights,
+        prior.time_step(),
+        float(duration),
+        float(rest),
+    )
     owner, depth = _flatten(layers, starts, corners, halves, drive.shape)
     inner = np.s_[margin:-margin, margin:-margin]
     return owner[inner], depth[inner]
@@ -89,6 +105,7 @@ def _descend(
     weights: tuple[float, float, float, float, float],
     dt: float,
     duration: float,
+    rest: float,
 ) -> None:
     """Crowns take turns. ``drive`` always holds D − α less the overlap penalty of every crown."""
     length, beta, d, epsilon, overlap = weights
@@ -128,7 +145,7 @@ def _descend(
                 add_field(local[: phi.size], width, count, front)
                 add_contour_force(front, count, beta, d * radius, epsilon * radius)
                 moved = move(phi, width, active, count, front, length * radius, own_dt, scratch)
-                settled[c] = moved < _SETTLED_SPEED * own_dt
+                settled[c] = moved < rest * own_dt
             _claim(phi, width, drive, left, top, -overlap)
 
 

@@ -53,7 +53,8 @@ def forward(
     weights: np.ndarray, image: np.ndarray, tape: list[tuple[np.ndarray, np.ndarray]] | None = None
 ) -> np.ndarray:
     """Run the network. ``tape`` collects each layer's input and output, for ``backward``."""
-    x, kept = image, {}
+    x = image
+    kept: dict[int, np.ndarray] = {}
     for n, (taps, bias) in enumerate(split(weights, len(image))):
         if n in _HALVED_BEFORE:
             x = _halve(x, 0.25)

@@ -11,11 +11,14 @@ from treecrown.rings import Rings
 
 # How far beyond an outline its surroundings are read, in crown radii.
 _OUTSIDE = 1.35
+# A crown that the edge of the imagery cuts is larger than it looks.
+_CUT_ALLOWANCE = 0.3
 
 
 def traits(
     rings: Rings,
     shape: tuple[np.ndarray, np.ndarray, np.ndarray],
+    cut: np.ndarray,
     seeds: np.ndarray | None,
     signal: np.ndarray,
     odds: np.ndarray,
@@ -35,6 +38,7 @@ def traits(
         "contrast": contrast.clip(-1, 1.5) - 0.5,
         "unevenness": unevenness.clip(0, 1),
         "growth2": np.zeros(len(rings)) if seeds is None else (size - np.log(seeds[:, 2] / radius)) ** 2,
+        "cut": cut,
     }
     return np.column_stack([columns[name] for name in TRAITS])
 
@@ -47,7 +51,9 @@ def score(table: np.ndarray, coefficients: Sequence[float] | np.ndarray) -> np.n
 def accepted(table: np.ndarray, weights: Weights) -> np.ndarray:
     """Which rows of traits count as crowns."""
     size = np.exp(table[:, TRAITS.index("size")])
-    fits = (size >= weights.min_size) & (size <= weights.max_size)
+    fits = (size * (1 + _CUT_ALLOWANCE * table[:, TRAITS.index("cut")]) >= weights.min_size) & (
+        size <= weights.max_size
+    )
     return fits & (score(table, weights.score) >= weights.min_score)
 
 

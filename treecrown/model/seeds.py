@@ -10,6 +10,7 @@ from treecrown.params import Weights
 _SIZES = 2.0 ** (np.arange(-2, 3) / 2)
 # −σ²∇² at the centre of a disc of height 1, smoothed at the best scale, σ = r/√2.
 _DISC_RESPONSE = 2 / np.e
+_NEARBY = ((0, 0), (1, 0), (-1, 0), (0, 1), (0, -1))
 _SMALLEST, _LARGEST = 0.35, 2.4
 _ROUNDNESS, _RIM_BLUR, _RIDGE = 0.2, 0.6, 0.09
 # A rim is read between circles ``_ACROSS`` apart, at three radii around the disc's own.
@@ -27,7 +28,9 @@ def find_seeds(maps: Maps, cover: np.ndarray, weights: Weights, radius: float) -
         found = peaks(blur(maps.centres, 0.5), np.log(threshold / (1 - threshold)))
         sizes = np.exp(sample(maps.log_sizes, found).clip(-2, 2))
         seeds = np.column_stack([found[:, :2], radius * sizes, 1 / (1 + np.exp(-found[:, 2]))])
-    seeds = seeds[sample(cover, seeds) >= 0.5].astype(np.float32)
+    # A cut crown and its mirror image make one disc, whose centre is on the edge.
+    nearby = np.max([sample(cover, seeds[:, :2] + step) for step in _NEARBY], axis=0)
+    seeds = seeds[nearby >= 0.5].astype(np.float32)
     seeds[:, 2] = seeds[:, 2].clip(_SMALLEST * radius, _LARGEST * radius)
     # Rounding lets position, which every window agrees on, decide between equals.
     seeds = seeds[np.lexsort((seeds[:, 0], seeds[:, 1].round(2), -seeds[:, 3].round(4)))]

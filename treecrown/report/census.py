@@ -53,7 +53,7 @@ class Census:
             self._index = shapely.STRtree(self.stands.shapes)
 
     def add(self, centres: np.ndarray, areas: np.ndarray, shapes: np.ndarray | None) -> np.ndarray:
-        """Count crowns, with their areas in m². ``shapes`` are needed for stands. Returns each one's stand."""
+        """Count crowns (areas in m²), and return each one's stand. Only stands need the ``shapes``."""
         crown, stand = self._members(centres)
         diameters = 2 * np.sqrt(areas[crown] / np.pi)
         for sums, values in zip(self._sums, (None, areas[crown], diameters), strict=True):

@@ -78,15 +78,13 @@ def evaluate(
     if area:
         region = read_area(area, crs) if region is None else region & read_area(area, crs)
     scored = [_inside(trees.shapes, region) for trees in (found, truth)]
-    apart = len(found.shapes) and shapely.box(*extent(found.shapes)).disjoint(
-        shapely.box(*extent(truth.shapes))
-    )
-    if len(truth.shapes) and (not scored[1].any() or (apart and region is None and not truth.layer.crs)):
-        if len(found.shapes) or area:
-            raise TreecrownError(
-                f"{labels}: no label lies on the imagery of {crowns}{f' within {area}' if area else ''}. "
-                "Check that the files belong together, and their coordinate systems."
-            )
+    apart = shapely.box(*extent(found.shapes)), shapely.box(*extent(truth.shapes))
+    astray = not scored[1].any() or (region is None and not truth.layer.crs and shapely.disjoint(*apart))
+    if astray and len(truth.shapes) and (len(found.shapes) or area):
+        raise TreecrownError(
+            f"{labels}: no label lies on the imagery of {crowns}{f' within {area}' if area else ''}. "
+            "Check that the files belong together, and their coordinate systems."
+        )
     if not scored[1].all():
         log.info("%d labels are outside the scored area, and left out.", np.sum(~scored[1]))
     ground = Ground(crs, extent(np.concatenate([found.shapes[scored[0]], truth.shapes[scored[1]]])))
@@ -182,7 +180,7 @@ def _write_matches(
     points = shapely.get_dimensions(shapes) == 0
     if points.any():  # a layer holds one kind of geometry, so each point becomes a disc of 1 m
         shapes[points] = shapely.buffer(
-            shapes[points], 1 / np.sqrt(ground.area_scale(centres(shapes[points]))), 4
+            shapes[points], 1 / np.sqrt(ground.area_scale(centres(shapes[points]))), quad_segs=4
         )
     rows = [("matched", round(quality, 4)) for quality in pairs.quality.tolist()]
     rows += [("spurious", 0.0)] * spurious.sum() + [("missed", 0.0)] * missed.sum()

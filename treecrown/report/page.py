@@ -23,7 +23,8 @@ svg { max-width: 100%; height: auto } svg text { font-size: 12px; fill: #1c241e 
 .key span { display: inline-block; margin-right: 1rem; white-space: nowrap }
 .key i { display: inline-block; width: 1em; height: 1em; margin-right: .35em; vertical-align: -.15em;
   border: 1px solid #888 }
-.scroll { overflow-x: auto } table { border-collapse: collapse; font-variant-numeric: tabular-nums; width: 100% }
+.scroll { overflow-x: auto }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; width: 100% }
 th, td { padding: .35rem .5rem; border-bottom: 1px solid #ddd; text-align: right }
 th { font-size: .85rem; vertical-align: bottom } tr > :first-child { text-align: left; min-width: 7rem }
 .charts { display: grid; grid-template-columns: repeat(auto-fill, minmax(260px, 1fr)); gap: 1rem }
@@ -54,7 +55,8 @@ def page(
     ]
     notes += [] if ground.crs else ["There is no georeferencing: all measures are in pixels."]
     return f"""<!doctype html>
-<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
+<html lang="en"><head><meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
 <title>Tree crowns: {escape(title)}</title><style>{_STYLE}</style></head><body>
 <h1>Tree crowns: {escape(title)}</h1>
 <p>A tree counts in the stand that holds its centre. {" ".join(notes)}</p>
