@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 import shapely
-from scipy import ndimage
 
 from treecrown.learn.scenes import Scene, paint
 from treecrown.model.likelihood import feature_image
@@ -35,6 +34,8 @@ def learn_gaussians(scenes: Sequence[Scene], features: Sequence[str]) -> list[Ga
 
 def _classes(scene: Scene) -> tuple[np.ndarray, np.ndarray]:
     """Pixels of crown and of background. Those on an outline are a mixture, and count as neither."""
+    from scipy import ndimage
+
     share = paint(scene.crowns, scene.cover.shape)[1]
     inside, outside = share > 0.99, share == 0
     if scene.kind == "points":

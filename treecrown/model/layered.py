@@ -28,7 +28,7 @@ from treecrown.model.prior import Prior
 
 REACH = 1.7
 """A crown can grow to this many times its seed's radius."""
-_START = 0.8
+_START = 0.9
 _STEPS_A_TURN = 2
 
 
@@ -39,7 +39,7 @@ def evolve_layered(
     *,
     overlap: float,
     duration: float,
-    rest: float = 0.06,
+    rest: float = 0.25,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Grow a crown from each seed, a row of (x, y, radius). One that moves slower than ``rest`` stops.
 
