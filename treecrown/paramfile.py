@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, cast
 
 from treecrown.errors import TreecrownError
-from treecrown.files import PathLike, decode, write_text
+from treecrown.files import PathLike, decode
 from treecrown.model import network
 from treecrown.model.stability import describe_alpha_range, stability
 from treecrown.paramkeys import FORMAT_VERSION, KEYS, Key
@@ -47,11 +47,6 @@ def load_params(source: PathLike) -> Params:
         return from_tables(_parse(decode(data)))
     except TreecrownError as error:
         raise TreecrownError(f"{source}: {error}") from error
-
-
-def save_params(params: Params, path: PathLike) -> None:
-    """Write a params file."""
-    write_text(path, params_text(params))
 
 
 def params_text(params: Params, notes: Sequence[str] = ()) -> str:
@@ -119,6 +114,7 @@ def from_tables(tables: dict[str, Any]) -> Params:
             'likelihood is "texture", but [texture] or [gaussian] is missing. Learn them again.'
         )
     band: Any = top.get("band", "nir" if "gaussian" in parts else None)
+    usual = Weights().for_method(method)
     params = Params(
         radius=top.get("radius"),
         unit=top.get("unit", "m"),
@@ -127,7 +123,7 @@ def from_tables(tables: dict[str, Any]) -> Params:
         gaussians=Gaussians(band, **parts["gaussian"]) if "gaussian" in parts else None,
         texture=Texture(**parts["texture"]) if textured else None,
         radiometry=Radiometry(**parts["imagery"]) if "imagery" in parts else None,
-        weights=replace(Weights().for_method(method), **given),
+        weights=replace(usual.for_texture() if textured else usual, **given),
     )
     _check_agreement(params)
     return params

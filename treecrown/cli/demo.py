@@ -16,7 +16,7 @@ def command(folder: str) -> None:
     """Generate a synthetic plantation in FOLDER (default: demo), and run the main commands on it."""
     from treecrown.report.tables import aligned
 
-    result = treecrown.demo(folder, progress=options.show_progress())
+    result = treecrown.demo(folder, progress=options.talkative())
     table = [("stand", "found", "truth", "trees/ha", "cover %")]
     for row in result.rows:
         counts = str(row.count), str(result.true_counts[row.stand])

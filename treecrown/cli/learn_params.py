@@ -36,6 +36,6 @@ def command(method: str | None, **arguments: Any) -> None:
 
     Prints what it learnt, with a score on labels that it held out, and writes a TOML file for segment.
     """
-    learnt = treecrown.learn_params(**arguments, method=method or "layered", progress=options.show_progress())
-    if options.show_progress():
+    learnt = treecrown.learn_params(**arguments, method=method or "layered", progress=options.talkative())
+    if options.talkative():
         click.echo("\n".join([*learnt.summary(), f"Wrote {arguments['output']}"]))

@@ -62,7 +62,7 @@ def output_format(*choices: str) -> Callable[[Command], Command]:
     return click.option("--format", "style", type=click.Choice(choices), help=f"[default: {choices[0]}]")
 
 
-def show_progress() -> bool:
+def talkative() -> bool:
     return not click.get_current_context().meta["quiet"]
 
 

@@ -45,7 +45,7 @@ def command(**arguments: Any) -> int:
     """
     from treecrown.report import tables
 
-    result = treecrown.segment(**arguments, progress=options.show_progress())
-    if options.show_progress():
+    result = treecrown.segment(**arguments, progress=options.talkative())
+    if options.talkative():
         click.echo(tables.aligned(tables.cells(result.rows)), nl=False)
     return options.SOME_FAILED if result.failed else 0

@@ -1,4 +1,7 @@
-"""Training the texture classifier: Adam on small, randomly turned and re-exposed crops."""
+"""Training the texture classifier on small, randomly turned, zoomed and re-exposed crops.
+
+The hidden layers' taps follow Muon, which needs fewer steps here than Adam; the rest follow Adam.
+"""
 
 from collections.abc import Callable, Sequence
 
@@ -14,12 +17,16 @@ from treecrown.params import Texture
 
 f32 = np.float32
 _CROP, _CROPS_A_STEP, _RIM = 48, 6, 3
-_RATE, _DECAY = 3e-3, 0.1
+_INNER = np.pad(np.ones((_CROP - 2 * _RIM,) * 2, f32), _RIM)
+_RATE, _DECAY, _MUON_SCALE = 3e-3, 0.1, 0.3
+# The losses for centres and sizes, beside that for crown pixels; and a centre's width, in radii.
 _CENTRE_WEIGHT, _SIZE_WEIGHT = 8.0, 3.0
 _CENTRE_SPREAD = 0.35
+# How far crops are changed, as logarithms.
 _ZOOM, _GAIN, _TINT, _GAMMA = 0.25, 0.35, 0.03, 0.15
-_MUON = 0.3
-_TURN = 0.3
+# Only this share of the crops is turned freely: the side that shadows fall on is worth learning.
+_TURNED = 0.3
+# This share is zoomed much further, for trees of sizes that the labels lack.
 _WIDE, _WIDE_ZOOM = 0.25, (-0.9, 0.6)
 
 # The planes that follow a scene's bands.
@@ -46,10 +53,9 @@ def train(scenes: Sequence[Scene], bands: Sequence[str], steps: int, tick: Calla
         square += f32(0.01) * (gradient**2 - square)
         rate = f32(_RATE * min(step / 40, 1, 1.5 * (1 - step / steps) + 0.01))
         update = mean / (np.sqrt(square / f32(1 - 0.99**step)) + f32(1e-7))
-        if _MUON:
-            ahead = network.split(mean + f32(0.1) * gradient, len(bands))
-            for (taps, _), (source, _) in zip(network.split(update, len(bands))[:-1], ahead, strict=False):
-                taps[:] = _MUON * _whitened(source.reshape(len(source), -1)).reshape(taps.shape)
+        ahead = network.split(mean + f32(0.1) * gradient, len(bands))
+        for (taps, _), (source, _) in zip(network.split(update, len(bands))[:-1], ahead, strict=False):
+            taps[:] = _MUON_SCALE * _whitened(source.reshape(len(source), -1)).reshape(taps.shape)
         weights -= rate * (update + f32(_DECAY) * weights)
         tick()
     return Texture(tuple(bands), levels, tuple(round(w, 4) for w in weights.tolist()))
@@ -110,7 +116,7 @@ def _spots(scenes: Sequence[Scene], rng: np.random.Generator, count: int) -> np.
 
 def _crop(planes: np.ndarray, x: float, y: float, rng: np.random.Generator) -> np.ndarray:
     zoom = rng.uniform(*(_WIDE_ZOOM if rng.random() < _WIDE else (-_ZOOM, _ZOOM)))
-    angle = rng.uniform(-np.pi, np.pi) * (1 if rng.random() < _TURN else 0.08)
+    angle = rng.uniform(-np.pi, np.pi) * (1 if rng.random() < _TURNED else 0.08)
     cos, sin = np.exp(-zoom) * np.cos(angle), np.exp(-zoom) * np.sin(angle)
     mirror = -1.0 if abs(angle) > 0.26 and rng.random() < 0.5 else 1.0
     crop = _warp(planes, x, y, (mirror * cos, -sin, mirror * sin, cos), _CROP)
@@ -120,9 +126,6 @@ def _crop(planes: np.ndarray, x: float, y: float, rng: np.random.Generator) -> n
     gains = np.exp(rng.uniform(-_GAIN, _GAIN) + rng.normal(0, _TINT, (len(image), 1, 1))).astype(f32)
     image[:] = gains * np.maximum(image, f32(1e-4)) ** f32(np.exp(rng.uniform(-_GAMMA, _GAMMA)))
     return crop
-
-
-_INNER = np.pad(np.ones((_CROP - 2 * _RIM,) * 2, f32), _RIM)
 
 
 def _error(out: np.ndarray, batch: np.ndarray) -> np.ndarray:

@@ -68,8 +68,9 @@ class Spacing:
 
 
 def _search(rows: np.ndarray, best: np.ndarray, others: np.ndarray, axis: int, skip: int) -> np.ndarray:
-    """Each row's distance to the nearest of ``others``, if below ``best``. ``skip`` is 1 if they are the same.
+    """Each row's distance to the nearest of ``others``, if below ``best``.
 
+    ``skip`` is 1 if the rows are among the others.
     A sweep along one axis serves for one cell's trees, and is done before scipy's k-d tree has loaded.
     """
     others = others[np.argsort(others[:, axis])]
