@@ -197,8 +197,10 @@ def _check_agreement(params: Params) -> None:
         raise TreecrownError(f"weights.score has {len(w.score)} numbers. Give {len(TRAITS)}, or remove it.")
     if w.min_size >= w.max_size:
         raise TreecrownError("weights.min_size is not below max_size, so no crown fits. Lower it.")
-    if t and (
-        not t.bands or len(t.levels) != len(t.bands) or len(t.weights) != network.weight_count(len(t.bands))
+    if t and not (
+        t.weights
+        and 0 < len(t.bands) == len(t.levels)
+        and not len(t.weights) % network.weight_count(len(t.bands))
     ):
         raise TreecrownError("texture.weights or levels do not fit texture.bands. Run learn-params again.")
     result = stability(1.0, lam=w.lam, alpha=w.alpha, d=w.d, epsilon=w.epsilon)

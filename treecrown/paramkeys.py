@@ -71,6 +71,6 @@ KEYS: dict[str, dict[str, Key]] = {
     "texture": {
         "bands": Key("what the classifier reads", str, many=True),
         "levels": Key("what each band is divided by", low=1e-30, many=True),
-        "weights": Key("the network; learn it again rather than edit it", float, -1e4, 1e4, many=True),
+        "weights": Key("the networks, one after another; not for editing", float, -1e4, 1e4, many=True),
     },
 }

@@ -104,7 +104,7 @@ class Gaussians:
 
 @dataclass(frozen=True)
 class Texture:
-    """A trained classifier: its input bands, the level that each is divided by, and its weights."""
+    """A trained classifier: its input bands, the level that each is divided by, and its networks' weights."""
 
     bands: tuple[str, ...]
     levels: tuple[float, ...]

@@ -1,14 +1,15 @@
 """``learn_params``: a model of a stand from labelled trees.
 
 Everything is fitted twice, side by side: once on three quarters of the labelled ground, to be scored on
-the rest, and once on all of it, to be kept.
+the rest, and once on all of it, to be kept. The texture likelihood keeps the networks of both fits.
 """
 
 import itertools
 import logging
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from threading import Event
 
@@ -26,11 +27,11 @@ from treecrown.learn.intensities import learn_gaussians
 from treecrown.learn.region import SCOUT_STEPS, labelled_region
 from treecrown.learn.scenes import Scene, label_count, read_scenes, split
 from treecrown.learn.sources import rasters_under, typical_radius
-from treecrown.learn.training import train
+from treecrown.learn.training import train, untrained
 from treecrown.learn.tuning import judge, tune
 from treecrown.model.likelihood import bands_for
 from treecrown.paramfile import params_text
-from treecrown.params import METHODS, Params, Weights, check_radius
+from treecrown.params import METHODS, Params, Texture, Weights, check_radius
 from treecrown.progress import progress_bar
 
 log = logging.getLogger(__name__)
@@ -150,14 +151,24 @@ def fit(
                 raise CancelledError
             advance(amount)
 
+        tick_trial = partial(tick, _TRIAL_COST)
         try:
+            chosen = aside.submit(_with_gaussians, fitting, start, features) if checked else None
+            plain = _with_gaussians(scenes, start, features)
+            plain_trial = chosen.result() if chosen else plain
             for kind in kinds:
                 if kind == "texture" and scores.get("gaussian", 0) > 1 - _MARGIN:
                     break  # nothing could beat it
                 log.info("Fitting the %s likelihood to %d trees.", kind, count)
-                task = (start, features, steps * (kind == "texture"), TRIALS[kind], tick)
-                check = aside.submit(_fit_one, fitting, *task) if checked else None
-                fitted[kind] = _fit_one(scenes, *task)
+                params, trial, trials = plain, plain_trial, TRIALS[kind]
+                if kind == "texture":
+                    blank = untrained(scenes, list(scenes[0].bands))
+                    other = aside.submit(train, fitting, blank, steps, tick, seed=1) if checked else None
+                    whole, part = train(scenes, blank, steps, tick), other.result() if other else blank
+                    trial = _with_texture(trial, part)
+                    params = _with_texture(params, replace(whole, weights=whole.weights + part.weights))
+                check = aside.submit(tune, fitting, trial, trials, tick_trial) if checked else None
+                fitted[kind] = tune(scenes, params, trials, tick_trial)
                 if check:
                     scores[kind] = judge(held_out, check.result()).f1
         finally:
@@ -172,24 +183,17 @@ def fit(
     return Learnt(fitted[best], count, label_count(held_out) * checked, scores)
 
 
-def _fit_one(
-    scenes: list[Scene],
-    start: Params,
-    features: Sequence[str],
-    steps: int,
-    trials: int,
-    tick: Callable[..., None],
-) -> Params:
-    """With ``steps`` of training the likelihood is texture; without, Gaussian."""
+def _with_gaussians(scenes: list[Scene], start: Params, features: Sequence[str]) -> Params:
+    """The first of ``features``, the usual band, stands unless it is clearly poor."""
     options = [replace(start, gaussians=gaussians) for gaussians in learn_gaussians(scenes, features)]
-    if len(options) > 1:  # the usual band stands unless it is clearly poor
-        merits = [judge(scenes, tune(scenes, option, 1, lambda: None), sampled=True).f1 for option in options]
-        options = [options[int(np.argmax(np.array(merits) + 0.08 * (np.arange(len(merits)) == 0)))]]
-    params = options[0]
-    if steps:
-        texture = train(scenes, list(scenes[0].bands), steps, tick)
-        params = replace(params, texture=texture, weights=params.weights.for_texture())
-    return tune(scenes, params, trials, lambda: tick(_TRIAL_COST))
+    if len(options) == 1:
+        return options[0]
+    merits = [judge(scenes, tune(scenes, option, 1, lambda: None), sampled=True).f1 for option in options]
+    return options[int(np.argmax(np.array(merits) + 0.08 * (np.arange(len(merits)) == 0)))]
+
+
+def _with_texture(params: Params, texture: Texture) -> Params:
+    return replace(params, texture=texture, weights=params.weights.for_texture())
 
 
 def _inferred(scenes: list[Scene], names: Sequence[str], progress: bool) -> list[Scene]:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.ndimage import distance_transform_edt
 
 from treecrown.learn.scenes import Scene, paint
-from treecrown.learn.training import train
+from treecrown.learn.training import train, untrained
 from treecrown.model.detect import WORKING_RADIUS
 from treecrown.model.filters import sample
 from treecrown.model.likelihood import texture_maps
@@ -34,9 +34,8 @@ def labelled_region(scenes: Sequence[Scene], bands: Sequence[str], tick: Callabl
     """
     painted = [paint(scene.crowns, scene.cover.shape)[1] > 0 for scene in scenes]
     sure = [_closing(mask, _SURE_GAP) for mask in painted]
-    scout = train(
-        [scene.within(mask) for scene, mask in zip(scenes, sure, strict=True)], bands, SCOUT_STEPS, tick
-    )
+    close = [scene.within(mask) for scene, mask in zip(scenes, sure, strict=True)]
+    scout = train(close, untrained(close, bands), SCOUT_STEPS, tick)
     weights = replace(Weights().for_texture(), seed_threshold=0.05)
     seeds = [find_seeds(texture_maps(s.bands, scout), s.cover, weights, WORKING_RADIUS) for s in scenes]
     likely = [_closing(mask, _LIKELY_GAP) for mask in painted]

@@ -33,11 +33,18 @@ _WIDE, _WIDE_ZOOM = 0.25, (-0.9, 0.6)
 _CROWN, _CENTRE, _SIZE, _CROWN_KNOWN, _KNOWN = range(-5, 0)
 
 
-def train(scenes: Sequence[Scene], bands: Sequence[str], steps: int, tick: Callable[[], object]) -> Texture:
-    """Fit the network to the known ground of ``scenes``. ``tick`` is called after every step."""
-    rng = np.random.default_rng(0)
+def untrained(scenes: Sequence[Scene], bands: Sequence[str]) -> Texture:
+    """A classifier for ``bands`` at their levels in ``scenes``, with no network yet."""
     pixels = [np.concatenate([s.bands[name][s.known][::3] for s in scenes]) for name in bands]
     levels = tuple(float(f"{max(np.percentile(values, 95), 1e-6):.5g}") for values in pixels)
+    return Texture(tuple(bands), levels, ())
+
+
+def train(
+    scenes: Sequence[Scene], blank: Texture, steps: int, tick: Callable[[], object], seed: int = 0
+) -> Texture:
+    """``blank`` with a network fitted to the known ground of ``scenes``. ``tick`` follows every step."""
+    rng, bands, levels = np.random.default_rng(seed), blank.bands, blank.levels
     planes = [_planes(scene, bands, levels) for scene in scenes]
     spots = _spots(scenes, rng, steps * _CROPS_A_STEP).reshape(steps, _CROPS_A_STEP, 3)
     weights = _initial(len(bands), rng)
@@ -58,7 +65,7 @@ def train(scenes: Sequence[Scene], bands: Sequence[str], steps: int, tick: Calla
             taps[:] = _MUON_SCALE * _whitened(source.reshape(len(source), -1)).reshape(taps.shape)
         weights -= rate * (update + f32(_DECAY) * weights)
         tick()
-    return Texture(tuple(bands), levels, tuple(round(w, 4) for w in weights.tolist()))
+    return Texture(bands, levels, tuple(round(w, 4) for w in weights.tolist()))
 
 
 def _whitened(matrix: np.ndarray) -> np.ndarray:

@@ -77,14 +77,18 @@ def texture_input(scaled: np.ndarray) -> np.ndarray:
 
 
 def texture_maps(bands: Bands, texture: Texture) -> Maps:
-    """Run the classifier."""
+    """Run the classifier: the mean of its networks, which errs less than any one of them."""
     scaled = np.stack([bands[b] / f32(v) for b, v in zip(texture.bands, texture.levels, strict=True)])
     height, width = scaled.shape[1:]
     if height % network.STRIDE or width % network.STRIDE:
         scaled = np.pad(scaled, ((0, 0), (0, -height % network.STRIDE), (0, -width % network.STRIDE)), "edge")
-    out = network.forward(np.asarray(texture.weights, f32), texture_input(scaled))[:, :height, :width]
+    image, networks = texture_input(scaled), np.asarray(texture.weights, f32)
+    networks = networks.reshape(-1, network.weight_count(len(image)))
+    out = np.zeros((3, height, width), f32)
+    for weights in networks:
+        out += network.forward(weights, image)[:3, :height, :width] / f32(len(networks))
     odds = np.tanh(out[0] / f32(2))
-    return Maps((odds + 1) / f32(2), odds, out[1].copy(), out[2].copy())
+    return Maps((odds + 1) / f32(2), odds, out[1], out[2])
 
 
 def evidence(maps: Maps, cover: np.ndarray, weights: Weights, radius: float) -> np.ndarray:

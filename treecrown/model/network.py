@@ -12,7 +12,7 @@ f32 = np.float32
 STRIDE = 4
 REACH = 28
 OUTPUTS = 4
-"""Crown log-odds, centre log-odds, log of the radius over the typical one; and a spare, as kernels take pairs."""
+"""Crown log-odds, centre log-odds, log of the radius over the typical one, and a spare to make pairs."""
 
 # (inputs, outputs) of each 3 × 3 convolution; the first takes the image's channels.
 _FINE, _MIDDLE, _COARSE = 12, 20, 28
