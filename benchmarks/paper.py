@@ -3,7 +3,9 @@
 python -m benchmarks.paper [FOLDER]
 """
 
+import logging
 import sys
+import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -11,8 +13,10 @@ import numpy as np
 import shapely
 from matplotlib.figure import Figure
 
+import treecrown
 from benchmarks import experiments
 from benchmarks.common import print_table
+from treecrown.report.stability_plot import plot_stability
 
 # False positives, false negatives and joined circles in percent, from Horváth et al. (2006).
 PAPER = {20: (0, 0, 0), 15: (0, 0, 0), 10: (0, 0, 0), 5: (2, 0, 0), 0: (6.4, 4, 0), -5: (27.6, 3.6, 23)}
@@ -26,6 +30,10 @@ def panels(rows: int, columns: int, width: float, height: float) -> tuple[Figure
 def outline(axes, shapes, colour: str) -> None:
     for ring in shapely.get_rings(shapes):
         axes.plot(*ring.xy, color=colour, linewidth=1.3)
+
+
+def stability(folder: Path) -> None:
+    plot_stability(treecrown.stability(1, alpha=0.8), folder / "stability.png")
 
 
 def geometry(folder: Path) -> None:
@@ -64,19 +72,23 @@ def noise(folder: Path) -> None:
         outline(axes, results[method, level][1], "#ffd400")
         axes.set(title=f"{method}, {level} dB", xlim=(7.5, 87.5), ylim=(87.5, 7.5))
     figure.savefig(folder / "noise.png")
-    rows = [
-        (
-            level,
-            *(
-                " / ".join(f"{e:g}" for e in errors)
-                for errors in (paper, *(results[m, level][0] for m in ("single", "layered")))
-            ),
-        )
-        for level, paper in PAPER.items()
-    ]
-    print_table(
-        "Noise: FP / FN / joined, in percent of 500 discs", ("dB", "Paper", "single", "layered"), rows
-    )
+    rows = []
+    for level, paper in PAPER.items():
+        errors = (paper, results["single", level][0], results["layered", level][0], by_commands(level))
+        rows.append((level, *(" / ".join(f"{e:g}" for e in three) for three in errors)))
+    header = ("dB", "Paper", "single", "layered", "learn-params, segment")
+    print_table("Noise: FP / FN / joined, in percent of 500 discs", header, rows)
+
+
+def by_commands(decibels: int) -> tuple[float | None, ...]:
+    """The same scenes as GeoTIFFs, through the commands with no options."""
+    with tempfile.TemporaryDirectory() as scratch:
+        learning = experiments.write_noise(Path(scratch, "learn"), range(1000, 1020), decibels)
+        labels = experiments.write_noise(Path(scratch, "test"), range(50), decibels)
+        params = treecrown.learn_params(learning).params
+        run = treecrown.segment(labels.parent, Path(scratch, "out.shp"), params=params)
+        result = treecrown.evaluate(run.output, labels)
+    return result.fp_pct, result.fn_pct, result.joined_pct
 
 
 def dumbbells(folder: Path) -> None:
@@ -109,6 +121,7 @@ def dumbbells(folder: Path) -> None:
 
 if __name__ == "__main__":
     target = Path(sys.argv[1] if len(sys.argv) > 1 else "docs/figures")
+    logging.disable(logging.WARNING)
     target.mkdir(parents=True, exist_ok=True)
-    for experiment in (geometry, noise, dumbbells):
+    for experiment in (stability, geometry, noise, dumbbells):
         experiment(target)

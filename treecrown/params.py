@@ -47,7 +47,7 @@ class Weights:
     gradient_scale: float = 0.2
     smoothing: float = 0.05
     bias: float = 0.3
-    duration: float = 0.8
+    duration: float = 1.0
     start: str = "evidence"
     overlap: float = 1.0
     seed_threshold: float = 0.2
@@ -63,15 +63,7 @@ class Weights:
     def for_texture(self) -> "Weights":
         """The usual settings where seeds come from the classifier's map of centres."""
         score = (1.5, 2.5, 1.0, 0.0, 0.0, 4.0, 1.5, -1.0, -2.0, 0.5)
-        changed = replace(
-            self,
-            duration=max(self.duration, 1.0),
-            bias=0.2,
-            gradient=0.5,
-            seed_threshold=0.1,
-            seed_spacing=0.5,
-            score=score,
-        )
+        changed = replace(self, bias=0.2, gradient=0.5, seed_threshold=0.1, seed_spacing=0.5, score=score)
         return replace(changed, min_score=min(self.min_score, 0.3))
 
     def for_method(self, method: str) -> "Weights":
