@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from treecrown.batch.run import segment
     from treecrown.errors import OutputLockedError, TreecrownError
     from treecrown.example import demo
-    from treecrown.learn.fit import learn_params
+    from treecrown.learn.run import learn_params
     from treecrown.model.stability import stability
     from treecrown.paramfile import load_params
     from treecrown.report.evaluate import evaluate
@@ -38,7 +38,7 @@ _HOMES = {
     "demo": "example",
     "evaluate": "report.evaluate",
     "info": "report.info",
-    "learn_params": "learn.fit",
+    "learn_params": "learn.run",
     "load_params": "paramfile",
     "segment": "batch.run",
     "stability": "model.stability",

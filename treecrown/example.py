@@ -13,7 +13,7 @@ from treecrown.files import PathLike, cannot_write
 from treecrown.geo.ground import parse_crs
 from treecrown.geo.shapefile import Field
 from treecrown.geo.writers import write_raster, write_shapes
-from treecrown.learn.fit import learn_params
+from treecrown.learn.run import learn_params
 from treecrown.report.census import StandStats
 from treecrown.report.evaluate import evaluate
 from treecrown.report.stats import stats

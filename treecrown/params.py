@@ -102,6 +102,10 @@ class Texture:
     levels: tuple[float, ...]
     weights: tuple[float, ...] = field(repr=False)
 
+    def joined(self, other: "Texture") -> "Texture":
+        """With the networks of ``other`` too, which has the same bands and levels."""
+        return replace(self, weights=self.weights + other.weights)
+
 
 @dataclass(frozen=True)
 class Radiometry:
@@ -127,3 +131,6 @@ class Params:
     texture: Texture | None = None
     radiometry: Radiometry | None = None
     weights: Weights = Weights()
+
+    def with_texture(self, texture: Texture) -> "Params":
+        return replace(self, texture=texture, weights=self.weights.for_texture())

@@ -13,7 +13,9 @@ from treecrown.geo.reader import read_block
 from treecrown.model.detect import BEYOND, WORKING_RADIUS
 from treecrown.model.filters import sample
 
-_SIDE, _MARGIN, _CONTEXT = 384, 24, 96
+CONTEXT = 96
+"""How far around the labels the imagery is read."""
+_SIDE, _MARGIN = 384, 24
 _HELD_OUT_SHARE, _BLOCK = 0.25, 64
 
 
@@ -89,6 +91,7 @@ def read_scenes(
     names: Sequence[str],
     radius: float,
     most_pixels: int = 7_000_000,
+    context: int = CONTEXT,
 ) -> list[Scene]:
     """The imagery around ``labels``; a seeded sample of it where there is more than learning needs."""
     index = shapely.STRtree(labels)
@@ -99,7 +102,7 @@ def read_scenes(
         own = centres(labels[np.unique(index.query(mosaic.outlines, "intersects")[1])])
         if not len(own):
             continue
-        labelled = grid.box_around([own.min(axis=0), own.max(axis=0)]).grown(_CONTEXT).clipped(whole)
+        labelled = grid.box_around([own.min(axis=0), own.max(axis=0)]).grown(context).clipped(whole)
         # Equal parts, so that none is a sliver.
         counts = -(-np.array(labelled.shape[::-1]) // _SIDE)
         step = -(-np.array(labelled.shape[::-1]) // counts)

@@ -23,6 +23,9 @@ from treecrown.model.likelihood import feature_image
 
 log = logging.getLogger(__name__)
 
+# The radius seen in the image is worth this many labels, and is ignored within this factor of theirs.
+_WORTH, _NOTICEABLE = 25, 1.12
+
 
 def rasters_under(
     trees: Trees,
@@ -80,11 +83,28 @@ def _holds_any(raster: Raster, crs: str | None, spots: shapely.STRtree) -> bool:
         return False
 
 
-def typical_radius(trees: Trees, mosaics: Sequence[Mosaic], bands: Sequence[str]) -> float:
-    """The median labelled crown's; for points, the size of what the image shows at them."""
+def typical_radius(
+    trees: Trees, mosaics: Sequence[Mosaic], bands: Sequence[str], seen: float | None = None
+) -> float:
+    """The median labelled crown's; for points, the size of what the image shows at them.
+
+    A few neighbours may all be small or large. So the radius ``seen`` in the whole image counts too, as far
+    as the labels hold crowns of that size.
+    """
     if trees.kind != "points":
         areas = Ground(mosaics[0].crs, extent(trees.shapes)).areas(trees.shapes)
-        return float(f"{np.sqrt(np.median(areas) / (4 if trees.kind == 'boxes' else np.pi)):.3g}")
+        radii = np.sqrt(areas / (4 if trees.kind == "boxes" else np.pi))
+        median = float(np.sqrt(np.median(radii**2)))
+        ratio = (np.clip(seen or median, radii.min(), radii.max()) / median) ** min(_WORTH / len(radii), 1)
+        if max(ratio, 1 / ratio) < _NOTICEABLE:
+            return float(f"{median:.3g}")
+        log.info(
+            "The labels' median radius is %.3g, but the image's is about %.3g; taking %.3g.",
+            median,
+            seen,
+            median * ratio,
+        )
+        return float(f"{median * ratio:.3g}")
     native = max(float(mosaic.pixel_sizes.max()) for mosaic in mosaics)
     low, high = RADII["m" if mosaics[0].crs else "px"]
     radius = max(float(np.sqrt(low * high)), 3 * native)

@@ -43,7 +43,7 @@ def judge(scenes: Sequence[Scene], params: Params, sampled: bool = False) -> Tal
 
 def tune(scenes: Sequence[Scene], params: Params, trials: int, tick: Callable[[], object]) -> Params:
     """``params`` with the best weights found in ``trials`` runs. ``tick`` is called after each."""
-    usual = _with_sizes(params.weights, scenes, params.method)
+    usual = with_sizes(params.weights, scenes, params.method)
     scenes = affordable(scenes, 1 if params.method == "layered" else 3)
     maps = [maps_for(scene.bands, params) for scene in scenes]
     axes = _axes(params.method, maps[0], scenes[0].kind)
@@ -93,7 +93,7 @@ def _axes(method: str, maps: Maps, kind: str) -> dict[str, Axis]:
     return _EVIDENCE | _PRIOR | _LAYERS | seeding
 
 
-def _with_sizes(weights: Weights, scenes: Sequence[Scene], method: str) -> Weights:
+def with_sizes(weights: Weights, scenes: Sequence[Scene], method: str) -> Weights:
     """What is far smaller than any label is not what the user calls a tree."""
     if method != "layered" or scenes[0].kind == "points":
         return weights
