@@ -80,7 +80,8 @@ def test_boxes_and_points_over_several_rasters(tile, draw):
     assert f1_with(learnt.params) > 0.95
 
 
-def test_texture_from_few_labels_is_repeatable_and_carries_over():
+def test_texture_from_few_labels_is_repeatable_and_carries_over(monkeypatch):
+    monkeypatch.setattr(fit, "STEPS", (300, 900))
     raster("tile.tif", pixels("rgbn"))
     labels = vector("labels.shp", in_plot())
     for name in ("a.toml", "b.toml"):
@@ -95,15 +96,43 @@ def test_texture_from_few_labels_is_repeatable_and_carries_over():
     refused("segment", raster("other/cir.tif"), "--params", "a.toml", saying=["cir.tif", "no blue band"])
 
 
-def test_auto_takes_texture_where_one_band_cannot_tell_the_trees():
+def test_few_labels_of_small_trees_still_teach_the_large_ones(monkeypatch):
+    monkeypatch.setattr(fit, "STEPS", (300, 900))
+    young, old = stand(120, radius=3.2), stand(radius=6.0)
+    data = old.image.copy()
+    data[:, :60, :60] = young.image[:, :60, :60]
+    few = young.crowns[shapely.contains(shapely.box(0, 0, 60, 60), shapely.centroid(young.crowns))]
+    raster("tile.tif", data)
+    plot = vector("plot.shp", [square(0, 0, 30)])
+    learnt = treecrown.learn_params(vector("few.shp", on_map(few)), area=plot, likelihood="texture")
+    treecrown.segment("tile.tif", "out.shp", params=learnt.params)
+    rest = vector("rest.shp", [square(0, 0, 130) - square(0, 0, 35)])
+    assert learnt.params.radius > 1.12 * 1.6
+    assert treecrown.evaluate("out.shp", vector("old.shp", on_map(old.crowns)), area=rest).f1 > 0.95
+
+
+def test_a_teacher_that_takes_decoys_for_trees_is_not_followed(monkeypatch):
+    monkeypatch.setattr(fit, "STEPS", (300, 900))
+    real, plot = with_decoys(), on_map(shapely.box(10, 10, 125, 125))
+    labels = vector("labels.shp", real[shapely.contains(plot, shapely.centroid(real))])
+    learnt = treecrown.learn_params(labels, area=vector("plot.shp", [plot]))
+    treecrown.segment("tile.tif", "out.shp", params=learnt.params)
+    assert agreement(read("out.shp")[0], real) > 0.95
+
+
+def with_decoys():
+    """Write a tile where half of the crowns differ only in the green band; return the others."""
     rng, (y, x) = np.random.default_rng(0), np.indices((SIZE, SIZE))
     decoy = rng.random(len(truth())) < 0.5
-    on_decoy = shapely.contains_xy(shapely.union_all(stand().crowns[decoy]), x + 0.5, y + 0.5)
     data = pixels()
-    data[2][on_decoy] += 50
+    data[2][shapely.contains_xy(shapely.union_all(stand().crowns[decoy]), x + 0.5, y + 0.5)] += 50
     raster("tile.tif", data)
+    return truth()[~decoy]
+
+
+def test_auto_takes_texture_where_one_band_cannot_tell_the_trees():
     learnt = treecrown.learn_params(
-        vector("labels.shp", truth()[~decoy]), area=vector("all.shp", [square(0, 0, 130)])
+        vector("labels.shp", with_decoys()), area=vector("all.shp", [square(0, 0, 130)])
     )
     assert (
         learnt.params.texture and learnt.held_out_f1["texture"] > 0.95 > 0.85 > learnt.held_out_f1["gaussian"]

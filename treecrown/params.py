@@ -19,6 +19,7 @@ TRAITS = (
     "unevenness",
     "growth2",
     "cut",
+    "valley",
 )
 """What a crown's score is computed from; ``model.scoring`` defines each."""
 
@@ -58,11 +59,11 @@ class Weights:
     min_size: float = 0.3
     max_size: float = 2.5
     min_score: float = 0.3
-    score: tuple[float, ...] = (2.0, 3.0, 0.5, 0.0, -0.5, 5.0, 2.5, 0.0, -3.0, 0.0)
+    score: tuple[float, ...] = (2.0, 3.0, 0.5, 0.0, -0.5, 5.0, 2.5, 0.0, -3.0, 0.0, 2.0)
 
     def for_texture(self) -> "Weights":
         """The usual settings where seeds come from the classifier's map of centres."""
-        score = (1.5, 2.5, 1.0, 0.0, 0.0, 4.0, 1.5, -1.0, -2.0, 0.5)
+        score = (1.5, 2.5, 1.0, 0.0, 0.0, 4.0, 1.5, -1.0, -2.0, 0.5, 0.0)
         changed = replace(self, bias=0.2, gradient=0.5, seed_threshold=0.1, seed_spacing=0.5, score=score)
         return replace(changed, min_score=min(self.min_score, 0.3))
 

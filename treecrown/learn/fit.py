@@ -27,6 +27,8 @@ T = TypeVar("T")
 
 LIKELIHOODS = ("auto", "gaussian", "texture")
 TRIALS = {"gaussian": 90, "texture": 40}
+STEPS = (600, 3600)
+"""The fewest steps of training for a network, and the most for a fit."""
 _FEWEST_TO_HOLD_OUT = 12
 # A trial takes about as long as this many steps of training.
 _TRIAL_COST = 10
@@ -76,9 +78,10 @@ def fit(
     checked = count >= _FEWEST_TO_HOLD_OUT and 0 < label_count(held_out) < count
     grounds = [scenes, fitting][: 1 + checked]
     taught = count < FEW and 2 * _size(unlabelled) > _size(scenes)
-    steps = int(np.clip(150 * np.sqrt(count), 600, 3600 // ROUNDS if taught else 3600))
+    rounds = ROUNDS if taught else 1
+    steps = int(np.clip(150 * np.sqrt(count), STEPS[0], STEPS[1] // rounds))
     kinds = ["gaussian", "texture"][: 1 + checked] if likelihood == "auto" else [likelihood]
-    work = sum(_TRIAL_COST * TRIALS[k] + steps * (ROUNDS if taught else 1) * (k == "texture") for k in kinds)
+    work = sum(_TRIAL_COST * TRIALS[k] + steps * rounds * (k == "texture") for k in kinds)
     fitted: dict[str, Params] = {}
     scores: dict[str, float] = {}
     with progress_bar(work * len(grounds), "Learning", progress) as advance, ThreadPoolExecutor(1) as aside:
@@ -106,11 +109,11 @@ def fit(
         try:
             options = plain = both(lambda n: _with_gaussians(grounds[n], start, features))
             for kind in kinds:
-                if (
-                    scores.get("gaussian", 0) > 1 - _MARGIN
-                    and judge(scenes, fitted["gaussian"], sampled=True).f1 > 0.97
+                if scores and _unbeatable(
+                    scenes, fitted["gaussian"], scores["gaussian"], label_count(held_out)
                 ):
-                    break  # nothing could beat it
+                    log.info("Chose the gaussian likelihood: its held-out score leaves no room for better.")
+                    break
                 log.info("Fitting the %s likelihood to %d trees.", kind, count)
                 if kind == "texture":
                     networks = both(network)
@@ -133,6 +136,11 @@ def fit(
 
 def _size(scenes: list[Scene]) -> int:
     return sum(int(scene.known.sum()) for scene in scenes)
+
+
+def _unbeatable(scenes: list[Scene], params: Params, score: float, held_out: int) -> bool:
+    """One slip is allowed. A few held-out trees can all be right by luck, so the others must agree."""
+    return score > 1 - max(_MARGIN, 1 / held_out) and judge(scenes, params, sampled=True).f1 > 0.97
 
 
 def _better(scores: dict[str, float], held_out: int, taught: bool) -> str:

@@ -13,6 +13,8 @@ from treecrown.rings import Rings
 _OUTSIDE = 1.35
 # A crown that the edge of the imagery cuts is larger than it looks.
 _CUT_ALLOWANCE = 0.3
+# Where a valley around a crown is sought, in its radii, and the depth beyond which it tells no more.
+_REACHES, _DEEP, _LINES = (0.9, 1.15, 1.4, 1.7), 0.25, 8
 
 
 def traits(
@@ -39,6 +41,7 @@ def traits(
         "unevenness": unevenness.clip(0, 1),
         "growth2": np.zeros(len(rings)) if seeds is None else (size - np.log(seeds[:, 2] / radius)) ** 2,
         "cut": cut,
+        "valley": (_valleys(centre, np.sqrt(area / np.pi), signal) / _DEEP).clip(0, 1) - 1,
     }
     return np.column_stack([columns[name] for name in TRAITS])
 
@@ -55,6 +58,25 @@ def accepted(table: np.ndarray, weights: Weights) -> np.ndarray:
         size <= weights.max_size
     )
     return fits & (score(table, weights.score) >= weights.min_score)
+
+
+@kernel
+def _valleys(centres: np.ndarray, radii: np.ndarray, signal: np.ndarray) -> np.ndarray:
+    """The signal's drop along the most level line through each crown: next to none along a road."""
+    depths = np.empty(len(centres))
+    cos, sin = np.cos(np.arange(_LINES) * np.pi / _LINES), np.sin(np.arange(_LINES) * np.pi / _LINES)
+    for n in range(len(centres)):
+        x, y, top, floor = centres[n, 0], centres[n, 1], 0.0, -np.inf
+        for k in range(_LINES):
+            lowest = np.inf
+            for side in (radii[n], -radii[n]):
+                dx, dy = side * cos[k], side * sin[k]
+                top += interpolate(signal, x + 0.4 * dx, y + 0.4 * dy) / (2 * _LINES)
+                for reach in _REACHES:
+                    lowest = min(lowest, interpolate(signal, x + reach * dx, y + reach * dy))
+            floor = max(floor, lowest)
+        depths[n] = top - floor
+    return depths
 
 
 @kernel
