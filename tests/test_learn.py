@@ -8,6 +8,7 @@ from rasterio import Affine
 
 import treecrown
 from tests.builders import (
+    CRS,
     PARAMS,
     PLACE,
     SIZE,
@@ -24,7 +25,12 @@ from tests.builders import (
     truth,
     vector,
 )
+from treecrown.geo.ground import parse_crs
+from treecrown.geo.mosaic import form_mosaics
+from treecrown.geo.raster import inspect_rasters
 from treecrown.learn import fit
+from treecrown.learn.scenes import read_scenes
+from treecrown.learn.self_training import agrees
 
 PLOT = on_map(shapely.box(20, 20, 95, 95))
 
@@ -96,28 +102,32 @@ def test_texture_from_few_labels_is_repeatable_and_carries_over(monkeypatch):
     refused("segment", raster("other/cir.tif"), "--params", "a.toml", saying=["cir.tif", "no blue band"])
 
 
-def test_few_labels_of_small_trees_still_teach_the_large_ones(monkeypatch):
-    monkeypatch.setattr(fit, "STEPS", (300, 900))
-    young, old = stand(120, radius=3.2), stand(radius=6.0)
-    data = old.image.copy()
-    data[:, :60, :60] = young.image[:, :60, :60]
-    few = young.crowns[shapely.contains(shapely.box(0, 0, 60, 60), shapely.centroid(young.crowns))]
+def test_a_plot_of_small_trees_does_not_set_the_radius_alone():
+    data = stand(radius=6.0).image.copy()
+    young = stand(120, radius=3.2)
+    data[:, :45, :45] = young.image[:, :45, :45]
     raster("tile.tif", data)
-    plot = vector("plot.shp", [square(0, 0, 30)])
-    learnt = treecrown.learn_params(vector("few.shp", on_map(few)), area=plot, likelihood="texture")
-    treecrown.segment("tile.tif", "out.shp", params=learnt.params)
-    rest = vector("rest.shp", [square(0, 0, 130) - square(0, 0, 35)])
-    assert learnt.params.radius > 1.12 * 1.6
-    assert treecrown.evaluate("out.shp", vector("old.shp", on_map(old.crowns)), area=rest).f1 > 0.95
+    few = on_map(young.crowns[shapely.contains(shapely.box(0, 0, 45, 45), young.crowns)])
+    learnt = treecrown.learn_params(vector("few.shp", few), likelihood="gaussian")
+    assert learnt.params.radius == pytest.approx(np.sqrt(shapely.area(few).max() / np.pi), rel=0.02)
 
 
-def test_a_teacher_that_takes_decoys_for_trees_is_not_followed(monkeypatch):
+def test_self_training_learns_trees_of_a_colour_that_the_plot_lacks(monkeypatch):
     monkeypatch.setattr(fit, "STEPS", (300, 900))
-    real, plot = with_decoys(), on_map(shapely.box(10, 10, 125, 125))
-    labels = vector("labels.shp", real[shapely.contains(plot, shapely.centroid(real))])
-    learnt = treecrown.learn_params(labels, area=vector("plot.shp", [plot]))
-    treecrown.segment("tile.tif", "out.shp", params=learnt.params)
-    assert agreement(read("out.shp")[0], real) > 0.95
+    data, (y, x) = pixels(), np.indices((SIZE, SIZE))
+    data[1][shapely.contains_xy(shapely.union_all(stand().crowns), x + 0.5, y + 0.5) & (y > 150)] += 110
+    raster("tile.tif", data)
+    options = {"area": vector("plot.shp", [PLOT]), "likelihood": "texture", "bands": "nir,red,green"}
+    params = treecrown.learn_params(vector("labels.shp", in_plot()), **options).params
+    treecrown.segment("tile.tif", "out.shp", params=params, bands=options["bands"])
+    assert agreement(read("out.shp")[0], truth()) > 0.95
+
+
+@pytest.mark.parametrize(("decoys", "followed"), [(False, True), (True, False)])
+def test_a_teacher_that_takes_decoys_for_trees_is_not_followed(tile, decoys, followed):
+    labels = with_decoys() if decoys else truth()
+    mosaics = form_mosaics(inspect_rasters([str(tile)])[0], parse_crs(CRS))
+    assert agrees(PARAMS, read_scenes(mosaics, labels, "polygons", ["nir"], PARAMS.radius)) == followed
 
 
 def with_decoys():

@@ -42,7 +42,7 @@ def self_trained(
     """The network of the last round. The first of ``teachers`` that agrees with the labels is used."""
     usual = with_sizes(Weights(), labelled, "layered")
     options = (replace(teacher, method="layered", weights=usual) for teacher in teachers)
-    teacher = next((option for option in options if _agrees(option, labelled)), None)
+    teacher = next((option for option in options if agrees(option, labelled)), None)
     alone = train(labelled, blank, steps if teacher else ROUNDS * steps, tick, seed)
     if teacher is None:
         return alone
@@ -66,7 +66,8 @@ def _crowns(scene: Scene, params: Params) -> tuple[np.ndarray, np.ndarray, np.nd
     )
 
 
-def _agrees(teacher: Params, labelled: Sequence[Scene]) -> bool:
+def agrees(teacher: Params, labelled: Sequence[Scene]) -> bool:
+    """Does the teacher find the labelled trees, and little else between them?"""
     on_labels: list[bool] = []
     for scene in labelled:
         _, centres, scores = _crowns(scene, teacher)
