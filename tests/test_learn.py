@@ -73,6 +73,7 @@ def test_unlabelled_trees_are_not_learnt_as_background(tile, caplog):
         some = treecrown.learn_params(labels, area=area, likelihood="gaussian").params
         assert some.gaussians.mu_background == pytest.approx(every.params.gaussians.mu_background, rel=0.1)
         assert f1_with(some) > 0.98
+        assert abs(treecrown.evaluate("out.shp", "all.shp").area_bias_pct) < 5
     assert "the rest seems to hold unlabelled trees" in caplog.text
 
 

@@ -31,6 +31,7 @@ _BLOBS = {
     "seed_evenness": Axis(0, 1.5, 0.3),
     "size_spread": Axis(0.2, 3, 1.5, ratio=True),
 }
+_AREA_STEPS = (0.5, 1.5, 3.5)
 _MOST_PIXELS, _MOST_LABELS = 900_000, 1200
 
 
@@ -47,7 +48,7 @@ def tune(scenes: Sequence[Scene], params: Params, trials: int, tick: Callable[[]
     scenes = affordable(scenes, 1 if params.method == "layered" else 3)
     maps = [maps_for(scene.bands, params) for scene in scenes]
     axes = _axes(params.method, maps[0], scenes[0].kind)
-    tried: dict[tuple[float, ...], Weights] = {}
+    tried: dict[tuple[float, ...], tuple[Weights, Tally]] = {}
 
     def merit(point: Point) -> float:
         values: dict = {name: value for name, value in point.items() if name != "pressure"}
@@ -60,17 +61,23 @@ def tune(scenes: Sequence[Scene], params: Params, trials: int, tick: Callable[[]
         selected = trial.with_selection(weights, usual)
         # The paper's methods keep all that the descent leaves; their score only ranks it.
         weights = selected if params.method == "layered" else replace(selected, min_score=0.0)
-        tried[tuple(point.values())] = weights
+        tally = trial.tally(weights)
+        tried[tuple(point.values())] = weights, tally
         tick()
-        return trial.tally(weights).merit
+        return tally.merit
 
     first = {n: usual.alpha * usual.d / usual.lam if n == "pressure" else getattr(usual, n) for n in axes}
     starts = [first]
     if "lam" in axes and trials > 4:  # even crowns in noise want a far stronger prior
         starts += [first | {"lam": lam, "pressure": 3.0, "gradient": 0.0} for lam in (0.15, 0.3, 0.6)]
     # A gain of less than one label in all is chance.
-    best = maximise(merit, starts, axes, trials, least=0.6 / label_count(scenes))
-    return replace(params, weights=tried[tuple(best.values())])
+    last = _AREA_STEPS if "bias" in axes and trials > 10 else ()
+    best = maximise(merit, starts, axes, trials - len(last), least=0.6 / label_count(scenes))
+    # A bias in area is no chance, though each small step against it gains less than a label.
+    tally = tried[tuple(best.values())][1]
+    options = [best | {"bias": axes["bias"].moved(best["bias"], -np.sign(tally.area_bias) * n)} for n in last]
+    best = [best, *options][int(np.argmax([tally.merit, *map(merit, options)]))]
+    return replace(params, weights=tried[tuple(best.values())][0])
 
 
 def affordable(scenes: Sequence[Scene], cost: float = 1) -> list[Scene]:
