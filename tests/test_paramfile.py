@@ -1,6 +1,7 @@
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -13,6 +14,7 @@ from tests.builders import (
     truth,
 )
 from treecrown.model import network
+from treecrown.model.likelihood import texture_maps
 from treecrown.paramfile import params_text, presets
 from treecrown.params import Gaussians, Texture
 
@@ -37,6 +39,15 @@ def test_what_is_written_is_read(radius, mu, sigma, textured):
         PARAMS, radius=radius, gaussians=Gaussians("ndvi", mu, sigma, 2e6, sigma), texture=texture
     )
     assert load(params_text(params)) == params
+
+
+def test_the_networks_of_format_1_keep_their_meaning():
+    """Stored weights are only as good as the layers and inputs that they are poured into."""
+    n, (y, x) = np.arange(2 * 27156), np.indices((64, 64), "f4")
+    texture = Texture(("nir", "red"), (150.0, 100.0), tuple(0.12 * np.sin(n * n)))
+    maps = texture_maps({"nir": 100 + 50 * np.sin(x / 3), "red": 60 + y}, texture)
+    middle = [maps.odds[32, 32], maps.centres[32, 32], maps.log_sizes[32, 32]]
+    assert middle == pytest.approx([0.0922, -0.1902, -0.1954], abs=2e-4)
 
 
 def test_a_file_of_format_1_stays_readable():
