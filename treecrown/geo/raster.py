@@ -127,7 +127,7 @@ def stamp_of(path: str) -> str:
 def reading(path: str) -> Iterator[None]:
     """Turn GDAL's errors about ``path`` into ours."""
     # Listing the folder for side files, on every open, is quadratic in the number of tiles.
-    options = {"GDAL_CACHEMAX": 48 * 2**20, "GDAL_DISABLE_READDIR_ON_OPEN": "TRUE"}
+    options = {"GDAL_CACHEMAX": 16 * 2**20, "GDAL_DISABLE_READDIR_ON_OPEN": "TRUE"}
     try:
         with rasterio.Env(**options):
             yield
