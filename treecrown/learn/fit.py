@@ -8,14 +8,14 @@ import logging
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from threading import Event
 from typing import TypeVar
 
 import numpy as np
 
 from treecrown.learn.intensities import learn_gaussians
-from treecrown.learn.scenes import Scene, label_count, split
+from treecrown.learn.scenes import Scene, known_pixels, label_count, split
 from treecrown.learn.self_training import FEW, ROUNDS, self_trained
 from treecrown.learn.training import train, untrained
 from treecrown.learn.tuning import judge, tune
@@ -77,7 +77,7 @@ def fit(
     fitting, held_out = split(scenes)
     checked = count >= _FEWEST_TO_HOLD_OUT and 0 < label_count(held_out) < count
     grounds = [scenes, fitting][: 1 + checked]
-    taught = count < FEW and 2 * _size(unlabelled) > _size(scenes)
+    taught = count < FEW and 2 * known_pixels(unlabelled) > known_pixels(scenes)
     rounds = ROUNDS if taught else 1
     steps = int(np.clip(150 * np.sqrt(count), STEPS[0], STEPS[1] // rounds))
     kinds = ["gaussian", "texture"][: 1 + checked] if likelihood == "auto" else [likelihood]
@@ -96,8 +96,7 @@ def fit(
             other = aside.submit(task, 1) if checked else None
             return [task(0), other.result()] if other else [task(0)]
 
-        def network(n: int) -> Texture:
-            blank = untrained(scenes + unlabelled * taught, list(scenes[0].bands))
+        def network(blank: Texture, n: int) -> Texture:
             if not taught:
                 return train(grounds[n], blank, steps, tick, seed=n)
             teachers = [seen, plain[n]] if seen else [plain[n]]
@@ -116,7 +115,8 @@ def fit(
                     break
                 log.info("Fitting the %s likelihood to %d trees.", kind, count)
                 if kind == "texture":
-                    networks = both(network)
+                    blank = untrained(scenes + unlabelled * taught, list(scenes[0].bands))
+                    networks = both(partial(network, blank))
                     networks[0] = reduce(Texture.joined, networks)
                     options = list(map(Params.with_texture, plain, networks))
                 fitted[kind], *trial = tuned(options, TRIALS[kind])
@@ -132,10 +132,6 @@ def fit(
             label_count(held_out),
         )
     return Learnt(fitted[best], count, label_count(held_out) * checked, scores)
-
-
-def _size(scenes: list[Scene]) -> int:
-    return sum(int(scene.known.sum()) for scene in scenes)
 
 
 def _unbeatable(scenes: list[Scene], params: Params, score: float, held_out: int) -> bool:

@@ -19,7 +19,7 @@ from treecrown.learn.estimate import estimate
 from treecrown.learn.features import coarseness, feature_named, features_of, lacking, shared_bands
 from treecrown.learn.fit import LIKELIHOODS, Learnt, fit
 from treecrown.learn.region import SCOUT_STEPS, labelled_region
-from treecrown.learn.scenes import CONTEXT, Scene, label_count, read_scenes
+from treecrown.learn.scenes import CONTEXT, Scene, known_pixels, label_count, read_scenes
 from treecrown.learn.self_training import FEW
 from treecrown.learn.sources import rasters_under, typical_radius
 from treecrown.model.likelihood import bands_for
@@ -62,21 +62,22 @@ def learn_params(
     names = shared_bands(rasters)
     features = [feature_named(band, rasters[0])] if band else features_of(names)
     names += [name for name in bands_for(features[0]) if name not in names]
+    for raster in rasters:
+        if problem := lacking(raster, names):
+            raise problem
     key = bands_for(features[0])[0]
     rasters = radiometry.matched(rasters, radiometry.measure(rasters, key), key)
     mosaics = form_mosaics(rasters, trees.layer.crs)
     try:
         few = len(trees.shapes) < FEW
-        asked = Params(radius and check_radius(radius), band=features[0] if band else None)
+        radius = None if radius is None else check_radius(radius)
+        asked = Params(radius, band=features[0] if band else None)
         largest = max(mosaics, key=lambda mosaic: shapely.area(mosaic.outlines).sum())
-        usable = not any(lacking(raster, names) for raster in rasters)
-        seen = estimate(largest, asked) if few and usable else None
-        radius = check_radius(
-            typical_radius(trees, mosaics, names, seen.radius if seen else None) if radius is None else radius
-        )
+        seen = estimate(largest, asked) if few else None
+        radius = radius or check_radius(typical_radius(trees, mosaics, names, seen.radius if seen else None))
         for mosaic in mosaics:
             for raster, pixel in zip(mosaic.rasters, mosaic.pixel_sizes, strict=True):
-                if problem := lacking(raster, names) or coarseness(raster, pixel, radius):
+                if problem := coarseness(raster, pixel, radius):
                     raise problem
         context = _WIDE_CONTEXT if few else CONTEXT
         imaged = scenes = read_scenes(mosaics, trees.shapes, trees.kind, names, radius, context=context)
@@ -103,7 +104,7 @@ def learn_params(
 def _inferred(scenes: list[Scene], names: Sequence[str], progress: bool) -> list[Scene]:
     with progress_bar(SCOUT_STEPS, "Finding the labelled area", progress) as advance:
         narrowed = labelled_region(scenes, names, advance)
-    share = sum(scene.known.sum() for scene in narrowed) / sum(scene.known.sum() for scene in scenes)
+    share = known_pixels(narrowed) / known_pixels(scenes)
     what = "all" if share > 0.995 else f"{share:.0%}"
     why = "" if share > 0.995 else "; the rest seems to hold unlabelled trees and is left out"
     log.info("No --area, so the labelled area is inferred: %s of the imagery around the labels%s.", what, why)

@@ -131,6 +131,10 @@ def label_count(scenes: Sequence[Scene]) -> int:
     return sum(int(scene.counted.sum()) for scene in scenes)
 
 
+def known_pixels(scenes: Sequence[Scene]) -> int:
+    return sum(int(scene.known.sum()) for scene in scenes)
+
+
 def split(scenes: Sequence[Scene]) -> tuple[list[Scene], list[Scene]]:
     """The scenes for fitting and for scoring: square blocks with a quarter of the labels are held out."""
     rng, total = np.random.default_rng(0), label_count(scenes)

@@ -45,7 +45,10 @@ def train(
 ) -> Texture:
     """``blank`` with a network fitted to the known ground of ``scenes``. ``tick`` follows every step."""
     rng, bands, levels = np.random.default_rng(seed), blank.bands, blank.levels
-    planes = [_planes(scene, bands, levels) for scene in scenes]
+    # A scene that is listed several times, to be drawn more often, is prepared once.
+    distinct = {id(scene): scene for scene in scenes}
+    prepared = {key: _planes(scene, bands, levels) for key, scene in distinct.items()}
+    planes = [prepared[id(scene)] for scene in scenes]
     spots = _spots(scenes, rng, steps * _CROPS_A_STEP).reshape(steps, _CROPS_A_STEP, 3)
     weights = _initial(len(bands), rng)
     mean, square = np.zeros_like(weights), np.zeros_like(weights)

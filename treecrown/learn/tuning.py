@@ -70,8 +70,8 @@ def tune(scenes: Sequence[Scene], params: Params, trials: int, tick: Callable[[]
     starts = [first]
     if "lam" in axes and trials > 4:  # even crowns in noise want a far stronger prior
         starts += [first | {"lam": lam, "pressure": 3.0, "gradient": 0.0} for lam in (0.15, 0.3, 0.6)]
-    # A gain of less than one label in all is chance.
     last = _AREA_STEPS if "bias" in axes and trials > 10 else ()
+    # A gain of less than one label in all is chance.
     best = maximise(merit, starts, axes, trials - len(last), least=0.6 / label_count(scenes))
     # A bias in area is no chance, though each small step against it gains less than a label.
     tally = tried[tuple(best.values())][1]

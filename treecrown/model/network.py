@@ -1,7 +1,7 @@
 """The texture classifier: a very small U-Net that learns features at three scales.
 
 Arrays are (channels, rows, columns), with rows and columns multiples of ``STRIDE``. A convolution
-treats the image as one long row, so the outer ``REACH`` pixels of a result are not to be trusted.
+treats the image as one long row, so the outer 28 pixels of a result are not to be trusted.
 """
 
 import numpy as np
@@ -10,7 +10,6 @@ from treecrown.compiled import kernel
 
 f32 = np.float32
 STRIDE = 4
-REACH = 28
 OUTPUTS = 4
 """Crown log-odds, centre log-odds, log of the radius over the typical one, and a spare to make pairs."""
 
