@@ -20,7 +20,7 @@ from treecrown.geo.ground import centres
 from treecrown.geo.labels import read_trees
 from treecrown.geo.shapefile import Field
 from treecrown.geo.writers import write_shapes
-from treecrown.report.evaluate import Evaluation
+from treecrown.inventory.evaluate import Evaluation
 
 LEARNT = {
     "layered": (),

@@ -11,17 +11,17 @@ from scipy import ndimage
 from treecrown.geo.mosaic import Box, Grid
 from treecrown.geo.shapefile import Field
 from treecrown.geo.writers import write_raster, write_shapes
+from treecrown.inventory import matching
 from treecrown.learn.fit import TRIALS
 from treecrown.learn.intensities import learn_gaussians
 from treecrown.learn.scenes import Scene, paint
 from treecrown.learn.tuning import tune
 from treecrown.model import scoring
-from treecrown.model.detect import WORKING_RADIUS, detect, maps_for
+from treecrown.model.detect import detect, maps_for
 from treecrown.model.likelihood import gaussian_maps
 from treecrown.model.prior import Prior
 from treecrown.model.single import evolve_single
-from treecrown.params import Gaussians, Params, Weights
-from treecrown.report import matching
+from treecrown.params import WORKING_RADIUS, Gaussians, Params, Weights
 
 SIDE = 128
 _SQUARE = np.array([(34, 34), (94, 34), (34, 94), (94, 94)])

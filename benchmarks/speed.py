@@ -18,11 +18,11 @@ from rasterio import Affine
 
 import treecrown
 from benchmarks.common import TREECROWN, Cost, measure, print_table
-from treecrown.example import write_plantation
+from treecrown.example.plantation import plantation
+from treecrown.example.run import write_plantation
 from treecrown.geo.labels import read_trees
 from treecrown.geo.shapefile import Field
 from treecrown.geo.writers import write_shapes
-from treecrown.synthetic import plantation
 
 SIDE, RADIUS, REPEATS = 2000, 2.5, 5
 # Ten times the pixels, as 5 × 2 copies; and as 1,000 files.

@@ -7,23 +7,23 @@ from scipy import ndimage
 from skimage.feature import peak_local_max
 from skimage.segmentation import watershed
 
+from treecrown.geo.features import shared_bands
 from treecrown.geo.labels import read_trees
 from treecrown.geo.mosaic import Mosaic, common_crs, form_mosaics
 from treecrown.geo.raster import find_rasters, inspect_rasters
 from treecrown.geo.reader import read_block
 from treecrown.geo.shapefile import Field
 from treecrown.geo.writers import write_shapes
-from treecrown.learn.features import shared_bands
 from treecrown.learn.fit import TRIALS
 from treecrown.learn.region import labelled_region
 from treecrown.learn.scenes import label_count, read_scenes
 from treecrown.learn.search import Axis, Point, maximise
 from treecrown.learn.trial import Trial
 from treecrown.learn.tuning import affordable
-from treecrown.model.detect import BEYOND, WORKING_RADIUS, Candidates, bands_needed, maps_for
+from treecrown.model.detect import BEYOND, Candidates, bands_needed, maps_for
 from treecrown.model.likelihood import Maps
 from treecrown.model.outline import shape_of, trace
-from treecrown.params import TRAITS, Params, Weights
+from treecrown.params import TRAITS, WORKING_RADIUS, Params, Weights
 from treecrown.rings import Rings
 
 _AXES = {

@@ -11,9 +11,9 @@ from click.testing import CliRunner
 from rasterio import Affine
 
 from treecrown.cli.main import main
+from treecrown.example.plantation import plantation
+from treecrown.inventory import matching
 from treecrown.params import Gaussians, Params, Radiometry
-from treecrown.report import matching
-from treecrown.synthetic import plantation
 
 CRS = "EPSG:25832"
 X0, Y0 = 500_000.0, 6_000_000.0

@@ -22,7 +22,7 @@ from tests.builders import (
     truth,
     vector,
 )
-from treecrown.report import matching
+from treecrown.inventory import matching
 
 
 def disc(x, y, radius=2):

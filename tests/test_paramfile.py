@@ -13,9 +13,9 @@ from tests.builders import (
     read,
     truth,
 )
+from treecrown.formats.paramfile import params_text, presets
 from treecrown.model import network
 from treecrown.model.likelihood import texture_maps
-from treecrown.paramfile import params_text, presets
 from treecrown.params import Gaussians, Texture
 
 TEXT = params_text(PARAMS)

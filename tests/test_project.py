@@ -60,7 +60,7 @@ def test_kernels_run_where_no_cache_can_be_written():
     Path("wall").write_text("a file, so that no folder can be made beneath it")
     Path("__pycache__").write_text("and none here")
     Path("sample.py").write_text(
-        "from treecrown.compiled import kernel\n@kernel\ndef twice(x):\n    return 2 * x\n"
+        "from treecrown.util.compiled import kernel\n@kernel\ndef twice(x):\n    return 2 * x\n"
     )
     blocked = {name: os.path.abspath("wall/home") for name in ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR")}
     code = "import sample; print(sample.twice(21))"
@@ -106,4 +106,5 @@ def test_imports_run_one_way(path):
     part = path.relative_to(PACKAGE).parts[0]
     assert part == "geo" or not {name.split(".")[0] for name in names} & {"rasterio", "fiona"}
     assert part in ("cli", "__main__.py") or "cli" not in ours
-    assert part not in ("model", "geo") or ours <= {part, "errors", "params", "rings", "compiled", "files"}
+    assert part not in ("model", "geo") or ours <= {part, "errors", "params", "rings", "util"}
+    assert part not in ("report", "inventory", "formats") or not ours & {"learn", "batch"}

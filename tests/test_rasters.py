@@ -32,8 +32,8 @@ from tests.builders import (
     truth,
     vector,
 )
+from treecrown.inventory import matching
 from treecrown.params import Gaussians, Params
-from treecrown.report import matching
 
 FEET = 1200 / 3937
 

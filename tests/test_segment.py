@@ -28,9 +28,9 @@ from tests.builders import (
     stand,
     truth,
 )
+from treecrown.inventory import matching
 from treecrown.learn.scenes import paint
 from treecrown.model.filters import blur
-from treecrown.report import matching
 
 
 def mottle(sigma, seed=0, size=240):

@@ -21,7 +21,7 @@ from tests.builders import (
     square,
     vector,
 )
-from treecrown.report.spacing import Spacing
+from treecrown.inventory.spacing import Spacing
 
 CROWNS = [square(10, 10, 2), square(20, 9, 4), square(97, 50, 4), square(150, 10, 2)]
 STANDS = [square(0, 0, 100), square(100, 0, 100), square(200, 0, 100)]

@@ -12,13 +12,13 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from treecrown.batch.run import segment
     from treecrown.errors import OutputLockedError, TreecrownError
-    from treecrown.example import demo
+    from treecrown.example.run import demo
+    from treecrown.formats.paramfile import load_params
+    from treecrown.geo.info import info
+    from treecrown.inventory.evaluate import evaluate
+    from treecrown.inventory.stats import stats
     from treecrown.learn.run import learn_params
     from treecrown.model.stability import stability
-    from treecrown.paramfile import load_params
-    from treecrown.report.evaluate import evaluate
-    from treecrown.report.info import info
-    from treecrown.report.stats import stats
 
 __all__ = [
     "OutputLockedError",
@@ -35,14 +35,14 @@ __all__ = [
 _HOMES = {
     "OutputLockedError": "errors",
     "TreecrownError": "errors",
-    "demo": "example",
-    "evaluate": "report.evaluate",
-    "info": "report.info",
+    "demo": "example.run",
+    "evaluate": "inventory.evaluate",
+    "info": "geo.info",
     "learn_params": "learn.run",
-    "load_params": "paramfile",
+    "load_params": "formats.paramfile",
     "segment": "batch.run",
     "stability": "model.stability",
-    "stats": "report.stats",
+    "stats": "inventory.stats",
 }
 
 

@@ -5,8 +5,19 @@ from dataclasses import dataclass, field, replace
 from treecrown.errors import TreecrownError
 
 METHODS = ("layered", "single", "classical", "ml")
+WORKING_RADIUS = 5.0
+"""Imagery is resampled so that the typical crown has this radius in pixels."""
 RADIUS_LIMITS = (0.05, 1000.0)
 """In metres, or in pixels for an image without georeferencing."""
+
+INDEX_BANDS = {
+    "ndvi": ("nir", "red"),
+    "greenness": ("green", "red", "blue"),
+    "brightness": ("green", "red", "blue"),
+}
+"""The bands that each index is made from."""
+RATIOS = ("ndvi", "greenness")
+"""The indices that exposure does not change."""
 
 TRAITS = (
     "base",
@@ -22,6 +33,11 @@ TRAITS = (
     "valley",
 )
 """What a crown's score is computed from; ``model.scoring`` defines each."""
+
+
+def bands_for(feature: str) -> tuple[str, ...]:
+    """The bands that a band or index needs."""
+    return INDEX_BANDS.get(feature, (feature,))
 
 
 def check_radius(radius: float) -> float:

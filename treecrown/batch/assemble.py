@@ -16,8 +16,8 @@ from treecrown.geo.ground import Ground, is_geographic
 from treecrown.geo.shapefile import Field, ShapefileTooLargeError
 from treecrown.geo.stands import Stands
 from treecrown.geo.writers import Batch, write_rings
+from treecrown.inventory.census import Census, StandStats
 from treecrown.model.outline import shape_of
-from treecrown.report.census import Census, StandStats
 from treecrown.report.tables import csv_text
 from treecrown.rings import Rings
 

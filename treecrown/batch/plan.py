@@ -15,14 +15,13 @@ from treecrown.batch.window import Window
 from treecrown.batch.workspace import Workspace, digest
 from treecrown.errors import TreecrownError, UnreadableRasterError
 from treecrown.geo import radiometry
+from treecrown.geo.features import coarseness, lacking
 from treecrown.geo.mosaic import Grid, Mosaic, form_mosaics
 from treecrown.geo.raster import Raster
 from treecrown.learn.estimate import estimate
-from treecrown.learn.features import coarseness, lacking
-from treecrown.model.detect import BEYOND, HALO, WORKING_RADIUS, bands_needed
-from treecrown.model.likelihood import RATIOS, bands_for
+from treecrown.model.detect import BEYOND, HALO, bands_needed
 from treecrown.model.network import STRIDE
-from treecrown.params import Gaussians, Params, Radiometry
+from treecrown.params import RATIOS, WORKING_RADIUS, Gaussians, Params, Radiometry, bands_for
 
 log = logging.getLogger(__name__)
 

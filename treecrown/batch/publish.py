@@ -8,7 +8,7 @@ from pathlib import Path
 
 from treecrown.batch.workspace import Workspace
 from treecrown.errors import TreecrownError
-from treecrown.record import SUFFIX, Record, read_record, record_path
+from treecrown.formats.record import SUFFIX, Record, read_record, record_path
 
 
 def stats_path(output: Path) -> Path:

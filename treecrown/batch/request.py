@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from treecrown.errors import TreecrownError
-from treecrown.files import PathLike
+from treecrown.formats.paramfile import from_tables, load_params, to_tables
+from treecrown.geo.features import feature_named
 from treecrown.geo.raster import Raster
-from treecrown.learn.features import feature_named
-from treecrown.paramfile import from_tables, load_params, to_tables
 from treecrown.params import METHODS, Params, check_radius
+from treecrown.util.files import PathLike
 
 log = logging.getLogger(__name__)
 

@@ -19,18 +19,18 @@ from treecrown.batch.request import requested, suited
 from treecrown.batch.window import process
 from treecrown.batch.workspace import Workspace, digest, workspace_for
 from treecrown.errors import TreecrownError, UnreadableRasterError
-from treecrown.files import PathLike, as_paths, refuse_to_clobber
+from treecrown.formats.paramfile import to_tables
+from treecrown.formats.record import Record, read_record, record_path
 from treecrown.geo.ground import crs_name, parse_crs, same_crs
 from treecrown.geo.mosaic import common_crs
 from treecrown.geo.raster import Raster, find_rasters, inspect_rasters, tell_layouts
 from treecrown.geo.reader import close_all
 from treecrown.geo.stands import Stands, read_stands
 from treecrown.geo.writers import check_format
-from treecrown.paramfile import to_tables
+from treecrown.inventory.census import StandStats
 from treecrown.params import Params
-from treecrown.progress import progress_bar
-from treecrown.record import Record, read_record, record_path
-from treecrown.report.census import StandStats
+from treecrown.util.files import PathLike, as_paths, refuse_to_clobber
+from treecrown.util.progress import progress_bar
 
 log = logging.getLogger(__name__)
 

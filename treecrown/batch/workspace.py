@@ -15,8 +15,8 @@ import shapely
 
 from treecrown.batch.window import Found
 from treecrown.errors import OutputLockedError
-from treecrown.files import cannot_write, replacing, write_text
 from treecrown.rings import Rings
+from treecrown.util.files import cannot_write, replacing, write_text
 
 
 def digest(*parts: object) -> str:

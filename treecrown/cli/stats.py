@@ -24,9 +24,9 @@ Examples:
 @options.reporting
 def command(style: str | None, output: str | None, **arguments: Any) -> None:
     """Count, area and density, for the imaged area or for each stand."""
-    from treecrown.files import refuse_to_clobber, write_text
-    from treecrown.record import record_path
+    from treecrown.formats.record import record_path
     from treecrown.report import tables
+    from treecrown.util.files import refuse_to_clobber, write_text
 
     refuse_to_clobber(output, [arguments["crowns"], record_path(arguments["crowns"]), arguments["stands"]])
     rows = treecrown.stats(**arguments)

@@ -7,9 +7,9 @@ import numpy as np
 import shapely
 
 from treecrown.errors import TreecrownError
-from treecrown.files import PathLike
 from treecrown.geo.ground import crs_name
 from treecrown.geo.vectors import Layer, open_layer, without_duplicates
+from treecrown.util.files import PathLike
 
 log = logging.getLogger(__name__)
 

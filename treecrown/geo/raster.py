@@ -18,13 +18,13 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.windows import Window
 
 from treecrown.errors import TreecrownError, UnreadableRasterError
-from treecrown.files import PathLike
 from treecrown.geo import bands as band_rules
 from treecrown.geo import nodata as nodata_rules
 from treecrown.geo.bands import Clues, Layout
 from treecrown.geo.ground import crs_name, is_geographic, parse_crs, same_crs
 from treecrown.geo.nodata import Nodata
 from treecrown.geo.vrt import source_files, tiles_of
+from treecrown.util.files import PathLike
 
 log = logging.getLogger(__name__)
 

@@ -18,8 +18,8 @@ import numpy as np
 import shapely
 
 from treecrown.errors import TreecrownError
-from treecrown.files import PathLike, decode
 from treecrown.geo.ground import is_geographic, move_shapes, parse_crs
+from treecrown.util.files import PathLike, decode
 
 log = logging.getLogger(__name__)
 

@@ -11,10 +11,10 @@ import rasterio
 import shapely
 
 from treecrown.errors import TreecrownError
-from treecrown.files import PathLike
 from treecrown.geo.ground import crs_name
 from treecrown.geo.shapefile import Field, ShapefileWriter
 from treecrown.rings import Rings
+from treecrown.util.files import PathLike
 
 DRIVERS = {".shp": "ESRI Shapefile", ".gpkg": "GPKG", ".fgb": "FlatGeobuf", ".geojson": "GeoJSON"}
 Batch = tuple[Rings, Mapping[str, np.ndarray]]

@@ -10,14 +10,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from treecrown.geo import radiometry
+from treecrown.geo.features import SMALLEST_RADIUS, features_of, shared_bands
 from treecrown.geo.mosaic import Mosaic
 from treecrown.geo.reader import Block, read_block
-from treecrown.learn.features import SMALLEST_RADIUS, features_of, shared_bands
 from treecrown.learn.intensities import gaussians_of
 from treecrown.learn.survey import Survey, survey
-from treecrown.model.detect import WORKING_RADIUS
-from treecrown.model.likelihood import RATIOS, bands_for, feature_image
-from treecrown.params import Gaussians, Params
+from treecrown.model.likelihood import feature_image
+from treecrown.params import RATIOS, WORKING_RADIUS, Gaussians, Params, bands_for
 
 log = logging.getLogger(__name__)
 

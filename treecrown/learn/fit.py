@@ -20,7 +20,7 @@ from treecrown.learn.self_training import FEW, ROUNDS, self_trained
 from treecrown.learn.training import train, untrained
 from treecrown.learn.tuning import judge, tune
 from treecrown.params import Params, Texture
-from treecrown.progress import progress_bar
+from treecrown.util.progress import progress_bar
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")

@@ -9,11 +9,10 @@ from scipy.ndimage import distance_transform_edt
 
 from treecrown.learn.scenes import Scene, paint
 from treecrown.learn.training import train, untrained
-from treecrown.model.detect import WORKING_RADIUS
 from treecrown.model.filters import sample
 from treecrown.model.likelihood import texture_maps
 from treecrown.model.seeds import find_seeds
-from treecrown.params import Weights
+from treecrown.params import WORKING_RADIUS, Weights
 
 log = logging.getLogger(__name__)
 

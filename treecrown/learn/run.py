@@ -9,23 +9,22 @@ from pathlib import Path
 import shapely
 
 from treecrown.errors import TreecrownError
-from treecrown.files import PathLike, as_paths, cannot_write, refuse_to_clobber, write_text
+from treecrown.formats.paramfile import params_text
 from treecrown.geo import radiometry
+from treecrown.geo.features import coarseness, feature_named, features_of, lacking, shared_bands
 from treecrown.geo.labels import read_area, read_trees
 from treecrown.geo.mosaic import form_mosaics
 from treecrown.geo.raster import tell_layouts
 from treecrown.geo.reader import close_all
 from treecrown.learn.estimate import estimate
-from treecrown.learn.features import coarseness, feature_named, features_of, lacking, shared_bands
 from treecrown.learn.fit import LIKELIHOODS, Learnt, fit
 from treecrown.learn.region import SCOUT_STEPS, labelled_region
 from treecrown.learn.scenes import CONTEXT, Scene, known_pixels, label_count, read_scenes
 from treecrown.learn.self_training import FEW
 from treecrown.learn.sources import rasters_under, typical_radius
-from treecrown.model.likelihood import bands_for
-from treecrown.paramfile import params_text
-from treecrown.params import METHODS, Params, Weights, check_radius
-from treecrown.progress import progress_bar
+from treecrown.params import METHODS, Params, Weights, bands_for, check_radius
+from treecrown.util.files import PathLike, as_paths, cannot_write, refuse_to_clobber, write_text
+from treecrown.util.progress import progress_bar
 
 log = logging.getLogger(__name__)
 

@@ -10,8 +10,9 @@ import shapely
 from treecrown.geo.ground import centres
 from treecrown.geo.mosaic import Box, Grid, Mosaic
 from treecrown.geo.reader import read_block
-from treecrown.model.detect import BEYOND, WORKING_RADIUS
+from treecrown.model.detect import BEYOND
 from treecrown.model.filters import sample
+from treecrown.params import WORKING_RADIUS
 
 CONTEXT = 96
 """How far around the labels the imagery is read."""

@@ -9,17 +9,17 @@ import numpy as np
 import shapely
 
 from treecrown.errors import TreecrownError
-from treecrown.files import PathLike
+from treecrown.geo.features import SMALLEST_RADIUS, features_of
 from treecrown.geo.ground import Ground, centres, crs_name, extent, move_shapes
 from treecrown.geo.labels import Trees
 from treecrown.geo.mosaic import Mosaic, common_crs, outline_of
 from treecrown.geo.raster import Raster, find_rasters, inspect_rasters, rasters_in
 from treecrown.learn.estimate import RADII
-from treecrown.learn.features import SMALLEST_RADIUS, features_of
 from treecrown.learn.scenes import read_scenes
-from treecrown.model.detect import WORKING_RADIUS
 from treecrown.model.filters import blobness, blur, sample
 from treecrown.model.likelihood import feature_image
+from treecrown.params import WORKING_RADIUS
+from treecrown.util.files import PathLike
 
 log = logging.getLogger(__name__)
 

@@ -8,12 +8,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import ndimage
 
-from treecrown.compiled import kernel
 from treecrown.learn.scenes import Scene, paint
 from treecrown.model import network
-from treecrown.model.detect import WORKING_RADIUS
 from treecrown.model.likelihood import texture_input
-from treecrown.params import Texture
+from treecrown.params import WORKING_RADIUS, Texture
+from treecrown.util.compiled import kernel
 
 f32 = np.float32
 _CROP, _CROPS_A_STEP, _RIM = 48, 6, 3

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import shapely
 
+from treecrown.inventory import matching
+from treecrown.inventory.matching import Pairs
 from treecrown.learn.scenes import Scene
 from treecrown.model import scoring
-from treecrown.model.detect import WORKING_RADIUS, Candidates
+from treecrown.model.detect import Candidates
 from treecrown.model.filters import sample
-from treecrown.params import Weights
-from treecrown.report import matching
-from treecrown.report.matching import Pairs
+from treecrown.params import WORKING_RADIUS, Weights
 
 _IOU = 0.5
 # How firmly the score's coefficients are held to their usual values, in candidates' worth.

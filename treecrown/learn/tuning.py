@@ -8,9 +8,9 @@ import numpy as np
 from treecrown.learn.scenes import Scene, label_count
 from treecrown.learn.search import Axis, Point, maximise
 from treecrown.learn.trial import Tally, Trial
-from treecrown.model.detect import WORKING_RADIUS, detect, maps_for
+from treecrown.model.detect import detect, maps_for
 from treecrown.model.likelihood import Maps
-from treecrown.params import Params, Weights
+from treecrown.params import WORKING_RADIUS, Params, Weights
 
 # "pressure" is α̃ = αd/λ. Up to 3.35 a circle costs energy, so none lasts without evidence for it.
 _EVIDENCE = {

@@ -9,7 +9,6 @@ from treecrown.model.layered import evolve_layered
 from treecrown.model.likelihood import (
     Bands,
     Maps,
-    bands_for,
     evidence,
     feature_image,
     gaussian_maps,
@@ -19,11 +18,9 @@ from treecrown.model.outline import shape_of, trace
 from treecrown.model.prior import Prior
 from treecrown.model.seeds import find_seeds
 from treecrown.model.single import evolve_single, rounded_rectangle
-from treecrown.params import Params, Weights
+from treecrown.params import WORKING_RADIUS, Params, Weights, bands_for
 from treecrown.rings import Rings
 
-WORKING_RADIUS = 5.0
-"""Imagery is resampled so that the typical crown has this radius in pixels."""
 HALO = 64
 """Pixels further than this from a crown's centre have no noticeable effect on it."""
 BEYOND = 16

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from treecrown.compiled import kernel
+from treecrown.util.compiled import kernel
 
 f32 = np.float32
 

@@ -7,7 +7,7 @@ front. The pixels around them are then rebuilt as distances. The outermost pixel
 
 import numpy as np
 
-from treecrown.compiled import kernel
+from treecrown.util.compiled import kernel
 
 f32 = np.float32
 FAR = f32(3.0)

@@ -8,7 +8,6 @@ its seed's radius: λ, d and ε grow in proportion, which leaves α, β and the 
 
 import numpy as np
 
-from treecrown.compiled import kernel
 from treecrown.model.front import (
     FAR,
     NX,
@@ -25,6 +24,7 @@ from treecrown.model.front import (
     move,
 )
 from treecrown.model.prior import Prior
+from treecrown.util.compiled import kernel
 
 REACH = 1.7
 """A crown can grow to this many times its seed's radius."""

@@ -7,19 +7,10 @@ import numpy as np
 
 from treecrown.model import network
 from treecrown.model.filters import blobness, blur
-from treecrown.params import Gaussians, Texture, Weights
+from treecrown.params import INDEX_BANDS, Gaussians, Texture, Weights
 
 f32 = np.float32
 Bands = Mapping[str, np.ndarray]
-
-INDEX_BANDS = {
-    "ndvi": ("nir", "red"),
-    "greenness": ("green", "red", "blue"),
-    "brightness": ("green", "red", "blue"),
-}
-"""The bands that each index is made from."""
-RATIOS = ("ndvi", "greenness")
-"""The indices that exposure does not change."""
 
 # Evidence beyond this adds nothing but stiffness.
 _LIMIT = 3.0
@@ -39,11 +30,6 @@ class Maps:
     """Log-odds that a pixel is a crown's centre, if the likelihood knows."""
     log_sizes: np.ndarray | None = None
     """Log of the local crown radius over the typical one, if the likelihood knows."""
-
-
-def bands_for(feature: str) -> tuple[str, ...]:
-    """The bands that a band or index needs."""
-    return INDEX_BANDS.get(feature, (feature,))
 
 
 def feature_image(bands: Bands, feature: str) -> np.ndarray:

@@ -6,7 +6,7 @@ treats the image as one long row, so the outer 28 pixels of a result are not to 
 
 import numpy as np
 
-from treecrown.compiled import kernel
+from treecrown.util.compiled import kernel
 
 f32 = np.float32
 STRIDE = 4

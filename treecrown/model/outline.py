@@ -7,8 +7,8 @@ itself. Two regions that touch stop just short of the same point, so they cannot
 import numpy as np
 import shapely
 
-from treecrown.compiled import kernel
 from treecrown.rings import Rings
+from treecrown.util.compiled import kernel
 
 _GAP = 0.002
 

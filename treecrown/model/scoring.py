@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from treecrown.compiled import kernel
 from treecrown.model.filters import interpolate
 from treecrown.params import TRAITS, Weights
 from treecrown.rings import Rings
+from treecrown.util.compiled import kernel
 
 # How far beyond an outline its surroundings are read, in crown radii.
 _OUTSIDE = 1.35

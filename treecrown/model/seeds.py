@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from treecrown.compiled import kernel
 from treecrown.model.filters import blobness, blur, interpolate, peaks, sample, vertex
 from treecrown.model.likelihood import Maps
 from treecrown.params import Weights
+from treecrown.util.compiled import kernel
 
 _SIZES = 2.0 ** (np.arange(-2, 3) / 2)
 # −σ²∇² at the centre of a disc of height 1, smoothed at the best scale, σ = r/√2.

@@ -5,9 +5,9 @@ outward speed = D − λκ − α + β (K ∗ χ)
 
 import numpy as np
 
-from treecrown.compiled import kernel
 from treecrown.model.front import FAR, ROWS, add_field, describe, f32, find_active, indicator, move
 from treecrown.model.prior import Prior
+from treecrown.util.compiled import kernel
 
 _SETTLED_SPEED = 2e-4
 # A pixel's contribution to K ∗ χ is refreshed once its χ has changed by this much.

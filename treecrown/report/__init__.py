@@ -1,1 +1,1 @@
-"""Statistics, evaluation and pictures."""
+"""Tables, pictures and pages."""

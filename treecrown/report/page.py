@@ -7,7 +7,7 @@ import numpy as np
 import shapely
 
 from treecrown.geo.ground import Ground, extent
-from treecrown.report.census import DIAMETER_EDGES, StandStats
+from treecrown.inventory.census import DIAMETER_EDGES, StandStats
 from treecrown.report.preview import round_length
 from treecrown.report.tables import cells
 

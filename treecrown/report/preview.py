@@ -10,9 +10,9 @@ import shapely
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
+from treecrown.geo.features import shared_bands
 from treecrown.geo.mosaic import Box, Grid, Mosaic
 from treecrown.geo.reader import read_block
-from treecrown.learn.features import shared_bands
 from treecrown.rings import Rings
 
 _SIDE, _INSET_INCHES, _DPI = 1200, 4.6, 100

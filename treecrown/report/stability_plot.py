@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from treecrown.errors import TreecrownError
-from treecrown.files import PathLike, replacing
 from treecrown.model.prior import Prior
 from treecrown.model.stability import Stability
+from treecrown.util.files import PathLike, replacing
 
 
 def plot_stability(result: Stability, path: PathLike) -> None:

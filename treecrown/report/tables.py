@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any
 
-from treecrown.report.census import StandStats
+from treecrown.inventory.census import StandStats
 
 COLUMNS = [field.name for field in fields(StandStats)]
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")

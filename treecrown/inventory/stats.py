@@ -7,12 +7,12 @@ import numpy as np
 import shapely
 
 from treecrown.errors import TreecrownError
-from treecrown.files import PathLike, refuse_to_clobber, write_text
+from treecrown.formats.record import Record, read_record, record_path
 from treecrown.geo.ground import Ground, centres, crs_name, move_shapes, parse_crs
 from treecrown.geo.stands import read_stands
 from treecrown.geo.vectors import Layer, open_layer
-from treecrown.record import Record, read_record, record_path
-from treecrown.report.census import Census, StandStats
+from treecrown.inventory.census import Census, StandStats
+from treecrown.util.files import PathLike, refuse_to_clobber, write_text
 
 log = logging.getLogger(__name__)
 

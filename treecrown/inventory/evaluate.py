@@ -10,15 +10,15 @@ import numpy as np
 import shapely
 
 from treecrown.errors import TreecrownError
-from treecrown.files import PathLike, cannot_write, refuse_to_clobber
+from treecrown.formats.record import read_record
 from treecrown.geo.ground import Ground, centres, extent
 from treecrown.geo.labels import Trees, read_area, read_trees
 from treecrown.geo.shapefile import Field
 from treecrown.geo.writers import check_format, write_shapes
-from treecrown.record import read_record
-from treecrown.report import matching
-from treecrown.report.matching import Pairs
-from treecrown.report.stats import footprint_of
+from treecrown.inventory import matching
+from treecrown.inventory.matching import Pairs
+from treecrown.inventory.stats import footprint_of
+from treecrown.util.files import PathLike, cannot_write, refuse_to_clobber
 
 log = logging.getLogger(__name__)
 

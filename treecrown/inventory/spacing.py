@@ -5,7 +5,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from treecrown.compiled import kernel
+from treecrown.util.compiled import kernel
 
 _CELL = 1000.0
 _IN_MEMORY = 8 * 2**20

@@ -7,7 +7,7 @@ import shapely
 
 from treecrown.geo.ground import Ground
 from treecrown.geo.stands import Stands
-from treecrown.report.spacing import Spacing
+from treecrown.inventory.spacing import Spacing
 
 # A stand that only grazes the imagery, by less than this share, is unimaged.
 _SLIVER = 1e-6

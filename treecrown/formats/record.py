@@ -8,7 +8,7 @@ from typing import Any
 import shapely
 
 from treecrown.errors import TreecrownError
-from treecrown.files import PathLike
+from treecrown.util.files import PathLike
 
 FORMAT_VERSION = 1
 SUFFIX = ".run.json"

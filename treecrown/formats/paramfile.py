@@ -10,16 +10,16 @@ from pathlib import Path
 from typing import Any, cast
 
 from treecrown.errors import TreecrownError
-from treecrown.files import PathLike, decode
+from treecrown.formats.paramkeys import FORMAT_VERSION, KEYS, Key
 from treecrown.model import network
 from treecrown.model.stability import describe_alpha_range, stability
-from treecrown.paramkeys import FORMAT_VERSION, KEYS, Key
 from treecrown.params import TRAITS, Gaussians, Params, Radiometry, Texture, Weights
+from treecrown.util.files import PathLike, decode
 
 _MAX_BYTES = 4 * 2**20
 _NUMBERS_A_LINE = 12
 # Inside an installed package; beside it in a checkout.
-_PACKAGE = Path(__file__).parent
+_PACKAGE = Path(__file__).parents[1]
 _PRESETS = (_PACKAGE if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent) / "configs"
 
 

@@ -9,15 +9,15 @@ import shapely
 
 from treecrown.batch.run import segment
 from treecrown.errors import TreecrownError
-from treecrown.files import PathLike, cannot_write
+from treecrown.example.plantation import Plantation, plantation
 from treecrown.geo.ground import parse_crs
 from treecrown.geo.shapefile import Field
 from treecrown.geo.writers import write_raster, write_shapes
+from treecrown.inventory.census import StandStats
+from treecrown.inventory.evaluate import evaluate
+from treecrown.inventory.stats import stats
 from treecrown.learn.run import learn_params
-from treecrown.report.census import StandStats
-from treecrown.report.evaluate import evaluate
-from treecrown.report.stats import stats
-from treecrown.synthetic import Plantation, plantation
+from treecrown.util.files import PathLike, cannot_write
 
 log = logging.getLogger(__name__)
 

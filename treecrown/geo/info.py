@@ -5,12 +5,12 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from treecrown.errors import TreecrownError, UnreadableRasterError
-from treecrown.files import PathLike, as_paths
+from treecrown.geo.features import SMALLEST_RADIUS
 from treecrown.geo.ground import Ground, crs_name
 from treecrown.geo.mosaic import form_mosaics
 from treecrown.geo.raster import Raster, find_rasters, inspect_rasters
 from treecrown.geo.reader import close_all, read_block
-from treecrown.learn.features import SMALLEST_RADIUS
+from treecrown.util.files import PathLike, as_paths
 
 _OVERVIEW = 500
 

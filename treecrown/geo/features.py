@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 from treecrown.errors import TreecrownError, UnreadableRasterError
 from treecrown.geo.bands import ROLES, role_of
 from treecrown.geo.raster import Raster
-from treecrown.model.likelihood import INDEX_BANDS, bands_for
+from treecrown.params import INDEX_BANDS, bands_for
 
 SMALLEST_RADIUS = 1.5
 """In the raster's own pixels."""

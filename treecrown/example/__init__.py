@@ -1,0 +1,1 @@
+"""The generated plantation, and the demo that runs on it."""

@@ -1,0 +1,1 @@
+"""What users store, each with a version."""

@@ -1,0 +1,1 @@
+"""Figures from crowns: statistics, matching, checks, change and gaps."""
