@@ -14,63 +14,98 @@ from pathlib import Path
 import numpy as np
 
 import treecrown
-from benchmarks import watershed
+from benchmarks import doubts, intervals, watershed
 from benchmarks.common import TREECROWN, measure, print_table
+from benchmarks.stands import write_layer
 from treecrown.geo.ground import centres
 from treecrown.geo.labels import read_trees
-from treecrown.geo.shapefile import Field
-from treecrown.geo.writers import write_shapes
 from treecrown.inventory.evaluate import Evaluation
+from treecrown.params import Gaussians, Params
 
 LEARNT = {
-    "layered": (),
-    "single": ("--method", "single"),
-    "classical": ("--method", "classical"),
-    "ml": ("--method", "ml"),
-    "gaussian": ("--likelihood", "gaussian"),
+    "all-labels": (),
+    "gaussian-labels": ("--likelihood", "gaussian"),
+    **{method: ("--method", method) for method in ("single", "classical", "ml")},
 }
-ROWS = (*LEARNT, "watershed", "watershed-centres", "no-labels", "twenty-labels")
+UNLABELLED = {"no-labels": (), "gaussian": ("--likelihood", "gaussian")}
+ROWS = (*UNLABELLED, "offline", "twenty-labels", "all-labels", "watershed", "watershed-centres")
+"""What is run unasked. The rest of ``LEARNT`` can be named."""
+_POINTS, _BOXES = 6.0, 0.4
 
 
-def rows(data: Path, wanted: list[str], work: Path, distance: float) -> Iterator[tuple[str, ...]]:
+def rows(data: Path, wanted: list[str], work: Path) -> Iterator[tuple[str, ...]]:
     labels = data / "learn/labels.shp"
     trees = read_trees(labels)
 
-    def learn(name: str, source: Path, *options: object) -> str:
-        cost = measure(*TREECROWN, "learn-params", source, "-o", work / f"{name}.toml", *options)
+    def run(*arguments: object, **environment: str) -> str:
+        cost = measure(*TREECROWN, *arguments, **environment)
         return f"{cost.seconds:.0f} s, {cost.megabytes:.0f} MB"
 
-    def score(name: str) -> Evaluation:
-        output = work / f"{name}.shp"
-        if not name.startswith("watershed"):
-            params = None if name == "no-labels" else work / f"{name}.toml"
-            treecrown.segment(data / "test", output, params=params, preview=True, overwrite=True)
-        return treecrown.evaluate(
-            output, data / "test/labels.shp", distance=distance if trees.kind == "points" else None
+    def segment(name: str, *options: object, **environment: str) -> str:
+        return run(
+            "segment",
+            data / "test",
+            "-o",
+            work / f"{name}.shp",
+            "--overwrite",
+            "--fresh",
+            *options,
+            **environment,
         )
+
+    def learn(name: str, source: Path, *options: object) -> str:
+        cost = run("learn-params", source, "-o", work / f"{name}.toml", *options)
+        segment(name, "--params", work / f"{name}.toml")
+        return cost
+
+    def score(name: str) -> Evaluation:
+        rule = {"points": {"distance": _POINTS}, "boxes": {"iou": _BOXES}}.get(trees.kind, {})
+        return treecrown.evaluate(work / f"{name}.shp", data / "test/labels.shp", **rule)
 
     def twenty(seed: int) -> tuple[Evaluation, str]:
         spots, name = centres(trees.shapes), f"twenty-{seed}"
         nearest = np.argsort(np.hypot(*(spots - np.random.default_rng(seed).choice(spots)).T))[:20]
-        few = work / f"{name}-labels.shp"
-        write_shapes(few, trees.layer.crs, [Field("id", int, 9)], trees.shapes[nearest], zip(range(20)))
+        few = write_layer(work / f"{name}-labels.shp", trees.shapes[nearest], trees.layer.crs)
         cost = learn(name, few, "--image", data / "learn")
         return score(name), cost
 
     for name in wanted:
-        cost, spread = learn(name, labels, *LEARNT[name]) if name in LEARNT else "", ""
-        if name.startswith("watershed"):
-            if not (work / "layered.toml").exists():
-                learn("layered", labels)
-            params = treecrown.load_params(work / "layered.toml")
-            watershed.run(data, params, work / f"{name}.shp", name.endswith("centres"))
+        cost, spread = "", ""
+        if name in LEARNT:
+            cost = learn(name, labels, *LEARNT[name])
+        elif name in UNLABELLED:
+            cost = segment(name, *UNLABELLED[name])
+        elif name == "offline":
+            cost = segment(name, HF_HUB_OFFLINE="1", HF_HUB_CACHE=str(work / "no model"))
+        elif name.startswith("watershed"):
+            if not (work / "all-labels.toml").exists():
+                learn("all-labels", labels)
+            watershed.run(
+                data,
+                treecrown.load_params(work / "all-labels.toml"),
+                work / f"{name}.shp",
+                name.endswith("centres"),
+            )
         if name == "twenty-labels":
             five = sorted(map(twenty, range(5)), key=lambda result: result[0].f1)
-            (result, cost), spread = five[2], f" ({five[0][0].f1:.2f} to {five[-1][0].f1:.2f})"
+            (result, cost), spread = five[2], f" ({five[0][0].f1:.3f} to {five[-1][0].f1:.3f})"
         else:
             result = score(name)
         errors = ("" if e is None else f"{e:+.1f} %" for e in (result.count_error_pct, result.area_bias_pct))
         yield (name, f"{result.f1:.3f}{spread}", *errors, cost)
+
+
+def interval_rows(data: Path, work: Path) -> Iterator[tuple[str, ...]]:
+    """The bad parameters are Gaussians for dark crowns where they are bright or the reverse, at too small a radius."""
+    good, labels = work / "no-labels.shp", data / "test/labels.shp"
+    params = treecrown.load_params(work / "no-labels_params.toml")
+    g = params.gaussians
+    wrong = Gaussians(g.band, g.mu_background, g.sigma_background, g.mu, g.sigma)
+    bad = treecrown.segment(
+        data / "test", work / "bad.shp", params=Params(0.7 * params.radius, gaussians=wrong), overwrite=True
+    )
+    yield "default", *intervals.coverage(good, labels)
+    yield "bad", *intervals.coverage(bad.output, labels)
 
 
 def main() -> None:
@@ -79,22 +114,30 @@ def main() -> None:
     )
     parser.add_argument("data", type=Path)
     parser.add_argument("--set", action="append", help="only this set")
-    parser.add_argument("--row", action="append", choices=ROWS, help="only this row")
-    parser.add_argument(
-        "--distance", type=float, default=6.0, help="metres within which a point label matches"
-    )
-    parser.add_argument("--keep", type=Path, help="keep the parameters, crowns and previews here")
+    parser.add_argument("--row", action="append", choices=sorted({*ROWS, *LEARNT}), help="only this row")
+    parser.add_argument("--keep", type=Path, help="keep the parameters and crowns here")
     options = parser.parse_args()
     logging.disable(logging.WARNING)
     sets = sorted(p.parent.parent for p in options.data.glob("*/learn/labels.shp"))
     if not (sets := [data for data in sets if data.name in (options.set or [data.name])]):
         parser.error(f"{options.data} holds no SET/learn/labels.shp")
+    tiles = []
     with tempfile.TemporaryDirectory() as scratch:
         for data in sets:
             work = (options.keep or Path(scratch)) / data.name
             work.mkdir(parents=True, exist_ok=True)
-            header = ("Run", "F1", "Count error", "Crown-area bias", "learn-params")
-            print_table(data.name, header, rows(data, options.row or list(ROWS), work, options.distance))
+            header, wanted = (
+                ("Run", "F1", "Count error", "Crown-area bias", "Cost"),
+                options.row or list(ROWS),
+            )
+            print_table(data.name, header, rows(data, wanted, work))
+            if "no-labels" in wanted:
+                print_table(
+                    f"{data.name}: 1,000 samples of 40 plots", intervals.HEADER, interval_rows(data, work)
+                )
+                tiles.append(doubts.tile_errors(work / "no-labels.shp", data / "test/labels.shp"))
+    if tiles:
+        print_table("Warnings without labels, all sets", doubts.HEADER, doubts.summary(np.concatenate(tiles)))
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ import numpy as np
 import shapely
 from scipy import ndimage
 
+from treecrown.geo.ground import parse_crs
 from treecrown.geo.mosaic import Box, Grid
 from treecrown.geo.shapefile import Field
 from treecrown.geo.writers import write_raster, write_shapes
@@ -83,7 +84,11 @@ def write_noise(folder: str | Path, seeds: range, decibels: float) -> Path:
         write_raster(Path(folder, f"{seed}.tif"), image[None], "EPSG:25832", corner, 0.5)
         labels += list(shapely.transform(large, lambda points, at=corner: (points + 0.5) * (0.5, -0.5) + at))
     write_shapes(
-        Path(folder, "labels.shp"), "EPSG:25832", [Field("id", int, 9)], labels, zip(range(len(labels)))
+        Path(folder, "labels.shp"),
+        parse_crs("EPSG:25832"),
+        [Field("id", int, 9)],
+        labels,
+        zip(range(len(labels))),
     )
     return Path(folder, "labels.shp")
 
@@ -119,7 +124,7 @@ def noise_errors(params: Params, decibels: float, scenes: int = 50) -> np.ndarra
         crowns = crowns_in(scene, params)
         everything = np.ones(len(crowns), bool), np.ones(len(scene.labels), bool)
         pairs, _ = matching.settle(matching.by_outline(crowns, scene.labels, 0.5), *everything)
-        totals += matching.detections(crowns, scene.centres, pairs, *everything)[1:]
+        totals += matching.detections(matching.holding(crowns, scene.centres), pairs, *everything)[1:]
     return 100 * totals / (10 * scenes)
 
 

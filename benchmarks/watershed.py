@@ -7,10 +7,11 @@ from scipy import ndimage
 from skimage.feature import peak_local_max
 from skimage.segmentation import watershed
 
+from treecrown.geo.delivery import open_delivery
 from treecrown.geo.features import shared_bands
 from treecrown.geo.labels import read_trees
 from treecrown.geo.mosaic import Mosaic, common_crs, form_mosaics
-from treecrown.geo.raster import find_rasters, inspect_rasters
+from treecrown.geo.raster import Reading
 from treecrown.geo.reader import read_block
 from treecrown.geo.shapefile import Field
 from treecrown.geo.writers import write_shapes
@@ -25,6 +26,7 @@ from treecrown.model.likelihood import Maps
 from treecrown.model.outline import shape_of, trace
 from treecrown.params import TRAITS, WORKING_RADIUS, Params, Weights
 from treecrown.rings import Rings
+from treecrown.util.threads import learning_threads
 
 _AXES = {
     "mask_blur": Axis(0, 3, 0.5),
@@ -55,11 +57,13 @@ def crowns(maps: Maps, cover: np.ndarray, p: Point, use_centres: bool) -> Candid
     rings, _, cut = trace(watershed(-relief, markers, mask=mask), np.abs(level), cover)
     area, centres, _ = shape_of(rings)
     kept = area >= np.pi * p["min_radius"] ** 2
-    return Candidates(rings.take(kept), centres[kept], cut[kept], np.zeros((kept.sum(), len(TRAITS))))
+    return Candidates(
+        rings.take(kept), centres[kept], cut[kept], np.zeros((kept.sum(), len(TRAITS))), markers
+    )
 
 
 def _mosaics(folder: Path) -> list[Mosaic]:
-    rasters = inspect_rasters(find_rasters([folder]))[0]
+    rasters = open_delivery([folder], Reading()).rasters
     return form_mosaics(rasters, common_crs(rasters))
 
 
@@ -69,7 +73,8 @@ def run(data: Path, params: Params, output: Path, use_centres: bool) -> None:
     mosaics = _mosaics(data / "learn")
     trees, names = read_trees(data / "learn/labels.shp").to(mosaics[0].crs), shared_bands(mosaics[0].rasters)
     scenes = read_scenes(mosaics, trees.shapes, trees.kind, names, params.radius)
-    scenes = affordable(labelled_region(scenes, names, lambda: None))
+    with learning_threads() as threads:
+        scenes = affordable(labelled_region(scenes, threads, lambda: None))
     maps = [maps_for(scene.bands, params) for scene in scenes]
 
     def merit(point: Point) -> float:
@@ -86,8 +91,8 @@ def run(data: Path, params: Params, output: Path, use_centres: bool) -> None:
     shapes, tests = [], _mosaics(data / "test")
     for mosaic in tests:
         grid = mosaic.grid(params.radius / WORKING_RADIUS)
-        box = grid.box_around(mosaic.bounds).grown(BEYOND).aligned(4)
-        block = read_block(mosaic.rasters, grid, box, bands_needed(params))
+        box = grid.box_around(mosaic.bounds).grown(BEYOND).aligned(8)
+        block = read_block(mosaic.rasters, grid, box, bands_needed(params, mosaic.bands))
         rings = crowns(maps_for(block.bands, params), block.cover, best, use_centres).rings
         shapes += list(Rings(grid.to_map(rings.points, box), rings.starts).polygons())
     write_shapes(output, tests[0].crs, [Field("id", int, 9)], shapes, zip(range(len(shapes))))

@@ -1,12 +1,14 @@
 import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # before numpy loads, as the command does
+os.environ["HF_HUB_OFFLINE"] = "1"  # no test downloads anything
 
 import pytest
 from hypothesis import settings
 
 import treecrown
 from tests import builders
+from treecrown.batch import request
 
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -15,6 +17,14 @@ settings.load_profile("quick")
 @pytest.fixture(autouse=True)
 def _in_own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _no_teacher_unasked():
+    """Learning takes seconds, so only the tests that are about it ask for it. Subprocesses name a likelihood."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(request, "DEFAULT_LIKELIHOOD", "gaussian")
+        yield
 
 
 @pytest.fixture

@@ -29,19 +29,20 @@ from tests.builders import (
     snapshot,
     truth,
 )
-from treecrown.batch import run
+from treecrown.batch import compute
 from treecrown.batch.workspace import workspace_for
 from treecrown.geo import shapefile
 
 COMMAND = [sys.executable, "-m", "treecrown"]
+GAUSSIAN = ["--likelihood", "gaussian"]
 PARTS = (".shp", ".shx", ".dbf", "_stats.csv")
 
 
 @pytest.fixture
 def computed(monkeypatch):
     """The windows that have been worked on."""
-    windows, process = [], run.process
-    monkeypatch.setattr(run, "process", lambda window: windows.append(window) or process(window))
+    windows, process = [], compute.process
+    monkeypatch.setattr(compute, "process", lambda window: windows.append(window) or process(window))
     return windows
 
 
@@ -63,7 +64,7 @@ def checkpoints():
 def test_a_killed_run_resumes_to_the_same_bytes(computed):
     raster("big.tif", np.tile(pixels(), (1, 2, 2)))
     process = subprocess.Popen(
-        [*COMMAND, *["segment", "big.tif", "-o", "out.shp", "--window", "32", "--jobs", "1", "-q"]]
+        [*COMMAND, *["segment", "big.tif", "-o", "out.shp", "--window", "32", "--jobs", "1", "-q"], *GAUSSIAN]
     )
     wait_for(lambda: len(checkpoints()) >= 5)
     process.send_signal(signal.SIGKILL)
@@ -81,7 +82,7 @@ def test_a_killed_run_resumes_to_the_same_bytes(computed):
 def test_a_stop_while_publishing_never_mixes_two_runs(monkeypatch, moves):
     tiles = cut("tiles")
     treecrown.segment(tiles[:2], "out.shp", params=PARAMS)
-    left, replace = iter(range(moves)), Path.replace
+    before, left, replace = snapshot(), iter(range(moves)), Path.replace
 
     def failing(path, target):
         if path.parent.name == "staging" and next(left, None) is None:
@@ -91,7 +92,7 @@ def test_a_stop_while_publishing_never_mixes_two_runs(monkeypatch, moves):
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Path, "replace", failing)
         treecrown.segment(tiles, "out.shp", params=PARAMS)
-    assert not Path("out.shp").exists()
+    assert snapshot() == before
     treecrown.segment(tiles, "out.shp", params=PARAMS)
     treecrown.segment(tiles, "fresh.shp", params=PARAMS)
     assert contents("out") == contents("fresh")
@@ -99,7 +100,7 @@ def test_a_stop_while_publishing_never_mixes_two_runs(monkeypatch, moves):
 
 @pytest.mark.parametrize("suffix", [".shp", ".gpkg", ".fgb", ".geojson"])
 def test_a_full_disk_leaves_no_layer_and_loses_no_work(tile, computed, suffix):
-    arguments = ["segment", "tile.tif", "-o", f"out{suffix}", "--window", "100"]
+    arguments = ["segment", "tile.tif", "-o", f"out{suffix}", "--window", "100", *GAUSSIAN]
     treecrown.segment(tile, "warm.shp")  # so that no kernel is compiled under the limit
     limited = "from resource import *; setrlimit(RLIMIT_FSIZE, (60000, 60000)); import treecrown.__main__"
     failed = subprocess.run([sys.executable, "-c", limited, *arguments, "-q"], capture_output=True, text=True)
@@ -254,7 +255,11 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_result():
             client.wait_for_workers(2, 120)
         processes.append(
             subprocess.Popen(
-                [*COMMAND, *f"segment big.tif -o out.shp --window 32 -q --scheduler {address}".split()]
+                [
+                    *COMMAND,
+                    *f"segment big.tif -o out.shp --window 32 -q --scheduler {address}".split(),
+                    *GAUSSIAN,
+                ]
             )
         )
         wait_for(lambda: len(checkpoints()) >= 10)

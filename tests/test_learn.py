@@ -8,7 +8,6 @@ from rasterio import Affine
 
 import treecrown
 from tests.builders import (
-    CRS,
     PARAMS,
     PLACE,
     SIZE,
@@ -25,12 +24,7 @@ from tests.builders import (
     truth,
     vector,
 )
-from treecrown.geo.ground import parse_crs
-from treecrown.geo.mosaic import form_mosaics
-from treecrown.geo.raster import inspect_rasters
 from treecrown.learn import fit
-from treecrown.learn.scenes import read_scenes
-from treecrown.learn.self_training import agrees
 
 PLOT = on_map(shapely.box(20, 20, 95, 95))
 
@@ -113,7 +107,7 @@ def test_a_plot_of_small_trees_does_not_set_the_radius_alone():
     assert learnt.params.radius == pytest.approx(np.sqrt(shapely.area(few).max() / np.pi), rel=0.02)
 
 
-def test_self_training_learns_trees_of_a_colour_that_the_plot_lacks(monkeypatch):
+def test_the_teacher_teaches_trees_of_a_colour_that_the_plot_lacks(monkeypatch):
     monkeypatch.setattr(fit, "STEPS", (300, 900))
     data, (y, x) = pixels(), np.indices((SIZE, SIZE))
     data[1][shapely.contains_xy(shapely.union_all(stand().crowns), x + 0.5, y + 0.5) & (y > 150)] += 110
@@ -122,13 +116,6 @@ def test_self_training_learns_trees_of_a_colour_that_the_plot_lacks(monkeypatch)
     params = treecrown.learn_params(vector("labels.shp", in_plot()), **options).params
     treecrown.segment("tile.tif", "out.shp", params=params, bands=options["bands"])
     assert agreement(read("out.shp")[0], truth()) > 0.95
-
-
-@pytest.mark.parametrize(("decoys", "followed"), [(False, True), (True, False)])
-def test_a_teacher_that_takes_decoys_for_trees_is_not_followed(tile, decoys, followed):
-    labels = with_decoys() if decoys else truth()
-    mosaics = form_mosaics(inspect_rasters([str(tile)])[0], parse_crs(CRS))
-    assert agrees(PARAMS, read_scenes(mosaics, labels, "polygons", ["nir"], PARAMS.radius)) == followed
 
 
 def with_decoys():

@@ -46,7 +46,9 @@ def test_a_usage_error_exits_2():
 def test_a_terminal_gets_a_progress_bar(tile, options, bar):
     ours, theirs = pty.openpty()
     termios.tcsetwinsize(theirs, (24, 80))
-    process = subprocess.Popen([sys.executable, "-m", "treecrown", "segment", tile, *options], stderr=theirs)
+    process = subprocess.Popen(
+        [sys.executable, "-m", "treecrown", "segment", tile, "--band", "nir", *options], stderr=theirs
+    )
     os.close(theirs)
     shown = b""
     with suppress(OSError):
@@ -77,7 +79,7 @@ def test_the_demo_prints_its_counts_beside_the_truth():
         found, true = map(int, re.search(rf"{name} +(\d+) +(\d+)", result.stdout).groups())
         assert found == pytest.approx(true, rel=0.02)
     page = Path("demo/report.html").read_text("utf-8")
-    assert page.count("<figure>") == 2 and not re.search(r"<script|src=|href=|url\(", page)
+    assert page.count("<figure>") == 2 and not re.search(r'<script|src=|href=(?!"data:)|url\(', page)
     picture = imread("demo/crowns_preview.png")
     assert np.mean((picture[..., :2] > 0.85).all(axis=2) & (picture[..., 2] < 0.4)) > 0.01  # yellow outlines
 

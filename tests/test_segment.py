@@ -11,6 +11,7 @@ import shapely
 from rasterio import Affine
 
 import treecrown
+from benchmarks.stands import TREELESS, mottle
 from tests.builders import (
     PARAMS,
     X0,
@@ -30,17 +31,6 @@ from tests.builders import (
 )
 from treecrown.inventory import matching
 from treecrown.learn.scenes import paint
-from treecrown.model.filters import blur
-
-
-def mottle(sigma, seed=0, size=240):
-    field = blur(np.random.default_rng(seed).normal(size=(size + 60,) * 2), sigma)[30:-30, 30:-30]
-    return field / field.std()
-
-
-def field_of(colour, *layers):
-    noise = np.random.default_rng(1).normal(0, 2.5, (len(colour), 240, 240))
-    return (np.reshape(colour, (-1, 1, 1)) * (1 + sum(layers)) + noise).clip(1, 254).astype("uint8")
 
 
 def discs_image(shapes, size=240):
@@ -122,17 +112,6 @@ def test_dark_crowns_are_found_without_nir():
     result = cli("segment", raster("rgb.tif", dark.clip(1, 254).astype("uint8")))
     assert "no NIR band" in result.stderr and "crowns are dark in brightness" in result.stderr
     assert agreement(read("rgb_crowns.shp")[0], on_map(stand(240).crowns)) > 0.98
-
-
-TREELESS = {
-    "noise": lambda: np.random.default_rng(0).integers(1, 255, (3, 240, 240), "uint8"),
-    "smooth noise": lambda: field_of([120], 0.2 * mottle(3)),
-    "grass": lambda: field_of([170, 60, 85], 0.08 * mottle(2.5), 0.05 * mottle(8, 1)),
-    "soil": lambda: field_of([120, 110, 95], 0.06 * mottle(1.5), 0.1 * mottle(10, 1)),
-    "furrows": lambda: field_of([150, 80, 85], 0.2 * np.sin(np.arange(240) / 2), 0.05 * mottle(2)),
-    "water": lambda: field_of([15, 30, 45], 0.07 * mottle(2)),
-    "flat": lambda: np.full((3, 240, 240), 90, "uint8"),
-}
 
 
 @pytest.mark.parametrize("options", [(), ("--radius", 2.5)])

@@ -7,12 +7,13 @@ from scipy.ndimage import label, map_coordinates
 
 from benchmarks import experiments
 from tests.builders import assert_tidy
-from treecrown.model import front, network
+from treecrown.model import front
 from treecrown.model.filters import blur
 from treecrown.model.layered import add_contour_force, evolve_layered
 from treecrown.model.outline import shape_of, trace
 from treecrown.model.prior import Prior
 from treecrown.model.single import add_nonlocal
+from treecrown.model.unet import STUDENT, UNet, packaged
 
 
 def prior(radius):
@@ -87,20 +88,24 @@ def test_outlines_of_any_labelling_are_simple_and_disjoint(seed, smoothing):
     assert shape_of(rings)[0] == pytest.approx(shapely.area(rings.polygons()))
 
 
-def test_the_networks_gradient_agrees_with_finite_differences():
-    rng = np.random.default_rng(0)
-    weights = rng.normal(0, 0.1, network.weight_count(3)).astype("f4")
-    image, error = rng.normal(size=(3, 80, 80)).astype("f4"), np.zeros((network.OUTPUTS, 80, 80), "f4")
-    error[:, 30:50, 30:50] = 1 + rng.normal(size=(network.OUTPUTS, 20, 20))
-    tape = []
-    network.forward(weights, image, tape)
-    gradient = network.backward(weights, tape, error)
-    for n in range(len(tape)):
+@pytest.mark.parametrize("entry", [0, 2])
+def test_the_networks_gradient_agrees_with_finite_differences(entry):
+    rng, net = np.random.default_rng(0), UNet(5, (6, 6, 8, 8), entry)
+    weights = rng.normal(0, 0.15, net.size).astype("f4")
+    inputs = rng.normal(size=(5, 2, 48 >> entry, 48 >> entry)).astype("f4")
+    out, backward = net.traced(weights, inputs)
+    error = (1 + rng.normal(size=out.shape)).astype("f4")
+    gradient = backward(error.copy())
+    for name, sources in net.layers(gradient).items():
         step = np.zeros_like(weights)
-        for part, source in zip(network.split(step, 3)[n], network.split(gradient, 3)[n], strict=True):
+        for part, source in zip(net.layers(step)[name], sources, strict=True):
             part[:] = source
         step *= 2e-3 / np.linalg.norm(step)
-        change = (
-            (network.forward(weights + step, image) - network.forward(weights - step, image)) * error
-        ).sum()
+        change = ((net.forward(weights + step, inputs) - net.forward(weights - step, inputs)) * error).sum()
         assert change / 2 == pytest.approx(gradient @ step, rel=0.03)
+
+
+def test_the_compiled_student_is_the_trained_one():
+    weights, planes = packaged("student"), np.random.default_rng(0).normal(size=(7, 1, 40, 56)).astype("f4")
+    compiled = STUDENT.compiled(weights)(planes.swapaxes(0, 1).copy())
+    assert compiled[0] == pytest.approx(STUDENT.forward(weights, planes)[:, 0], abs=2e-3)

@@ -7,7 +7,7 @@ that importing the package, and ``treecrown --help``, cost nothing.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 if TYPE_CHECKING:
     from treecrown.batch.run import segment
@@ -15,7 +15,10 @@ if TYPE_CHECKING:
     from treecrown.example.run import demo
     from treecrown.formats.paramfile import load_params
     from treecrown.geo.info import info
+    from treecrown.inventory.change import change
+    from treecrown.inventory.check import check
     from treecrown.inventory.evaluate import evaluate
+    from treecrown.inventory.gaps import gaps
     from treecrown.inventory.stats import stats
     from treecrown.learn.run import learn_params
     from treecrown.model.stability import stability
@@ -23,8 +26,11 @@ if TYPE_CHECKING:
 __all__ = [
     "OutputLockedError",
     "TreecrownError",
+    "change",
+    "check",
     "demo",
     "evaluate",
+    "gaps",
     "info",
     "learn_params",
     "load_params",
@@ -35,6 +41,9 @@ __all__ = [
 _HOMES = {
     "OutputLockedError": "errors",
     "TreecrownError": "errors",
+    "change": "inventory.change",
+    "check": "inventory.check",
+    "gaps": "inventory.gaps",
     "demo": "example.run",
     "evaluate": "inventory.evaluate",
     "info": "geo.info",

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 
 from treecrown.errors import TreecrownError
 
+LIKELIHOODS = ("auto", "gaussian", "texture")
 METHODS = ("layered", "single", "classical", "ml")
 WORKING_RADIUS = 5.0
 """Imagery is resampled so that the typical crown has this radius in pixels."""
@@ -76,12 +77,23 @@ class Weights:
     max_size: float = 2.5
     min_score: float = 0.3
     score: tuple[float, ...] = (2.0, 3.0, 0.5, 0.0, -0.5, 5.0, 2.5, 0.0, -3.0, 0.0, 2.0)
+    edge_level: float = 0.0
+
+    def for_gaussians(self) -> "Weights":
+        """The usual settings for Gaussians that are learnt today. The fields' defaults are params format 1's."""
+        return self
 
     def for_texture(self) -> "Weights":
-        """The usual settings where seeds come from the classifier's map of centres."""
+        """The usual settings for the classifier of params format 1."""
         score = (1.5, 2.5, 1.0, 0.0, 0.0, 4.0, 1.5, -1.0, -2.0, 0.5, 0.0)
         changed = replace(self, bias=0.2, gradient=0.5, seed_threshold=0.1, seed_spacing=0.5, score=score)
         return replace(changed, min_score=min(self.min_score, 0.3))
+
+    def for_student(self) -> "Weights":
+        """The usual settings for the student's evidence, and for the teacher's."""
+        score = (0.6, 3.0, 0.5, 0.0, 0.0, 1.0, 0.0, 0.0, -1.0, 0.0, 0.0)
+        seeds = replace(self, seed_threshold=0.08, seed_spacing=0.5, min_size=min(self.min_size, 0.25))
+        return replace(seeds, bias=0.2, gradient=0.3, score=score, max_size=max(self.max_size, 3.2))
 
     def for_method(self, method: str) -> "Weights":
         """The same energy, with ``method``'s usual settings for descent and selection."""
@@ -113,15 +125,19 @@ class Gaussians:
 
 @dataclass(frozen=True)
 class Texture:
-    """A trained classifier: its input bands, the level that each is divided by, and its networks' weights."""
+    """The classifier of params format 1: its input bands, the level that each is divided by, and its networks' weights."""
 
     bands: tuple[str, ...]
     levels: tuple[float, ...]
     weights: tuple[float, ...] = field(repr=False)
 
-    def joined(self, other: "Texture") -> "Texture":
-        """With the networks of ``other`` too, which has the same bands and levels."""
-        return replace(self, weights=self.weights + other.weights)
+
+@dataclass(frozen=True)
+class Student:
+    """The texture network: its weights, and the bands that it needs. With none named, it reads any."""
+
+    bands: tuple[str, ...]
+    network: bytes = field(repr=False)
 
 
 @dataclass(frozen=True)
@@ -145,9 +161,24 @@ class Params:
     band: str | None = None
     """The band or index to estimate intensities on, when ``gaussians`` is None."""
     gaussians: Gaussians | None = None
-    texture: Texture | None = None
+    texture: Student | Texture | None = None
     radiometry: Radiometry | None = None
     weights: Weights = Weights()
+    other_radii: tuple[float, ...] = ()
+    """Those of stands whose crowns are too small or too large to be found with ``radius``."""
+    learnt_from: tuple[str, ...] = ()
+    """The samples of checked plots that were learnt from. They cannot check the result."""
 
-    def with_texture(self, texture: Texture) -> "Params":
-        return replace(self, texture=texture, weights=self.weights.for_texture())
+    @property
+    def radii(self) -> tuple[float, ...]:
+        return (self.radius, *self.other_radii) if self.radius else ()
+
+    def describe(self) -> list[str]:
+        """A line each for the radius, the intensities and the likelihood."""
+        others = "".join(f", and {radius:g}" for radius in self.other_radii)
+        bands = self.texture and (", ".join(self.texture.bands) or "any bands")
+        return [
+            f"Radius: {self.radius:g}{others} {self.unit}",
+            f"Intensities: {self.gaussians.describe() if self.gaussians else 'to be estimated'}",
+            f"Likelihood: {f'texture, on {bands}' if bands else 'gaussian'}",
+        ]

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import shapely
 
+_CLEARANCE = 0.004
+
 
 @dataclass(frozen=True)
 class Rings:
@@ -41,6 +43,28 @@ class Rings:
         counts, firsts = self.counts[which], self.starts[:-1][which]
         rows = np.repeat(firsts - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
         return Rings.from_counts(self.points.take(rows, axis=0), counts)
+
+    def yielding(self, rows: np.ndarray, rivals: np.ndarray) -> tuple["Rings", np.ndarray]:
+        """With each of ``rows`` cut clear of the polygon beside it in ``rivals``; and which rings are left.
+
+        A ring that loses half of its area, or would get a hole, is dropped.
+        """
+        shapes = self.take(rows).polygons()
+        clash, order = shapely.intersects(shapes, rivals), np.arange(len(self))
+        trimmed: list[shapely.Polygon] = []
+        for n in np.unique(rows[clash]):
+            shape, taken = shapes[rows == n][0], shapely.union_all(rivals[clash & (rows == n)])
+            parts = shapely.get_parts(shape - taken.buffer(_CLEARANCE, quad_segs=1))
+            rest = max(parts, key=lambda part: part.area)
+            order[n] = -1
+            if rest.area > 0.5 * shape.area and not rest.interiors:
+                order[n] = len(self) + len(trimmed)
+                trimmed.append(shapely.orient_polygons(rest))
+        if not clash.any():
+            return self, order >= 0
+        return Rings.join([self, Rings.from_polygons(np.array(trimmed, object))]).take(
+            order[order >= 0]
+        ), order >= 0
 
     def bounds(self) -> np.ndarray:
         """Rows of (left, bottom, right, top)."""

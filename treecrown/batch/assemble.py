@@ -1,11 +1,14 @@
 """From finished windows to the crown layer, its statistics and its preview, one window at a time."""
 
+import logging
 from collections.abc import Iterator, Sequence
-from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import shapely
 
+from treecrown.batch.doubts import Doubts
+from treecrown.batch.job import Job
 from treecrown.batch.plan import Part
 from treecrown.batch.publish import preview_path, stats_path
 from treecrown.batch.seams import joined
@@ -13,35 +16,54 @@ from treecrown.batch.window import Found, Window, process
 from treecrown.batch.workspace import Workspace
 from treecrown.errors import TreecrownError
 from treecrown.geo.ground import Ground, is_geographic
+from treecrown.geo.replacing import staged_layer
 from treecrown.geo.shapefile import Field, ShapefileTooLargeError
-from treecrown.geo.stands import Stands
 from treecrown.geo.writers import Batch, write_rings
 from treecrown.inventory.census import Census, StandStats
+from treecrown.learn.lesson import Lesson
 from treecrown.model.outline import shape_of
 from treecrown.report.tables import csv_text
 from treecrown.rings import Rings
 
+log = logging.getLogger(__name__)
 
-def assemble(
-    parts: Sequence[Part], space: Workspace, output: Path, stands: Stands | None, preview: bool
-) -> tuple[int, list[StandStats], shapely.Geometry]:
-    """Write everything into the staging folder. Returns the count, the statistics and the footprint."""
-    crs = parts[0].mosaic.crs
-    ground = Ground(crs, shapely.total_bounds(np.concatenate([part.mosaic.outlines for part in parts])))
-    census, footprints, count, picture = Census(ground, stands), [], 0, None
-    if preview:
+
+class Assembled(NamedTuple):
+    count: int
+    rows: list[StandStats]
+    footprint: shapely.Geometry
+    warnings: list[dict[str, str]]
+
+
+def assemble(job: Job, parts: Sequence[Part], lesson: Lesson | None, space: Workspace) -> Assembled:
+    """Write the layer, the statistics and the preview into the staging folder."""
+    output, fields = job.target.path, _fields(job)
+    ground = Ground(job.crs, shapely.total_bounds(np.concatenate([part.mosaic.outlines for part in parts])))
+    census, doubts = Census(ground, job.stands, with_heights=bool(job.heights)), Doubts(parts, job.stands)
+    footprints, picture, count, low, blank = [], None, 0, 0, 0
+    if job.target.preview:
         from treecrown.report.preview import Preview
 
         picture = Preview([part.mosaic for part in parts])
-    fields = _fields(crs, stands)
 
     def batches() -> Iterator[Batch]:
-        nonlocal count
+        nonlocal count, low, blank
         for part in parts:
             for found in joined((window, _result(window, space)) for window in part.windows):
                 footprints.append(found.footprint)
+                doubts.add(found)
+                heights = None
+                if job.heights and len(found.rings):
+                    heights = job.heights.of(found.rings, shape_of(found.rings)[1]).round(2)
+                    kept = ~(heights < (job.heights.least or 0))
+                    found, heights, low, blank = (
+                        found.take(kept),
+                        heights[kept],
+                        low + np.sum(~kept),
+                        blank + np.isnan(heights).sum(),
+                    )
                 if len(found.rings):
-                    columns = _columns(found, part, ground, census, count)
+                    columns = _columns(found, heights, part, census, count)
                     count += len(found.rings)
                     if picture:
                         picture.add(found.rings)
@@ -53,10 +75,9 @@ def assemble(
                         },
                     )
 
-    staged = space.staging / output.name
-    space.staging.mkdir(exist_ok=True)
+    staged = staged_layer(output, space.staging)
     try:
-        write_rings(staged, crs, fields, batches())
+        write_rings(staged, job.crs, fields, batches())
     except ShapefileTooLargeError as error:
         raise TreecrownError(
             f"{output}: would pass a shapefile's limit of 2 GB. Run the same command with "
@@ -67,7 +88,13 @@ def assemble(
     stats_path(staged).write_bytes(csv_text(rows, for_file=True).encode())
     if picture:
         picture.save(preview_path(staged))
-    return count, rows, footprint
+    if low:
+        log.info("%d crowns are lower than --min-height, and left out.", low)
+    if blank:
+        log.warning(
+            "%d crowns lie where the height model has no value. They count, and their height is blank.", blank
+        )
+    return Assembled(count, rows, footprint, doubts.warnings(lesson, count + low))
 
 
 def _result(window: Window, space: Workspace) -> Found:
@@ -78,22 +105,25 @@ def _result(window: Window, space: Workspace) -> Found:
     return found
 
 
-def _fields(crs: str | None, stands: Stands | None) -> list[Field]:
+def _fields(job: Job) -> list[Field]:
+    crs, stands = job.crs, job.stands
     place = 9 if crs and is_geographic(crs) else 3
     fields = [Field("id", int, 9), Field("area_m2", float, 14, 4), Field("diam_m", float, 10, 4)]
     fields += [Field("x", float, 15, place), Field("y", float, 15, place)]
     fields += [Field("circ", float, 5, 3), Field("score", float, 6, 4), Field("edge", int, 1)]
     if stands:
         fields.append(Field("stand", str, min(max(len(name.encode()) for name in stands.names), 254)))
-    return fields
+    return [*fields, Field("height_m", float, 7, 2)] if job.heights else fields
 
 
-def _columns(found: Found, part: Part, ground: Ground, census: Census, before: int) -> dict[str, np.ndarray]:
+def _columns(
+    found: Found, heights: np.ndarray | None, part: Part, census: Census, before: int
+) -> dict[str, np.ndarray]:
     rings, scale = found.rings, part.mosaic.scale
     area, centres, circularity = shape_of(rings)
     if scale[0] != scale[1]:
         circularity = shape_of(Rings(rings.points * scale, rings.starts))[2]
-    area = area * ground.area_scale(centres)
+    area = area * census.ground.area_scale(centres)
     return {
         "id": before + 1 + np.arange(len(rings)),
         "area_m2": area,
@@ -103,5 +133,5 @@ def _columns(found: Found, part: Part, ground: Ground, census: Census, before: i
         "circ": circularity,
         "score": found.scores,
         "edge": found.cut.astype(int),
-        "stand": census.add(centres, area, rings.polygons() if census.stands else None),
-    }
+        "stand": census.add(centres, area, rings.polygons() if census.stands else None, heights),
+    } | ({} if heights is None else {"height_m": heights})

@@ -1,23 +1,22 @@
 """Running tasks on threads or on a Dask cluster, a bounded number at a time."""
 
 import logging
-import os
+import pkgutil
 import time
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, wait
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from itertools import islice
 from typing import TypeVar
 
 from treecrown.errors import TreecrownError, UnreadableRasterError
+from treecrown.util.threads import thread_count, threads
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
 R = TypeVar("R")
 
-# More threads than this add memory but little speed: reading and writing hold Python's lock.
-_MOST_USEFUL_JOBS = 8
 _CONNECT_SECONDS, _POLL_SECONDS, _NO_WORKER_SECONDS = 15, 10, 900
 
 
@@ -27,6 +26,8 @@ class Pool:
 
     executor: Executor
     room: Callable[[], int]
+    blame: Callable[[BaseException], TreecrownError] | None = None
+    """Says what went wrong with a task that a cluster could not run."""
 
     def run(
         self, function: Callable[[T], R], tasks: Iterable[T]
@@ -40,7 +41,9 @@ class Pool:
             if not flying:
                 return
             for future in wait(flying, _POLL_SECONDS, FIRST_COMPLETED).done:
-                error = future.exception()
+                error = CancelledError("a task was cancelled") if future.cancelled() else future.exception()
+                if error and self.blame:
+                    raise self.blame(error) from error
                 yield (
                     flying.pop(future),
                     error if isinstance(error, UnreadableRasterError) else future.result(),
@@ -53,13 +56,9 @@ def pool_for(jobs: int | None, scheduler: str | None = None) -> AbstractContextM
 
 @contextmanager
 def _threads(jobs: int | None) -> Iterator[Pool]:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    count = jobs or min(cores, _MOST_USEFUL_JOBS)
-    executor = ThreadPoolExecutor(count)
-    try:
+    count = thread_count(jobs)
+    with threads(count) as executor:
         yield Pool(executor, lambda: 2 * count)
-    finally:
-        executor.shutdown(cancel_futures=True)
 
 
 @contextmanager
@@ -82,26 +81,33 @@ def _cluster(address: str) -> Iterator[Pool]:
 
     def lost(cause: object) -> TreecrownError:
         return TreecrownError(
-            f"--scheduler {address}: the cluster failed ({cause}). Finished windows are kept: "
+            f"--scheduler {address}: the cluster failed ({' '.join(str(cause).split())[:200]}). Finished windows are kept: "
             "check the workers' logs, then run the same command again."
         )
 
     def room() -> int:
         nonlocal last_seen
         try:
-            threads = sum(client.nthreads().values())
+            count = sum(client.nthreads().values())
         except Exception as error:
             raise lost(error) from error
-        if threads:
+        if count:
             last_seen = time.monotonic()
         elif time.monotonic() - last_seen > _NO_WORKER_SECONDS:
             raise lost(f"no worker for {_NO_WORKER_SECONDS // 60} minutes")
-        return 2 * threads + 2
+        return 2 * count + 2
 
     try:
+        for who, run in (("the scheduler", client.run_on_scheduler), ("a worker", client.run)):
+            try:
+                run(pkgutil.resolve_name, "treecrown:__version__")
+            except ImportError as error:
+                raise TreecrownError(
+                    f"--scheduler {address}: {who} cannot import treecrown. Install the same version there, and restart it."
+                ) from error
+            except Exception as error:
+                raise lost(error) from error
         log.info("Running on the Dask cluster at %s.", address)
-        yield Pool(client.get_executor(pure=False), room)
-    except (distributed.KilledWorker, CancelledError, ImportError) as error:
-        raise lost(error) from error
+        yield Pool(client.get_executor(pure=False), room, lost)
     finally:
         client.close(timeout=_CONNECT_SECONDS)

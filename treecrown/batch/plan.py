@@ -1,33 +1,38 @@
-"""From rasters to windows: each mosaic gets one model and one working grid."""
+"""From rasters to windows: each mosaic gets one model, and a working grid for each of its radii."""
 
 import logging
-from collections import Counter, defaultdict
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
+import numpy as np
 import shapely
 
 from treecrown import __version__
 from treecrown.batch.executors import Pool
-from treecrown.batch.window import Window
-from treecrown.batch.workspace import Workspace, digest
+from treecrown.batch.teaching import Teaching, still_fits
+from treecrown.batch.window import Scale, Window
+from treecrown.batch.workspace import Workspace
 from treecrown.errors import TreecrownError, UnreadableRasterError
+from treecrown.formats.paramfile import to_tables
 from treecrown.geo import radiometry
 from treecrown.geo.features import coarseness, lacking
-from treecrown.geo.mosaic import Grid, Mosaic, form_mosaics
+from treecrown.geo.mosaic import Box, Grid, Mosaic, form_mosaics
 from treecrown.geo.raster import Raster
 from treecrown.learn.estimate import estimate
+from treecrown.model import network, unet
 from treecrown.model.detect import BEYOND, HALO, bands_needed
-from treecrown.model.network import STRIDE
-from treecrown.params import RATIOS, WORKING_RADIUS, Gaussians, Params, Radiometry, bands_for
+from treecrown.params import RATIOS, WORKING_RADIUS, Gaussians, Params, Radiometry, Student, bands_for
+from treecrown.util.files import digest
 
 log = logging.getLogger(__name__)
 
 WINDOW_LIMITS, DEFAULT_WINDOW = (32, 1_000_000), 1024
 _MOST_WINDOW_PIXELS, _MOST_WINDOWS = 10_000**2, 5_000_000
 _MOST_TOLD = 5
+# How far the coarsest grid's crowns reach into a finer one's halo, in its own pixels.
+_OVERHANG = 16
 
 
 @dataclass(frozen=True)
@@ -39,15 +44,43 @@ class Part:
     windows: list[Window]
 
 
+@dataclass(frozen=True)
+class Model:
+    """What had to be found out about a mosaic. It is kept, so that a new tile changes only itself."""
+
+    inputs: list[str]
+    radius: float | None
+    """None if it shows no trees."""
+    steps: tuple[float, float]
+    """Of the main grid."""
+    gaussians: Gaussians | None
+    radiometry: Radiometry | None
+
+    @classmethod
+    def recalled(cls, entry: dict[str, Any]) -> "Model":
+        g, r = entry["gaussians"], entry["radiometry"]
+        return cls(
+            entry["inputs"],
+            entry["radius"],
+            tuple(entry["steps"]),
+            g and Gaussians(**g),
+            r and Radiometry(**r),
+        )
+
+
 class Planner:
     """Plans a run, and plans it again without the rasters that turn out to be unusable."""
 
-    def __init__(self, request: Params, crs: str | None, side: int, space: Workspace, settings: str) -> None:
-        self._request, self._crs, self._space = request, crs, space
-        self._side = -(-side // STRIDE) * STRIDE
-        self._settings = digest(settings, crs, __version__)
-        stored = space.recall("models") or {}
-        self._models: list[dict[str, Any]] = stored.get(self._settings, [])
+    def __init__(
+        self, request: Params, teaching: Teaching | None, crs: str | None, side: int, space: Workspace
+    ) -> None:
+        self._request, self._teaching, self._crs, self._side, self._space = (
+            request,
+            teaching,
+            crs,
+            side,
+            space,
+        )
         self.failures: dict[str, UnreadableRasterError] = {}
 
     def fail(self, error: UnreadableRasterError) -> None:
@@ -56,146 +89,165 @@ class Planner:
     def plan(self, rasters: Sequence[Raster], pool: Pool) -> list[Part]:
         """Empty if no raster is left."""
         while usable := [raster for raster in rasters if raster.path not in self.failures]:
-            failed = len(self.failures)
-            mosaics = form_mosaics(self._matched(usable), self._crs)
-            self._refuse_unsuitable(mosaics)
-            models = self._models_for(mosaics, pool) if len(self.failures) == failed else []
-            if len(self.failures) == failed:
-                return [self._part(mosaic, model) for mosaic, model in zip(mosaics, models, strict=True)]
+            failed, params = len(self.failures), self._params(usable)
+            if len(self.failures) > failed:
+                continue
+            mosaics = form_mosaics(_matched(usable, params), self._crs)
+            if self._are_suitable(mosaics, params):
+                settings = digest(params and to_tables(params), self._crs, __version__)
+                models = self._models_for(mosaics, params, settings, pool)
+                if len(self.failures) == failed:
+                    return [self._part(*pair, params, settings) for pair in zip(mosaics, models, strict=True)]
         return []
 
-    def _matched(self, rasters: list[Raster]) -> list[Raster]:
-        g, reference = self._request.gaussians, self._request.radiometry
-        if g is None:
-            return rasters
-        band = bands_for(g.band)[0]
-        if reference is None and g.band not in RATIOS and (own := radiometry.measure(rasters, band)):
-            if not 1 / 8 < max(abs(g.mu), abs(g.mu_background)) / own.level < 8:
-                raise TreecrownError(
-                    f"{rasters[0].path}: its {band} values reach about {own.level:g}, "
-                    "but the parameters expect "
-                    f"crowns at {g.mu:g}. Run learn-params on this imagery, "
-                    "or remove [gaussian] from the file."
-                )
-            reference = own
-        return radiometry.matched(rasters, reference, band)
+    def _params(self, rasters: list[Raster]) -> Params | None:
+        if self._teaching is None:
+            return self._request
+        mosaics = form_mosaics(radiometry.alike(rasters), self._crs)
+        try:
+            return (
+                self._teaching.params_for(mosaics)
+                if self._are_suitable(mosaics, Params(self._request.radius))
+                else None
+            )
+        except UnreadableRasterError as error:
+            self.fail(error)
+            return None
 
-    def _refuse_unsuitable(self, mosaics: list[Mosaic]) -> None:
-        request = self._request
-        needed = bands_needed(request) or (bands_for(request.band) if request.band else ())
+    def _are_suitable(self, mosaics: list[Mosaic], params: Params | None) -> bool:
+        failed, needed = len(self.failures), _needed(params) if params else ()
         for mosaic in mosaics:
             # Without vegetation nothing tells NIR from red, and then nothing depends on it either.
             unsure = all(lacking(r, needed) and not r.layout.sure for r in mosaic.rasters)
             for raster, pixel in zip(mosaic.rasters, mosaic.pixel_sizes, strict=True):
-                problem = coarseness(raster, pixel, request.radius) or (
-                    None if unsure else lacking(raster, needed)
-                )
-                if problem:
+                too_coarse = coarseness(raster, pixel, max(params.radii, default=None) if params else None)
+                if problem := too_coarse or (None if unsure else lacking(raster, needed)):
                     self.fail(problem)
+        return len(self.failures) == failed
 
-    def _models_for(self, mosaics: list[Mosaic], pool: Pool) -> list[dict[str, Any]]:
-        """A model is kept while its mosaic is largely the same, so that a new tile changes only itself."""
+    def _models_for(
+        self, mosaics: list[Mosaic], params: Params | None, settings: str, pool: Pool
+    ) -> list[Model]:
+        known = [Model.recalled(entry) for entry in (self._space.recall("models") or {}).get(settings, [])]
         by_input = defaultdict(list)
-        for n, model in enumerate(self._models):
-            for mark in model["inputs"]:
+        for n, model in enumerate(known):
+            for mark in model.inputs:
                 by_input[mark].append(n)
-        models: dict[int, dict[str, Any]] = {}
+        models: dict[int, Model] = {}
         for n, mosaic in enumerate(mosaics):
-            shared = Counter(
-                k for raster in mosaic.rasters for k in by_input[digest(raster.path, raster.stamp)]
-            )
-            for k, count in sorted(
-                shared.items(), key=lambda item: (-item[1], len(self._models[item[0]]["inputs"]))
-            ):
-                then, now = len(self._models[k]["inputs"]), len(mosaic.rasters)
-                if count == then == now or (
-                    self._models[k]["radius"] and 2 * count >= then and 4 * count >= now
-                ):
-                    models.setdefault(n, self._models[k])
+            marks = {raster.mark for raster in mosaic.rasters}
+            related = [known[k] for k in sorted({k for mark in marks for k in by_input[mark]})]
+            if fitting := [model for model in related if still_fits(model.inputs, marks, bool(model.radius))]:
+                models[n] = min(
+                    fitting, key=lambda model: (-len(marks.intersection(model.inputs)), len(model.inputs))
+                )
         new = [n for n in range(len(mosaics)) if n not in models]
-        for n, made in pool.run(lambda n: _model(mosaics[n], self._request), new):
+        for n, made in pool.run(lambda n: _model(mosaics[n], params), new):
             if isinstance(made, UnreadableRasterError):
                 self.fail(made)
             else:
                 models[n] = made
-        self._models += [models[n] for n in new if n in models]
         if new:
-            self._space.remember("models", {self._settings: self._models})
+            self._space.remember(
+                "models", {settings: list(map(asdict, known + [models[n] for n in new if n in models]))}
+            )
         return [models[n] for n in sorted(models)]
 
-    def _part(self, mosaic: Mosaic, model: dict[str, Any]) -> Part:
-        request, grid = self._request, Grid(self._crs, *model["grid"])
-        params = replace(request, radius=model["radius"]) if model["radius"] else None
-        if params and not params.gaussians:
-            gaussians, reference = Gaussians(**model["gaussians"]), model["radiometry"]
-            params = replace(params, gaussians=gaussians, radiometry=reference and Radiometry(**reference))
+    def _part(self, mosaic: Mosaic, model: Model, request: Params | None, settings: str) -> Part:
+        params = replace(request, radius=model.radius) if request and model.radius else None
+        if params and model.gaussians and not params.gaussians:
+            params = replace(params, gaussians=model.gaussians, radiometry=model.radiometry)
             if len({raster.dtype for raster in mosaic.rasters}) > 1:
-                rasters = radiometry.matched(mosaic.rasters, params.radiometry, bands_for(gaussians.band)[0])
+                rasters = radiometry.matched(
+                    mosaic.rasters, params.radiometry, bands_for(model.gaussians.band)[0]
+                )
                 mosaic = replace(mosaic, rasters=tuple(rasters))
-        if params and (
-            problem := next(filter(None, (lacking(r, bands_needed(params)) for r in mosaic.rasters)), None)
-        ):
+        bands = bands_needed(params, mosaic.bands) if params else ()
+        if problem := next(filter(None, (lacking(raster, bands) for raster in mosaic.rasters)), None):
             raise problem
-        if shapely.area(mosaic.outlines).sum() / abs(grid.dx * grid.dy) / self._side**2 > _MOST_WINDOWS:
-            raise TreecrownError(
-                f"{mosaic.name}: needs more than {_MOST_WINDOWS:,} windows. Check --radius, "
-                "or raise --window."
-            )
-        name, windows = partial(digest, self._settings, model["gaussians"], model["radius"], grid), []
-        for core in mosaic.tiles(grid, self._side):
-            if not mosaic.touching(grid.polygon(core)):
-                continue
-            reach = grid.polygon(core.grown(HALO))
-            near = mosaic.touching(reach)
-            box = (
-                core.grown(HALO)
-                .clipped(grid.box_around(mosaic.bounds_near(reach)).grown(BEYOND))
-                .aligned(STRIDE)
-            )
-            if box.shape[0] * box.shape[1] > _MOST_WINDOW_PIXELS:
-                raise TreecrownError(f"{mosaic.name}: one window would pass 10,000² pixels. Lower --window.")
-            marks = [(r.path, r.stamp, r.layout.roles, r.nodata, r.gain) for r in near]
-            windows.append(Window(near, grid, core, box, params, name(core, box, marks)))
+        name = digest(settings, model.gaussians, model.radius, model.steps, bands)
+        windows = []
+        for core, scales, near in _squares(mosaic, Grid(self._crs, *model.steps), params, self._side):
+            key = digest(name, core, scales, [(raster.mark, raster.gain) for raster in near])
+            windows.append(Window(near, scales, core, bands, params, key))
         return Part(mosaic, params, windows)
 
 
-def _model(mosaic: Mosaic, request: Params) -> dict[str, Any]:
-    """What has to be found out about a mosaic, as data that JSON can hold."""
-    params: Params | None = request
-    needed = bands_needed(request) or (bands_for(request.band) if request.band else ())
-    if problem := lacking(mosaic.rasters[0], needed):
-        if estimate(mosaic, Params(radius=request.radius)):
+def _needed(params: Params) -> tuple[str, ...]:
+    return bands_needed(params) or (bands_for(params.band) if params.band else ())
+
+
+def _matched(rasters: list[Raster], params: Params | None) -> list[Raster]:
+    """With the gains that bring them to the range of ``params``. A student reads any range."""
+    if params is None or params.gaussians is None:
+        return rasters
+    if isinstance(params.texture, Student):
+        return radiometry.alike(rasters)
+    g, reference = params.gaussians, params.radiometry
+    band = bands_for(g.band)[0]
+    if reference is None and g.band not in RATIOS and (own := radiometry.measure(rasters, band)):
+        if not 1 / 8 < max(abs(g.mu), abs(g.mu_background)) / own.level < 8:
+            raise TreecrownError(
+                f"{rasters[0].path}: its {band} values reach about {own.level:g}, but the parameters expect "
+                f"crowns at {g.mu:g}. Run learn-params on this imagery, or remove [gaussian] from the file."
+            )
+        reference = own
+    return radiometry.matched(rasters, reference, band)
+
+
+def _model(mosaic: Mosaic, params: Params | None) -> Model:
+    if params and (problem := lacking(mosaic.rasters[0], _needed(params))):
+        if estimate(mosaic, Params(radius=params.radius)):
             raise problem
         params = None
-    elif not (request.radius and request.gaussians):
-        params = estimate(mosaic, request)
-    pixel = (
-        params.radius / WORKING_RADIUS if params and params.radius else 4 * float(mosaic.pixel_sizes.min())
+    elif params and not (params.radius and params.gaussians):
+        params = estimate(mosaic, params)
+    radius = params.radius if params else None
+    grid = mosaic.grid(radius / WORKING_RADIUS if radius else 4 * float(mosaic.pixel_sizes.min()))
+    learnt = (params.gaussians, params.radiometry) if params else (None, None)
+    return Model([raster.mark for raster in mosaic.rasters], radius, (grid.dx, grid.dy), *learnt)
+
+
+def _squares(
+    mosaic: Mosaic, main: Grid, params: Params | None, side: int
+) -> Iterator[tuple[Box, tuple[Scale, ...], tuple[Raster, ...]]]:
+    """Each window's core, what it reads, and from which rasters."""
+    stride = unet.STRIDE if params and isinstance(params.texture, Student) else network.STRIDE
+    ratios = sorted(radius / params.radii[0] for radius in params.radii) if params else [1.0]
+    grids, side = (
+        [Grid(main.crs, main.dx * ratio, main.dy * ratio) for ratio in ratios],
+        -(-side // stride) * stride,
     )
-    grid = mosaic.grid(pixel)
-    return {
-        "inputs": [digest(raster.path, raster.stamp) for raster in mosaic.rasters],
-        "radius": params and params.radius,
-        "grid": [grid.dx, grid.dy],
-        "gaussians": vars(params.gaussians) if params and params.gaussians else None,
-        "radiometry": vars(params.radiometry) if params and params.radiometry else None,
-    }
-
-
-def tell(parts: list[Part], request: Params) -> None:
-    """Say what was estimated."""
-    for n, part in enumerate(parts):
-        level, p = logging.INFO if n < _MOST_TOLD else logging.DEBUG, part.params
-        if p is None:
-            log.log(
-                logging.WARNING if n < _MOST_TOLD else logging.DEBUG,
-                "%s: shows nothing like tree crowns, so it counts as treeless. If it has trees, "
-                "give --radius or --band, or label a few and run learn-params.",
-                part.mosaic.name,
+    if shapely.area(mosaic.outlines).sum() / abs(grids[0].dx * grids[0].dy) / side**2 > _MOST_WINDOWS:
+        raise TreecrownError(
+            f"{mosaic.name}: needs more than {_MOST_WINDOWS:,} windows. Check --radius, or raise --window."
+        )
+    for core in mosaic.tiles(grids[0], side):
+        square, scales = grids[0].polygon(core), []
+        if not mosaic.touching(square):
+            continue
+        for grid, ratio in zip(grids, ratios, strict=True):
+            box = (core if grid is grids[0] else grid.box_around(square.bounds)).grown(
+                HALO + int(_OVERHANG * (ratios[-1] / ratio - 1))
             )
-        elif p.gaussians and not (request.radius and request.gaussians):
+            reach = grid.polygon(box)
+            box = box.clipped(grid.box_around(mosaic.bounds_near(reach)).grown(BEYOND)).aligned(stride)
+            if box.shape[0] * box.shape[1] > _MOST_WINDOW_PIXELS:
+                raise TreecrownError(f"{mosaic.name}: one window would pass 10,000² pixels. Lower --window.")
+            scales.append(Scale(grid, box, float(np.log(ratio))))
+        yield core, tuple(scales), mosaic.touching(reach)
+
+
+def tell_estimates(parts: list[Part], request: Params) -> None:
+    if request.radius and request.gaussians:
+        return
+    for n, part in enumerate(parts):
+        if (p := part.params) and p.gaussians:
             radius = f"radius {p.radius:.3g} {p.unit} ({'given' if request.radius else 'estimated'})"
-            source = "given" if request.gaussians else "estimated"
+            level, source = (
+                logging.INFO if n < _MOST_TOLD else logging.DEBUG,
+                "given" if request.gaussians else "estimated",
+            )
             log.log(level, "%s: %s; %s (%s).", part.mosaic.name, radius, p.gaussians.describe(), source)
-    if len(parts) > _MOST_TOLD and not (request.radius and request.gaussians):
+    if len(parts) > _MOST_TOLD:
         log.info("The run record has the estimates for all %d mosaics.", len(parts))

@@ -1,14 +1,16 @@
 """Which files a run may replace, and replacing them so that no reader meets a mixture."""
 
 import glob
-import hashlib
 import os
 from contextlib import suppress
 from pathlib import Path
 
 from treecrown.batch.workspace import Workspace
 from treecrown.errors import TreecrownError
-from treecrown.formats.record import SUFFIX, Record, read_record, record_path
+from treecrown.formats.record import SUFFIX, Record, params_path, read_record, record_path
+from treecrown.geo import geopackage
+from treecrown.geo.replacing import layer_parts, swap
+from treecrown.util.files import checksum
 
 
 def stats_path(output: Path) -> Path:
@@ -19,71 +21,83 @@ def preview_path(output: Path) -> Path:
     return output.with_name(f"{output.stem}_preview.png")
 
 
-def layer_parts(output: Path) -> list[Path]:
-    endings = (".shx", ".dbf", ".prj", ".cpg") if output.suffix.lower() == ".shp" else ()
-    return [output, *map(output.with_suffix, endings)]
-
-
-def checksum(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
-
-
 class Outputs:
     """The files of one output, as they are on disk."""
 
-    def __init__(self, output: Path, preview: bool, space: Workspace) -> None:
-        self._output, self._space = output, space
-        paths = [*layer_parts(output), stats_path(output), *[preview_path(output)] * preview]
+    def __init__(
+        self, output: Path, previous: Record | None, space: Workspace, *, preview: bool, params: bool
+    ) -> None:
+        self._output, self._previous, self._space = output, previous, space
+        paths = [
+            *layer_parts(output),
+            stats_path(output),
+            *[preview_path(output)] * preview,
+            *[params_path(output)] * params,
+        ]
         if folder := next((path for path in (*paths, record_path(output)) if path.is_dir()), None):
             raise TreecrownError(f"{folder}: is a folder. Choose another name with -o.")
-        self._wanted = [path.name for path in paths if path.suffix != ".prj"]
-        self._present = {path.name: checksum(path) for path in paths if path.exists()}
+        optional = {output.with_suffix(".prj"), params_path(output)}
+        self._wanted = [
+            path.name for path in paths if path not in optional or (previous and path.name in previous.files)
+        ]
+        self._present = {path.name: self._mark(path) for path in paths if path.exists()}
 
-    def refuse_foreign(self, previous: Record | None) -> None:
+    def _mark(self, path: Path) -> str:
+        """Its checksum. A GeoPackage keeps the recorded one as long as our layer in it is untouched."""
+        try:
+            mark, record = checksum(path), self._previous
+        except OSError as error:
+            raise TreecrownError(
+                f"{path}: cannot be opened ({error.strerror}). Close it in Excel or your GIS, "
+                "or check its permissions; then run the same command again."
+            ) from error
+        if path.suffix.lower() != ".gpkg" or record is None or path.name not in record.files:
+            return mark
+        recorded = record.files[path.name]
+        if record.layer_digest and (mark != recorded or Path(f"{path}-wal").exists()):
+            return recorded if geopackage.layer_digest(path) == record.layer_digest else f"{mark} edited"
+        return recorded if mark != recorded and geopackage.only_viewed(path, recorded) else mark
+
+    def refuse_foreign(self) -> None:
         """Stop if a file is there that no run wrote, or that has changed since."""
         ours = self._ours()
-        for name in (name for name, mark in self._present.items() if (name, mark) not in ours):
-            cause = (
-                "was edited after treecrown wrote it"
-                if previous and name in previous.files
-                else "already exists"
+        for name in (
+            name
+            for name, mark in self._present.items()
+            if (name, mark.split()[0]) not in ours or self._in_log(name)
+        ):
+            known = self._previous and name in self._previous.files
+            what = (
+                f"its layer {geopackage.layer_name(self._output)}" if name.lower().endswith(".gpkg") else "it"
             )
             raise TreecrownError(
-                f"{self._output.with_name(name)}: {cause}. Pass --overwrite to replace it, "
-                "or choose another -o."
+                f"{self._output.with_name(name)}: {'was edited after treecrown wrote it' if known else 'already exists'}. "
+                f"Pass --overwrite to replace {what}, or choose another -o."
             )
 
-    def are_those_of(self, record: Record) -> bool:
-        names = {
-            *self._wanted,
-            *(part.name for part in layer_parts(self._output) if part.name in record.files),
-        }
-        return all(name in self._present and self._present[name] == record.files.get(name) for name in names)
+    def _in_log(self, name: str) -> bool:
+        """Is it a GeoPackage with an edit that is still in its write-ahead log?"""
+        return bool(self._previous and self._present[name] == f"{self._previous.files.get(name)} edited")
+
+    def are_as_recorded(self) -> bool:
+        record = self._previous
+        return bool(
+            record and all(self._present.get(name, "") == record.files.get(name) for name in self._wanted)
+        )
 
     def staged_checksums(self) -> dict[str, str]:
         return {path.name: checksum(path) for path in sorted(self._space.staging.iterdir())}
 
     def publish(self, record: Record) -> None:
-        """Move the staged files into place. The layer's own name goes first and comes back last."""
-        output, staging = self._output, self._space.staging
+        output, staging, preview = self._output, self._space.staging, preview_path(self._output)
         (staging / record_path(output).name).write_text(record.to_json(), "utf-8")
-        staged = sorted(staging.iterdir(), key=lambda path: path.name == output.name)
-        for path in staged:
+        for path in staging.iterdir():
             with path.open("rb+") as file:
                 os.fsync(file.fileno())
-        stale = [*layer_parts(output), *(Path(f"{output}-{ending}") for ending in ("wal", "shm"))]
-        if output.suffix.lower() == ".shp":  # indices that a GIS made of the old layer
-            stale += map(output.with_suffix, (".qix", ".sbn", ".sbx"))
-        preview = preview_path(output)
-        if preview.is_file() and (preview.name, checksum(preview)) in self._ours():
-            stale.append(preview)
+        stale = [preview] if preview.is_file() and (preview.name, checksum(preview)) in self._ours() else []
         # After a kill from here on, the next run still knows both the old files and the new as its own.
         self._space.remember("publishing", [*self._present.items(), *record.files.items()])
-        for path in stale:
-            path.unlink(missing_ok=True)
-        for path in staged:
-            path.replace(output.with_name(path.name))
+        swap(output, staging, stale)
         self._space.remember("publishing", [])
 
     def _ours(self) -> set[tuple[str, str]]:

@@ -3,34 +3,32 @@
 import logging
 import os
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import shapely
-
 from treecrown import __version__
-from treecrown.batch import plan
 from treecrown.batch.assemble import assemble
-from treecrown.batch.executors import pool_for
-from treecrown.batch.plan import Part, Planner
-from treecrown.batch.publish import Outputs, layer_parts, preview_path, stats_path
-from treecrown.batch.request import requested, suited
-from treecrown.batch.window import process
-from treecrown.batch.workspace import Workspace, digest, workspace_for
-from treecrown.errors import TreecrownError, UnreadableRasterError
+from treecrown.batch.compute import Running, compute
+from treecrown.batch.job import Job, Target, open_job, relocated
+from treecrown.batch.plan import Part, Planner, tell_estimates
+from treecrown.batch.publish import Outputs, preview_path, stats_path
+from treecrown.batch.request import requested
+from treecrown.batch.teaching import Teaching
+from treecrown.batch.workspace import Workspace, workspace_for
 from treecrown.formats.paramfile import to_tables
-from treecrown.formats.record import Record, read_record, record_path
-from treecrown.geo.ground import crs_name, parse_crs, same_crs
-from treecrown.geo.mosaic import common_crs
-from treecrown.geo.raster import Raster, find_rasters, inspect_rasters, tell_layouts
-from treecrown.geo.reader import close_all
-from treecrown.geo.stands import Stands, read_stands
-from treecrown.geo.writers import check_format
-from treecrown.inventory.census import StandStats
+from treecrown.formats.record import INHERITED, Record, folder_of, params_path, record_path
+from treecrown.geo import geopackage
+from treecrown.geo.finding import find_rasters
+from treecrown.geo.heights import Heights
+from treecrown.geo.raster import Raster, Reading
+from treecrown.geo.reader import closing_files
+from treecrown.geo.replacing import layer_parts
+from treecrown.geo.writers import check_format, tell_caveats
+from treecrown.inventory.census import StandStats, stand_stats
+from treecrown.inventory.layers import StandsFile, tell_warnings
 from treecrown.params import Params
-from treecrown.util.files import PathLike, as_paths, refuse_to_clobber
-from treecrown.util.progress import progress_bar
+from treecrown.util.files import PathLike, as_paths, refuse_to_clobber, write_text
 
 log = logging.getLogger(__name__)
 
@@ -49,6 +47,10 @@ class Segmentation:
     """Why each raster that was left out could not be used."""
     changed: bool
     """False if the files were already up to date."""
+    params: Path | None = None
+    """What was learnt from the teacher, as a params file."""
+    warnings: list[dict[str, str]] = field(default_factory=list)
+    """Where the count may be wrong: the ``kind`` of doubt, its ``place``, and a ``text``."""
 
 
 def segment(
@@ -74,164 +76,130 @@ def segment(
     scheduler: str | None = None,
     overwrite: bool = False,
     progress: bool = False,
+    likelihood: str | None = None,
+    model: PathLike | None = None,
+    recursive: bool = False,
+    prefer: str | None = None,
+    fresh: bool = False,
+    height: PathLike | None = None,
+    min_height: float | None = None,
+    height_unit: str | None = None,
 ) -> Segmentation:
     """Find the crowns in rasters, folders or VRTs. The options are those of ``treecrown segment``."""
-    inputs, band = as_paths(inputs), None if band is None else str(band)
-    paths = find_rasters(inputs)
-    first = Path(os.path.abspath(inputs[0]))
-    target = Path(output or f"{first.name if first.is_dir() else first.stem}_crowns.shp")
-    target = target.with_suffix(".shp") if target.suffix.lower() == ".shp" else target  # as GDAL expects it
-    check_format(target)
-    _check_numbers(jobs, window)
-    for part in layer_parts(target):
+    inputs = as_paths(inputs)
+    paths = find_rasters(inputs, recursive=recursive)
+    target = Target(_output_for(inputs[0], output, stands), out_crs, preview, overwrite, fresh)
+    how, heights = Running(jobs, window, scheduler, progress), Heights(height, min_height, height_unit)
+    request = requested(params, radius, method, min_score, likelihood, model)
+    reading = Reading(bands, None if band is None else str(band), crs, nodata, recursive, prefer)
+    areas = StandsFile(stands, stand_id if stands else None, layer, encoding)
+    with workspace_for(target.path) as space, closing_files():
+        job = open_job(heights.without(paths), target, request, reading, areas, heights)
+        record, changed = _brought_up_to_date(job, space, how)
+    return _summary(target, record, changed)
+
+
+def _output_for(first: PathLike, output: PathLike | None, stands: PathLike | None) -> Path:
+    source = Path(os.path.abspath(first))
+    path = Path(output or f"{source.name if source.is_dir() else source.stem}_crowns.shp")
+    path = path.with_suffix(".shp") if path.suffix.lower() == ".shp" else path  # as GDAL expects it
+    check_format(path)
+    for part in layer_parts(path):
         refuse_to_clobber(part, [stands])
-    request = requested(params, radius, method, min_score)
-    with workspace_for(target) as space:
-        outputs, previous = Outputs(target, preview, space), _previous(target, overwrite)
-        if not overwrite:
-            outputs.refuse_foreign(previous)
-        rasters, failures = inspect_rasters(paths, bands=bands, band=band, crs=crs, nodata=nodata)
-        if not rasters:
-            raise _nothing_usable(failures)
-        request = suited(request, rasters, band, radius is not None)
-        settings = digest(to_tables(request), bands, crs, nodata, out_crs)
-        if previous and not overwrite and target.exists():
-            _refuse_other_run(target, previous, settings, paths)
-        tell_layouts(rasters)
-        layer_crs = _layer_crs(rasters, out_crs, previous)
-        check_format(target, layer_crs)
-        areas = (
-            read_stands(stands, layer_crs, field=stand_id, layer=layer, encoding=encoding) if stands else None
-        )
-        planner = Planner(request, layer_crs, window or plan.DEFAULT_WINDOW, space, settings)
-        for failure in failures:
-            planner.fail(failure)
-        try:
-            done = previous if previous and outputs.are_those_of(previous) else None
-            if not (
-                done
-                and not done.failed
-                and done.content_digest == _content(settings, rasters, planner, areas)
-            ):
-                parts = _compute(planner, rasters, space, jobs, scheduler, progress)
-                plan.tell(parts, request)
-            content = _content(settings, rasters, planner, areas)
-            changed = done is None or done.content_digest != content
-            if done is None or changed:
-                count, rows, footprint = assemble(parts, space, target, areas, preview)
-                done = Record(
-                    version=__version__,
-                    count=count,
-                    crs=layer_crs,
-                    inputs=[_describe(raster) for part in parts for raster in part.mosaic.rasters],
-                    failed=[{"path": e.path, "cause": e.cause} for _, e in sorted(planner.failures.items())],
-                    parameters=to_tables(request),
-                    mosaics=[_describe_part(part) for part in parts],
-                    settings_digest=settings,
-                    content_digest=content,
-                    files=outputs.staged_checksums(),
-                    statistics=[vars(row) for row in rows],
-                    footprint=footprint,
-                )
-                outputs.publish(done)
-                space.keep_only({w.key for part in parts for w in part.windows})
-        finally:
-            close_all()
-    return _summary(target, done, preview, changed)
+    return path
 
 
-def _check_numbers(jobs: int | None, window: int | None) -> None:
-    for option, value, (low, high) in (("--jobs", jobs, (1, 1024)), ("--window", window, plan.WINDOW_LIMITS)):
-        if value is not None and not low <= value <= high:
-            raise TreecrownError(f"{option} is {value}. Give a number from {low} to {high:,}.")
+def _brought_up_to_date(job: Job, space: Workspace, how: Running) -> tuple[Record, bool]:
+    """The output's record, and whether anything had to be written."""
+    target, request = job.target, job.request
+    outputs = Outputs(target.path, job.previous, space, preview=target.preview, params=request.teaches)
+    if not target.overwrite:
+        outputs.refuse_foreign()
+    done = job.previous if outputs.are_as_recorded() and not target.fresh else None
+    if (
+        done
+        and not done.failed
+        and done.content_digest == job.content([e.path for e in job.delivery.failures])
+    ):
+        return _kept(done, job), False
+    if target.fresh:
+        space.forget()
+    teaching = Teaching(request, space, job.crs, how.jobs, how.progress) if request.teaches else None
+    if teaching and not target.fresh:
+        teaching.recall(job.previous, target.path)
+    planner = Planner(request.estimating, teaching, job.crs, how.side, space)
+    for failure in job.delivery.failures:
+        planner.fail(failure)
+    parts = compute(planner, job.delivery.rasters, space, how)
+    _tell(job, parts, teaching)
+    if done and done.content_digest == job.content(list(planner.failures)):
+        return _kept(done, job), False
+    record = _staged(job, parts, planner, teaching, space, outputs)
+    outputs.publish(record)
+    space.keep_only({window.key for part in parts for window in part.windows})
+    tell_caveats(target.path, job.crs)
+    return record, True
 
 
-def _previous(target: Path, overwrite: bool) -> Record | None:
-    try:
-        return read_record(target)
-    except TreecrownError:
-        if overwrite:
-            return None
-        raise
+def _kept(record: Record, job: Job) -> Record:
+    if (moved := relocated(record, job)) != record:
+        write_text(record_path(job.target.path), moved.to_json())
+    return moved
 
 
-def _refuse_other_run(target: Path, previous: Record, settings: str, paths: list[str]) -> None:
-    remedy = "Pass --overwrite to replace it, or choose another -o."
-    if previous.settings_digest != settings:
-        raise TreecrownError(f"{target}: was made with other parameters. {remedy}")
-    before = {entry["path"] for entry in previous.inputs}
-    if before.isdisjoint(paths):
-        raise TreecrownError(f"{target}: was made from other rasters, such as {min(before)}. {remedy}")
-    if gone := before.difference(paths):
-        log.warning(
-            "%s: %d raster(s) of the last run are no longer given, such as %s.", target, len(gone), min(gone)
-        )
-
-
-def _layer_crs(rasters: list[Raster], wanted: str | None, previous: Record | None) -> str | None:
-    known = list(dict.fromkeys(raster.crs for raster in rasters))
-    # A new tile in another CRS does not change that of the layer.
-    kept = next((crs for crs in known if previous and same_crs(crs, previous.crs)), None)
-    crs = common_crs(rasters, parse_crs(wanted) if wanted else kept)
-    if crs is None:
-        log.warning("%s: has no georeferencing, so lengths and areas are in pixels.", rasters[0].path)
-    elif not all(same_crs(crs, other) for other in known):
+def _tell(job: Job, parts: list[Part], teaching: Teaching | None) -> None:
+    if teaching is None:
+        tell_estimates(parts, job.request.params)
+    for line in teaching.lesson.summary() if teaching and teaching.lesson else ():
+        log.info("%s", line)
+    if job.request.likelihood == INHERITED and not job.request.from_file:
         log.info(
-            "The rasters are in %s; the crowns are in %s.", ", ".join(map(crs_name, known)), crs_name(crs)
+            "%s: keeps the Gaussian likelihood of its first run. For the teacher, pass --likelihood auto --overwrite.",
+            job.target.path,
         )
-    return crs
 
 
-def _content(settings: str, rasters: list[Raster], planner: Planner, stands: Stands | None) -> str:
-    drawn = stands and (stands.names, digest(*shapely.to_wkb(stands.shapes)))
-    return digest(
-        __version__, settings, [(r.path, r.stamp) for r in rasters], sorted(planner.failures), drawn
+def _staged(
+    job: Job,
+    parts: list[Part],
+    planner: Planner,
+    teaching: Teaching | None,
+    space: Workspace,
+    outputs: Outputs,
+) -> Record:
+    """Write all the files into the staging folder, and describe them."""
+    made, staged = (
+        assemble(job, parts, teaching.lesson if teaching else None, space),
+        space.staging / job.target.path.name,
+    )
+    if teaching and (text := teaching.text()):
+        params_path(staged).write_bytes(text.encode())
+    tables = to_tables(parts[0].params if teaching and parts[0].params else job.request.estimating)
+    return Record(
+        version=__version__,
+        count=made.count,
+        crs=job.crs,
+        inputs=[_describe(raster) for part in parts for raster in part.mosaic.rasters],
+        failed=[{"path": e.path, "cause": e.cause} for _, e in sorted(planner.failures.items())],
+        parameters=tables,
+        mosaics=[_describe_part(part) for part in parts],
+        settings_digest=job.settings,
+        content_digest=job.content(list(planner.failures)),
+        files=outputs.staged_checksums(),
+        statistics=[vars(row) for row in made.rows],
+        likelihood=str(job.request.likelihood),
+        warnings=made.warnings,
+        folder=folder_of(job.target.path),
+        options=vars(job.reading),
+        learnt=teaching.entry if teaching else None,
+        layer_digest=geopackage.layer_digest(staged) if staged.suffix.lower() == ".gpkg" else None,
+        footprint=made.footprint,
     )
 
 
-def _nothing_usable(failures: Sequence[UnreadableRasterError]) -> TreecrownError:
-    others = f" The other {len(failures) - 1} raster(s) cannot be used either." if len(failures) > 1 else ""
-    return TreecrownError(f"{failures[0]}{others}")
-
-
-def _compute(
-    planner: Planner,
-    rasters: list[Raster],
-    space: Workspace,
-    jobs: int | None,
-    scheduler: str | None,
-    progress: bool,
-) -> list[Part]:
-    """Checkpoint every window. A raster that fails anywhere is left out everywhere."""
-    while True:
-        with pool_for(jobs) as pool:
-            parts = planner.plan(rasters, pool)
-        if not parts:
-            raise _nothing_usable(list(planner.failures.values()))
-        windows, finished, failed = (
-            [w for part in parts for w in part.windows],
-            space.finished(),
-            len(planner.failures),
-        )
-        to_do = [window for window in windows if window.key not in finished]
-        log.debug("%d windows, %d of them already done.", len(windows), len(windows) - len(to_do))
-        if not to_do:
-            return parts
-        sound = (w for w in to_do if not any(raster.path in planner.failures for raster in w.rasters))
-        with pool_for(jobs, scheduler) as pool, progress_bar(len(to_do), "Segmenting", progress) as advance:
-            for n, (window, result) in enumerate(pool.run(process, sound), 1):
-                if isinstance(result, UnreadableRasterError):
-                    planner.fail(result)
-                else:
-                    space.save(window.key, result)
-                    log.debug("Window %d of %d: %d crowns.", n, len(to_do), len(result.rings))
-                advance()
-        if len(planner.failures) == failed:
-            return parts
-
-
-def _describe(raster: Raster) -> dict[str, Any]:
-    return {"path": raster.path, "stamp": raster.stamp, "bands": raster.layout.roles, "gain": raster.gain}
+def _describe(r: Raster) -> dict[str, Any]:
+    identity = {"mark": r.mark, "sample": r.sample, "parts": r.parts}
+    return {"path": r.path, "stamp": r.stamp, "bands": r.layout.roles, "gain": r.gain, **identity}
 
 
 def _describe_part(part: Part) -> dict[str, Any]:
@@ -240,17 +208,13 @@ def _describe_part(part: Part) -> dict[str, Any]:
     return {"rasters": [raster.path for raster in part.mosaic.rasters], **effective}
 
 
-def _summary(target: Path, record: Record, preview: bool, changed: bool) -> Segmentation:
-    failed = {entry["path"]: entry["cause"] for entry in record.failed}
-    for path, cause in failed.items():
-        log.error("%s: %s It is left out, and so is its area.", path, cause)
-    if not record.count and any(mosaic["radius"] for mosaic in record.mosaics):
-        log.warning(
-            "%s: no crowns were found. If there are trees, check the bands, radius and parameters.", target
-        )
-    log.info("%s: %s %d crowns.", target, "wrote" if changed else "is up to date, with", record.count)
-    rows = [StandStats(**row) for row in record.statistics]
-    picture = preview_path(target) if preview else None
-    return Segmentation(
-        target, stats_path(target), record_path(target), picture, record.count, rows, failed, changed
-    )
+def _summary(target: Target, record: Record, changed: bool) -> Segmentation:
+    path, failed = target.path, {entry["path"]: entry["cause"] for entry in record.failed}
+    for raster, cause in failed.items():
+        log.error("%s: %s It is left out, and so is its area.", raster, cause)
+    tell_warnings(path, record)
+    log.info("%s: %s %d crowns.", path, "wrote" if changed else "is up to date, with", record.count)
+    picture, learnt = preview_path(path) if target.preview else None, params_path(path)
+    results = record.count, list(map(stand_stats, record.statistics)), failed, changed
+    saved = learnt if learnt.name in record.files else None
+    return Segmentation(path, stats_path(path), record_path(path), picture, *results, saved, record.warnings)

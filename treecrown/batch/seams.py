@@ -6,10 +6,8 @@ from dataclasses import replace
 import numpy as np
 import shapely
 
-from treecrown.batch.window import WIDEST, Found, Window
+from treecrown.batch.window import Found, Window
 from treecrown.rings import Rings
-
-_CLEARANCE = 0.004
 
 
 def joined(results: Iterable[tuple[Window, Found]]) -> Iterator[Found]:
@@ -23,14 +21,16 @@ def joined(results: Iterable[tuple[Window, Found]]) -> Iterator[Found]:
         found = replace(
             found, rings=Rings(found.rings.points + np.array(window.box[:2], float), found.rings.starts)
         )
-        earlier = [entry for entry in earlier if entry[0].core.bottom + 2 * WIDEST > core.top]
-        near = [entry for entry in earlier if min(entry[0].core.grown(2 * WIDEST).clipped(core).shape) > 0]
+        earlier = [entry for entry in earlier if entry[0].core.bottom + 2 * window.widest > core.top]
+        near = [
+            entry for entry in earlier if min(entry[0].core.grown(2 * window.widest).clipped(core).shape) > 0
+        ]
         bounds = found.rings.bounds()
         if near and len(bounds):
             others, their_bounds = Rings.join([e[1] for e in near]), np.concatenate([e[2] for e in near])
             found = _yielding(found, bounds, others, their_bounds, window)
             bounds = found.rings.bounds()
-        outer = (bounds[:, 2] > core.right - WIDEST) | (bounds[:, 3] > core.bottom - WIDEST)
+        outer = (bounds[:, 2] > core.right - window.widest) | (bounds[:, 3] > core.bottom - window.widest)
         earlier.append((window, found.rings.take(outer), bounds[outer]))
         points = window.grid.to_map(found.rings.points, core._replace(left=0, top=0))
         rings = Rings(points, found.rings.starts)
@@ -43,23 +43,8 @@ def _yielding(
     found: Found, bounds: np.ndarray, others: Rings, their_bounds: np.ndarray, window: Window
 ) -> Found:
     """``found`` without the crowns that ``others`` already has, and trimmed where they overlap."""
-    rim = np.flatnonzero((bounds[:, :2] < np.array(window.core[:2]) + WIDEST).any(axis=1))
+    rim = np.flatnonzero((bounds[:, :2] < np.array(window.core[:2]) + window.widest).any(axis=1))
     mine, theirs = shapely.STRtree(shapely.box(*their_bounds.T)).query(shapely.box(*bounds[rim].T))
     mine = rim[mine]
-    shapes, rivals = found.rings.take(mine).polygons(), others.take(theirs).polygons()
-    clash = shapely.intersects(shapes, rivals)
-    if not clash.any():
-        return found
-    order = np.arange(len(bounds))
-    trimmed: list[shapely.Polygon] = []
-    for n in np.unique(mine[clash]):
-        shape, taken = shapes[mine == n][0], shapely.union_all(rivals[clash & (mine == n)])
-        parts = shapely.get_parts(shape - taken.buffer(_CLEARANCE, quad_segs=1))
-        rest = max(parts, key=lambda part: part.area)
-        order[n] = -1
-        if rest.area > 0.5 * shape.area and not rest.interiors:
-            order[n] = len(bounds) + len(trimmed)
-            trimmed.append(shapely.orient_polygons(rest))
-    kept = order >= 0
-    rings = Rings.join([found.rings, Rings.from_polygons(np.array(trimmed, object))]).take(order[kept])
-    return Found(rings, found.scores[kept], found.cut[kept], found.footprint)
+    rings, kept = found.rings.yielding(mine, others.take(theirs).polygons())
+    return replace(found, rings=rings, scores=found.scores[kept], cut=found.cut[kept])

@@ -1,6 +1,5 @@
 """The hidden folder beside an output: its lock, finished windows, and files on their way out."""
 
-import hashlib
 import json
 import shutil
 import zipfile
@@ -19,11 +18,6 @@ from treecrown.rings import Rings
 from treecrown.util.files import cannot_write, replacing, write_text
 
 
-def digest(*parts: object) -> str:
-    """A short name for plain data."""
-    return hashlib.sha256(repr(parts).encode("utf-8", "backslashreplace")).hexdigest()[:32]
-
-
 class Workspace:
     """Everything here can be made again, so what is damaged counts as absent."""
 
@@ -39,20 +33,36 @@ class Workspace:
     def save(self, key: str, found: Found) -> None:
         footprint = np.frombuffer(shapely.to_wkb(found.footprint), np.uint8)
         with replacing(self._windows / f"{key}.npz") as partial:
-            np.savez(partial, found.rings.points, found.rings.starts, found.scores, found.cut, footprint)
+            np.savez(
+                partial,
+                *vars(found.rings).values(),
+                found.scores,
+                found.cut,
+                footprint,
+                found.signs,
+                found.pieces,
+            )
 
     def load(self, key: str) -> Found | None:
         try:
             with (self._windows / f"{key}.npz").open("rb") as file:
-                points, starts, scores, cut, footprint = np.load(file).values()
+                points, starts, scores, cut, footprint, signs, pieces = np.load(file).values()
         except (OSError, ValueError, EOFError, AttributeError, zipfile.BadZipFile):
             return None
-        return Found(Rings(points, starts), scores, cut, shapely.from_wkb(footprint.tobytes()))
+        return Found(
+            Rings(points, starts), scores, cut, shapely.from_wkb(footprint.tobytes()), signs, int(pieces)
+        )
 
     def keep_only(self, keys: Collection[str]) -> None:
         for path in self._windows.glob("*"):
             if path.stem not in keys:
                 path.unlink()
+
+    def forget(self) -> None:
+        """All but the lock, and which files are ours."""
+        self.keep_only(())
+        for name in ("lesson", "models"):
+            (self.folder / f"{name}.json").unlink(missing_ok=True)
 
     def recall(self, name: str) -> Any:
         """What ``remember`` stored, or None."""
@@ -89,7 +99,10 @@ def workspace_for(output: Path) -> Iterator[Workspace]:
         raise cannot_write(output, error) from error
     finally:
         shutil.rmtree(space.staging, ignore_errors=True)
-        if not space.finished():
-            with suppress(OSError):
-                shutil.rmtree(space.folder)
+        empty = not (space.finished() or space.recall("lesson"))
+        if empty:
+            shutil.rmtree(space.folder, ignore_errors=True)
         lock.release()
+        if empty:  # Windows removes no file that is open, as the lock was
+            with suppress(OSError):
+                space.folder.rmdir()

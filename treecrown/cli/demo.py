@@ -17,12 +17,15 @@ def command(folder: str) -> None:
     from treecrown.report.tables import aligned
 
     result = treecrown.demo(folder, progress=options.talkative())
-    table = [("stand", "found", "truth", "trees/ha", "cover %")]
+    table = [("stand", "found", "truth", "trees/ha", "cover %", "top height m", "felled", "survival %")]
     for row in result.rows:
         counts = str(row.count), str(result.true_counts[row.stand])
-        table.append((row.stand, *counts, f"{row.density_per_ha:.0f}", f"{row.cover_pct:.1f}"))
+        more = f"{row.top_height_m:.1f}", str(row.felled), f"{row.survival_pct:.1f}"
+        table.append((row.stand, *counts, f"{row.density_per_ha:.0f}", f"{row.cover_pct:.1f}", *more))
     click.echo(f"\n{aligned(table)}")
     click.echo(
         f"F1 against the truth: {result.f1:.3f}. This plantation is synthetic; real stands are harder."
     )
-    click.echo(f"Open {result.folder / 'crowns_preview.png'} and {result.folder / 'report.html'}.")
+    click.echo(
+        f"Open {result.folder / 'report.html'}, and try the review page, {result.folder / 'plots.html'}."
+    )

@@ -4,6 +4,7 @@ import click
 
 import treecrown
 from treecrown.cli import options
+from treecrown.params import LIKELIHOODS
 
 
 @click.command(
@@ -11,7 +12,8 @@ from treecrown.cli import options
     epilog="""\b
 Examples:
   treecrown learn-params labels.shp
-  treecrown learn-params plots.gpkg --image tiles/ --area plot_edges.shp -o spruce.toml""",
+  treecrown learn-params trees.gpkg --image tiles/ --area plot_edges.shp -o spruce.toml
+  treecrown learn-params plots.gpkg""",
 )
 @click.argument("labels")
 @click.option(
@@ -21,18 +23,20 @@ Examples:
 @options.labels
 @click.option(
     "--likelihood",
-    type=click.Choice(["auto", "gaussian", "texture"]),
+    type=click.Choice(LIKELIHOODS),
     default="auto",
     show_default=True,
-    help="One band's two Gaussians, a small classifier on all bands, or whichever scores better.",
+    help="One band's two Gaussians, a small network on all bands, or whichever scores better.",
 )
+@options.model
 @options.method
 @options.radius
 @options.band
 @options.raster
+@options.prefer
 @options.reporting
 def command(method: str | None, **arguments: Any) -> None:
-    """Learn a stand's parameters from labelled polygons, boxes or points.
+    """Learn a stand's parameters from labelled polygons, boxes or points, or from checked plots.
 
     Prints what it learnt, with a score on labels that it held out, and writes a TOML file for segment.
     """

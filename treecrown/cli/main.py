@@ -7,16 +7,16 @@ import sys
 import click
 
 from treecrown import __version__
-from treecrown.cli import demo, evaluate, info, learn_params, segment, stability, stats
+from treecrown.cli import change, check, demo, evaluate, gaps, info, learn_params, segment, stability, stats
 
 
 @click.group(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     epilog="""\b
 Example:
-  treecrown learn-params labels.shp
-  treecrown segment tiles/ --params params.toml -o out.shp
-  treecrown stats out.shp --stands stands.shp
+  treecrown segment tiles/ -o out.shp
+  treecrown check out.shp
+  treecrown stats out.shp --stands stands.shp --check plots_answers.json
 
 \b
 Exit status: 0 done, 1 failed, 2 usage, 3 done but some inputs failed,
@@ -27,7 +27,7 @@ def main() -> None:
     """Tree crowns as polygons, and stand statistics, from aerial imagery."""
 
 
-for module in (segment, learn_params, stats, evaluate, info, stability, demo):
+for module in (segment, learn_params, stats, check, change, gaps, evaluate, info, stability, demo):
     main.add_command(module.command)
 
 
@@ -37,7 +37,9 @@ def run() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")
+            # What goes to a file or a pipe is UTF-8, whatever the code page.
+            redirected = stream is sys.stdout and not stream.isatty()
+            stream.reconfigure(encoding="utf-8" if redirected else None, errors="backslashreplace")
     # Imports make many objects and little garbage; collecting then, and at exit, only takes time.
     gc.set_threshold(200_000)
     try:

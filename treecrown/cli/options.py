@@ -12,6 +12,7 @@ import click
 
 from treecrown.errors import OutputLockedError, TreecrownError
 from treecrown.params import METHODS
+from treecrown.util.alerts import is_alert
 
 log = logging.getLogger("treecrown")
 Command = Callable[..., Any]
@@ -31,6 +32,13 @@ raster = together(
     click.option("--bands", metavar="LIST", help="What each band is, in order, such as nir,red,green."),
     click.option("--crs", metavar="CRS", help="The CRS of rasters that declare none, such as EPSG:25832."),
     click.option("--nodata", metavar="VALUE|none", help="The value of unimaged pixels.  [default: found]"),
+    click.option("--recursive", is_flag=True, help="Read subfolders too."),
+)
+prefer = click.option(
+    "--prefer", metavar="TEXT", help="Where flights overlap, take the files with this in their path."
+)
+model = click.option(
+    "--model", metavar="FOLDER", help="A copy of the teacher's model.  [default: one download]"
 )
 stands = together(
     click.option("--stands", metavar="FILE", help="Stand polygons: statistics are for each."),
@@ -58,6 +66,15 @@ radius = click.option(
 )
 
 
+def layer_output(default: str) -> Callable[[Command], Command]:
+    return together(
+        click.option(
+            "-o", "--output", default=default, show_default=True, metavar="FILE", help="The layer to write."
+        ),
+        click.option("--overwrite", is_flag=True, help="Replace it if it exists."),
+    )
+
+
 def output_format(*choices: str) -> Callable[[Command], Command]:
     return click.option("--format", "style", type=click.Choice(choices), help=f"[default: {choices[0]}]")
 
@@ -69,7 +86,9 @@ def talkative() -> bool:
 def reporting(command: Command) -> Command:
     """Give a command -q, -v and --log-file, and turn its errors into one message and an exit code."""
 
-    @click.option("-q", "--quiet", is_flag=True, help="Say nothing unless something fails.")
+    @click.option(
+        "-q", "--quiet", is_flag=True, help="Say nothing unless something fails, or a count is in doubt."
+    )
     @click.option("-v", "--verbose", is_flag=True, help="Say more, with timestamps.")
     @click.option("--log-file", metavar="FILE", help="Append timestamped messages to this file.")
     @functools.wraps(command)
@@ -95,6 +114,20 @@ def reporting(command: Command) -> Command:
             except MemoryError:
                 log.error("Out of memory. Lower --jobs or --window, and run the same command again.")
                 status = 1
+            except (click.ClickException, click.Abort):
+                raise
+            except Exception as error:
+                where = (
+                    f"Its traceback is in {log_file}" if log_file else "--log-file FILE keeps its traceback"
+                )
+                log.error(
+                    "Unexpected %s: %s. %s; please report it.",
+                    type(error).__name__,
+                    " ".join(str(error).split())[:300],
+                    where,
+                )
+                log.info("Traceback:", exc_info=True)
+                status = 1
         context.exit(status)
 
     return wrapped
@@ -111,7 +144,8 @@ class _Plain(logging.Formatter):
 def _messages(quiet: bool, verbose: bool) -> Iterator[Callable[[str | None], None]]:
     stamped = logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%d %H:%M:%S")
     console = logging.StreamHandler(sys.stderr)
-    console.setLevel(logging.ERROR if quiet else logging.DEBUG if verbose else logging.INFO)
+    console.addFilter(lambda record: not quiet or record.levelno >= logging.ERROR or is_alert(record))
+    console.addFilter(lambda record: verbose or not record.exc_info)
     console.setFormatter(stamped if verbose else _Plain())
     handlers: list[logging.Handler] = [console]
 

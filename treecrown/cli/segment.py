@@ -4,6 +4,7 @@ import click
 
 import treecrown
 from treecrown.cli import options
+from treecrown.params import LIKELIHOODS
 
 
 @click.command(
@@ -20,13 +21,24 @@ Examples:
 @click.option(
     "--params", metavar="FILE|NAME", help="A file from learn-params, or a preset such as poplar-50cm."
 )
+@click.option(
+    "--likelihood",
+    type=click.Choice(LIKELIHOODS),
+    help="gaussian is the paper's, and needs no download; texture is a small network that the teacher trains; "
+    "auto takes the first where it is enough.  [default: as in the last run, or auto]",
+)
+@options.model
 @options.radius
 @options.method
 @click.option("--min-score", type=float, metavar="0..1", help="Drop crowns that score less.")
 @options.band
 @options.raster
+@options.prefer
 @click.option("--out-crs", metavar="CRS", help="The CRS of the crowns.  [default: the rasters' commonest]")
 @options.stands
+@click.option("--height", metavar="CHM", help="A canopy height model: crowns and stands get their heights.")
+@click.option("--min-height", type=float, metavar="METRES", help="Drop crowns that are lower in it.")
+@click.option("--height-unit", metavar="m|dm|cm|mm|ft", help="Its unit.  [default: its tag, or m]")
 @click.option("--preview", is_flag=True, help="Also write <out>_preview.png.")
 @click.option("--jobs", type=click.IntRange(1), metavar="N", help="Threads.  [default: the cores, up to 8]")
 @click.option(
@@ -36,12 +48,13 @@ Examples:
 @click.option(
     "--overwrite", is_flag=True, help="Replace an output that is edited, foreign or made otherwise."
 )
+@click.option("--fresh", is_flag=True, help="Learn and compute anew, with nothing kept from earlier runs.")
 @options.reporting
 def command(**arguments: Any) -> int:
     """Find the crowns in rasters, folders of rasters or VRTs.
 
-    Writes one layer, its statistics and a record of the run. Without --params, the radius and the
-    intensities are estimated from the image. The same command resumes or updates an earlier run.
+    Writes one layer, its statistics and a record of the run. Without --params, a teacher labels a
+    sample of the imagery, and the parameters are learnt from that. The same command resumes or updates an earlier run.
     """
     from treecrown.report import tables
 

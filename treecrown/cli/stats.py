@@ -12,15 +12,20 @@ from treecrown.cli import options
     epilog="""\b
 Examples:
   treecrown stats out.shp
-  treecrown stats out.shp --stands stands.shp -o stands.csv --report report.html""",
+  treecrown stats out.shp --stands stands.shp -o stands.csv --report report.html
+  treecrown stats out.shp --check plots_answers.json""",
 )
 @click.argument("crowns")
 @options.stands
 @options.crowns_layer
 @click.option("--crs", metavar="CRS", help="The crowns' CRS, if they declare none.")
+@click.option("--check", metavar="PLOTS", help="Checked plots: add a corrected count with its 95 % interval.")
+@click.option("--labels", metavar="TREES", help="Answer those plots from this layer of trees.")
+@click.option("--since", metavar="OLD", help="An earlier run: add what was felled and what is new.")
+@click.option("--gaps", is_flag=True, help="Add the planting pattern and the survival.")
 @options.output_format("table", "csv", "json")
 @click.option("-o", "--output", metavar="FILE", help="Write to a file; .csv and .json set the format.")
-@click.option("--report", metavar="FILE.html", help="Also write a page with a map, the table and histograms.")
+@click.option("--report", metavar="FILE.html", help="Also write a page with a map, tables and pictures.")
 @options.reporting
 def command(style: str | None, output: str | None, **arguments: Any) -> None:
     """Count, area and density, for the imaged area or for each stand."""
@@ -28,13 +33,16 @@ def command(style: str | None, output: str | None, **arguments: Any) -> None:
     from treecrown.report import tables
     from treecrown.util.files import refuse_to_clobber, write_text
 
-    refuse_to_clobber(output, [arguments["crowns"], record_path(arguments["crowns"]), arguments["stands"]])
+    refuse_to_clobber(
+        output,
+        [
+            record_path(arguments["crowns"]),
+            *map(arguments.get, ("crowns", "stands", "check", "labels", "since")),
+        ],
+    )
     rows = treecrown.stats(**arguments)
     style = style or Path(output or "").suffix.lower().lstrip(".")
-    if style == "csv":
-        text = tables.csv_text(rows, for_file=bool(output))
-    else:
-        text = tables.json_text(rows) if style == "json" else tables.aligned(tables.cells(rows))
+    text = tables.text_of(rows, style, for_file=bool(output))
     if output:
         write_text(output, text)
     else:

@@ -24,14 +24,26 @@ class Plantation:
     """NIR, red and green, as bytes."""
     crowns: np.ndarray
     stands: dict[str, shapely.Polygon]
+    felled: np.ndarray
+    """The outlines that the felled trees would have had."""
+    heights: np.ndarray
+    """A canopy height model, in pixels."""
 
 
 def plantation(
-    size: int = 480, *, radius: float = 5.0, spacing: float = 2.5, spread: float = 0.14, seed: int = 0
+    size: int = 480,
+    *,
+    radius: float = 5.0,
+    spacing: float = 2.5,
+    spread: float = 0.14,
+    seed: int = 0,
+    felled: float = 0.0,
+    growth: float = 1.0,
 ) -> Plantation:
     """Two stands either side of a track; the eastern is younger and denser.
 
-    ``radius`` is in pixels, ``spacing`` in radii, and ``spread`` is that of the log radius.
+    ``radius`` is in pixels, ``spacing`` in radii, and ``spread`` is that of the log radius. The same
+    stand at another time has a share of its trees ``felled``, and their radii multiplied by ``growth``.
     """
     rng = np.random.default_rng(seed)
     top, bottom = 0.56 * size, 0.46 * size
@@ -58,10 +70,12 @@ def plantation(
         at = tuple(points.astype(int).T[::-1])
         alive = (from_track[at] > 1.9) & (gaps[at] < 1.9) & (rng.random(len(points)) > 0.03)
         trees.append(np.column_stack([points, radii])[alive])
-    crowns = _draw_trees(image, np.concatenate(trees), rng, _mottle(rng, size, 0.14 * radius))
+    rows = np.concatenate(trees) * (1, 1, growth)
+    gone = np.random.default_rng([seed, 1]).random(len(rows)) < felled
+    crowns, heights = _draw_trees(image, rows, gone, rng, _mottle(rng, size, 0.14 * radius))
     for band in image:
         band[:] = blur(band, 0.5) + f32(2.5) * rng.standard_normal(band.shape, f32)
-    return Plantation(image.clip(1, 254).astype(np.uint8), crowns, stands)
+    return Plantation(image.clip(1, 254).astype(np.uint8), crowns[~gone], stands, crowns[gone], 5 * heights)
 
 
 def _mottle(rng: np.random.Generator, size: int, sigma: float) -> np.ndarray:
@@ -87,9 +101,9 @@ def _reach(angle: np.ndarray, radius: float, lobes: np.ndarray) -> np.ndarray:
 
 
 def _draw_trees(
-    image: np.ndarray, trees: np.ndarray, rng: np.random.Generator, leaves: np.ndarray
-) -> np.ndarray:
-    """Paint shadows, then lit domes, the taller over the lower. Returns the outlines."""
+    image: np.ndarray, trees: np.ndarray, gone: np.ndarray, rng: np.random.Generator, leaves: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Paint shadows, then lit domes, the taller over the lower. Returns the outlines and the domes."""
     size = image.shape[1]
     shadow, canopy, height = (np.zeros((size, size), f32) for _ in range(3))
     colour, outlines = np.zeros_like(image), np.empty((len(trees), len(_ANGLES), 2))
@@ -97,6 +111,8 @@ def _draw_trees(
         lobes, tint = rng.normal(0, 0.028, (4, 2)), rng.normal(1, 0.035, 3) * rng.normal(1, 0.04)
         ring = _reach(_ANGLES, radius, lobes) * np.exp(1j * _ANGLES)
         outlines[n] = np.column_stack([x + ring.real, y + ring.imag])
+        if gone[n]:
+            continue
         at = tuple(slice(max(int(v - 2 * radius), 0), min(int(v + 2 * radius) + 2, size)) for v in (y, x))
         dy, dx = (
             np.arange(at[0].start, at[0].stop)[:, None] + 0.5 - y,
@@ -114,4 +130,4 @@ def _draw_trees(
         colour[:, *at][:, on_top] = np.outer(tint * _CROWN, light[on_top])
     image *= 1 + (_SHADE - 1) * shadow
     image += (colour - image) * canopy
-    return shapely.polygons(outlines)
+    return shapely.polygons(outlines), height

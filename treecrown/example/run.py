@@ -1,4 +1,4 @@
-"""``demo``: the three main commands on a synthetic plantation, held against its truth."""
+"""``demo``: the main commands on a synthetic plantation, held against its truth."""
 
 import logging
 from dataclasses import dataclass
@@ -14,7 +14,10 @@ from treecrown.geo.ground import parse_crs
 from treecrown.geo.shapefile import Field
 from treecrown.geo.writers import write_raster, write_shapes
 from treecrown.inventory.census import StandStats
+from treecrown.inventory.change import change
+from treecrown.inventory.check import check
 from treecrown.inventory.evaluate import evaluate
+from treecrown.inventory.gaps import gaps
 from treecrown.inventory.stats import stats
 from treecrown.learn.run import learn_params
 from treecrown.util.files import PathLike, cannot_write
@@ -23,8 +26,18 @@ log = logging.getLogger(__name__)
 
 _CRS, _CORNER, _PIXEL = "EPSG:25832", (500_000.0, 6_000_000.0), 0.5
 _NOTICE = "SYNTHETIC.txt"
-_INPUTS = ("tile.tif", "labels.shp", "stands.shp", "truth.shp")
-_RESULTS = ("params.toml", "crowns.shp", "crowns_stats.csv", "crowns_preview.png", "report.html")
+_INPUTS = ("tile.tif", "labels.shp", "stands.shp", "truth.shp", "more")
+_RESULTS = (
+    "plots.gpkg",
+    "plots.html",
+    "change.gpkg",
+    "gaps.gpkg",
+    "params.toml",
+    "crowns.shp",
+    "crowns_stats.csv",
+    "crowns_preview.png",
+    "report.html",
+)
 
 
 @dataclass(frozen=True)
@@ -38,41 +51,99 @@ class Demo:
 
 
 def demo(folder: PathLike = "demo", *, progress: bool = False) -> Demo:
-    """Generate a plantation in ``folder``; then learn, segment and count."""
+    """Generate a plantation in ``folder``; then learn, segment, compare, check and count."""
     home = Path(folder)
     taken = [name for name in (*_INPUTS, *_RESULTS) if (home / name).exists()]
     if taken and not (home / _NOTICE).exists():
         raise TreecrownError(
             f"{home}: already holds {taken[0]}, which the demo would replace. Name a new folder."
         )
-    tile, labels, stands, truth = (home / name for name in _INPUTS)
-    params, crowns, report = home / "params.toml", home / "crowns.shp", home / "report.html"
-    scene = plantation()
+    scene = plantation(felled=0.04)
     try:
         home.mkdir(parents=True, exist_ok=True)
         (home / _NOTICE).write_text(
             "treecrown demo generated the imagery, labels and stands in this folder.\n"
         )
         write_plantation(scene, home)
+        (home / "more").mkdir(exist_ok=True)
+        write_raster(
+            home / "more/heights.tif", scene.heights[None] * np.float32(_PIXEL), _CRS, _CORNER, _PIXEL
+        )
+        write_raster(
+            home / "more/earlier.tif",
+            plantation(growth=0.94).image,
+            _CRS,
+            (_CORNER[0] - 2, _CORNER[1] + 1),
+            _PIXEL,
+        )
         plot = shapely.box(*np.array([0.32, 0.55, 0.68, 0.85]) * scene.image.shape[1])
-        _write_polygons(labels, scene.crowns[shapely.contains(plot, shapely.centroid(scene.crowns))])
+        _write_polygons(
+            home / "labels.shp", scene.crowns[shapely.contains(plot, shapely.centroid(scene.crowns))]
+        )
     except OSError as error:
         raise cannot_write(home, error) from error
     log.info(
         "Generated a synthetic plantation in %s. The first run also compiles, which takes a while.", home
     )
-    log.info("$ treecrown learn-params %s -o %s", labels, params)
-    for line in learn_params(labels, params, progress=progress).summary():
-        log.info("%s", line)
-    log.info("$ treecrown segment %s --params %s -o %s --stands %s --preview", tile, params, crowns, stands)
-    segment(tile, crowns, params=params, stands=stands, preview=True, overwrite=True, progress=progress)
-    log.info("$ treecrown stats %s --stands %s --report %s", crowns, stands, report)
-    rows = stats(crowns, stands=stands, report=report)
+    rows = _run_commands(home, progress)
     counts = {
         name: int(shapely.contains(s, shapely.centroid(scene.crowns)).sum())
         for name, s in scene.stands.items()
     }
-    return Demo(home, rows, counts, evaluate(crowns, truth).f1)
+    return Demo(home, rows, counts, evaluate(home / "crowns.shp", home / "truth.shp").f1)
+
+
+def _run_commands(home: Path, progress: bool) -> list[StandStats]:
+    """With the Gaussian likelihood, which suits this stand and needs no download."""
+    tile, labels, stands, truth, more = (home / name for name in _INPUTS)
+    params, crowns, earlier, plots = (
+        home / "params.toml",
+        home / "crowns.shp",
+        more / "earlier.shp",
+        home / "plots.gpkg",
+    )
+    log.info("$ treecrown learn-params %s --likelihood gaussian -o %s", labels, params)
+    for line in learn_params(labels, params, likelihood="gaussian", progress=progress).summary():
+        log.info("%s", line)
+    log.info(
+        "$ treecrown segment %s --params %s -o %s --stands %s --height %s --preview",
+        tile,
+        params,
+        crowns,
+        stands,
+        more / "heights.tif",
+    )
+    segment(
+        tile,
+        crowns,
+        params=params,
+        stands=stands,
+        height=more / "heights.tif",
+        preview=True,
+        overwrite=True,
+        progress=progress,
+    )
+    log.info("$ treecrown segment %s --params %s -o %s", more / "earlier.tif", params, earlier)
+    segment(more / "earlier.tif", earlier, params=params, overwrite=True, progress=progress)
+    log.info("$ treecrown change %s %s -o %s", earlier, crowns, home / "change.gpkg")
+    change(earlier, crowns, home / "change.gpkg", overwrite=True)
+    log.info("$ treecrown gaps %s -o %s", crowns, home / "gaps.gpkg")
+    gaps(crowns, home / "gaps.gpkg", overwrite=True)
+    log.info("$ treecrown check %s --stands %s -o %s", crowns, stands, plots)
+    check(crowns, plots, stands=stands, overwrite=True)
+    log.info(
+        "$ treecrown stats %s --stands %s --check %s --labels %s --since %s --gaps --report %s",
+        *(crowns, stands, plots, truth, earlier, home / "report.html"),
+    )
+    return stats(
+        crowns,
+        stands=stands,
+        check=plots,
+        labels=truth,
+        since=earlier,
+        gaps=True,
+        report=home / "report.html",
+    )[:-1]
 
 
 def write_plantation(scene: Plantation, folder: Path) -> None:

@@ -1,23 +1,31 @@
 """Reading and writing params files, and the presets that come with the package."""
 
+import base64
 import difflib
 import json
 import re
 import tomllib
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, cast
+
+import numpy as np
 
 from treecrown.errors import TreecrownError
 from treecrown.formats.paramkeys import FORMAT_VERSION, KEYS, Key
 from treecrown.model import network
 from treecrown.model.stability import describe_alpha_range, stability
-from treecrown.params import TRAITS, Gaussians, Params, Radiometry, Texture, Weights
+from treecrown.model.student import weights_of
+from treecrown.model.unet import STUDENT
+from treecrown.params import TRAITS, Gaussians, Params, Radiometry, Student, Texture, Weights
 from treecrown.util.files import PathLike, decode
 
 _MAX_BYTES = 4 * 2**20
-_NUMBERS_A_LINE = 12
+_MOST_RADII = 5
+# The weights that format 2 added. Their defaults do what format 1 did, and are not written.
+_NEWER = ("edge_level",)
 # Inside an installed package; beside it in a checkout.
 _PACKAGE = Path(__file__).parents[1]
 _PRESETS = (_PACKAGE if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent) / "configs"
@@ -57,9 +65,8 @@ def params_text(params: Params, notes: Sequence[str] = ()) -> str:
         lines += ["", f"[{table}]"] if table and values else [""] * (not table)
         for name in (name for name in keys if name in values):
             value, comment = values[name], keys[name].comment
-            if keys[name].many and len(value) > _NUMBERS_A_LINE:
-                rows = (value[n : n + _NUMBERS_A_LINE] for n in range(0, len(value), _NUMBERS_A_LINE))
-                lines += [f"{name} = [  # {comment}", *(f"  {json.dumps(row)[1:-1]}," for row in rows), "]"]
+            if name == "network":
+                lines += [f"# {comment}", f'{name} = "{value}"']
             else:  # for these values JSON is TOML
                 lines.append(f"{f'{name} = {json.dumps(value)}':<27} # {comment}")
     return "\n".join(lines) + "\n"
@@ -69,17 +76,26 @@ def to_tables(params: Params) -> dict[str, Any]:
     """``params`` in the file's layout."""
     gaussian = asdict(params.gaussians) if params.gaussians else {}
     weights = {"lambda" if name == "lam" else name: value for name, value in asdict(params.weights).items()}
+    weights = {n: v for n, v in weights.items() if n not in _NEWER or v != getattr(Weights, n)}
+    is_new = (
+        isinstance(params.texture, Student)
+        or params.other_radii
+        or params.learnt_from
+        or weights.keys() & _NEWER
+    )
     tables = {
-        "format_version": FORMAT_VERSION,
+        "format_version": FORMAT_VERSION if is_new else 1,
         "method": params.method,
         "radius": params.radius,
+        "other_radii": params.other_radii or None,
+        "learnt_from": params.learnt_from or None,
         "unit": params.unit,
         "band": gaussian.pop("band", params.band),
         "likelihood": "texture" if params.texture else "gaussian",
         "gaussian": gaussian or None,
         "imagery": params.radiometry and asdict(params.radiometry),
         "weights": weights,
-        "texture": params.texture and vars(params.texture),
+        "texture": params.texture and _texture_table(params.texture),
     }
     return {name: value for name, value in tables.items() if value is not None}
 
@@ -101,7 +117,7 @@ def from_tables(tables: dict[str, Any]) -> Params:
         raise TreecrownError(
             f"format_version is missing. Begin the file with: format_version = {FORMAT_VERSION}"
         )
-    for table in parts.keys() - {"weights"}:
+    for table in parts.keys() - {"weights", "texture"}:
         if missing := [name for name in KEYS[table] if name not in parts[table]]:
             raise TreecrownError(f"{table}.{missing[0]} is missing. Add it, or remove all of [{table}].")
     method = top.get("method", "layered")
@@ -114,19 +130,47 @@ def from_tables(tables: dict[str, Any]) -> Params:
             'likelihood is "texture", but [texture] or [gaussian] is missing. Learn them again.'
         )
     band: Any = top.get("band", "nir" if "gaussian" in parts else None)
-    usual = Weights().for_method(method)
+    usual, texture = Weights().for_method(method), _texture(parts["texture"]) if textured else None
+    if texture:
+        usual = usual.for_student() if isinstance(texture, Student) else usual.for_texture()
     params = Params(
         radius=top.get("radius"),
         unit=top.get("unit", "m"),
         method=method,
         band=None if "gaussian" in parts else band,
         gaussians=Gaussians(band, **parts["gaussian"]) if "gaussian" in parts else None,
-        texture=Texture(**parts["texture"]) if textured else None,
+        texture=texture,
         radiometry=Radiometry(**parts["imagery"]) if "imagery" in parts else None,
-        weights=replace(usual.for_texture() if textured else usual, **given),
+        weights=replace(usual, **given),
+        other_radii=top.get("other_radii", ()),
+        learnt_from=top.get("learnt_from", ()),
     )
     _check_agreement(params)
     return params
+
+
+def _texture_table(texture: Student | Texture) -> dict[str, Any]:
+    if isinstance(texture, Texture):
+        return vars(texture)
+    return {"bands": texture.bands, "network": base64.b64encode(texture.network).decode()}
+
+
+def _texture(table: dict[str, Any]) -> Student | Texture:
+    names = ("bands", "levels", "weights") if "weights" in table else ("bands", "network")
+    if missing := [name for name in names if name not in table]:
+        raise TreecrownError(f"texture.{missing[0]} is missing. Add it, or remove all of [texture].")
+    if "weights" in table:
+        bands, levels, weights = (table[name] for name in names)
+        if not (weights and 0 < len(bands) == len(levels)) or len(weights) % network.weight_count(len(bands)):
+            raise TreecrownError(
+                "texture.weights or levels do not fit texture.bands. Run learn-params again."
+            )
+        return Texture(bands, levels, weights)
+    with suppress(ValueError):
+        student = Student(table["bands"], base64.b64decode(table["network"], validate=True))
+        if len(weights := weights_of(student)) == STUDENT.size and np.isfinite(weights).all():
+            return student
+    raise TreecrownError("texture.network is cut short or damaged. Copy the file again, or learn it anew.")
 
 
 def _parse(text: str) -> dict[str, Any]:
@@ -197,12 +241,14 @@ def _check_agreement(params: Params) -> None:
         raise TreecrownError(f"weights.score has {len(w.score)} numbers. Give {len(TRAITS)}, or remove it.")
     if w.min_size >= w.max_size:
         raise TreecrownError("weights.min_size is not below max_size, so no crown fits. Lower it.")
-    if t and not (
-        t.weights
-        and 0 < len(t.bands) == len(t.levels)
-        and not len(t.weights) % network.weight_count(len(t.bands))
+    if params.other_radii and not (
+        params.radius and len(params.radii) == len(set(params.radii)) <= _MOST_RADII
     ):
-        raise TreecrownError("texture.weights or levels do not fit texture.bands. Run learn-params again.")
+        raise TreecrownError(
+            f"other_radii needs radius too. Give at most {_MOST_RADII} radii in all, each once."
+        )
+    if params.radii and max(params.radii) > 32 * min(params.radii):
+        raise TreecrownError("other_radii lie over 32 times apart. Remove the smallest or the largest.")
     result = stability(1.0, lam=w.lam, alpha=w.alpha, d=w.d, epsilon=w.epsilon)
     if params.method in ("layered", "single") and not result.stable:
         remedy = (

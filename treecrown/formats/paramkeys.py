@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 from treecrown.params import METHODS, RADIUS_LIMITS, TRAITS
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""The newest. A file that needs nothing of it is written as format 1, which earlier releases read."""
 
 
 class Key(NamedTuple):
@@ -22,6 +23,10 @@ KEYS: dict[str, dict[str, Key]] = {
         "format_version": Key("of this file's layout", int, 1, FORMAT_VERSION),
         "method": Key(" | ".join(METHODS), str, choices=METHODS),
         "radius": Key("r₀: the typical crown radius", float, *RADIUS_LIMITS),
+        "other_radii": Key("of stands with far smaller or larger crowns", float, *RADIUS_LIMITS, many=True),
+        "learnt_from": Key(
+            "samples of plots that were learnt from, and so cannot check the result", str, many=True
+        ),
         "unit": Key("m (ground metres), or px for images without georeferencing", str, choices=("m", "px")),
         "band": Key("a band (nir, red, band5 …) or an index (ndvi, greenness, brightness)", str),
         "likelihood": Key(
@@ -49,6 +54,9 @@ KEYS: dict[str, dict[str, Key]] = {
         "gradient_scale": Key("in crown radii: the smoothing before edges are taken", float, 0, 2),
         "smoothing": Key("in crown radii: the smoothing of the evidence", float, 0, 2),
         "bias": Key("added to the evidence; more makes crowns larger", float, -10, 10),
+        "edge_level": Key(
+            "gaussian: how far from the ground up to the crown an edge lies; 0 is the paper's", float, 0, 1
+        ),
         "duration": Key(
             "how long the descent runs; in 1, evidence of 1 moves an outline one radius", float, 0, 500
         ),
@@ -69,8 +77,9 @@ KEYS: dict[str, dict[str, Key]] = {
         "score": Key(f"the score's coefficients for {', '.join(TRAITS)}", float, -1e3, 1e3, many=True),
     },
     "texture": {
-        "bands": Key("what the classifier reads", str, many=True),
-        "levels": Key("what each band is divided by", low=1e-30, many=True),
-        "weights": Key("the networks, one after another; not for editing", float, -1e4, 1e4, many=True),
+        "bands": Key("what the network reads; if empty, whatever a raster has", str, many=True),
+        "network": Key("the next line, the last, holds the network's weights; not for editing", str),
+        "levels": Key("format 1: what each band is divided by", low=1e-30, many=True),
+        "weights": Key("format 1: the networks, one after another", float, -1e4, 1e4, many=True),
     },
 }

@@ -1,6 +1,8 @@
 """The run record: what a crown layer was made from, kept beside it as JSON."""
 
 import json
+import os
+from contextlib import suppress
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
@@ -8,10 +10,21 @@ from typing import Any
 import shapely
 
 from treecrown.errors import TreecrownError
-from treecrown.util.files import PathLike
+from treecrown.util.files import PathLike, on_disk
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SUFFIX = ".run.json"
+INHERITED = "inherited"
+"""The ``likelihood`` of a run that began before there was a teacher, and so goes on without one."""
+# What a record of format 1 lacks.
+_BEFORE_2: dict[str, Any] = {
+    "likelihood": INHERITED,
+    "learnt": None,
+    "warnings": [],
+    "folder": None,
+    "options": {},
+    "layer_digest": None,
+}
 
 
 @dataclass(frozen=True)
@@ -29,6 +42,12 @@ class Record:
     content_digest: str
     files: dict[str, str]
     statistics: list[dict[str, Any]]
+    likelihood: str
+    warnings: list[dict[str, str]]
+    folder: str | None
+    options: dict[str, Any]
+    learnt: dict[str, Any] | None
+    layer_digest: str | None
     footprint: shapely.Geometry
 
     def to_json(self) -> str:
@@ -38,9 +57,36 @@ class Record:
             "{\n" + ",\n".join(f'"{name}": {json.dumps(value)}' for name, value in entries.items()) + "\n}\n"
         )
 
+    def places_of(self, path: str, layer: PathLike) -> list[str]:
+        """Where an input may be now, the likeliest first, if the project's folder was moved whole."""
+        if self.folder:
+            return [*moved_with(path, self.folder, layer), path]
+        here, parts = Path(folder_of(layer)), Path(path).parts
+        tails = [str(Path(up, *parts[n:])) for n in range(1, len(parts)) for up in (here, here.parent)]
+        return [path] if os.path.exists(on_disk(path)) else [path, *tails]
+
+
+def folder_of(file: PathLike) -> str:
+    return os.path.dirname(os.path.abspath(file))
+
+
+def moved_with(path: str, folder: str, file: PathLike) -> list[str]:
+    """Where ``path`` would be, if it was moved together with a ``file`` that was in ``folder``."""
+    zipped = path.removeprefix("/vsizip/")
+    with suppress(ValueError):  # it is on another drive
+        return [
+            path[: -len(zipped)] + os.path.abspath(Path(folder_of(file), os.path.relpath(zipped, folder)))
+        ]
+    return []
+
 
 def record_path(layer: PathLike) -> Path:
     return Path(f"{layer}{SUFFIX}")
+
+
+def params_path(layer: Path) -> Path:
+    """Where a run saves what it learnt."""
+    return layer.with_name(f"{layer.stem}_params.toml")
 
 
 def read_record(layer: PathLike) -> Record | None:
@@ -52,12 +98,13 @@ def read_record(layer: PathLike) -> Record | None:
             raise TreecrownError(
                 f"{path}: has format_version {entries['format_version']}. Upgrade treecrown."
             )
+        if entries["format_version"] == 1:
+            entries = _BEFORE_2 | entries
         entries["footprint"] = shapely.from_wkt(entries["footprint"])
         return Record(**{field.name: entries[field.name] for field in fields(Record)})
     except (FileNotFoundError, NotADirectoryError):
         return None
     except (OSError, ValueError, KeyError, TypeError, shapely.errors.ShapelyError) as error:
         raise TreecrownError(
-            f"{path}: is not a readable run record ({error}). Run segment again with --overwrite, "
-            "or remove it."
+            f"{path}: is not a readable run record ({error}). Run segment again with --overwrite, or remove it."
         ) from error

@@ -21,6 +21,14 @@ _SPELLINGS = {
     "gray": r"^(gr[ae]y|pan|panchromatic)$",
 }
 
+# The least, the usual and the greatest of each, in nanometres.
+_WAVELENGTHS = {
+    "blue": (430, 480, 510),
+    "green": (510, 555, 600),
+    "red": (600, 665, 695),
+    "rededge": (695, 717, 755),
+    "nir": (755, 840, 1000),
+}
 # Living leaves lift NIR this far above the other bands, as a normalised difference.
 _SOME_EXCESS, _CLEAR_EXCESS = 0.14, 0.25
 BY_POSITION = "its usual place, as the pixels do not tell; if not, give --band or --bands"
@@ -57,6 +65,20 @@ def role_of(text: str | None) -> str | None:
     return next((role for role, pattern in _SPELLINGS.items() if re.search(pattern, words)), None)
 
 
+def _roles_described(descriptions: Sequence[str | None]) -> list[str | None]:
+    """By name; or by wavelength, where each role goes to the band nearest to its usual one."""
+    named, lengths = [role_of(text) for text in descriptions], np.full(len(descriptions), np.nan)
+    for n, text in enumerate(descriptions):
+        if found := re.search(r"(\d+(?:[.,]\d+)?)\s*(nm|nanomet|[uµμ]m|micromet|micron)", text or "", re.I):
+            lengths[n] = float(found[1].replace(",", "."))
+    lengths = np.where(lengths < 20, 1000 * lengths, lengths)
+    for role, (low, usual, high) in _WAVELENGTHS.items():
+        fitting = [n for n, length in enumerate(lengths) if low <= length < high and not named[n]]
+        if fitting and role not in named:
+            named[min(fitting, key=lambda n: abs(lengths[n] - usual))] = role
+    return [role or (f"band{n + 1}" if lengths[n] > 0 else None) for n, role in enumerate(named)]
+
+
 def parse_roles(names: str | Sequence[str]) -> tuple[str, ...]:
     """The value of --bands. A band that plays no part is written ``-`` or ``other``."""
     roles = []
@@ -77,7 +99,7 @@ def parse_roles(names: str | Sequence[str]) -> tuple[str, ...]:
 
 def gather_clues(descriptions: Sequence[str | None], tags: Sequence[str], pixels: np.ndarray) -> Clues:
     """``pixels`` is a (bands, n) sample of the file."""
-    named, source = [role_of(text) for text in descriptions], "band descriptions"
+    named, source = _roles_described(descriptions), "band descriptions"
     if not any(named):
         # GDAL tags three or four plain bands as red, green, blue, alpha whatever they hold.
         default = list(tags[:3]) == ["red", "green", "blue"] and "nir" not in tags

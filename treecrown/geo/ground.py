@@ -4,6 +4,7 @@ A CRS travels as WKT text, which is cheap to compare and to send to a worker. No
 """
 
 import math
+import re
 from functools import lru_cache
 
 import numpy as np
@@ -18,6 +19,8 @@ from treecrown.errors import TreecrownError
 
 # A projection that is this close to true scale is taken at its word, as a GIS and a land register do.
 _TRUE_SCALE = 0.005
+_NEGLIGIBLE = 0.05
+"""Metres."""
 _EQUATOR, _ECCENTRICITY2 = 6378137.0, 0.00669437999014
 
 
@@ -59,7 +62,27 @@ def crs_name(wkt: str | None) -> str:
 def same_crs(a: str | None, b: str | None) -> bool:
     if a is None or b is None or a == b:
         return a == b
-    return bool(_crs(a) == _crs(b)) or (":" in crs_name(a) and crs_name(a) == crs_name(b))
+    alike = bool(_crs(a) == _crs(b)) or (":" in crs_name(a) and crs_name(a) == crs_name(b))
+    return alike and not ((has_shift(a) or has_shift(b)) and datum_gap(a, b) > _NEGLIGIBLE)
+
+
+def has_shift(wkt: str) -> bool:
+    """Does it say itself how its datum lies, as with +towgs84 or a grid?"""
+    return bool(re.search(r"TOWGS84\[[^]]*[1-9]|BOUNDCRS|PROJ4_GRIDS", wkt))
+
+
+@lru_cache(maxsize=64)
+def datum_gap(a: str, b: str) -> float:
+    """How many metres apart two spellings of one CRS put the same coordinates, near its origin."""
+    with rasterio.Env():
+        terms = _crs(a).to_dict()
+        x, y = (terms.get("x_0", 0), terms.get("y_0", 0)) if "zone" not in terms else (500_000, 5_000_000)
+        point = np.array([[x, y]], float) / (_crs(a).units_factor[1] if _crs(a).is_projected else 1)
+        try:
+            ends = np.array([transform(_crs(wkt), _crs(lon_lat()), *point.T) for wkt in (a, b)])
+        except (CPLE_BaseError, CRSError):
+            return 0.0
+    return float(np.radians(np.linalg.norm(ends[0] - ends[1])) * _EQUATOR)
 
 
 def is_geographic(wkt: str) -> bool:
@@ -67,9 +90,19 @@ def is_geographic(wkt: str) -> bool:
 
 
 def esri_wkt(wkt: str) -> str:
-    """The text of a shapefile's .prj."""
     with rasterio.Env():
         return str(_crs(wkt).to_wkt(version="WKT1_ESRI"))
+
+
+def esri_loses(wkt: str) -> float:
+    """The metres by which ESRI's spelling of this CRS would misplace things; 0 if it is faithful."""
+    gap = datum_gap(wkt, parse_crs(esri_wkt(wkt))) if has_shift(wkt) else 0.0
+    return gap if gap > _NEGLIGIBLE else 0.0
+
+
+def prj_text(wkt: str) -> str:
+    """A shapefile's .prj: ESRI's spelling, or GDAL's where only that keeps the datum's shift."""
+    return wkt if esri_loses(wkt) else esri_wkt(wkt)
 
 
 def move_points(points: np.ndarray, source: str | None, target: str | None) -> np.ndarray:

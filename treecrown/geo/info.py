@@ -6,10 +6,11 @@ from dataclasses import dataclass
 
 from treecrown.errors import TreecrownError, UnreadableRasterError
 from treecrown.geo.features import SMALLEST_RADIUS
+from treecrown.geo.finding import find_rasters
 from treecrown.geo.ground import Ground, crs_name
 from treecrown.geo.mosaic import form_mosaics
-from treecrown.geo.raster import Raster, find_rasters, inspect_rasters
-from treecrown.geo.reader import close_all, read_block
+from treecrown.geo.raster import Raster, Reading, inspect_each, with_layouts
+from treecrown.geo.reader import closing_files, read_block
 from treecrown.util.files import PathLike, as_paths
 
 _OVERVIEW = 500
@@ -46,17 +47,19 @@ def info(
     bands: str | Sequence[str] | None = None,
     crs: str | None = None,
     nodata: str | float | None = None,
+    recursive: bool = False,
 ) -> Inspection:
     """Describe each raster, reading all its pixels."""
-    rasters, failures = inspect_rasters(find_rasters(as_paths(inputs)), bands=bands, crs=crs, nodata=nodata)
+    options = Reading(bands, crs=crs, nodata=nodata)
+    files, failures = inspect_each(find_rasters(as_paths(inputs), recursive=recursive), options)
+    rasters = with_layouts(files, options)
     described = []
     for raster in rasters:
         try:
-            described.append(_describe(raster))
+            with closing_files():
+                described.append(_describe(raster))
         except UnreadableRasterError as error:
             failures.append(error)
-        finally:
-            close_all()
     if not described:
         raise TreecrownError(str(failures[0]))
     return Inspection(described, {error.path: error.cause for error in failures})

@@ -7,8 +7,11 @@ import numpy as np
 import shapely
 
 from treecrown.errors import TreecrownError
-from treecrown.geo.ground import crs_name
-from treecrown.geo.vectors import Layer, open_layer, without_duplicates
+from treecrown.geo.ground import crs_name, lon_lat, move_points
+from treecrown.geo.labelled.table import Images
+from treecrown.geo.layer import Layer
+from treecrown.geo.store import store_trees
+from treecrown.geo.vectors import open_layer
 from treecrown.util.files import PathLike
 
 log = logging.getLogger(__name__)
@@ -24,22 +27,20 @@ class Trees:
     layer: Layer
 
     def to(self, crs: str | None) -> "Trees":
-        if self.layer.crs is None and crs is not None:
-            log.warning("%s: declares no CRS; taken to be in %s.", self.layer.path, crs_name(crs))
+        tell_assumed_crs(self.layer, crs)
         return replace(self, shapes=self.layer.placed(self.shapes, crs), layer=replace(self.layer, crs=crs))
 
 
-def read_trees(path: PathLike, *, layer: str | None = None, option: str = "--layer") -> Trees:
+def tell_assumed_crs(layer: Layer, crs: str | None) -> None:
+    if layer.crs is None and crs is not None:
+        log.warning("%s: declares no CRS; taken to be in %s.", layer.path, crs_name(layer.crs_beside(crs)))
+
+
+def read_trees(path: PathLike, *, layer: str | None = None, images: Images | None = None) -> Trees:
     """Read crowns or labels: polygons, boxes or points."""
-    with open_layer(path, layer=layer, option=option) as source:
-        shapes = np.concatenate([np.empty(0, object), *(batch for batch, _ in source.batches())])
-        is_point = shapely.get_dimensions(shapes) == 0
-        points = is_point.sum() > len(shapes) / 2
-        source.note("of another geometry type than the rest, skipped", (is_point != points).sum())
-        shapes = shapely.get_parts(shapes[is_point]) if points else _one_each(shapes[~is_point], source)
-        shapes = without_duplicates(shapes, source)
-    kind = "points" if points else "boxes" if _are_boxes(shapes) else "polygons"
-    return Trees(shapes, kind, source)
+    with open_layer(path, layer=layer, images=images or Images()) as source:
+        store = store_trees(source, source.crs)
+    return Trees(store.shapes(), store.kind, source)
 
 
 def read_area(path: PathLike, crs: str | None) -> shapely.Geometry:
@@ -53,19 +54,21 @@ def read_area(path: PathLike, crs: str | None) -> shapely.Geometry:
     return shapely.union_all(shapes)
 
 
-def _one_each(shapes: np.ndarray, source: Layer) -> np.ndarray:
-    """A feature whose parts lie far apart is several trees; near parts are one tree that was cut."""
-    multi = np.flatnonzero(shapely.get_num_geometries(shapes) > 1)
-    apart = multi[shapely.area(shapely.convex_hull(shapes[multi])) > 2 * shapely.area(shapes[multi])]
-    parts, owner = shapely.get_parts(shapes[apart], return_index=True)
-    largest = np.zeros(len(apart))
-    np.maximum.at(largest, owner, shapely.area(parts))
-    source.note("multipart, split into separate trees", len(apart))
-    source.note("multipart, kept as one tree", len(multi) - len(apart))
-    return np.concatenate([np.delete(shapes, apart), parts[shapely.area(parts) >= 0.1 * largest[owner]]])
-
-
-def _are_boxes(shapes: np.ndarray) -> bool:
-    four_sided = shapes[shapely.get_num_coordinates(shapes) == 5]
-    square = shapely.area(four_sided) > 0.97 * shapely.area(shapely.oriented_envelope(four_sided))
-    return bool(square.sum() > 0.9 * len(shapes))
+def why_astray(layer: Layer, imaged: shapely.Geometry, crs: str | None) -> str:
+    """A sentence on why a layer lies off the ``imaged`` ground, where its coordinates tell; else nothing."""
+    middle = np.reshape(layer.bounds, (2, 2)).mean(axis=0)
+    for source in (layer.crs,) if layer.crs else (crs, lon_lat()):
+        try:
+            if shapely.intersects_xy(
+                shapely.envelope(imaged), *move_points(middle[None, ::-1], source, crs)[0]
+            ):
+                return (
+                    "Its two coordinates seem swapped: x is east or longitude, and y is north or latitude. "
+                )
+        except TreecrownError:
+            continue
+    return (
+        ""
+        if layer.crs or not crs
+        else f"It declares no CRS, and its coordinates are not those of {crs_name(crs)}. "
+    )

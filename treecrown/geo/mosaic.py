@@ -11,6 +11,7 @@ import numpy as np
 import shapely
 
 from treecrown.errors import TreecrownError
+from treecrown.geo.features import shared_bands
 from treecrown.geo.ground import Ground, lon_lat, move_points, same_crs
 from treecrown.geo.raster import Raster
 
@@ -43,6 +44,18 @@ class Box(NamedTuple):
         return np.s_[
             self.top - outer.top : self.bottom - outer.top, self.left - outer.left : self.right - outer.left
         ]
+
+    def parts(self, longest: int, points: np.ndarray | None = None) -> list["Box"]:
+        """It in equal parts, so that none is a sliver; only those that hold ``points``, if given."""
+        counts = -(-np.array(self.shape[::-1]).clip(1) // longest)
+        step = -(-np.array(self.shape[::-1]).clip(1) // counts)
+        cells = (
+            list(np.ndindex(*counts))
+            if points is None
+            else np.unique((points // step).clip(0, counts - 1), axis=0)
+        )
+        corners = [(self[:2] + np.multiply(cell, step)).astype(int) for cell in cells]
+        return [Box(*corner.tolist(), *(corner + step).tolist()) for corner in corners]
 
     def tiles(self, side: int) -> Iterator["Box"]:
         """The squares of the grid's own lattice of ``side`` that it touches."""
@@ -112,6 +125,10 @@ class Mosaic:
         return np.sqrt(shapely.area(self.outlines) * self.scale[0] * self.scale[1] / counts)
 
     @cached_property
+    def bands(self) -> list[str]:
+        return shared_bands(self.rasters)
+
+    @cached_property
     def _index(self) -> shapely.STRtree:
         return shapely.STRtree(self.outlines)
 
@@ -121,6 +138,10 @@ class Mosaic:
 
     def touching(self, shape: shapely.Geometry) -> tuple[Raster, ...]:
         return tuple(self.rasters[n] for n in sorted(self._index.query(shape, "intersects")))
+
+    def holds(self, points: np.ndarray) -> np.ndarray:
+        """Which rows of (x, y) lie on a raster."""
+        return np.isin(np.arange(len(points)), self._index.query(shapely.points(points), "intersects")[0])
 
     def bounds_near(self, shape: shapely.Geometry) -> np.ndarray:
         """The bounds of the rasters that touch ``shape``."""

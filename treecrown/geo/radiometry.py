@@ -51,6 +51,16 @@ def matched(rasters: Sequence[Raster], reference: Radiometry | None, band: str) 
     return [replace(raster, gain=gains[raster.dtype]) for raster in rasters]
 
 
+def alike(rasters: Sequence[Raster]) -> list[Raster]:
+    """The rasters, with the gains that take the rarer pixel types to the commonest."""
+    if len(_by_type(rasters)) == 1:
+        return list(rasters)
+    band = next(
+        (name for name in ("green", "nir") if all(r.band_index(name) is not None for r in rasters)), "band1"
+    )
+    return matched(rasters, measure(rasters, band), band)
+
+
 def _full_scales(dtype: str) -> tuple[float, ...]:
     return _FULL_SCALES.get(dtype, _FULL_SCALES["float" if dtype.startswith("float") else "integer"])
 

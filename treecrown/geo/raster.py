@@ -1,13 +1,14 @@
-"""Finding raster files, and learning what they hold without reading them whole."""
+"""Learning what a raster file holds without reading it whole."""
 
 import logging
-import os
 import warnings
+import zlib
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import rasterio
@@ -23,13 +24,12 @@ from treecrown.geo import nodata as nodata_rules
 from treecrown.geo.bands import Clues, Layout
 from treecrown.geo.ground import crs_name, is_geographic, parse_crs, same_crs
 from treecrown.geo.nodata import Nodata
-from treecrown.geo.vrt import source_files, tiles_of
-from treecrown.util.files import PathLike
+from treecrown.geo.sidecars import beside, files_of, stamp_of, world_transform
+from treecrown.geo.vrt import plain_view
+from treecrown.util.files import decode, digest
 
 log = logging.getLogger(__name__)
 
-_SUFFIXES = (".tif", ".tiff", ".jp2", ".vrt", ".img")
-_PICTURES = (".jpg", ".jpeg", ".png")
 _MAX_SIDE, _MAX_BANDS = 4_000_000, 512
 _PATCH, _OVERVIEW = 64, 400
 
@@ -40,7 +40,13 @@ class Raster:
 
     path: str
     stamp: str
-    """Changes whenever the file does."""
+    """Changes whenever one of ``files`` does."""
+    files: tuple[str, ...]
+    """All that is read for it."""
+    source: str
+    """What GDAL opens: the path, or the text of a VRT of ours."""
+    parts: tuple[str, ...]
+    """If it is joined from files of one band each, their paths."""
     width: int
     height: int
     transform: Affine
@@ -50,8 +56,19 @@ class Raster:
     layout: Layout
     levels: tuple[float, ...]
     """Each band's 95th percentile in a sample; NaN if the sample was blank."""
+    sample: str
+    """A checksum of that sample and of the raster's place. Copies share it; another flight does not."""
     gain: float = 1.0
     """Brings its values into the range that the parameters expect."""
+
+    rank: int = 0
+    """1 if the user prefers other rasters to it."""
+
+    @property
+    def mark(self) -> str:
+        """Changes with what is read and with what was made of it, but not when the files are moved."""
+        made = self.transform, self.crs, self.nodata, self.layout.roles, self.sample, self.rank
+        return digest(Path(self.path).name, self.stamp, *made)
 
     def band_index(self, name: str) -> int | None:
         """The position of the band that ``name`` (a role, or ``bandN``) stands for."""
@@ -64,63 +81,31 @@ class Raster:
         return roles.index(stand_in) if stand_in in roles else None
 
 
-def find_rasters(inputs: Iterable[PathLike]) -> list[str]:
-    """The raster files that files, folders and VRTs stand for, each once, in a fixed order."""
-    found: set[str] = set()
-    for path in map(Path, inputs):
-        if not path.exists():
-            raise TreecrownError(f"{path}: no such file or folder. Check the path.")
-        files = rasters_in(path) if path.is_dir() else [path]
-        if not files:
-            raise TreecrownError(
-                f"{path}: holds no raster ({', '.join(_SUFFIXES)}). "
-                "Name the folder with the tiles, or the files."
-            )
-        if path.is_dir() and (nested := [p.name for p in path.iterdir() if p.is_dir() and rasters_in(p)]):
-            log.warning("%s: rasters in its subfolders (%s) are not read unless named too.", path, nested[0])
-        for file in files:
-            found.update(tiles_of(os.path.abspath(file)))
-    if not found:
-        raise TreecrownError("No raster was given. Name a file or a folder.")
-    return sorted(found)
+@dataclass(frozen=True)
+class Reading:
+    """How the user wants rasters found and read: the commands' options of these names."""
+
+    bands: str | Sequence[str] | None = None
+    band: str | None = None
+    crs: str | None = None
+    nodata: str | float | None = None
+    recursive: bool = False
+    prefer: str | None = None
 
 
-def rasters_in(folder: Path) -> list[Path]:
-    """The rasters directly in a folder. A JPEG or PNG counts only with a world file."""
+class Inspected(NamedTuple):
+    """A raster whose bands have no roles yet."""
 
-    def is_raster(p: Path) -> bool:
-        suffix = p.suffix.lower()
-        if suffix in _PICTURES:
-            return any(p.with_suffix(s).exists() for s in (f".{suffix[1]}{suffix[-1]}w", ".wld"))
-        return suffix in _SUFFIXES and not p.is_dir()
+    raster: Raster
+    clues: Clues
+    make: tuple
+    """Its pixel types, band descriptions and colour tags. Files of one make have the same bands."""
 
-    if folder.name.startswith(".") and folder.name.endswith(".treecrown"):
-        return []
-    try:
-        return sorted(p for p in folder.iterdir() if not p.name.startswith(".") and is_raster(p))
-    except PermissionError:
-        return []
-
-
-def stamp_of(path: str) -> str:
-    """Size and modification time of a raster and of the files that change how it reads."""
-    base, suffix = os.path.splitext(path)
-    world = base + suffix[:2] + suffix[-1:] + "w"
-    marks = []
-    for file in (path, path + ".msk", world, base + ".wld", *source_files(path)):
-        try:
-            status = os.stat(file)
-            marks.append(f"{status.st_size}:{status.st_mtime_ns}")
-        except OSError:
-            marks.append("")
-    try:  # a GIS rewrites this file whenever it computes statistics; only georeferencing matters
-        lines = Path(path + ".aux.xml").read_text(errors="replace").splitlines()
-        marks += [
-            t.strip() for t in lines if any(k in t for k in ("<SRS", "<GeoTransform", "<NoData", "<Descr"))
-        ]
-    except OSError:
-        pass
-    return ",".join(marks).rstrip(",")
+    def is_colour(self) -> bool:
+        [layout] = band_rules.decide([self.clues])
+        return (
+            layout is not None and layout.roles[:3] == ("red", "green", "blue") and "nir" not in layout.roles
+        )
 
 
 @contextmanager
@@ -131,7 +116,7 @@ def reading(path: str) -> Iterator[None]:
     try:
         with rasterio.Env(**options):
             yield
-    except (RasterioError, CPLE_BaseError, OSError) as error:
+    except (RasterioError, CPLE_BaseError, OSError, UnicodeError) as error:
         cause = str(error.__cause__ or error).replace(path, Path(path).name).strip().rstrip(".")
         raise UnreadableRasterError(
             path, f"cannot be read as a raster ({cause}). Check the file, or copy it again."
@@ -143,36 +128,45 @@ def open_dataset(path: str) -> rasterio.DatasetReader:
     return rasterio.open(path)
 
 
-def inspect_rasters(
-    paths: Sequence[str],
-    *,
-    bands: str | Sequence[str] | None = None,
-    band: str | None = None,
-    crs: str | None = None,
-    nodata: str | float | None = None,
-) -> tuple[list[Raster], list[UnreadableRasterError]]:
-    """Describe each readable file; the others come back as errors. The options are the commands'."""
-    roles = band_rules.parse_roles(bands) if bands else None
-    given_crs = parse_crs(crs) if crs else None
-    groups: dict[tuple, list[tuple[Raster, Clues]]] = defaultdict(list)
-    failures = []
+def inspect_each(
+    paths: Sequence[str], options: Reading
+) -> tuple[list[Inspected], list[UnreadableRasterError]]:
+    """Describe each readable file; the others come back as errors."""
+    files, failures = [], []
     for path in paths:
         try:
-            with reading(path), open_dataset(path) as source:
-                raster, clues = _inspect(path, source, given_crs, _parse_nodata(nodata))
-                groups[source.dtypes, source.descriptions, source.colorinterp].append((raster, clues))
+            files.append(inspect_one(path, options))
         except UnreadableRasterError as error:
             failures.append(error)
-    rasters = []
-    for group in groups.values():
-        for (raster, clues), guess in zip(group, band_rules.decide([c for _, c in group]), strict=True):
-            rasters.append(replace(raster, layout=_settle(raster.path, clues, guess, roles, band)))
-    other = next((r for r in rasters if given_crs and not same_crs(r.crs, given_crs)), None)
-    if other:
+    given = options.crs and parse_crs(options.crs)
+    if other := next((f.raster for f in files if given and not same_crs(f.raster.crs, given)), None):
         log.warning(
             "%s: declares %s, which is kept; --crs is for files with none.", other.path, crs_name(other.crs)
         )
-    return sorted(rasters, key=lambda r: r.path), failures
+    return files, failures
+
+
+def inspect_one(
+    path: str, options: Reading, view: str | None = None, parts: tuple[str, ...] = ()
+) -> Inspected:
+    """``view`` is a VRT to read in the file's place, and ``parts`` are the rasters that it joins."""
+    crs, nodata = parse_crs(options.crs) if options.crs else None, _parse_nodata(options.nodata)
+    with reading(path), open_dataset(view or path) as source:
+        if view is None and (view := plain_view(path, source)):
+            return inspect_one(path, options, view)
+        return _inspect(path, source, crs, nodata, view or path, parts)
+
+
+def with_layouts(files: Sequence[Inspected], options: Reading) -> list[Raster]:
+    """The rasters by path, each with a role for every band."""
+    roles = band_rules.parse_roles(options.bands) if options.bands else None
+    groups, rasters = defaultdict(list), []
+    for file in files:
+        groups[file.make].append(file)
+    for group in groups.values():
+        for (raster, clues, _), guess in zip(group, band_rules.decide([f.clues for f in group]), strict=True):
+            rasters.append(replace(raster, layout=_settle(raster.path, clues, guess, roles, options.band)))
+    return sorted(rasters, key=lambda r: r.path)
 
 
 def tell_layouts(rasters: Sequence[Raster]) -> None:
@@ -222,8 +216,15 @@ def _settle(
 
 
 def _inspect(
-    path: str, source: rasterio.DatasetReader, given_crs: str | None, given: Nodata | None
-) -> tuple[Raster, Clues]:
+    path: str,
+    source: rasterio.DatasetReader,
+    given_crs: str | None,
+    given: Nodata | None,
+    opened: str,
+    parts: tuple[str, ...],
+) -> Inspected:
+    files = tuple(file for part in parts or (path,) for file in files_of(part))
+    stamp = stamp_of(files)
     tags = [tag.name for tag in source.colorinterp]
     if not source.count or "palette" in tags or "complex" in source.dtypes[0]:
         raise UnreadableRasterError(
@@ -234,7 +235,7 @@ def _inspect(
             path,
             f"is past the limit of {_MAX_SIDE:,} pixels a side and {_MAX_BANDS} bands. Cut it into tiles.",
         )
-    crs = _crs_of(path, source, given_crs)
+    crs, transform = place_of(path, source, given_crs)
     structure = source.tags(ns="IMAGE_STRUCTURE")
     lossy = source.dtypes[0] == "uint8" and (
         source.driver == "JPEG"
@@ -245,7 +246,9 @@ def _inspect(
     has_mask = MaskFlags.per_dataset in flags and MaskFlags.alpha not in flags
     value = given.value if given else source.nodata
     pixels, rim = _sample(source, value)
-    clues = band_rules.gather_clues(source.descriptions, tags, pixels.astype(np.float32))
+    sample = digest(zlib.crc32(pixels.tobytes()), source.shape, np.round(transform[:6], 6).tolist())[:12]
+    descriptions = tuple(_description(source, n) for n in source.indexes)
+    clues = band_rules.gather_clues(descriptions, tags, pixels.astype(np.float32))
     colours = [n for n, role in enumerate(clues.named) if role != "alpha"]
     collars: set[float] = set()
     if given is None:
@@ -261,21 +264,37 @@ def _inspect(
     levels = np.partition(pixels, rank, axis=1)[:, rank] if pixels.size else np.full(source.count, np.nan)
     raster = Raster(
         path=path,
-        stamp=stamp_of(path),
+        stamp=stamp,
+        files=files,
+        source=opened,
+        parts=parts,
         width=source.width,
         height=source.height,
-        transform=source.transform,
+        transform=transform,
         crs=crs,
         dtype=source.dtypes[0],
         nodata=Nodata(None if value != value else value, tuple(sorted(collars)), has_mask, lossy),
         layout=Layout((), ""),
         levels=tuple(map(float, levels)),
+        sample=sample,
     )
-    return raster, clues
+    return Inspected(raster, clues, (source.dtypes, descriptions, source.colorinterp))
 
 
-def _crs_of(path: str, source: rasterio.DatasetReader, given: str | None) -> str | None:
-    t = source.transform
+def _description(source: rasterio.DatasetReader, band: int) -> str | None:
+    """With the band's wavelength, where only a tag has it."""
+    text = source.descriptions[band - 1]
+    tags = {key.lower(): value for ns in (None, "IMAGERY") for key, value in source.tags(band, ns=ns).items()}
+    length = next(
+        (tags[key] for key in ("wavelength", "centralwavelength", "central_wavelength_um") if key in tags),
+        None,
+    )
+    return f"{length} nm" if length and not band_rules.role_of(text) else text
+
+
+def place_of(path: str, source: rasterio.DatasetReader, given: str | None) -> tuple[str | None, Affine]:
+    """A raster's CRS and transform, from the file, the files beside it, or the CRS ``given``."""
+    t = world_transform(path) or source.transform if source.transform.is_identity else source.transform
     if t.is_identity and (source.gcps[0] or source.rpcs):
         raise UnreadableRasterError(
             path, "is placed by control points only. Orthorectify it, with gdalwarp say."
@@ -283,8 +302,11 @@ def _crs_of(path: str, source: rasterio.DatasetReader, given: str | None) -> str
     if t.is_degenerate or not np.isfinite(t).all():
         raise UnreadableRasterError(path, "has pixels of no size. Repair its georeferencing.")
     if t.is_identity:
-        return None
+        return None, t
     crs = parse_crs(source.crs.to_wkt()) if source.crs else given
+    if crs is None and (notes := beside(path, ".prj")):
+        with suppress(TreecrownError):
+            crs = parse_crs(decode(Path(notes[0]).read_bytes()))
     if crs is None:
         raise UnreadableRasterError(
             path, "has map coordinates but no coordinate system. Name it with --crs, as in --crs EPSG:25832."
@@ -294,7 +316,7 @@ def _crs_of(path: str, source: rasterio.DatasetReader, given: str | None) -> str
             path,
             f"its coordinates are not degrees, yet its CRS is {crs_name(crs)}. Correct the file or --crs.",
         )
-    return crs
+    return crs, t
 
 
 def _overview(source: rasterio.DatasetReader) -> np.ndarray:

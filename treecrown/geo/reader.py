@@ -13,7 +13,7 @@ from rasterio.windows import Window
 
 from treecrown.geo import nodata as nodata_rules
 from treecrown.geo.ground import move_points, move_shapes, same_crs
-from treecrown.geo.mosaic import Box, Grid
+from treecrown.geo.mosaic import Box, Grid, Mosaic
 from treecrown.geo.raster import Raster, open_dataset, reading
 from treecrown.geo.resample import CONTROL_STEP, finish, gather
 
@@ -54,10 +54,24 @@ def read_block(
     return Block(dict(zip(names, total, strict=False)), cover, pieces or [])
 
 
-def close_all() -> None:
-    """Close the files that reading has kept open."""
-    with _open_lock:
-        _open.clear()
+def imaged_ground(mosaic: Mosaic) -> shapely.Geometry:
+    """It reads every pixel."""
+    grid = mosaic.grid(4 * float(mosaic.pixel_sizes.min()))
+    blocks = (
+        read_block(mosaic.touching(grid.polygon(box)), grid, box, (), footprint=True)
+        for box in mosaic.tiles(grid, 512)
+    )
+    return shapely.simplify(shapely.union_all([piece for block in blocks for piece in block.pieces]), 0)
+
+
+@contextmanager
+def closing_files() -> Iterator[None]:
+    """At its end, close the files that reading has kept open."""
+    try:
+        yield
+    finally:
+        with _open_lock:
+            _open.clear()
 
 
 @contextmanager
@@ -70,7 +84,9 @@ def _dataset(raster: Raster) -> Iterator[rasterio.DatasetReader]:
     with reading(raster.path):
         with _open_lock:
             if key not in _open:
-                _open[key] = open_dataset(raster.path), threading.Lock()
+                if any(path == raster.path for path, _ in _open):  # GDAL shares the files under a VRT
+                    _open.clear()
+                _open[key] = open_dataset(raster.source), threading.Lock()
             _open.move_to_end(key)
             source, turn = _open[key]
             if len(_open) > _MOST_OPEN:

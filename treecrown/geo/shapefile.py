@@ -13,12 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from treecrown.errors import TreecrownError
-from treecrown.geo.ground import esri_wkt
+from treecrown.geo.ground import prj_text
 from treecrown.rings import Rings
 
 MAX_BYTES = 2**31 - 1
-_POLYGON, _HEADER = 5, 100
-_RECORD_HEAD = np.dtype(
+POLYGON, HEADER = 5, 100
+RECORD_HEAD = np.dtype(
     [
         *(("number", ">i4"), ("words", ">i4"), ("shape", "<i4"), ("bounds", "<f8", 4)),
         *(("parts", "<i4"), ("points", "<i4"), ("first", "<i4")),
@@ -48,25 +48,25 @@ class ShapefileWriter:
         self._write_headers()
         path.with_suffix(".cpg").write_text("UTF-8")
         if crs:
-            path.with_suffix(".prj").write_text(esri_wkt(crs), "utf-8")
+            path.with_suffix(".prj").write_text(prj_text(crs), "utf-8")
 
     def write(self, rings: Rings, columns: Mapping[str, np.ndarray]) -> None:
         """``rings`` must run clockwise."""
-        sizes = _RECORD_HEAD.itemsize + 16 * rings.counts
+        sizes = RECORD_HEAD.itemsize + 16 * rings.counts
         flags = np.full((len(rings), 1), ord(" "), np.uint8)
         rows = np.hstack([flags, *(_cells(columns[field.name], field) for field in self._fields)])
         if max(self._shp.tell() + sizes.sum(), self._dbf.tell() + rows.size) > MAX_BYTES:
             raise ShapefileTooLargeError
-        heads = np.zeros(len(rings), _RECORD_HEAD)
+        heads = np.zeros(len(rings), RECORD_HEAD)
         heads["number"], heads["words"] = self._count + 1 + np.arange(len(rings)), (sizes - 8) // 2
-        heads["shape"], heads["parts"], heads["points"] = _POLYGON, 1, rings.counts
+        heads["shape"], heads["parts"], heads["points"] = POLYGON, 1, rings.counts
         heads["bounds"] = bounds = rings.bounds()
         offsets = np.cumsum(sizes) - sizes
         self._shx.write(
             np.column_stack([(self._shp.tell() + offsets) // 2, heads["words"]]).astype(">i4").data
         )
         words, is_point = np.empty(sizes.sum() // 8, "<u8"), np.ones(sizes.sum() // 8, bool)
-        at_heads = (offsets[:, None] // 8 + np.arange(_RECORD_HEAD.itemsize // 8)).ravel()
+        at_heads = (offsets[:, None] // 8 + np.arange(RECORD_HEAD.itemsize // 8)).ravel()
         is_point[at_heads] = False
         words[at_heads] = heads.view("<u8")
         words[is_point] = np.ascontiguousarray(rings.points, "<f8").view("<u8").ravel()
@@ -83,10 +83,10 @@ class ShapefileWriter:
     def _write_headers(self) -> None:
         bounds = self._bounds if self._count else np.zeros(4)
         for file in (self._shp, self._shx):
-            length = max(file.tell(), _HEADER)
+            length = max(file.tell(), HEADER)
             file.seek(0)
             file.write(
-                struct.pack(">i20xi", 9994, length // 2) + struct.pack("<ii4d32x", 1000, _POLYGON, *bounds)
+                struct.pack(">i20xi", 9994, length // 2) + struct.pack("<ii4d32x", 1000, POLYGON, *bounds)
             )
         lengths = 33 + 32 * len(self._fields), 1 + sum(field.width for field in self._fields)
         self._dbf.seek(0)
@@ -104,7 +104,8 @@ def _cells(values: np.ndarray, field: Field) -> np.ndarray:
         cut = {text: text.encode()[: field.width].decode(errors="ignore").encode() for text in set(values)}
         joined = b"".join(cut[text].ljust(field.width) for text in values)
         return np.frombuffer(joined, np.uint8).reshape(-1, field.width)
-    left = np.rint(np.abs(values) * 10.0**field.decimals).astype(np.int64)
+    blank = np.isnan(values)
+    left = np.rint(np.abs(np.nan_to_num(values)) * 10.0**field.decimals).astype(np.int64)
     sign = np.where(values < 0, ord("-"), ord(" "))
     cells = np.empty((field.width, len(values)), np.uint8)
     units = field.decimals + (field.decimals > 0)
@@ -116,4 +117,5 @@ def _cells(values: np.ndarray, field: Field) -> np.ndarray:
         left, digit = np.divmod(left, 10)
         cells[-1 - place] = np.where(is_digit, ord("0") + digit, sign)
         sign = np.where(is_digit, sign, ord(" "))
+    cells[:, blank] = ord("*")  # as GDAL writes a null
     return cells.T

@@ -3,6 +3,7 @@
 import logging
 import unicodedata
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,13 @@ import shapely
 
 from treecrown.errors import TreecrownError
 from treecrown.geo.ground import crs_name
-from treecrown.geo.vectors import Layer, open_layer
+from treecrown.geo.layer import Layer
+from treecrown.geo.vectors import open_layer
 from treecrown.util.files import PathLike
 
 log = logging.getLogger(__name__)
 
+_CHUNK = 50_000
 _USUAL_FIELDS = ("stand", "stand_id", "standid", "stand_name", "stand_no", "name", "id")
 
 
@@ -25,6 +28,48 @@ class Stands:
     names: list[str]
     shapes: np.ndarray
     crs: str | None
+
+    @cached_property
+    def index(self) -> shapely.STRtree:
+        shapely.prepare(self.shapes)
+        return shapely.STRtree(self.shapes)
+
+    def members(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Pairs of point and stand. A point on the line between two stands goes to the first."""
+        starts = range(0, len(points) + 1, _CHUNK)
+        point, stand = np.hstack(
+            [self.index.query(shapely.points(points[n : n + _CHUNK])) + np.array([[n], [0]]) for n in starts]
+        )
+        order = np.lexsort((stand, point))
+        point, stand = point[order], stand[order]
+        member = shapely.contains_xy(self.shapes[stand], *points[point].T)
+        rest = np.flatnonzero(~np.isin(point, point[member]))
+        on_line = rest[shapely.intersects_xy(self.shapes[stand[rest]], *points[point[rest]].T)]
+        member[on_line[np.unique(point[on_line], return_index=True)[1]]] = True
+        return point[member], stand[member]
+
+    def together(self) -> "Stands":
+        return Stands(
+            ["all stands" if "all" in self.names else "all"],
+            np.array([shapely.union_all(self.shapes)]),
+            self.crs,
+        )
+
+
+def rows_by_stand(stands: Stands | None, points: np.ndarray) -> list[tuple[str, np.ndarray]]:
+    """Each stand's name, and which of ``points`` are in it. Without stands, all are in one."""
+    if stands is None:
+        return [("all", np.arange(len(points)))]
+    point, stand = stands.members(points)
+    ends = np.cumsum(np.bincount(stand, None, len(stands.names)))[:-1]
+    return list(zip(stands.names, np.split(point[np.argsort(stand, kind="stable")], ends), strict=True))
+
+
+def stand_names(stands: Stands, points: np.ndarray) -> np.ndarray:
+    """The name of the first stand that each point is in, or ""."""
+    names, (point, stand) = np.full(len(points), "", object), stands.members(points)
+    names[point[::-1]] = np.array(stands.names, object)[stand[::-1]]
+    return names
 
 
 def read_stands(
@@ -41,8 +86,8 @@ def read_stands(
     with open_layer(path, layer=layer, encoding=encoding, option=option) as source:
         field = _name_field(source, field)
         number = 0
-        for shapes, values in source.batches(field):
-            for shape, value in zip(source.placed(shapes, crs), values, strict=True):
+        for shapes, columns in source.batches(*[field] if field else []):
+            for shape, value in zip(source.placed(shapes, crs), [*columns, shapes][0], strict=True):
                 number += 1
                 name = _name(value) if field else str(number)
                 source.note("a point, skipped", shape.area == 0)
@@ -52,7 +97,7 @@ def read_stands(
     if not parts:
         raise TreecrownError(f"{path}: holds no polygon. Give --stands a layer of stand polygons.")
     if source.crs is None and crs is not None:
-        log.warning("%s: declares no CRS; taken to be in %s.", path, crs_name(crs))
+        log.warning("%s: declares no CRS; taken to be in %s.", path, crs_name(source.crs_beside(crs)))
     stands = Stands(
         list(parts), np.array([shapely.union_all(p) for p in parts.values()], object), crs or source.crs
     )

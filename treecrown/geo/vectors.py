@@ -1,15 +1,15 @@
-"""Opening vector files as they really arrive, and repairing what is in them."""
+"""Opening vector files as they really arrive."""
 
 import codecs
+import json
 import logging
 import shutil
+import sqlite3
 import tempfile
 import zipfile
 import zlib
-from collections import Counter
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager, suppress
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -18,52 +18,196 @@ import numpy as np
 import shapely
 
 from treecrown.errors import TreecrownError
-from treecrown.geo.ground import is_geographic, move_shapes, parse_crs
+from treecrown.geo import bulk, geopackage
+from treecrown.geo.bulk import BATCH, Raw
+from treecrown.geo.ground import extent, is_geographic, parse_crs
+from treecrown.geo.labelled import boxes, gps, spreadsheet
+from treecrown.geo.labelled.table import Images, Table
+from treecrown.geo.layer import Layer
 from treecrown.util.files import PathLike, decode
 
 log = logging.getLogger(__name__)
 
 _SHAPEFILE_PARTS = (".shp", ".shx", ".dbf", ".prj", ".cpg")
-_MAX_UNZIPPED = 8 * 2**30
-_BATCH = 10_000
+_MAX_UNZIPPED, _MAX_PARSED = 8 * 2**30, 2**26
+_DROPPED = "malformed, dropped by GDAL"
 # Code pages that are often declared, or assumed, for text that is in another.
 _LOOSE_PAGES = ("", "UTF8", "ISO88591", "88591", "LATIN1")
 
 
-@dataclass
-class Layer:
-    """An open vector layer."""
+@contextmanager
+def open_layer(
+    path: PathLike,
+    *,
+    layer: str | None = None,
+    encoding: str | None = None,
+    option: str = "--layer",
+    images: Images | None = None,
+    usual: str | None = None,
+) -> Iterator[Layer]:
+    """Open any format of docs/formats.md. ``option`` is what names the layer; ``usual`` is taken unasked.
 
-    path: str
-    crs: str | None
-    fields: list[str]
-    bounds: tuple[float, ...]
-    _source: Any
-    _raw_text: bool
-    _repairs: Counter[str] = field(default_factory=Counter)
+    ``images`` is given where trees are wanted, and not areas.
+    """
+    from fiona._err import CPLE_BaseError
+    from fiona.errors import FionaError
 
-    def batches(self, attribute: str | None = None) -> Iterator[tuple[np.ndarray, list[Any]]]:
-        """Valid two-dimensional geometries, some thousands at a time, with one attribute of each."""
-        features, total = iter(self._source), 0
-        while True:
-            geometries, values = [], []
-            for feature in islice(features, _BATCH):
-                geometries.append(self._geometry(feature.geometry))
-                values.append(feature.properties[attribute] if attribute else None)
-            if not geometries:
-                break
-            total += len(geometries)
-            shapes = self._repair(np.array(geometries, object))
-            usable = np.flatnonzero(~shapely.is_missing(shapes))
-            yield shapes[usable], [self._text(values[n]) for n in usable]
-        if total < self._declared_count() or (
-            self._source.driver == "ESRI Shapefile" and self._is_cut_short()
-        ):
-            raise TreecrownError(f"{self.path}: is cut short, so features are missing. Copy the file again.")
+    given = Path(path)
+    if not given.exists():
+        raise TreecrownError(f"{path}: no such file. Check the path.")
+    try:
+        codecs.lookup(encoding or "utf-8")
+    except LookupError as error:
+        raise TreecrownError(f"--encoding: '{encoding}' is unknown. Give one such as cp1250.") from error
+    faults = (
+        FionaError,
+        CPLE_BaseError,
+        zipfile.BadZipFile,
+        zlib.error,
+        sqlite3.Error,
+        PermissionError,
+        UnicodeError,
+    )
+    with ExitStack() as stack:
+        try:
+            content = _json_in(given)
+            if table := _table(given, content, layer, option, encoding, images):
+                opened = _in_memory(str(path), table)
+            else:
+                file = _usable_copy(given, layer, option, encoding, stack)
+                opened = _GdalSource(str(path), file, (layer, option, usual), encoding, stack).layer
+                if isinstance(content.get("features"), list):
+                    opened.notes[_DROPPED] = len(content["features"])
+            yield opened
+        except faults as error:
+            raise TreecrownError(
+                f"{path}: cannot be read as a vector layer ({error}). "
+                "Give a whole shapefile, GeoPackage, GeoJSON, KML or CSV file."
+            ) from error
+    opened.tell_notes()
 
-    def note(self, what: str, count: int) -> None:
-        """Count something that was repaired or skipped; one warning lists it all."""
-        self._repairs[what] += int(count)
+
+def _json_in(path: Path) -> dict[str, Any]:
+    if path.suffix.lower().endswith("json") and path.is_file() and path.stat().st_size < _MAX_PARSED:
+        with suppress(ValueError, RecursionError):
+            return content if isinstance(content := json.loads(decode(path.read_bytes())), dict) else {}
+    return {}
+
+
+def _table(
+    path: Path,
+    content: dict[str, Any],
+    layer: str | None,
+    option: str,
+    encoding: str | None,
+    images: Images | None,
+) -> Table | None:
+    """The features of a format that we read ourselves; None for one of GDAL's."""
+    suffix, near = path.suffix.lower(), images or Images()
+    if path.is_dir() and suffix != ".gdb":
+        files = sorted(file for file in path.iterdir() if file.is_file() and not file.name.startswith("."))
+        if voc := [
+            f for f in files if f.suffix.lower() == ".xml" and "<annotation" in decode(f.read_bytes()[:999])
+        ]:
+            return boxes.read_voc(voc, near)
+        if yolo := [f for f in files if f.suffix.lower() == ".txt" and boxes.is_yolo(f)]:
+            return boxes.read_yolo(yolo, near)
+        raise TreecrownError(f"{path}: is a folder without Pascal VOC or YOLO labels. Name the file in it.")
+    if suffix in (".kml", ".kmz"):
+        return gps.read_kml(path, layer, option)
+    if suffix == ".gpx":
+        return gps.read_gpx(path, outlines=images is None)
+    if suffix == ".xml":
+        return boxes.read_voc([path], near)
+    if suffix == ".txt" and boxes.is_yolo(path):
+        return boxes.read_yolo([path], near)
+    if suffix in (".csv", ".tsv", ".txt"):
+        return spreadsheet.read_csv(path, encoding, near)
+    return boxes.read_coco(path, content, near) if "annotations" in content else None
+
+
+def _in_memory(path: str, table: Table) -> Layer:
+    shapes = np.array([*table.shapes, None], object)[:-1]
+    fields = list(dict.fromkeys(name for row in table.rows for name in row if name))
+
+    def read(names: Sequence[str]) -> Iterator[Raw]:
+        yield shapes.copy(), [[row.get(name) for row in table.rows] for name in names]
+
+    return Layer(
+        path, table.crs, fields, tuple(extent(shapes[~shapely.is_missing(shapes)])), read, table.notes
+    )
+
+
+class _GdalSource:
+    """A layer that fiona has opened."""
+
+    def __init__(
+        self,
+        path: str,
+        file: Path,
+        choice: tuple[str | None, str, str | None],
+        encoding: str | None,
+        stack: ExitStack,
+    ) -> None:
+        import fiona
+
+        (wanted, option, usual), suffix = choice, file.suffix.lower()
+        stack.enter_context(fiona.Env(SHAPE_RESTORE_SHX=suffix == ".shp" and not _part(file, ".shx")))
+        self._file, self._raw_text = file, suffix == ".shp" and not encoding and _page_is_loose(file)
+        options: dict[str, Any] = {}
+        if suffix == ".shp":
+            options["encoding"] = "iso-8859-1" if self._raw_text else encoding
+        elif suffix in (".gpkg", ".gdb"):
+            names = [name for name in fiona.listlayers(file) if name != "layer_styles"]
+            options["layer"] = _choose(
+                names, wanted or (usual if usual in names else None), Path(path), option
+            )
+        elif suffix.endswith("json"):
+            options["DATE_AS_STRING"] = "YES"
+        self._source = source = stack.enter_context(fiona.open(file, **options))
+        if source.schema["geometry"] == "None":
+            raise TreecrownError(f"{path}: is a table without geometry. Give a layer of polygons.")
+        bounds = source.bounds if next(iter(source), None) else (np.nan,) * 4
+        crs = parse_crs(source.crs_wkt) if source.crs_wkt else None
+        # GeoJSON without a "crs" member claims degrees, whatever it holds.
+        if crs and (np.abs(bounds) > (360, 90, 360, 90)).any() and is_geographic(crs):
+            crs = None
+        self.layer = Layer(path, crs, list(source.schema["properties"]), bounds, self._read)
+
+    def _read(self, names: Sequence[str]) -> Iterator[Raw]:
+        total, driver = 0, self._source.driver
+        fast: Iterator[Raw | int] = iter([0])
+        if driver == "ESRI Shapefile":
+            fast = bulk.shapefile_batches(self._file, names)
+        elif driver == "GPKG" and not self._has_curves():
+            fast = bulk.geopackage_batches(self._file, self._source.name, names)
+        for item in fast:
+            for batch in self._one_by_one(item, names) if isinstance(item, int) else [item]:
+                total += len(batch[0])
+                yield batch
+        if total < self._declared_count() or (driver == "ESRI Shapefile" and self._is_cut_short()):
+            raise TreecrownError(
+                f"{self.layer.path}: is cut short, so features are missing. Copy the file again."
+            )
+        self.layer.notes[_DROPPED] = max(self.layer.notes[_DROPPED] - total, 0)
+
+    def _has_curves(self) -> bool:
+        with closing(geopackage.connect(self._file)) as base, suppress(sqlite3.OperationalError):
+            return bool(
+                base.execute(
+                    "SELECT 1 FROM gpkg_extensions WHERE extension_name LIKE 'gpkg_geom_%'"
+                ).fetchone()
+            )
+        return False
+
+    def _one_by_one(self, first: int, names: Sequence[str]) -> Iterator[Raw]:
+        features = islice(iter(self._source), first, None)
+        while some := [
+            (_geometry(f.geometry), *(self._text(f.properties[name]) for name in names))
+            for f in islice(features, BATCH)
+        ]:
+            shapes, *columns = zip(*some, strict=True)
+            yield np.array(shapes, object), list(columns)
 
     def _declared_count(self) -> int:
         try:
@@ -72,30 +216,8 @@ class Layer:
             return 0
 
     def _is_cut_short(self) -> bool:
-        with open(self._source.path, "rb") as file:
+        with self._file.open("rb") as file:
             return 2 * int.from_bytes(file.read(28)[24:], "big") > file.seek(0, 2)
-
-    def _geometry(self, geometry: Any) -> shapely.Geometry | None:
-        try:
-            if geometry.type == "Polygon" and len(geometry.coordinates) == 1:
-                return shapely.polygons(np.array(geometry.coordinates[0])[:, :2])
-            return shapely.force_2d(shapely.geometry.shape(geometry))
-        except (AttributeError, ValueError, TypeError, IndexError, shapely.errors.ShapelyError):
-            return None
-
-    def _repair(self, shapes: np.ndarray) -> np.ndarray:
-        shapes[~np.isfinite(shapely.length(shapes))] = None
-        broken = ~shapely.is_valid(shapes) & ~shapely.is_missing(shapes)
-        shapes[broken] = shapely.make_valid(shapes[broken], method="structure", keep_collapsed=False)
-        for n in np.flatnonzero(shapely.get_type_id(shapes) == shapely.GeometryType.GEOMETRYCOLLECTION):
-            shapes[n] = shapely.union_all([p for p in shapely.get_parts(shapes[n]) if p.area > 0])
-        useless = (
-            shapely.is_missing(shapes) | shapely.is_empty(shapes) | (shapely.get_dimensions(shapes) == 1)
-        )
-        shapes[useless] = None
-        self.note("invalid, repaired", (broken & ~useless).sum())
-        self.note("null, empty or a line, skipped", useless.sum())
-        return shapes
 
     def _text(self, value: Any) -> Any:
         if not (self._raw_text and isinstance(value, str)):
@@ -104,81 +226,19 @@ class Layer:
         try:
             return raw.decode("utf-8")
         except UnicodeDecodeError:
-            self.note("named in an undeclared code page, read as Windows-1252 (--encoding sets another)", 1)
+            self.layer.note(
+                "named in an undeclared code page, read as Windows-1252 (--encoding sets another)", 1
+            )
             return raw.decode("cp1252", "replace")
 
-    def placed(self, shapes: np.ndarray, crs: str | None) -> np.ndarray:
-        """``shapes`` of this layer, in ``crs``. Without a CRS of its own it is taken to be in that one."""
-        try:
-            moved = move_shapes(shapes, self.crs, crs)
-        except TreecrownError as error:
-            raise TreecrownError(f"{self.path}: {error}") from error
-        return moved if moved is shapes else shapely.make_valid(moved, method="structure")
 
-
-@contextmanager
-def open_layer(
-    path: PathLike, *, layer: str | None = None, encoding: str | None = None, option: str = "--layer"
-) -> Iterator[Layer]:
-    """Open a shapefile (also zipped), GeoPackage, FlatGeobuf or GeoJSON. ``option`` names the layer."""
-    import fiona
-    from fiona._err import CPLE_BaseError
-    from fiona.errors import FionaError
-
-    given = Path(path)
-    if not given.is_file():
-        raise TreecrownError(f"{path}: no such file. Check the path.")
-    with ExitStack() as stack:
-        try:
-            codecs.lookup(encoding or "utf-8")
-        except LookupError as error:
-            raise TreecrownError(f"--encoding: '{encoding}' is unknown. Give one such as cp1250.") from error
-        try:
-            file = _usable_copy(given, layer, option, encoding, stack)
-            is_shapefile = file.suffix.lower() == ".shp"
-            stack.enter_context(fiona.Env(SHAPE_RESTORE_SHX=is_shapefile and not _part(file, ".shx")))
-            options: dict[str, Any] = {}
-            raw_text = is_shapefile and not encoding and _page_is_loose(file)
-            if is_shapefile:
-                options["encoding"] = "iso-8859-1" if raw_text else encoding
-            elif file.suffix.lower() == ".gpkg":
-                names = [name for name in fiona.listlayers(file) if name != "layer_styles"]
-                options["layer"] = _choose(names, layer, given, option)
-            elif file.suffix.lower().endswith("json"):
-                options["DATE_AS_STRING"] = "YES"
-            source = stack.enter_context(fiona.open(file, **options))
-            if source.schema["geometry"] == "None":
-                raise TreecrownError(f"{path}: is a table without geometry. Give a layer of polygons.")
-            bounds = source.bounds if next(iter(source), None) else (np.nan,) * 4
-            crs = parse_crs(source.crs_wkt) if source.crs_wkt else None
-            # GeoJSON without a "crs" member claims degrees, whatever it holds.
-            if crs and (np.abs(bounds) > (360, 90, 360, 90)).any() and is_geographic(crs):
-                crs = None
-            opened = Layer(str(path), crs, list(source.schema["properties"]), bounds, source, raw_text)
-            yield opened
-        except (
-            FionaError,
-            CPLE_BaseError,
-            zipfile.BadZipFile,
-            zlib.error,
-            PermissionError,
-            UnicodeError,
-        ) as error:
-            raise TreecrownError(
-                f"{path}: cannot be read as a vector layer ({error}). "
-                "Give a whole shapefile, GeoPackage, FlatGeobuf or GeoJSON."
-            ) from error
-    if repairs := [f"{count} {what}" for what, count in opened._repairs.items() if count]:
-        log.warning("%s: features: %s.", path, "; ".join(repairs))
-
-
-def without_duplicates(shapes: np.ndarray, layer: Layer) -> np.ndarray:
-    """Each geometry once, in its first place."""
-    firsts: dict[bytes, int] = {}
-    for n, key in enumerate(shapely.to_wkb(shapely.normalize(shapes))):
-        firsts.setdefault(key, n)
-    layer.note("duplicate, skipped", len(shapes) - len(firsts))
-    return shapes[list(firsts.values())]
+def _geometry(geometry: Any) -> shapely.Geometry | None:
+    try:
+        if geometry.type == "Polygon" and len(geometry.coordinates) == 1:
+            return shapely.polygons(np.array(geometry.coordinates[0])[:, :2])
+        return shapely.force_2d(shapely.geometry.shape(geometry))
+    except (AttributeError, ValueError, TypeError, IndexError, shapely.errors.ShapelyError):
+        return None
 
 
 def _part(shp: Path, suffix: str) -> Path | None:
@@ -214,19 +274,27 @@ def _usable_copy(path: Path, layer: str | None, option: str, encoding: str | Non
     if suffix == ".zip":
         with zipfile.ZipFile(path) as archive:
             members = [m for m in archive.infolist() if not Path(m.filename).name.startswith(".")]
+            base = [m for m in members if Path(m.filename).parent.suffix.lower() == ".gdb" and not m.is_dir()]
             found = {Path(m.filename).stem: m for m in members if m.filename.lower().endswith(".shp")}
-            stem = found[_choose(sorted(found), layer, path, option)].filename[:-4]
-            parts = [
-                m for m in members if m.filename[:-4] == stem and m.filename[-4:].lower() in _SHAPEFILE_PARTS
-            ]
+            if base and not found:
+                copy = scratch() / "layers.gdb"
+                copy.mkdir()
+                parts = {m: copy / Path(m.filename).name for m in base}
+            else:
+                stem, copy = (
+                    found[_choose(sorted(found), layer, path, option)].filename[:-4],
+                    scratch() / "layer.shp",
+                )
+                own = [
+                    m
+                    for m in members
+                    if m.filename[:-4] == stem and m.filename[-4:].lower() in _SHAPEFILE_PARTS
+                ]
+                parts = {m: copy.with_suffix(m.filename[-4:].lower()) for m in own}
             if sum(m.file_size for m in parts) > _MAX_UNZIPPED or any(m.flag_bits & 1 for m in parts):
                 raise TreecrownError(f"{path}: is encrypted, or unpacks to more than 8 GB. Unzip it first.")
-            copy = scratch() / "layer.shp"
-            for member in parts:
-                with (
-                    archive.open(member) as source,
-                    copy.with_suffix(member.filename[-4:].lower()).open("wb") as out,
-                ):
+            for member, target in parts.items():
+                with archive.open(member) as source, target.open("wb") as out:
                     shutil.copyfileobj(source, out)
             return copy
     if suffix == ".shp" and not _part(path, ".shx"):

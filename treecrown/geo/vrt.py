@@ -1,11 +1,16 @@
-"""The files behind a VRT."""
+"""The files behind a VRT, and VRTs of our own that present files as plain bands."""
 
 import os
+from collections.abc import Sequence
+from html import escape
+from typing import NamedTuple
 from xml.etree import ElementTree
 
 import numpy as np
 import rasterio
+import shapely
 from rasterio import Affine
+from rasterio.dtypes import dtype_rev, typename_fwd
 from rasterio.errors import RasterioError
 
 # What a VRT that only lays files side by side says about each of them.
@@ -20,8 +25,12 @@ def _parse(path: str) -> ElementTree.Element | None:
 
 
 def _resolve(vrt: str, name: ElementTree.Element) -> str:
-    folder = os.path.dirname(vrt) if name.get("relativeToVRT") == "1" else ""
-    return os.path.abspath(os.path.join(folder, name.text or ""))
+    text = name.text or ""
+    if text.startswith("/vsi"):
+        return text
+    return os.path.abspath(
+        os.path.join(os.path.dirname(vrt) if name.get("relativeToVRT") == "1" else "", text)
+    )
 
 
 def source_files(path: str) -> list[str]:
@@ -34,7 +43,7 @@ def source_files(path: str) -> list[str]:
 def tiles_of(path: str) -> list[str]:
     """The tiles of a VRT that merely joins them, so that each can fail or change on its own.
 
-    A VRT that crops, reorders, rescales, names or places its sources is a raster in its own right.
+    A VRT that crops, reorders, rescales, names, places or overlays its sources is a raster in its own right.
     """
     root = _parse(path)
     tiles = source_files(path)
@@ -50,9 +59,18 @@ def tiles_of(path: str) -> list[str]:
             return [path]
     try:
         with rasterio.open(path) as mosaic:
-            return tiles if all(_is_whole(path, mosaic, s) for s in sources[0]) else [path]
+            if not all(_is_whole(path, mosaic, s) for s in sources[0]):
+                return [path]
     except (RasterioError, KeyError, ValueError):
         return [path]
+    x, y, width, height = np.array([_rectangle(s.findall("DstRect")[0]) for s in sources[0]]).T
+    places = shapely.box(x + 0.1, y + 0.1, x + width - 0.1, y + height - 0.1)
+    overlaid = shapely.STRtree(places).query(places).shape[1] > len(places)
+    return [path] if overlaid or any(tile.lower().endswith(".vrt") for tile in tiles) else tiles
+
+
+def _rectangle(element: ElementTree.Element) -> list[float]:
+    return [float(element.attrib[key]) for key in ("xOff", "yOff", "xSize", "ySize")]
 
 
 def _is_whole(vrt: str, mosaic: rasterio.DatasetReader, source: ElementTree.Element) -> bool:
@@ -60,13 +78,13 @@ def _is_whole(vrt: str, mosaic: rasterio.DatasetReader, source: ElementTree.Elem
     name, cut, place = (source.find(tag) for tag in ("SourceFilename", "SrcRect", "DstRect"))
     if name is None or cut is None or place is None:
         return False
-    x, y, width, height = (float(place.attrib[key]) for key in ("xOff", "yOff", "xSize", "ySize"))
+    x, y, width, height = _rectangle(place)
     try:
         with rasterio.open(_resolve(vrt, name)) as tile:
             scale = Affine.scale(width / tile.width, height / tile.height)
             shown = ~tile.transform @ mosaic.transform @ Affine.translation(x, y) @ scale
             return bool(
-                [float(cut.attrib[key]) for key in ("xSize", "ySize")] == [tile.width, tile.height]
+                _rectangle(cut) == [0, 0, tile.width, tile.height]
                 and min(x, y, mosaic.width - x - width, mosaic.height - y - height) > -1
                 and np.allclose(shown, Affine.identity(), atol=0.01)
                 and (tile.crs, tile.count) == (mosaic.crs, mosaic.count)
@@ -75,3 +93,62 @@ def _is_whole(vrt: str, mosaic: rasterio.DatasetReader, source: ElementTree.Elem
             )
     except RasterioError:
         return True  # the run reports it by name
+
+
+class Band(NamedTuple):
+    """One band of a file."""
+
+    source: str
+    number: int
+    size: tuple[int, int]
+    transform: Affine
+    name: str | None = None
+    nodata: float | None = None
+    component: int = 0
+    """Of a paletted band: 1 to 4 for its red, green, blue and alpha."""
+
+
+def text_of(
+    bands: Sequence[Band], size: tuple[int, int], transform: Affine, crs: str | None, dtype: str
+) -> str:
+    """A VRT that stacks ``bands`` on one grid. GDAL opens the text as it would a file's name."""
+    parts = [f'<VRTDataset rasterXSize="{size[0]}" rasterYSize="{size[1]}">']
+    if crs:
+        parts.append(f"<SRS>{escape(crs)}</SRS>")
+    if not transform.is_identity:
+        parts.append(f"<GeoTransform>{','.join(map(repr, transform.to_gdal()))}</GeoTransform>")
+    for number, band in enumerate(bands, 1):
+        place, (width, height) = ~transform @ band.transform, band.size
+        x, y, wide, high = (round(v, 6) for v in (place.c, place.f, place.a * width, place.e * height))
+        known = band.nodata is not None
+        parts += [
+            f'<VRTRasterBand dataType="{typename_fwd[dtype_rev[dtype]]}" band="{number}">',
+            f"<Description>{escape(band.name)}</Description>" if band.name else "",
+            f"<NoDataValue>{band.nodata}</NoDataValue>" * (known and not band.component),
+            f'<ComplexSource><SourceFilename shared="0">{escape(band.source)}</SourceFilename>',
+            f'<SourceBand>{band.number}</SourceBand><SrcRect xOff="0" yOff="0" xSize="{width}" ySize="{height}"/>',
+            f'<DstRect xOff="{x}" yOff="{y}" xSize="{wide}" ySize="{high}"/>',
+            f"<NODATA>{band.nodata}</NODATA>" * known,
+            f"<ColorTableComponent>{band.component}</ColorTableComponent>" * bool(band.component),
+            "</ComplexSource></VRTRasterBand>",
+        ]
+    return "".join([*parts, "</VRTDataset>"])
+
+
+def plain_view(path: str, source: rasterio.DatasetReader) -> str | None:
+    """A VRT of a file with a palette or with bands of several types; None for any other."""
+    size, place = (source.width, source.height), source.transform
+    if source.count and source.colorinterp[0].name == "palette":
+        clear = source.nodata is not None or any(entry[3] == 0 for entry in source.colormap(1).values())
+        bands = [
+            Band(path, 1, size, place, "alpha" if n == 4 else None, source.nodata, n)
+            for n in range(1, 4 + clear)
+        ]
+        dtype = "uint8"
+    elif len(set(source.dtypes)) > 1:
+        about = zip(source.indexes, source.descriptions, source.nodatavals, strict=True)
+        bands = [Band(path, n, size, place, name, nodata) for n, name, nodata in about]
+        dtype = np.result_type(*source.dtypes).name
+    else:
+        return None
+    return text_of(bands, size, place, source.crs.to_wkt() if source.crs else None, dtype)

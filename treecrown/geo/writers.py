@@ -1,5 +1,6 @@
 """Writing a polygon layer in the format that its extension names."""
 
+import logging
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack
 from itertools import chain, islice
@@ -11,10 +12,14 @@ import rasterio
 import shapely
 
 from treecrown.errors import TreecrownError
-from treecrown.geo.ground import crs_name
+from treecrown.geo.geopackage import layer_name
+from treecrown.geo.ground import crs_name, esri_loses, lon_lat, parse_crs, prj_text, same_crs
 from treecrown.geo.shapefile import Field, ShapefileWriter
 from treecrown.rings import Rings
+from treecrown.util.alerts import alert
 from treecrown.util.files import PathLike
+
+log = logging.getLogger(__name__)
 
 DRIVERS = {".shp": "ESRI Shapefile", ".gpkg": "GPKG", ".fgb": "FlatGeobuf", ".geojson": "GeoJSON"}
 Batch = tuple[Rings, Mapping[str, np.ndarray]]
@@ -25,10 +30,28 @@ def check_format(path: PathLike, crs: str | None = None) -> None:
     suffix = Path(path).suffix.lower()
     if suffix not in DRIVERS:
         raise TreecrownError(f"{path}: has no known extension. End the name with {', '.join(DRIVERS)}.")
-    if suffix == ".geojson" and crs and not crs_name(crs).startswith(("EPSG:", "OGC:")):
+    if (
+        suffix == ".geojson"
+        and crs
+        and not (crs_name(crs).startswith(("EPSG:", "OGC:")) and same_crs(crs, parse_crs(crs_name(crs))))
+    ):
         raise TreecrownError(
             f"{path}: GeoJSON cannot name the CRS '{crs_name(crs)}'. Use .gpkg, or --out-crs."
         )
+
+
+def tell_caveats(path: PathLike, crs: str | None) -> None:
+    """Say what other programs may make wrongly of this format in this CRS."""
+    suffix = Path(path).suffix.lower()
+    if crs and suffix == ".shp" and (gap := esri_loses(crs)):
+        alert(
+            log,
+            "%s: its CRS has a datum shift that an ESRI .prj cannot hold. QGIS and GDAL read ours; a program "
+            "that ignores the shift puts the layer some %.0f m off. Write a .gpkg, or give --out-crs.",
+            *(path, gap),
+        )
+    if crs and suffix == ".geojson" and not same_crs(crs, lon_lat()):
+        log.info("%s: is in %s. Web maps need degrees: give --out-crs EPSG:4326.", path, crs_name(crs))
 
 
 def write_raster(path: Path, pixels: np.ndarray, crs: str, corner: tuple[float, float], size: float) -> None:
@@ -59,14 +82,31 @@ def write_rings(path: Path, crs: str | None, fields: list[Field], batches: Itera
 
 
 def write_shapes(
-    path: Path, crs: str | None, fields: list[Field], shapes: Iterable[shapely.Geometry], rows: Iterable[Any]
+    path: Path,
+    crs: str | None,
+    fields: list[Field],
+    shapes: Iterable[shapely.Geometry],
+    rows: Iterable[Any],
+    kind: str | None = None,
 ) -> None:
-    """Write points, or polygons of any kind, with a row of attributes each. Failure is an ``OSError``."""
-    shapes = list(shapes)
-    kind = "Point" if shapes and shapes[0].geom_type == "Point" else "Polygon"
-    if any(shape.geom_type == "MultiPolygon" for shape in shapes):
-        kind, shapes = "MultiPolygon", [shapely.multipolygons(shapely.get_parts(shape)) for shape in shapes]
-    _write(path, crs, kind, fields, zip(map(shapely.geometry.mapping, shapes), rows, strict=True))
+    """Write points or polygons, with a row of attributes each. Failure is an ``OSError``.
+
+    If their ``kind`` is given (Point, Polygon or MultiPolygon), they are not all held at once.
+    """
+    if kind is None:
+        shapes = list(shapes)
+        kind = min((shape.geom_type for shape in shapes), default="Polygon")
+    _write(path, crs, kind, fields, zip((_mapping(shape, kind) for shape in shapes), rows, strict=True))
+
+
+def _mapping(shape: shapely.Geometry, kind: str) -> dict[str, Any]:
+    if kind == "Point":
+        return {"type": kind, "coordinates": shapely.get_coordinates(shape)[0].tolist()}
+    if kind == "Polygon" and not shapely.get_num_interior_rings(shape):
+        return {"type": kind, "coordinates": [shapely.get_coordinates(shape).tolist()]}
+    return shapely.geometry.mapping(
+        shapely.multipolygons(shapely.get_parts(shape)) if kind == "MultiPolygon" else shape
+    )
 
 
 def _write(
@@ -93,18 +133,26 @@ def _write(
         nonlocal count
         for geometry, values in chain(first, features):
             count += 1
-            properties = fiona.Properties(**dict(zip(names, values, strict=True)))
+            properties = fiona.Properties(
+                **{n: v if v == v else None for n, v in zip(names, values, strict=True)}
+            )
             yield fiona.Feature(
                 fiona.Geometry(geometry["coordinates"], geometry["type"]), properties=properties
             )
 
+    named = {"layer": layer_name(path)} if driver == "GPKG" else {}
+    written = crs
     if driver == "GeoJSON" and crs:
-        crs = crs_name(crs)
+        written = crs_name(crs)
+        if written in ("EPSG:4326", "OGC:CRS84"):
+            options |= {"RFC7946": "YES", "COORDINATE_PRECISION": "11"}
     try:
-        with fiona.open(path, "w", driver, schema, crs=crs, **options) as layer:
+        with fiona.open(path, "w", driver, schema, crs=written, **named, **options) as layer:
             layer.writerecords(records())
-        with fiona.open(path) as layer:  # some drivers say nothing of a full disk
+        with fiona.open(path, **named) as layer:  # some drivers say nothing of a full disk
             if (sum(1 for _ in layer) if driver == "FlatGeobuf" else len(layer)) != count:
                 raise OSError("it came out incomplete")
     except (FionaError, CPLE_BaseError, RuntimeError) as error:
         raise OSError(str(error)) from error
+    if driver == "ESRI Shapefile" and crs:
+        path.with_suffix(".prj").write_text(prj_text(crs), "utf-8")

@@ -1,6 +1,9 @@
 """Counting crowns into stands as they stream past."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, make_dataclass
+from functools import cache
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import shapely
@@ -11,6 +14,7 @@ from treecrown.inventory.spacing import Spacing
 
 # A stand that only grazes the imagery, by less than this share, is unimaged.
 _SLIVER = 1e-6
+_TOP_TREES = 100
 DIAMETER_EDGES = np.concatenate([np.arange(0, 40, 0.25), np.arange(40, 402, 2)])
 """The bins of ``StandStats.diameters``; the last one takes all that is larger."""
 
@@ -32,6 +36,25 @@ class StandStats:
     sd_diam_m: float | None = None
     mean_spacing_m: float | None = None
 
+    if TYPE_CHECKING:  # the columns that ``stand_stats`` adds when they are asked for
+
+        def __getattr__(self, name: str) -> Any: ...
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return stand_stats, (vars(self),)
+
+
+def stand_stats(columns: Mapping[str, Any]) -> StandStats:
+    """A row with these columns. Those that ``StandStats`` lacks become further fields, after its own."""
+    own = {column.name for column in fields(StandStats)}
+    return _with_columns(tuple(name for name in columns if name not in own))(**columns)
+
+
+@cache
+def _with_columns(names: tuple[str, ...]) -> type[StandStats]:
+    more = [(name, Any, None) for name in names]
+    return make_dataclass("StandStats", more, bases=(StandStats,), frozen=True) if names else StandStats
+
 
 @dataclass
 class Census:
@@ -39,6 +62,7 @@ class Census:
 
     ground: Ground
     stands: Stands | None
+    with_heights: bool = False
     outside: int = 0
     """Crowns whose centre is in no stand."""
     _spacing: Spacing = field(default_factory=Spacing)
@@ -48,19 +72,32 @@ class Census:
         self._sums = np.zeros((3, len(self._names)))  # count, area, diameter
         self._covered = np.zeros(len(self._names))
         self.diameters = np.zeros((len(self._names), len(DIAMETER_EDGES)), np.int32)
-        if self.stands:
-            shapely.prepare(self.stands.shapes)
-            self._index = shapely.STRtree(self.stands.shapes)
+        self._heights: list[tuple[np.ndarray, np.ndarray]] = [
+            (np.empty(0, np.int32), np.empty(0, np.float32))
+        ]
 
-    def add(self, centres: np.ndarray, areas: np.ndarray, shapes: np.ndarray | None) -> np.ndarray:
+    def add(
+        self,
+        centres: np.ndarray,
+        areas: np.ndarray,
+        shapes: np.ndarray | None,
+        heights: np.ndarray | None = None,
+    ) -> np.ndarray:
         """Count crowns (areas in m²), and return each one's stand. Only stands need the ``shapes``."""
-        crown, stand = self._members(centres)
+        crown, stand = (
+            self.stands.members(centres)
+            if self.stands
+            else (np.arange(len(centres)), np.zeros(len(centres), int))
+        )
         diameters = 2 * np.sqrt(areas[crown] / np.pi)
         for sums, values in zip(self._sums, (None, areas[crown], diameters), strict=True):
             sums += np.bincount(stand, values, len(sums))
         np.add.at(self.diameters, (stand, np.searchsorted(DIAMETER_EDGES, diameters, "right") - 1), 1)
         self._spacing.add(self.ground.positions(centres[crown]), stand)
         self.cover(shapes, areas)
+        if heights is not None:
+            known = np.isfinite(heights[crown])
+            self._heights.append((stand[known].astype(np.int32), heights[crown][known].astype(np.float32)))
         names = np.full(len(centres), "", object)
         names[crown[::-1]] = np.array(self._names, object)[stand[::-1]]
         self.outside += int(np.sum(names == ""))
@@ -71,26 +108,13 @@ class Census:
         if self.stands is None or shapes is None:
             self._covered += areas.sum()
             return
-        crown, stand = self._index.query(shapes)
+        crown, stand = self.stands.index.query(shapes)
         near = shapely.intersects(self.stands.shapes[stand], shapes[crown])
         crown, stand, share = crown[near], stand[near], np.ones(near.sum())
         cut = ~shapely.contains(self.stands.shapes[stand], shapes[crown])
         inside = shapely.intersection(self.stands.shapes[stand[cut]], shapes[crown[cut]])
         share[cut] = shapely.area(inside) / np.maximum(shapely.area(shapes[crown[cut]]), 1e-300)
         self._covered += np.bincount(stand, share * areas[crown], len(self._covered))
-
-    def _members(self, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Pairs of crown and stand. A centre on the line between two stands goes to the first."""
-        if self.stands is None:
-            return np.arange(len(centres)), np.zeros(len(centres), int)
-        crown, stand = self._index.query(shapely.points(centres))
-        order = np.lexsort((stand, crown))
-        crown, stand = crown[order], stand[order]
-        member = shapely.contains_xy(self.stands.shapes[stand], *centres[crown].T)
-        rest = np.flatnonzero(~np.isin(crown, crown[member]))
-        on_line = rest[shapely.intersects_xy(self.stands.shapes[stand[rest]], *centres[crown[rest]].T)]
-        member[on_line[np.unique(crown[on_line], return_index=True)[1]]] = True
-        return crown[member], stand[member]
 
     def rows(
         self, footprint: shapely.Geometry | None, hull: shapely.Geometry | None = None
@@ -113,7 +137,24 @@ class Census:
                 rows.append(StandStats(name, area_source="not_imaged", imaged_pct=0.0))
             else:
                 rows.append(self._row(n, imaged, source, share, spacings[n]))
-        return rows
+        return self._with_heights(rows) if self.with_heights else rows
+
+    def _with_heights(self, rows: list[StandStats]) -> list[StandStats]:
+        """Top height is the mean of the 100 tallest trees a hectare, on the share of the stand that has heights."""
+        stands, heights = map(np.concatenate, zip(*self._heights, strict=True))
+        groups = np.split(
+            heights[np.lexsort((-heights, stands))], np.cumsum(np.bincount(stands, None, len(rows)))[:-1]
+        )
+        extended = []
+        for row, own in zip(rows, groups, strict=True):
+            mean = top = None
+            if row.count and len(own):
+                tallest = max(round(_TOP_TREES * (row.area_ha or 0) * len(own) / row.count), 1)
+                mean, top = (round(float(some.mean(dtype=float)), 4) for some in (own, own[:tallest]))
+            extended.append(
+                stand_stats(vars(row) | {"mean_height_m": mean, "top_height_m": top if row.area_ha else None})
+            )
+        return extended
 
     def _row(self, n: int, area: float, source: str, share: float | None, spacing: float) -> StandStats:
         (count, areas, diameters), covered = self._sums[:, n].tolist(), float(self._covered[n])

@@ -1,24 +1,27 @@
 """``evaluate``: how well crowns agree with labelled trees."""
 
 import logging
-import os
-import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 import shapely
 
 from treecrown.errors import TreecrownError
-from treecrown.formats.record import read_record
-from treecrown.geo.ground import Ground, centres, extent
-from treecrown.geo.labels import Trees, read_area, read_trees
+from treecrown.geo.ground import Ground, extent
+from treecrown.geo.labelled.table import Images
+from treecrown.geo.labels import read_area, tell_assumed_crs, why_astray
+from treecrown.geo.replacing import check_output, replacing_layer
 from treecrown.geo.shapefile import Field
-from treecrown.geo.writers import check_format, write_shapes
+from treecrown.geo.store import Store, chunks, store_trees
+from treecrown.geo.vectors import open_layer
+from treecrown.geo.writers import check_format, tell_caveats, write_shapes
 from treecrown.inventory import matching
+from treecrown.inventory.layers import footprint_of, inside, open_crowns
 from treecrown.inventory.matching import Pairs
-from treecrown.inventory.stats import footprint_of
-from treecrown.util.files import PathLike, cannot_write, refuse_to_clobber
+from treecrown.util.files import PathLike
 
 log = logging.getLogger(__name__)
 
@@ -61,71 +64,78 @@ def evaluate(
         raise TreecrownError(f"--iou is {iou:g}. Give a number above 0, at most 1.")
     if distance is not None and not 0 < distance <= 1000:
         raise TreecrownError(f"--distance is {distance:g}. Give a number of metres above 0, at most 1000.")
-    if output:
-        check_format(output)
-        refuse_to_clobber(output, [crowns, labels, area])
-        if Path(output).exists() and not overwrite:
-            raise TreecrownError(f"{output}: already exists. Pass --overwrite to replace it.")
-    found, record = read_trees(crowns, layer=crowns_layer, option="--crowns-layer"), read_record(crowns)
-    truth = read_trees(labels, layer=layer)
-    crs = (
-        record.crs if record and not (record.crs and found.layer.crs) else found.layer.crs or truth.layer.crs
-    )
-    truth = truth.to(crs)
-    region = footprint_of(crowns, record, crs, extent(found.shapes))
+    target = check_output(output, [crowns, labels, area], overwrite) if output else None
+    with open_crowns(crowns, crowns_layer) as (ours, record), ThreadPoolExecutor(1) as aside:
+        images = Images([entry["path"] for entry in record.inputs], record.crs) if record else Images()
+        with open_layer(labels, layer=layer, images=images) as theirs:
+            crs = ours.crs if record else ours.crs or theirs.crs
+            tell_assumed_crs(theirs, crs)
+            reading = aside.submit(store_trees, ours, crs)
+            truth, found = store_trees(theirs, crs), reading.result()
+    region = footprint_of(crowns, record, crs, found.extent)
     if region is None:
         log.warning("%s: has no run record, so every label is taken to be on imagery.", crowns)
     if area:
         region = read_area(area, crs) if region is None else region & read_area(area, crs)
-    scored = [_inside(trees.shapes, region) for trees in (found, truth)]
-    apart = shapely.box(*extent(found.shapes)), shapely.box(*extent(truth.shapes))
-    astray = not scored[1].any() or (region is None and not truth.layer.crs and shapely.disjoint(*apart))
-    if astray and len(truth.shapes) and (len(found.shapes) or area):
+    in_area, wanted = inside(found.centres, region), inside(truth.centres, region)
+    around = shapely.box(*found.extent) if region is None else region
+    astray = not wanted.any() or (
+        region is None and not theirs.crs and shapely.disjoint(around, shapely.box(*truth.extent))
+    )
+    if astray and len(truth) and (len(found) or area):
         raise TreecrownError(
             f"{labels}: no label lies on the imagery of {crowns}{f' within {area}' if area else ''}. "
-            "Check that the files belong together, and their coordinate systems."
+            f"{why_astray(theirs, around, crs)}Check that the files belong together, and their coordinate systems."
         )
-    if not scored[1].all():
-        log.info("%d labels are outside the scored area, and left out.", np.sum(~scored[1]))
-    ground = Ground(crs, extent(np.concatenate([found.shapes[scored[0]], truth.shapes[scored[1]]])))
-    result, pairs, counted = compare(found, truth, ground, iou=iou, distance=distance, scored=scored)
-    if output:
-        _write_matches(Path(output), crs, found.shapes, truth.shapes, pairs, counted, scored[1], ground)
+    if not wanted.all():
+        log.info("%d labels are outside the scored area, and left out.", np.sum(~wanted))
+    spots = np.concatenate([found.centres[in_area], truth.centres[wanted]])
+    ground = Ground(
+        crs, extent(shapely.points([spots.min(axis=0), spots.max(axis=0)] if len(spots) else spots))
+    )
+    result, pairs, counted = _compare(found, truth, ground, (iou, distance), in_area, wanted)
+    if target:
+        _write_matches(target, found, truth, pairs, counted, wanted, ground)
     return result
 
 
-def _inside(shapes: np.ndarray, region: shapely.Geometry | None) -> np.ndarray:
-    if region is None:
-        return np.ones(len(shapes), bool)
-    shapely.prepare(region)
-    return shapely.intersects_xy(region, *centres(shapes).T)
+def _by_outline(found: Store, truth: Store, iou: float | None) -> tuple[Pairs, Pairs]:
+    """The pairs that reach ``iou``, and those where the crown holds the label's centre. A district at a time."""
+
+    def district(rows: np.ndarray) -> tuple[Pairs, Pairs]:
+        bounds = found.bounds[rows]
+        others = truth.near(np.append(bounds[:, :2].min(axis=0), bounds[:, 2:].max(axis=0)))
+        shapes, boxes = found.shapes(rows), "boxes" in (found.kind, truth.kind)
+        pairs = matching.by_outline(shapes, truth.shapes(others), iou, boxes=boxes) if iou else Pairs.join([])
+        return pairs.among(rows, others), matching.holding(shapes, truth.centres[others]).among(rows, others)
+
+    with ThreadPoolExecutor(2) as threads:
+        parts = list(threads.map(district, chunks(found.centres)))
+    return Pairs.join(part[0] for part in parts), Pairs.join(part[1] for part in parts)
 
 
-def compare(
-    found: Trees,
-    truth: Trees,
+def _compare(
+    found: Store,
+    truth: Store,
     ground: Ground,
-    *,
-    iou: float = 0.5,
-    distance: float | None = None,
-    scored: list[np.ndarray] | None = None,
+    rule: tuple[float, float | None],
+    in_area: np.ndarray,
+    wanted: np.ndarray,
 ) -> tuple[Evaluation, Pairs, np.ndarray]:
-    """The figures, the matches and the crowns that counted. ``scored`` masks the crowns and the labels."""
-    crowns, labels = found.shapes, truth.shapes
-    in_area, wanted = scored or (np.ones(len(crowns), bool), np.ones(len(labels), bool))
-    kinds, unit = {found.kind, truth.kind}, "m" if ground.crs else "px"
-    crown_areas, label_areas = ground.areas(crowns), ground.areas(labels)
+    """The figures, the matches and the crowns that counted. ``rule`` is the IoU, or else the distance."""
+    (iou, distance), kinds, unit = rule, {found.kind, truth.kind}, "m" if ground.crs else "px"
+    crown_areas, label_areas = (trees.areas * ground.area_scale(trees.centres) for trees in (found, truth))
     by_distance = distance is not None or "points" in kinds
+    pairs, held = _by_outline(found, truth, None if by_distance else iou)
     if by_distance:
-        distance = distance or _usual_distance(np.concatenate([crown_areas, label_areas]), truth, len(crowns))
-        pairs = matching.near(ground.positions(centres(crowns)), ground.positions(centres(labels)), distance)
+        distance = distance or _usual_distance(np.concatenate([crown_areas, label_areas]), truth, len(found))
+        pairs = matching.near(ground.positions(found.centres), ground.positions(truth.centres), distance)
         criterion = f"centres within {distance:.3g} {unit}"
     else:
-        pairs = matching.by_outline(crowns, labels, iou, boxes="boxes" in kinds)
         criterion = f"{'box IoU' if 'boxes' in kinds else 'IoU'} of at least {iou:g}"
     pairs, counted = matching.settle(pairs, in_area, wanted)
     matched, n_crowns, n_labels = len(pairs.crowns), int(counted.sum()), int(wanted.sum())
-    correct, false, missed, joined = matching.detections(crowns, centres(labels), pairs, counted, wanted)
+    correct, false, missed, joined = matching.detections(held, pairs, counted, wanted)
     if truth.kind == "boxes" and found.kind != "boxes":
         label_areas = label_areas * np.pi / 4
     total = label_areas[wanted].sum() if found.kind != "points" else 0
@@ -153,49 +163,48 @@ def compare(
     return result, pairs, counted
 
 
-def _usual_distance(areas: np.ndarray, truth: Trees, crowns: int) -> float:
+def _usual_distance(areas: np.ndarray, truth: Store, crowns: int) -> float:
     if areas.any():
         return float(f"{matching.POINT_REACH * np.sqrt(np.median(areas[areas > 0]) / np.pi):.2g}")
-    if crowns and len(truth.shapes):
+    if crowns and len(truth):
         raise TreecrownError(
-            f"{truth.layer.path}: both layers are points. Say how near is a match, with --distance."
+            f"{truth.path}: both layers are points. Say how near is a match, with --distance."
         )
     return 1.0
 
 
 def _write_matches(
     path: Path,
-    crs: str | None,
-    crowns: np.ndarray,
-    labels: np.ndarray,
+    found: Store,
+    truth: Store,
     pairs: Pairs,
     counted: np.ndarray,
     wanted: np.ndarray,
     ground: Ground,
 ) -> None:
-    check_format(path, crs)
+    check_format(path, ground.crs)
     spurious, missed = counted.copy(), wanted.copy()
     spurious[pairs.crowns] = missed[pairs.labels] = False
-    shapes = np.concatenate([crowns[pairs.crowns], crowns[spurious], labels[missed]])
-    points = shapely.get_dimensions(shapes) == 0
-    if points.any():  # a layer holds one kind of geometry, so each point becomes a disc of 1 m
-        shapes[points] = shapely.buffer(
-            shapes[points], 1 / np.sqrt(ground.area_scale(centres(shapes[points]))), quad_segs=4
+    shapes = chain(
+        found.each(np.append(pairs.crowns, np.flatnonzero(spurious))), truth.each(np.flatnonzero(missed))
+    )
+    # A layer holds one kind of geometry, so each point becomes a disc of 1 m.
+    discs = (
+        s if s.area else s.buffer(ground.area_scale(shapely.get_coordinates(s))[0] ** -0.5, quad_segs=4)
+        for s in shapes
+    )
+    rows = chain(
+        (("matched", round(quality, 4)) for quality in pairs.quality.tolist()),
+        [("spurious", 0.0)] * spurious.sum() + [("missed", 0.0)] * missed.sum(),
+    )
+    fields = [Field("status", str, 8), Field("quality", float, 6, 4)]
+    with replacing_layer(path) as staged:
+        write_shapes(
+            staged,
+            ground.crs,
+            fields,
+            discs,
+            rows,
+            "MultiPolygon" if found.multipart or truth.multipart else "Polygon",
         )
-    rows = [("matched", round(quality, 4)) for quality in pairs.quality.tolist()]
-    rows += [("spurious", 0.0)] * spurious.sum() + [("missed", 0.0)] * missed.sum()
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".", dir=path.parent) as folder:
-            write_shapes(
-                Path(folder, path.name),
-                crs,
-                [Field("status", str, 8), Field("quality", float, 6, 4)],
-                shapes,
-                rows,
-            )
-            path.unlink(missing_ok=True)
-            for part in sorted(Path(folder).iterdir(), key=lambda part: part.name == path.name):
-                os.replace(part, path.with_name(part.name))
-    except OSError as error:
-        raise cannot_write(path, error) from error
+    tell_caveats(path, ground.crs)

@@ -1,9 +1,12 @@
 """One-to-one matching of crowns with labels. Evaluation, learning and the benchmarks all use this."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 import shapely
+
+from treecrown.util.compiled import kernel
 
 POINT_REACH = 1.5
 """Unless told otherwise, a crown matches a point within this many typical crown radii."""
@@ -16,6 +19,18 @@ class Pairs:
     crowns: np.ndarray
     labels: np.ndarray
     quality: np.ndarray
+
+    @classmethod
+    def join(cls, parts: Iterable["Pairs"]) -> "Pairs":
+        columns = [
+            (np.empty(0, int), np.empty(0, int), np.empty(0)),
+            *((p.crowns, p.labels, p.quality) for p in parts),
+        ]
+        return cls(*map(np.concatenate, zip(*columns, strict=True)))
+
+    def among(self, crowns: np.ndarray, labels: np.ndarray) -> "Pairs":
+        """With the rows that were found in a part of each layer turned into rows of the whole."""
+        return Pairs(crowns[self.crowns], labels[self.labels], self.quality)
 
     def take(self, which: np.ndarray) -> "Pairs":
         return Pairs(self.crowns[which], self.labels[which], self.quality[which])
@@ -33,9 +48,57 @@ def by_outline(crowns: np.ndarray, labels: np.ndarray, least_iou: float, *, boxe
     least_iou -= 1e-9
     possible = at_most >= least_iou * (both - at_most)  # spares most of the costly intersections
     c, t, both = c[possible], t[possible], both[possible]
-    shared = shapely.area(shapely.intersection(crowns[c], labels[t]))
+    shared = common[possible] if boxes else shared_areas(crowns, labels, c, t)
     pairs = Pairs(c, t, shared / np.maximum(both - shared, 1e-300))
-    return pairs.take((pairs.quality >= least_iou) & (shared > 0))
+    return pairs.take((pairs.quality >= least_iou) & (pairs.quality > 1e-9))
+
+
+def shared_areas(first: np.ndarray, second: np.ndarray, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """The area that ``first[rows]`` have in common with ``second[others]``."""
+    plain, rings = np.ones(len(rows), bool), []
+    for shapes, which in ((first, rows), (second, others)):
+        one_ring = (shapely.get_type_id(shapes) == shapely.GeometryType.POLYGON) & (
+            shapely.get_num_interior_rings(shapes) == 0
+        )
+        plain &= one_ring[which]
+        rings += [
+            shapely.get_coordinates(shapes),
+            np.append(0, np.cumsum(shapely.get_num_coordinates(shapes), dtype=np.int64)),
+        ]
+    areas = np.empty(len(rows))
+    areas[plain] = _shared(rings[0], rings[1], rings[2], rings[3], rows[plain], others[plain])
+    areas[~plain] = shapely.area(shapely.intersection(first[rows[~plain]], second[others[~plain]]))
+    return areas
+
+
+@kernel
+def _shared(
+    a: np.ndarray,
+    a_starts: np.ndarray,
+    b: np.ndarray,
+    b_starts: np.ndarray,
+    rows: np.ndarray,
+    others: np.ndarray,
+) -> np.ndarray:
+    """A ring is the signed sum of the areas beneath its edges, so two rings share those of their pairs of edges."""
+    areas = np.empty(len(rows))
+    for n in range(len(rows)):
+        total, floor = 0.0, a[a_starts[rows[n]], 1]
+        for i in range(a_starts[rows[n]], a_starts[rows[n] + 1] - 1):
+            x0, x1, y0, y1 = a[i, 0], a[i + 1, 0], a[i, 1] - floor, a[i + 1, 1] - floor
+            for j in range(b_starts[others[n]], b_starts[others[n] + 1] - 1):
+                u0, u1 = b[j, 0], b[j + 1, 0]
+                left, right = max(min(x0, x1), min(u0, u1)), min(max(x0, x1), max(u0, u1))
+                if left < right:
+                    rise, climb = (y1 - y0) / (x1 - x0), (b[j + 1, 1] - b[j, 1]) / (u1 - u0)
+                    p, q = y0 + rise * (left - x0), b[j, 1] - floor + climb * (left - u0)
+                    r, s = p + rise * (right - left), q + climb * (right - left)
+                    d, e = abs(p - q), abs(r - s)
+                    apart = (d + e) / 2 if (p - q) * (r - s) >= 0 else (d * d + e * e) / (2 * (d + e))
+                    lower = (right - left) * ((p + q + r + s) / 4 - apart / 2)
+                    total += lower if (x1 > x0) == (u1 > u0) else -lower
+        areas[n] = abs(total)
+    return areas
 
 
 def near(crowns: np.ndarray, labels: np.ndarray, distance: float) -> Pairs:
@@ -88,22 +151,27 @@ def settle(pairs: Pairs, crowns_inside: np.ndarray, labels_inside: np.ndarray) -
     return pairs.take(labels_inside[pairs.labels]), counted
 
 
+def holding(crowns: np.ndarray, centres: np.ndarray) -> Pairs:
+    """Every crown with every one of ``centres`` that lies in it."""
+    crown, label = shapely.STRtree(shapely.points(centres)).query(crowns)
+    holds = shapely.contains_xy(crowns[crown], *centres[label].T)
+    return Pairs(crown[holds], label[holds], np.ones(holds.sum()))
+
+
 def detections(
-    crowns: np.ndarray, centres: np.ndarray, pairs: Pairs, counted: np.ndarray, wanted: np.ndarray
+    held: Pairs, pairs: Pairs, counted: np.ndarray, wanted: np.ndarray
 ) -> tuple[int, int, int, int]:
     """The paper's counts: correct detections, false positives, false negatives and joined trees.
 
-    Trees are joined if one crown holds their ``centres`` and no other crown matched them. Each label
+    Trees are joined if one crown holds their centres (``held``) and no other crown matched them. Each label
     is exactly one of correct, missed and joined.
     """
-    partner = np.full(len(centres), -1)
+    partner = np.full(len(wanted), -1)
     partner[pairs.labels] = pairs.crowns
-    crown, label = shapely.STRtree(shapely.points(centres)).query(crowns)
+    crown, label = held.crowns, held.labels
     holds = counted[crown] & wanted[label] & ((partner[label] == crown) | (partner[label] < 0))
     crown, label = crown[holds], label[holds]
-    holds = shapely.contains_xy(crowns[crown], *centres[label].T)
-    crown, label = crown[holds], label[holds]
-    joining = np.bincount(crown, minlength=len(crowns)) > 1
+    joining = np.bincount(crown, minlength=len(counted)) > 1
     correct, joined = int(np.sum(~joining[pairs.crowns])), len(np.unique(label[joining[crown]]))
     return correct, int(counted.sum() - joining.sum()) - correct, int(wanted.sum()) - correct - joined, joined
 

@@ -1,20 +1,57 @@
 """``stats``: count, area and density from a crown layer, ours or another tool's."""
 
 import logging
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 import shapely
 
 from treecrown.errors import TreecrownError
-from treecrown.formats.record import Record, read_record, record_path
-from treecrown.geo.ground import Ground, centres, crs_name, move_shapes, parse_crs
-from treecrown.geo.stands import read_stands
-from treecrown.geo.vectors import Layer, open_layer
-from treecrown.inventory.census import Census, StandStats
+from treecrown.formats.record import Record, record_path
+from treecrown.geo.ground import Ground, crs_name, parse_crs
+from treecrown.geo.stands import Stands
+from treecrown.inventory.census import Census, StandStats, stand_stats
+from treecrown.inventory.layers import (
+    Crowns,
+    StandsFile,
+    footprint_of,
+    open_crowns,
+    read_crowns,
+    tell_warnings,
+)
+from treecrown.inventory.tally import count_layer
 from treecrown.util.files import PathLike, refuse_to_clobber, write_text
 
 log = logging.getLogger(__name__)
+
+
+@dataclass
+class Statistics:
+    """All that the table and the report are made from."""
+
+    record: Record | None
+    census: Census
+    total: Stands | None
+    """The stands together, if a row for that was asked for."""
+    outline: shapely.Geometry
+    """The imaged ground, or else the crowns' hull."""
+    rows: list[StandStats]
+    """One for each stand; the last is that of ``total``."""
+    verdict: str = ""
+    """What the checked plots say."""
+    marks: dict[str, np.ndarray] = field(default_factory=dict)
+    """Where the "felled" and "new" trees and the "gaps" are."""
+
+    @property
+    def groups(self) -> list[Stands | None]:
+        return [self.census.stands, *[self.total] * bool(self.total)]
+
+    def add(self, columns: list[dict]) -> None:
+        self.rows = [
+            stand_stats(vars(row) | more | {"stand": row.stand})
+            for row, more in zip(self.rows, columns, strict=True)
+        ]
 
 
 def stats(
@@ -27,20 +64,38 @@ def stats(
     encoding: str | None = None,
     crs: str | None = None,
     report: PathLike | None = None,
+    check: PathLike | None = None,
+    labels: PathLike | None = None,
+    since: PathLike | None = None,
+    gaps: bool = False,
 ) -> list[StandStats]:
     """One row for each stand, or one row ``all``. The options are those of ``treecrown stats``."""
-    refuse_to_clobber(report, [crowns, record_path(crowns), stands])
-    if stand_id and not stands:
-        raise TreecrownError("--stand-id names a field of the stands. Give those with --stands.")
-    own_layer, option = (crowns_layer, "--crowns-layer") if stands else (crowns_layer or layer, "--layer")
-    with open_layer(crowns, layer=own_layer, option=option) as source:
-        record = read_record(crowns)
-        known_crs = source.crs or (parse_crs(crs) if crs else None)
-        if record and (record.crs is None or known_crs is None):
-            known_crs = record.crs
-        areas = (
-            read_stands(stands, known_crs, field=stand_id, layer=layer, encoding=encoding) if stands else None
+    refuse_to_clobber(report, [crowns, record_path(crowns), stands, check, labels, since])
+    if labels and not check:
+        raise TreecrownError(
+            "--labels answers a sample of plots. Draw one with treecrown check, and give it with --check."
         )
+    own_layer = crowns_layer if stands else crowns_layer or layer
+    made = _counted(
+        crowns, own_layer, StandsFile(stands, stand_id, layer, encoding), crs, bool(report or check)
+    )
+    trees = None
+    if check or since or gaps or (report and made.record):
+        trees = read_crowns(crowns, own_layer, made.census.ground.crs)
+        _add_asked(made, trees, check, labels, since, gaps)
+    if report:
+        from treecrown.report.page import page
+
+        write_text(report, page(Path(crowns).name, made, trees))
+    return made.rows[:-1] if made.total and not check else made.rows
+
+
+def _counted(
+    crowns: PathLike, layer: str | None, stands: StandsFile, crs: str | None, with_total: bool
+) -> Statistics:
+    with open_crowns(crowns, layer, "--crowns-layer" if stands.path else "--layer") as (source, record):
+        known_crs = source.crs or (parse_crs(crs) if crs and not record else None)
+        areas = stands.read(known_crs)
         if known_crs is None and not record and areas and areas.crs:
             known_crs = areas.crs
             log.warning(
@@ -57,75 +112,68 @@ def stats(
         ground = Ground(
             known_crs, source.bounds if footprint is None or footprint.is_empty else footprint.bounds
         )
-        census = Census(ground, areas)
-        hull = _count(source, census, foreign=footprint is None)
-    rows = census.rows(footprint, hull)
+        total, heights = (
+            areas.together() if areas and with_total else None,
+            {"height_m", "circ"} <= set(source.fields),
+        )
+        censuses = [Census(ground, group, heights) for group in (areas, *[total] * bool(total))]
+        hull = count_layer(source, censuses, foreign=footprint is None)
+    rows = [row for census in censuses for row in census.rows(footprint, hull)]
     if footprint is None:
         taken = (
             "each stand is taken as wholly imaged" if areas else "the area is the convex hull of the crowns"
         )
         log.warning("%s: has no run record, so %s.", crowns, taken)
-    elif record and record.failed:
-        log.warning(
-            "%s: its run left out %d raster(s); their area is not counted.", crowns, len(record.failed)
-        )
-    if areas and census.outside:
-        level = logging.INFO if any(row.count for row in rows) else logging.WARNING
-        log.log(level, "%d crowns of %s are in no stand of %s.", census.outside, crowns, stands)
-    if report:
-        from treecrown.report.page import page
-
-        shapes = areas.shapes if areas else np.array([hull if footprint is None else footprint])
-        write_text(report, page(Path(crowns).name, rows, census.diameters, shapes, ground))
-    return rows
-
-
-def footprint_of(
-    crowns: PathLike, record: Record | None, crs: str | None, bounds: tuple[float, ...] | np.ndarray
-) -> shapely.Geometry | None:
-    """The imaged area in ``crs``, unless the record belongs to a layer that has since been replaced."""
-    if record is None:
-        return None
-    footprint = shapely.make_valid(move_shapes(record.footprint, record.crs, crs))
-    low, high = np.reshape(footprint.bounds, (2, 2))
-    slack = 0.1 * (high - low).max()
-    if np.isfinite(bounds).all() and not (
-        (bounds[:2] >= low - slack).all() and (bounds[2:] <= high + slack).all()
-    ):
-        log.warning("%s: is ignored, because the crowns lie outside its footprint.", record_path(crowns))
-        return None
-    return footprint
-
-
-def _count(source: Layer, census: Census, foreign: bool) -> shapely.Geometry:
-    """Feed the census, and return the convex hull of a ``foreign`` layer.
-
-    Another tool's crowns may overlap or repeat. That is sought among features near each other in the file.
-    """
-    hull, before = shapely.Polygon(), np.empty(0, object)
-    for shapes, _ in source.batches():
-        if (shapely.get_dimensions(shapes) == 0).any():
-            raise TreecrownError(
-                f"{source.path}: holds points, which have no area. Give a layer of crown polygons."
+    elif record:
+        tell_warnings(crowns, record)
+        if record.failed:
+            log.warning(
+                "%s: its run left out %d raster(s); their area is not counted.", crowns, len(record.failed)
             )
-        if foreign and len(shapes):
-            shapes, twice = _overlaps(shapes, before, source)
-            census.cover(twice, -census.ground.areas(twice))
-            hull = shapely.convex_hull(shapely.GeometryCollection([hull, *shapes]))
-            before = np.concatenate([before[-40_000:], shapes])
-        census.add(centres(shapes), census.ground.areas(shapes), shapes)
-    return hull
+    if areas and censuses[0].outside:
+        level = logging.INFO if any(row.count for row in rows) else logging.WARNING
+        log.log(level, "%d crowns of %s are in no stand of %s.", censuses[0].outside, crowns, stands.path)
+    return Statistics(
+        None if footprint is None else record,
+        censuses[0],
+        total,
+        hull if footprint is None else footprint,
+        rows,
+    )
 
 
-def _overlaps(shapes: np.ndarray, before: np.ndarray, source: Layer) -> tuple[np.ndarray, np.ndarray]:
-    """``shapes`` less the repeated ones, and the parts of them that earlier ones already cover."""
-    both = np.concatenate([before, shapes])
-    new, old = shapely.STRtree(both).query(shapes, "intersects")
-    new, old = new[old < new + len(before)], old[old < new + len(before)]
-    repeated = np.unique(new[shapely.equals(shapes[new], both[old])])
-    shared = shapely.intersection(shapes[new], both[old])
-    real = (shapely.area(shared) > 1e-9 * shapely.area(shapes[new])) & ~np.isin(new, repeated)
-    groups = np.split(shared[real], np.flatnonzero(np.diff(new[real])) + 1) if real.any() else []
-    source.note("duplicate, skipped", len(repeated))
-    source.note("overlapping another, the shared area counted once in cover", len(groups))
-    return np.delete(shapes, repeated), np.array([shapely.union_all(group) for group in groups], object)
+def _add_asked(
+    made: Statistics,
+    crowns: Crowns,
+    check: PathLike | None,
+    labels: PathLike | None,
+    since: PathLike | None,
+    gaps: bool,
+) -> None:
+    if check:
+        from treecrown.inventory.checked import Checked
+
+        checked, shapes = (
+            Checked(check, labels, crowns),
+            [shape for group in made.groups for shape in (group.shapes if group else [None])],
+        )
+        columns, verdicts = zip(*map(checked.columns, made.rows, shapes), strict=True)
+        made.add(list(columns))
+        made.verdict = verdicts[-1]
+        log.info("%s", made.verdict)
+    if since:
+        from treecrown.inventory.change import Comparison
+        from treecrown.inventory.fates import FELLED, NEW
+
+        comparison = Comparison(since, crowns)
+        made.add([vars(row) for group in made.groups for row in comparison.rows(group)])
+        made.marks |= {
+            name: comparison.fates.spots[comparison.fates.status == n]
+            for name, n in (("felled", FELLED), ("new", NEW))
+        }
+    if gaps:
+        from treecrown.inventory.gaps import Planting
+
+        planting = Planting(crowns, made.census.stands)
+        made.add([vars(row) for group in made.groups for row in planting.rows(group)])
+        made.marks["gaps"] = planting.spots

@@ -13,8 +13,8 @@ from treecrown.geo import radiometry
 from treecrown.geo.features import SMALLEST_RADIUS, features_of, shared_bands
 from treecrown.geo.mosaic import Mosaic
 from treecrown.geo.reader import Block, read_block
+from treecrown.learn.discs import Survey, survey
 from treecrown.learn.intensities import gaussians_of
-from treecrown.learn.survey import Survey, survey
 from treecrown.model.likelihood import feature_image
 from treecrown.params import RATIOS, WORKING_RADIUS, Gaussians, Params, bands_for
 

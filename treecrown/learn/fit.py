@@ -1,39 +1,38 @@
-"""Fitting the likelihoods and weights to labelled scenes, and choosing between them.
+"""Fitting the likelihoods and weights to a person's labels, and choosing between them.
 
-Everything is fitted twice, side by side: once on three quarters of the labelled ground, to be scored on
-the rest, and once on all of it, to be kept. The texture likelihood keeps the networks of both fits.
+Square blocks with a quarter of the labels are held out. Each likelihood is scored on them before it, or the
+teacher, has seen them; then it goes on to learn from all.
 """
 
 import logging
 from collections.abc import Callable, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from functools import partial, reduce
-from threading import Event
-from typing import TypeVar
 
 import numpy as np
 
 from treecrown.learn.intensities import learn_gaussians
+from treecrown.learn.lesson import gaussians_suffice
 from treecrown.learn.scenes import Scene, known_pixels, label_count, split
-from treecrown.learn.self_training import FEW, ROUNDS, self_trained
-from treecrown.learn.training import train, untrained
+from treecrown.learn.training import Groups, train
 from treecrown.learn.tuning import judge, tune
-from treecrown.params import Params, Texture
-from treecrown.util.progress import progress_bar
+from treecrown.model.planes import network_bands
+from treecrown.model.student import stored
+from treecrown.model.unet import packaged
+from treecrown.params import Params, Student
 
 log = logging.getLogger(__name__)
-T = TypeVar("T")
 
-LIKELIHOODS = ("auto", "gaussian", "texture")
-TRIALS = {"gaussian": 90, "texture": 40}
-STEPS = (600, 3600)
-"""The fewest steps of training for a network, and the most for a fit."""
-_FEWEST_TO_HOLD_OUT = 12
+TRIALS = {"gaussian": 90, "texture": 30}
+STEPS = (1000, 3000)
+"""Of training: for a few labels, and for many."""
+FEW = 150
+"""From so many labels on, they speak for the whole imagery."""
+_FEWEST_TO_HOLD_OUT, _FEWEST_TO_TUNE = 12, 60
 # A trial takes about as long as this many steps of training.
 _TRIAL_COST = 10
-# The plainer choice stands unless another is better by this much.
-_MARGIN = 0.01
+# The Gaussians stand unless the network is better by this much. They are not tuned if they start below the second.
+_MARGIN, _HOPELESS = 0.01, 0.8
 
 
 @dataclass(frozen=True)
@@ -48,13 +47,10 @@ class Learnt:
 
     def summary(self) -> list[str]:
         p, w = self.params, self.params.weights
-        assert p.gaussians
         scores = ", ".join(f"{name} {f1:.3f}" for name, f1 in self.held_out_f1.items())
         return [
             f"Learnt from {self.labels} labelled trees, for the {p.method} method.",
-            f"Radius: {p.radius:g} {p.unit}",
-            f"Intensities: {p.gaussians.describe()}",
-            f"Likelihood: {'texture, on ' + ', '.join(p.texture.bands) if p.texture else 'gaussian'}",
+            *p.describe(),
             f"Weights: λi = {w.gradient:g}, λ = {w.lam:g}, α = {w.alpha:g}, overlap = {w.overlap:g}, "
             f"bias = {w.bias:g}, min_score = {w.min_score:g}",
             f"Held-out F1 on {self.held_out_labels} trees: {scores}"
@@ -63,99 +59,118 @@ class Learnt:
         ]
 
 
-def fit(
-    scenes: list[Scene],
-    unlabelled: list[Scene],
-    start: Params,
-    seen: Params | None,
-    features: Sequence[str],
-    likelihood: str,
-    progress: bool,
-) -> Learnt:
-    """``unlabelled`` is the imagery around ``scenes``, and ``seen`` what was estimated without labels."""
-    count, stop = label_count(scenes), Event()
-    fitting, held_out = split(scenes)
-    checked = count >= _FEWEST_TO_HOLD_OUT and 0 < label_count(held_out) < count
-    grounds = [scenes, fitting][: 1 + checked]
-    taught = count < FEW and 2 * known_pixels(unlabelled) > known_pixels(scenes)
-    rounds = ROUNDS if taught else 1
-    steps = int(np.clip(150 * np.sqrt(count), STEPS[0], STEPS[1] // rounds))
-    kinds = ["gaussian", "texture"][: 1 + checked] if likelihood == "auto" else [likelihood]
-    work = sum(_TRIAL_COST * TRIALS[k] + steps * rounds * (k == "texture") for k in kinds)
-    fitted: dict[str, Params] = {}
-    scores: dict[str, float] = {}
-    with progress_bar(work * len(grounds), "Learning", progress) as advance, ThreadPoolExecutor(1) as aside:
+@dataclass
+class Fit:
+    """``scenes`` are on the main radius's grid, and ``others`` hold the same labels on the other radii's."""
 
-        def tick(amount: int = 1) -> None:
-            if stop.is_set():
-                raise CancelledError
-            advance(amount)
+    scenes: list[Scene]
+    others: list[Scene]
+    start: Params
+    threads: Executor
+    tick: Callable[..., object]
 
-        def both(task: Callable[[int], T]) -> list[T]:
-            """``task`` for each of ``grounds``, by its index."""
-            other = aside.submit(task, 1) if checked else None
-            return [task(0), other.result()] if other else [task(0)]
+    def __post_init__(self) -> None:
+        self.count = label_count(self.scenes)
+        self.fitting, self.held_out = split(self.scenes)
+        if self.count < _FEWEST_TO_HOLD_OUT or not 0 < label_count(self.held_out) < self.count:
+            self.fitting, self.held_out = self.scenes, []
+        self.scores: dict[str, float] = {}
 
-        def network(blank: Texture, n: int) -> Texture:
-            if not taught:
-                return train(grounds[n], blank, steps, tick, seed=n)
-            teachers = [seen, plain[n]] if seen else [plain[n]]
-            return self_trained(grounds[n], unlabelled, teachers, blank, steps, tick, seed=n)
-
-        def tuned(options: list[Params], trials: int) -> list[Params]:
-            return both(lambda n: tune(grounds[n], options[n], trials, lambda: tick(_TRIAL_COST)))
-
-        try:
-            options = plain = both(lambda n: _with_gaussians(grounds[n], start, features))
-            for kind in kinds:
-                if scores and _unbeatable(
-                    scenes, fitted["gaussian"], scores["gaussian"], label_count(held_out)
+    def best(
+        self, likelihood: str, features: Sequence[str], plots: Callable[[list[Scene]], list[Scene]]
+    ) -> Learnt:
+        """``plots`` gives the teacher's labels on the imagery around, once it has adapted to some scenes."""
+        params = self._gaussian(features, likelihood)
+        if likelihood != "gaussian":
+            unbeatable = likelihood == "auto" and self._is_unbeatable(params)
+            marked = [] if unbeatable and self.count >= FEW else plots(self.fitting)
+            if unbeatable and (not label_count(marked) or gaussians_suffice(marked, params, self.threads)):
+                log.info("Chose the gaussian likelihood: it leaves no room for better.")
+            else:
+                texture = self._texture(params, marked)
+                lead = self.scores.get("texture", 1) - self.scores.get("gaussian", 0)
+                # A handful of held-out trees can favour the Gaussians by chance.
+                if likelihood == "texture" or lead > (
+                    _MARGIN if self.count >= FEW else -1.5 / np.sqrt(label_count(self.held_out) + 1)
                 ):
-                    log.info("Chose the gaussian likelihood: its held-out score leaves no room for better.")
-                    break
-                log.info("Fitting the %s likelihood to %d trees.", kind, count)
-                if kind == "texture":
-                    blank = untrained(scenes + unlabelled * taught, list(scenes[0].bands))
-                    networks = both(partial(network, blank))
-                    networks[0] = reduce(Texture.joined, networks)
-                    options = list(map(Params.with_texture, plain, networks))
-                fitted[kind], *trial = tuned(options, TRIALS[kind])
-                if trial:
-                    scores[kind] = judge(held_out, trial[0]).f1
-        finally:
-            stop.set()
-    best = _better(scores, label_count(held_out), taught) if len(fitted) > 1 else next(iter(fitted))
-    if scores and scores[best] < 0.4:
-        log.warning(
-            "The held-out F1 is only %.2f, on %d trees. Check that the labels line up with the imagery.",
-            scores[best],
-            label_count(held_out),
+                    params = texture
+        if (score := self.scores.get("texture" if params.texture else "gaussian", 1)) < 0.4:
+            log.warning(
+                "The held-out F1 is only %.2f, on %d trees. Check that the labels line up with the imagery.",
+                *(score, label_count(self.held_out)),
+            )
+        return Learnt(params, self.count, label_count(self.held_out), self.scores)
+
+    def _gaussian(self, features: Sequence[str], likelihood: str) -> Params:
+        start = replace(self.start, other_radii=())
+
+        def fitted(scenes: list[Scene]) -> Params:
+            params, f1 = _with_gaussians([replace(s, sizes=(0, np.inf)) for s in scenes], start, features)
+            worth_it = likelihood == "gaussian" or (likelihood == "auto" and f1 > _HOPELESS)
+            trials = TRIALS["gaussian"] // (1 if likelihood == "gaussian" else 3) if worth_it else 1
+            return tune(scenes, params, trials, lambda: self.tick(_TRIAL_COST))
+
+        params, *trial = self.threads.map(fitted, [self.scenes, self.fitting][: 1 + bool(self.held_out)])
+        if trial and likelihood != "texture":
+            self.scores["gaussian"] = judge(self.held_out, trial[0]).f1
+        return params
+
+    def _is_unbeatable(self, params: Params) -> bool:
+        """One slip is allowed. A few held-out trees can all be right by luck, so the others must agree."""
+        slack = max(_MARGIN, 1 / max(label_count(self.held_out), 1))
+        return (
+            not self.start.other_radii
+            and self.scores.get("gaussian", 1) > 1 - slack
+            and judge(self.scenes, params, sampled=True).f1 > 0.97
         )
-    return Learnt(fitted[best], count, label_count(held_out) * checked, scores)
 
-
-def _unbeatable(scenes: list[Scene], params: Params, score: float, held_out: int) -> bool:
-    """One slip is allowed. A few held-out trees can all be right by luck, so the others must agree."""
-    return score > 1 - max(_MARGIN, 1 / held_out) and judge(scenes, params, sampled=True).f1 > 0.97
-
-
-def _better(scores: dict[str, float], held_out: int, taught: bool) -> str:
-    """A self-trained network seldom does worse than the Gaussians, whatever a handful of trees says."""
-    lead = scores["texture"] - scores["gaussian"]
-    if taught and -1 / np.sqrt(held_out) < lead <= _MARGIN:
+    def _texture(self, plain: Params, marked: list[Scene]) -> Params:
         log.info(
-            "Chose the texture likelihood: on %d held-out trees, the two differ only by chance.", held_out
+            "Fitting the texture likelihood to %d labelled trees, and %d of the teacher's.",
+            self.count,
+            label_count(marked),
         )
-        return "texture"
-    best = "texture" if lead > _MARGIN else "gaussian"
-    log.info("Chose the %s likelihood, by its held-out score.", best)
-    return best
+        bands = tuple(network_bands(list(self.scenes[0].bands)))
+        params = replace(self.start, gaussians=plain.gaussians, weights=self.start.weights.for_student())
+        others = [scene.without(self.held_out) for scene in self.others]
+
+        def examine(network: np.ndarray) -> None:
+            nonlocal params
+            params = replace(params, texture=Student(bands, stored(network)))
+            if self.held_out:
+                self.scores["texture"] = judge(self.held_out, params, threads=self.threads).f1
+            # The network fits its own labels too well, so only held-out ones can set the weights.
+            if label_count(self.held_out) >= _FEWEST_TO_TUNE:
+                params = tune(
+                    self.held_out, params, TRIALS["texture"], lambda: self.tick(_TRIAL_COST), self.threads
+                )
+
+        early, late = (
+            self._groups(self.fitting, others, marked),
+            self._groups(self.scenes, self.others, marked),
+        )
+        network = train(
+            packaged("student"), early, late, steps_for(self.count), self.threads, self.tick, examine
+        )
+        return replace(params, texture=Student(bands, stored(network)))
+
+    def _groups(self, scenes: list[Scene], others: list[Scene], marked: list[Scene]) -> Groups:
+        """A person's labels get more than their share of the crops, and all of them once they are many."""
+        taught = sum(int(plot.taught.sum()) for plot in marked)
+        own = 1 / (1 + taught / known_pixels(scenes) / 4)
+        own = float(np.clip(own, 0.15, 0.8)) if self.count < FEW else max(own, 0.75)
+        return [(scenes, own * (0.7 if others else 1)), (others, own * 0.3), (marked, 1 - own + 1e-6)]
 
 
-def _with_gaussians(scenes: list[Scene], start: Params, features: Sequence[str]) -> Params:
-    """The first of ``features``, the usual band, stands unless it is clearly poor."""
+def steps_for(labels: int) -> int:
+    return int(np.clip(110 * np.sqrt(labels), *STEPS))
+
+
+def _with_gaussians(scenes: list[Scene], start: Params, features: Sequence[str]) -> tuple[Params, float]:
+    """And their F1. The first of ``features``, the usual band, stands unless it is clearly poor."""
     options = [replace(start, gaussians=gaussians) for gaussians in learn_gaussians(scenes, features)]
-    if len(options) == 1:
-        return options[0]
-    merits = [judge(scenes, tune(scenes, option, 1, lambda: None), sampled=True).f1 for option in options]
-    return options[int(np.argmax(np.array(merits) + 0.08 * (np.arange(len(merits)) == 0)))]
+    merits = np.array(
+        [judge(scenes, tune(scenes, option, 1, lambda: None), sampled=True).f1 for option in options]
+    )
+    best = int(np.argmax(merits + 0.08 * (np.arange(len(merits)) == 0)))
+    return options[best], merits[best]

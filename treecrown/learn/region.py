@@ -2,21 +2,24 @@
 
 import logging
 from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
 from dataclasses import replace
 
 import numpy as np
 from scipy.ndimage import distance_transform_edt
 
 from treecrown.learn.scenes import Scene, paint
-from treecrown.learn.training import train, untrained
+from treecrown.learn.training import train
 from treecrown.model.filters import sample
-from treecrown.model.likelihood import texture_maps
+from treecrown.model.likelihood import network_maps
 from treecrown.model.seeds import find_seeds
-from treecrown.params import WORKING_RADIUS, Weights
+from treecrown.model.student import outputs, stored
+from treecrown.model.unet import packaged
+from treecrown.params import WORKING_RADIUS, Student, Weights
 
 log = logging.getLogger(__name__)
 
-SCOUT_STEPS = 350
+SCOUT_STEPS = 120
 # In crown radii. Gaps between labels of up to twice the first are surely labelled ground, and of up to
 # twice the second probably; so is a rim around them.
 _SURE_GAP, _LIKELY_GAP, _RIM, _CLEARANCE = 2.0, 10.0, 0.4, 2.5
@@ -25,19 +28,26 @@ _STRAYS, _MANY = 0.12, 0.6
 _STRONG_SHARE = 0.6
 
 
-def labelled_region(scenes: Sequence[Scene], bands: Sequence[str], tick: Callable[[], object]) -> list[Scene]:
+def labelled_region(scenes: Sequence[Scene], threads: Executor, tick: Callable[[], object]) -> list[Scene]:
     """The scenes, with ``known`` narrowed to the labelled ground.
 
-    A quick classifier learns from the ground close among the labels, and looks over the rest. Where it
+    The packaged network learns from the ground close among the labels, and looks over the rest. Where it
     sees many more trees than were labelled, only the ground far from them counts.
     """
     painted = [paint(scene.crowns, scene.cover.shape)[1] > 0 for scene in scenes]
-    sure = [_closing(mask, _SURE_GAP) for mask in painted]
+    sure = list(threads.map(lambda mask: _closing(mask, _SURE_GAP), painted))
     close = [scene.within(mask) for scene, mask in zip(scenes, sure, strict=True)]
-    scout = train(close, untrained(close, bands), SCOUT_STEPS, tick)
-    weights = replace(Weights().for_texture(), seed_threshold=0.05)
-    seeds = [find_seeds(texture_maps(s.bands, scout), s.cover, weights, WORKING_RADIUS) for s in scenes]
-    likely = [_closing(mask, _LIKELY_GAP) for mask in painted]
+    scout = Student(
+        (), stored(train(packaged("student"), [(close, 1)], [(close, 1)], SCOUT_STEPS, threads, tick))
+    )
+    weights = replace(Weights().for_student(), seed_threshold=0.05)
+    seeds = list(
+        threads.map(
+            lambda s: find_seeds(network_maps(outputs(s.bands, scout, 0)), s.cover, weights, WORKING_RADIUS),
+            scenes,
+        )
+    )
+    likely = list(threads.map(lambda mask: _closing(mask, _LIKELY_GAP), painted))
     # The classifier fits the labelled trees best, so a stray as strong as the weaker of them is a tree.
     at_labels = np.concatenate([s[sample(mask, s), 3] for mask, s in zip(painted, seeds, strict=True)])
     strong = float(np.percentile(at_labels, 30)) if len(at_labels) else 0.0

@@ -9,14 +9,16 @@ import shapely
 
 from treecrown.geo.ground import centres
 from treecrown.geo.mosaic import Box, Grid, Mosaic
+from treecrown.geo.raster import Raster
 from treecrown.geo.reader import read_block
 from treecrown.model.detect import BEYOND
 from treecrown.model.filters import sample
+from treecrown.model.scales import size_range
 from treecrown.params import WORKING_RADIUS
 
-CONTEXT = 96
-"""How far around the labels the imagery is read."""
-_SIDE, _MARGIN = 384, 24
+# How far around the labels the imagery is read.
+_CONTEXT = 96
+_SIDE, _MARGIN, _LEAST_SIDE = 384, 24, 64
 _HELD_OUT_SHARE, _BLOCK = 0.25, 64
 
 
@@ -33,6 +35,17 @@ class Scene:
     """Where every tree is labelled. Only here does the scene teach or score anything."""
     grid: Grid
     box: Box
+    rasters: tuple[Raster, ...] = ()
+    scale: float = 0.0
+    """The log of its grid's radius over the main one."""
+    sizes: tuple[float, float] = (0.0, np.inf)
+    """Among several grids, the crown radii that are scored on this one, over the working radius."""
+    outlined: np.ndarray | None = None
+    """Where, beside ``known``, the labels teach outlines and sizes but not which trees there are."""
+
+    @property
+    def taught(self) -> np.ndarray:
+        return self.known if self.outlined is None else self.known | self.outlined
 
     @cached_property
     def centres(self) -> np.ndarray:
@@ -59,8 +72,34 @@ class Scene:
     def radii(self) -> np.ndarray:
         return np.sqrt(shapely.area(self.crowns) / np.pi)
 
+    def on_grid(self, radius: float, radii: Sequence[float]) -> "Scene":
+        """As a scene of the grid for ``radius``, among those for ``radii``, of which the first is the main one."""
+        return replace(self, scale=float(np.log(radius / radii[0])), sizes=size_range(radii, radius))
+
+    def fits(self, areas: np.ndarray) -> np.ndarray:
+        """Which crowns of these areas are this grid's to find."""
+        size = np.sqrt(areas / np.pi) / WORKING_RADIUS
+        return (size >= self.sizes[0]) & (size < self.sizes[1])
+
     def within(self, mask: np.ndarray) -> "Scene":
         return replace(self, known=self.known & mask)
+
+    def known_in(self, others: Sequence["Scene"]) -> np.ndarray:
+        """Its pixels that are known in any of ``others``, whatever their grids."""
+        known, area = np.zeros(self.cover.size, bool), self.grid.polygon(self.box)
+        spots = self.grid.to_map(np.indices(self.cover.shape)[::-1].reshape(2, -1).T, self.box)
+        for other in (other for other in others if other.grid.polygon(other.box).intersects(area)):
+            at = other.grid.to_pixels(spots, other.box)
+            known |= sample(other.known, at) & (
+                (at > -0.5) & (at < np.subtract(other.cover.shape[::-1], 0.5))
+            ).all(axis=1)
+        return known.reshape(self.cover.shape)
+
+    def like(self, others: Sequence["Scene"]) -> "Scene":
+        return self.within(self.known_in(others))
+
+    def without(self, others: Sequence["Scene"]) -> "Scene":
+        return self.within(~self.known_in(others))
 
     def mask_of(self, area: shapely.Geometry) -> np.ndarray:
         """The pixels inside ``area``, which is in map coordinates."""
@@ -92,40 +131,58 @@ def read_scenes(
     names: Sequence[str],
     radius: float,
     most_pixels: int = 7_000_000,
-    context: int = CONTEXT,
+    area: shapely.Geometry | None = None,
 ) -> list[Scene]:
-    """The imagery around ``labels``; a seeded sample of it where there is more than learning needs."""
+    """The imagery around ``labels``, or on the plots of ``area``; a seeded sample of it where there is more than learning needs."""
     index = shapely.STRtree(labels)
     places: list[tuple[Mosaic, Grid, Box, Box]] = []
     for mosaic in mosaics:
         grid = mosaic.grid(radius / WORKING_RADIUS)
         whole = grid.box_around(mosaic.bounds)
         own = centres(labels[np.unique(index.query(mosaic.outlines, "intersects")[1])])
-        if not len(own):
-            continue
-        labelled = grid.box_around([own.min(axis=0), own.max(axis=0)]).grown(context).clipped(whole)
-        # Equal parts, so that none is a sliver.
-        counts = -(-np.array(labelled.shape[::-1]) // _SIDE)
-        step = -(-np.array(labelled.shape[::-1]) // counts)
-        for cell in np.unique((grid.to_pixels(own, labelled) // step).clip(0, counts - 1), axis=0):
-            corner = (labelled[:2] + cell * step).astype(int)
-            core = Box(*corner.tolist(), *(corner + step).tolist())
-            places.append((mosaic, grid, core, core.grown(_MARGIN).clipped(whole.grown(BEYOND)).aligned(4)))
+        cores = _around_plots(area, mosaic, grid)
+        if not cores and len(own):
+            labelled = grid.box_around([own.min(axis=0), own.max(axis=0)]).grown(_CONTEXT).clipped(whole)
+            cores = labelled.parts(_SIDE, grid.to_pixels(own, labelled))
+        for core in cores:
+            box = core.grown(_MARGIN).clipped(whole.grown(BEYOND))
+            places.append(
+                (mosaic, grid, core, box.grown(max((_LEAST_SIDE + 1 - min(box.shape)) // 2, 0)).aligned(8))
+            )
     order = np.random.default_rng(0).permutation(len(places))
     sizes = np.cumsum([np.prod(places[n][3].shape) for n in order])
-    return [_read(*places[n], index, kind, names) for n in map(int, np.sort(order[sizes <= most_pixels]))]
+    scenes = [read_scene(*places[n], names) for n in map(int, np.sort(order[sizes <= most_pixels]))]
+    return [_labelled(scene, index, kind) for scene in scenes]
 
 
-def _read(
-    mosaic: Mosaic, grid: Grid, core: Box, box: Box, index: shapely.STRtree, kind: str, names: Sequence[str]
-) -> Scene:
-    outline = grid.polygon(box)
-    block = read_block(mosaic.touching(outline), grid, box, names)
-    near = index.geometries[np.sort(index.query(outline, "intersects"))]
-    known = np.zeros(box.shape, bool)
+def _around_plots(area: shapely.Geometry | None, mosaic: Mosaic, grid: Grid) -> list[Box]:
+    """A box for each group of plots, if ``area`` is made of small ones."""
+    if area is None:
+        return []
+    groups = shapely.get_parts(
+        shapely.union_all(
+            shapely.buffer(shapely.envelope(shapely.get_parts(area)), 2 * grid.dx, join_style="mitre")
+        )
+    )
+    boxes = [grid.box_around(group.bounds) for group in groups if mosaic.touching(group)]
+    return boxes if all(max(box.shape) <= _SIDE for box in boxes) else []
+
+
+def read_scene(mosaic: Mosaic, grid: Grid, core: Box, box: Box, names: Sequence[str]) -> Scene:
+    """The pixels of ``box``, as yet without labels. What is imaged of ``core`` counts as known."""
+    rasters = mosaic.touching(grid.polygon(box))
+    block, known = read_block(rasters, grid, box, names), np.zeros(box.shape, bool)
     known[core.clipped(box).within(box)] = True
-    labels = shapely.transform(near, lambda points: grid.to_pixels(points, box))
-    return Scene(block.bands, block.cover, labels, kind, known & (block.cover >= 0.5), grid, box)
+    nothing = np.empty(0, object)
+    return Scene(
+        block.bands, block.cover, nothing, "polygons", known & (block.cover >= 0.5), grid, box, rasters
+    )
+
+
+def _labelled(scene: Scene, index: shapely.STRtree, kind: str) -> Scene:
+    near = index.geometries[np.sort(index.query(scene.grid.polygon(scene.box), "intersects"))]
+    labels = shapely.transform(near, lambda points: scene.grid.to_pixels(points, scene.box))
+    return replace(scene, labels=labels, kind=kind)
 
 
 def label_count(scenes: Sequence[Scene]) -> int:

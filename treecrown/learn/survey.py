@@ -1,74 +1,96 @@
-"""Round things in an unlabelled image: how large, how bright, and whether they are more than chance."""
+"""Which crown sizes the imagery holds: the teacher looks at a few spots, an octave at a time."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from concurrent.futures import Executor
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from treecrown.model.filters import blur, sample
-from treecrown.model.seeds import discs
+from treecrown.geo.features import SMALLEST_RADIUS
+from treecrown.learn.sampling import Spot, view_at
+from treecrown.learn.scenes import Scene
+from treecrown.learn.teacher import VIEW, Teacher, View
+from treecrown.model.seeds import find_seeds
+from treecrown.params import WORKING_RADIUS, Weights
 
-_EVENNESS = 0.8
-_SPOKES = np.exp(2j * np.pi * np.arange(12) / 12)
-# Larger discs are sought in a halved image.
-_LARGEST_DIRECT = 7.0
-_SMOOTHING = 0.16
+_OCTAVES = {"m": (0.7, 1.4, 2.8, 5.6, 11.2), "px": (3.0, 6.0, 12.0, 24.0, 48.0)}
+_LOGS = np.arange(np.log(0.3), np.log(100), 0.02)
+# In log radius: how far a crown's vote spreads, and how far from a view's own scale it still counts.
+_SPREAD, _TRUSTED = 0.25, 0.6
+# The least support for a radius; that for a further one, also as a share of the first's; and their least ratio.
+_FAINT, _CLEAR, _SHARE, _APART = 0.002, 0.02, 0.3, 1.9
+_MOST_RADII = 3
 
 
-@dataclass(frozen=True)
+@dataclass
 class Survey:
-    """The discs of one tone in some images, and the pixels in and around each."""
+    """A radius's *support* at a spot is the share of the ground under sure crowns of about that radius."""
 
-    radii: np.ndarray
-    energies: np.ndarray
-    """The share of the images' variance that each disc's rim accounts for."""
-    inside: np.ndarray
-    outside: np.ndarray
-    vegetation: np.ndarray
-    """NDVI in each disc; NaN without it."""
+    teacher: Teacher
+    spots: Sequence[Spot]
+    given: float | None = None
+    """The user's radius, which is then the only one looked for."""
+    support: np.ndarray = field(default_factory=lambda: np.empty((0, len(_LOGS))))
+    _seen: dict[tuple[int, float], list[tuple[np.ndarray, int]]] = field(default_factory=dict)
+    _votes: list[np.ndarray] = field(default_factory=list)
 
-    def near(self, radius: float) -> np.ndarray:
-        """Each disc's energy, fading with its distance from ``radius``."""
-        return self.energies * np.exp(-0.5 * (np.log(self.radii / radius) / _SMOOTHING) ** 2)
-
-    def clearest(self, radius: float) -> np.ndarray:
-        """Which discs hold most of the energy at ``radius``."""
-        weights = self.near(radius)
-        order = np.argsort(-weights)
-        return order[: 1 + np.searchsorted(np.cumsum(weights[order]), 0.85 * weights.sum())]
-
-
-def survey(
-    images: Sequence[np.ndarray],
-    covers: Sequence[np.ndarray],
-    ndvi: Sequence[np.ndarray | None],
-    radii: np.ndarray,
-) -> Survey:
-    """Find the bright discs of about the rising ``radii``, in pixels."""
-    values = np.concatenate([image[cover > 0.9] for image, cover in zip(images, covers, strict=True)])
-    spread, parts = float(values.std(dtype=float)), []
-    for image, cover, green in zip(images, covers, ndvi, strict=True):
-        rows = _all_discs(image, radii, max(0.15 * spread, 1e-9))
-        rows = rows[(rows[:, 4] > 0) & (_around(cover, rows, (0, 1)).min(axis=1) > 0.5)]
-        energies = (rows[:, 4] / max(spread, 1e-30)) ** 2 * np.pi * rows[:, 2] ** 2 / values.size
-        greens = np.full(len(rows), np.nan) if green is None else _around(green, rows, (0.5,)).mean(axis=1)
-        parts.append(
-            (rows[:, 2], energies, _around(image, rows, (0.4, 0.7)), _around(image, rows, (1.25,)), greens)
+    def extend(self, count: int, threads: Executor) -> None:
+        """Look at the spots up to ``count``. One near the middle of an earlier view shares that."""
+        new, rows = [], []
+        for spot in self.spots[len(self.support) : count]:
+            rows.append([])
+            for radius in self._radii_for(spot):
+                earlier, reach = (
+                    self._seen.setdefault((id(spot.mosaic), radius), []),
+                    0.4 * VIEW * radius / WORKING_RADIUS,
+                )
+                near = [
+                    n
+                    for point, n in earlier
+                    if np.abs((point - spot.point) * spot.mosaic.scale).max() < reach
+                ]
+                if not near:
+                    earlier.append((spot.point, len(self._votes) + len(new)))
+                    new.append(threads.submit(self._vote, view_at(spot, radius, VIEW), radius))
+                rows[-1].append(near[0] if near else earlier[-1][1])
+        self._votes += [vote.result() for vote in new]
+        self.support = np.vstack(
+            [self.support, *(np.sum([self._votes[n] for n in row], axis=0) for row in rows)]
         )
-    return Survey(*map(np.concatenate, zip(*parts, strict=True)))
 
+    def radii(self) -> tuple[float, ...]:
+        """The commonest first, then those of other stands. Empty if there seem to be no trees."""
+        if not len(self.support):
+            return ()
+        best = np.sort(self.support, axis=0)[-2:].mean(axis=0)
+        logs = [int(np.argmax(np.sqrt(self.support).mean(axis=0)))]
+        if best.max() < _FAINT or self.given:
+            return (self.given,) if self.given and best.max() >= _FAINT else ()
+        least = max(_CLEAR, _SHARE * best[logs[0]])
+        peaks = np.flatnonzero((best >= np.roll(best, 1)) & (best > np.roll(best, -1)) & (best > least))
+        for n in peaks[np.argsort(-best[peaks])]:
+            if len(logs) < _MOST_RADII and np.abs(_LOGS[logs] - _LOGS[n]).min() > np.log(_APART):
+                logs.append(n)
+        smallest = SMALLEST_RADIUS * max(float(spot.mosaic.pixel_sizes.max()) for spot in self.spots) * 1.005
+        return tuple(dict.fromkeys(float(f"{max(radius, smallest):.3g}") for radius in np.exp(_LOGS[logs])))
 
-def _all_discs(image: np.ndarray, radii: np.ndarray, threshold: float) -> np.ndarray:
-    direct, rows = radii <= _LARGEST_DIRECT, [np.empty((0, 5), np.float32)]
-    if direct.any():
-        rows.append(discs(image, radii[direct], threshold, _EVENNESS))
-    if not direct.all() and min(image.shape) >= 16:
-        rows.append(_all_discs(blur(image, 0.7)[::2, ::2].copy(), radii[~direct] / 2, threshold))
-        rows[-1][:, :3] *= 2
-    return np.concatenate(rows)
+    def spots_for(self, radius: float) -> list[Spot]:
+        """All the spots. Every other one of the first is among the best for this radius."""
+        support = self.support[:, np.argmin(np.abs(_LOGS - np.log(radius)))]
+        best = np.flatnonzero(support > 0.4 * support.max(initial=0)).tolist()
+        order = [n for pair in zip(best, range(len(self.spots)), strict=False) for n in pair]
+        return [self.spots[n] for n in dict.fromkeys([*order, *range(len(self.spots))])]
 
+    def _radii_for(self, spot: Spot) -> Sequence[float]:
+        if self.given:
+            return (self.given,)
+        octaves, pixel = _OCTAVES["m" if spot.mosaic.crs else "px"], float(spot.mosaic.pixel_sizes.min())
+        return [radius for radius in octaves if radius >= 1.3 * pixel] or octaves[-1:]
 
-def _around(image: np.ndarray, rows: np.ndarray, reaches: tuple[float, ...]) -> np.ndarray:
-    """For each (x, y, radius), the pixels on circles of those multiples of its radius."""
-    spots = (rows[:, 0] + 1j * rows[:, 1])[:, None] + rows[:, 2:3] * np.outer(reaches, _SPOKES).ravel()
-    return sample(image, spots.reshape(-1, 1).view(float)).reshape(spots.shape)
+    def _vote(self, scene: Scene, radius: float) -> np.ndarray:
+        maps = self.teacher.maps(scene, [View(0, 0)])
+        _, _, sizes, chances = find_seeds(maps, scene.cover, Weights().for_student(), WORKING_RADIUS).T
+        logs = np.log(sizes / WORKING_RADIUS)
+        weights = chances**3 * np.pi * sizes**2 * np.exp(-0.5 * (logs / _TRUSTED) ** 2)
+        bells = np.exp(-0.5 * ((_LOGS[:, None] - logs - np.log(radius)) / _SPREAD) ** 2)
+        return (bells * weights).sum(axis=1) / max(scene.known.sum(), VIEW**2 / 2)

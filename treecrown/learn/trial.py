@@ -61,9 +61,11 @@ class Trial:
         self._pairs = Pairs(*map(np.concatenate, zip(*pairs, strict=True)))
         self._traits = np.concatenate([candidates.traits for candidates in found])
         self._on_known = np.concatenate(
-            [sample(s.known, c.centres) for s, c in zip(scenes, found, strict=True)]
+            [sample(s.known, c.centres) & s.fits(a) for s, c, a in zip(scenes, found, areas, strict=True)]
         )
-        self._counted = np.concatenate([scene.counted for scene in scenes])
+        self._counted = np.concatenate(
+            [s.counted & s.fits(a) for s, a in zip(scenes, label_areas, strict=True)]
+        )
         self._areas, self._label_area = (
             np.concatenate(areas),
             np.concatenate(label_areas)[self._counted].sum(),

@@ -1,6 +1,7 @@
 """Fitting the weights that the paper set by eye, by scoring against the labels."""
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from treecrown.learn.scenes import Scene, label_count
 from treecrown.learn.search import Axis, Point, maximise
 from treecrown.learn.trial import Tally, Trial
-from treecrown.model.detect import detect, maps_for
+from treecrown.model.detect import Candidates, detect, maps_for
 from treecrown.model.likelihood import Maps
 from treecrown.params import WORKING_RADIUS, Params, Weights
 
@@ -35,18 +36,31 @@ _AREA_STEPS = (0.5, 1.5, 3.5)
 _MOST_PIXELS, _MOST_LABELS = 900_000, 1200
 
 
-def judge(scenes: Sequence[Scene], params: Params, sampled: bool = False) -> Tally:
+def candidates(scene: Scene, params: Params) -> Candidates:
+    return detect(maps_for(scene.bands, params, scene.scale), scene.cover, params.method, params.weights)
+
+
+def judge(
+    scenes: Sequence[Scene], params: Params, sampled: bool = False, threads: Executor | None = None
+) -> Tally:
     """How ``params`` do on ``scenes``, or on the sample of them that tuning uses."""
     scenes = affordable(scenes) if sampled else scenes
-    found = [detect(maps_for(s.bands, params), s.cover, params.method, params.weights) for s in scenes]
-    return Trial(scenes, found).tally(params.weights)
+    return Trial(
+        scenes, list((threads.map if threads else map)(lambda scene: candidates(scene, params), scenes))
+    ).tally(params.weights)
 
 
-def tune(scenes: Sequence[Scene], params: Params, trials: int, tick: Callable[[], object]) -> Params:
+def tune(
+    scenes: Sequence[Scene],
+    params: Params,
+    trials: int,
+    tick: Callable[[], object],
+    threads: Executor | None = None,
+) -> Params:
     """``params`` with the best weights found in ``trials`` runs. ``tick`` is called after each."""
     usual = with_sizes(params.weights, scenes, params.method)
     scenes = affordable(scenes, 1 if params.method == "layered" else 3)
-    maps = [maps_for(scene.bands, params) for scene in scenes]
+    maps = [maps_for(scene.bands, params, scene.scale) for scene in scenes]
     axes = _axes(params.method, maps[0], scenes[0].kind)
     tried: dict[tuple[float, ...], tuple[Weights, Tally]] = {}
 
@@ -55,9 +69,10 @@ def tune(scenes: Sequence[Scene], params: Params, trials: int, tick: Callable[[]
         if "pressure" in point:
             values["alpha"] = round(point["pressure"] * point["lam"] / usual.d, 4)
         weights = replace(usual, **values)
-        trial = Trial(
-            scenes, [detect(m, s.cover, params.method, weights) for m, s in zip(maps, scenes, strict=True)]
+        found = (threads.map if threads else map)(
+            lambda m, s: detect(m, s.cover, params.method, weights), maps, scenes
         )
+        trial = Trial(scenes, list(found))
         selected = trial.with_selection(weights, usual)
         # The paper's methods keep all that the descent leaves; their score only ranks it.
         weights = selected if params.method == "layered" else replace(selected, min_score=0.0)
@@ -102,7 +117,7 @@ def _axes(method: str, maps: Maps, kind: str) -> dict[str, Axis]:
 
 def with_sizes(weights: Weights, scenes: Sequence[Scene], method: str) -> Weights:
     """What is far smaller than any label is not what the user calls a tree."""
-    if method != "layered" or scenes[0].kind == "points":
+    if method != "layered" or scenes[0].kind == "points" or scenes[0].sizes[0]:
         return weights
     sizes = np.concatenate([scene.radii[scene.counted] for scene in scenes]) / WORKING_RADIUS
     least = np.percentile(sizes, 2) * np.exp(-0.25 - 1.5 * np.log(sizes).std())

@@ -1,24 +1,26 @@
 """The whole model on one array: evidence → evolve → outline → score."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from treecrown.model import scoring
+from treecrown.model import scoring, student
 from treecrown.model.layered import evolve_layered
 from treecrown.model.likelihood import (
-    Bands,
     Maps,
     evidence,
     feature_image,
     gaussian_maps,
+    network_maps,
     texture_maps,
 )
 from treecrown.model.outline import shape_of, trace
+from treecrown.model.planes import Bands, network_bands
 from treecrown.model.prior import Prior
 from treecrown.model.seeds import find_seeds
 from treecrown.model.single import evolve_single, rounded_rectangle
-from treecrown.params import WORKING_RADIUS, Params, Weights, bands_for
+from treecrown.params import WORKING_RADIUS, Params, Student, Weights, bands_for
 from treecrown.rings import Rings
 
 HALO = 64
@@ -35,17 +37,22 @@ class Candidates:
     centres: np.ndarray
     cut: np.ndarray
     traits: np.ndarray
+    owner: np.ndarray
+    """Each pixel's region, as its row + 1; 0 outside all."""
 
 
-def bands_needed(params: Params) -> tuple[str, ...]:
-    """The bands that ``maps_for`` reads."""
+def bands_needed(params: Params, available: Sequence[str] = ()) -> tuple[str, ...]:
+    """The bands that ``maps_for`` reads. A student that names none takes those ``available``."""
     if params.texture:
-        return params.texture.bands
+        return params.texture.bands or tuple(network_bands(available))
     return bands_for(params.gaussians.band) if params.gaussians else ()
 
 
-def maps_for(bands: Bands, params: Params) -> Maps:
-    """Apply the likelihood that ``params`` holds."""
+def maps_for(bands: Bands, params: Params, scale: float = 0.0) -> Maps:
+    """Apply the likelihood that ``params`` holds. ``scale`` is the log of the grid's radius over the main one."""
+    if isinstance(params.texture, Student):
+        needed = {name: bands[name] for name in bands_needed(params, list(bands))}
+        return network_maps(student.outputs(needed, params.texture, scale))
     if params.texture:
         return texture_maps(bands, params.texture)
     assert params.gaussians
@@ -83,7 +90,9 @@ def detect(
     table = scoring.traits(
         rings, shape, cut, None if seeds is None else seeds[region], maps.signal, maps.odds, radius
     )
-    return Candidates(rings, shape[1], cut, table)
+    rows = np.zeros(owner.max(initial=0) + 1, np.int32)
+    rows[region + 1] = np.arange(1, len(region) + 1)
+    return Candidates(rings, shape[1], cut, table, rows[owner])
 
 
 def _evolve_window(

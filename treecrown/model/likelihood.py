@@ -1,16 +1,15 @@
 """From bands to evidence: the outward speed D that the image asks of a contour."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from treecrown.model import network
 from treecrown.model.filters import blobness, blur
+from treecrown.model.planes import Bands
 from treecrown.params import INDEX_BANDS, Gaussians, Texture, Weights
 
 f32 = np.float32
-Bands = Mapping[str, np.ndarray]
 
 # Evidence beyond this adds nothing but stiffness.
 _LIMIT = 3.0
@@ -50,7 +49,7 @@ def gaussian_maps(image: np.ndarray, g: Gaussians) -> Maps:
     return Maps(signal, ratio * signal**2 - (signal - 1) ** 2 / ratio)
 
 
-def texture_input(scaled: np.ndarray) -> np.ndarray:
+def _texture_input(scaled: np.ndarray) -> np.ndarray:
     """Log brightness and log colour ratios of bands that are already divided by their levels.
 
     A change of exposure shifts the first channel by a constant and leaves the others alone.
@@ -63,16 +62,21 @@ def texture_input(scaled: np.ndarray) -> np.ndarray:
 
 
 def texture_maps(bands: Bands, texture: Texture) -> Maps:
-    """Run the classifier: the mean of its networks, which errs less than any one of them."""
+    """Run the classifier of params format 1: the mean of its networks."""
     scaled = np.stack([bands[b] / f32(v) for b, v in zip(texture.bands, texture.levels, strict=True)])
     height, width = scaled.shape[1:]
     if height % network.STRIDE or width % network.STRIDE:
         scaled = np.pad(scaled, ((0, 0), (0, -height % network.STRIDE), (0, -width % network.STRIDE)), "edge")
-    image, networks = texture_input(scaled), np.asarray(texture.weights, f32)
+    image, networks = _texture_input(scaled), np.asarray(texture.weights, f32)
     networks = networks.reshape(-1, network.weight_count(len(image)))
     out = np.zeros((3, height, width), f32)
     for weights in networks:
         out += network.forward(weights, image)[:3, :height, :width] / f32(len(networks))
+    return network_maps(out)
+
+
+def network_maps(out: np.ndarray) -> Maps:
+    """From any of the networks' three outputs."""
     odds = np.tanh(out[0] / f32(2))
     return Maps((odds + 1) / f32(2), odds, out[1], out[2])
 

@@ -1,4 +1,4 @@
-"""The texture classifier: a very small U-Net that learns features at three scales.
+"""The texture classifier that params files of format 1 hold. Nothing trains it, and it must never change.
 
 Arrays are (channels, rows, columns), with rows and columns multiples of ``STRIDE``. A convolution
 treats the image as one long row, so the outer 28 pixels of a result are not to be trusted.
@@ -38,7 +38,7 @@ def weight_count(channels: int) -> int:
     return sum((9 * (inputs or channels) + 1) * outputs for inputs, outputs in _LAYERS)
 
 
-def split(weights: np.ndarray, channels: int) -> list[tuple[np.ndarray, np.ndarray]]:
+def _split(weights: np.ndarray, channels: int) -> list[tuple[np.ndarray, np.ndarray]]:
     """Views of each layer's taps (outputs, inputs, 9) and biases in the flat ``weights``."""
     layers, at = [], 0
     for inputs, outputs in _LAYERS:
@@ -48,55 +48,19 @@ def split(weights: np.ndarray, channels: int) -> list[tuple[np.ndarray, np.ndarr
     return layers
 
 
-def forward(
-    weights: np.ndarray, image: np.ndarray, tape: list[tuple[np.ndarray, np.ndarray]] | None = None
-) -> np.ndarray:
-    """Run the network. ``tape`` collects each layer's input and output, for ``backward``."""
+def forward(weights: np.ndarray, image: np.ndarray) -> np.ndarray:
     x = image
     kept: dict[int, np.ndarray] = {}
-    for n, (taps, bias) in enumerate(split(weights, len(image))):
+    for n, (taps, bias) in enumerate(_split(weights, len(image))):
         if n in _HALVED_BEFORE:
             x = _halve(x, 0.25)
         elif n in _JOINED_BEFORE:
             x = _double_onto(x, kept.pop(_JOINED_BEFORE[n]), 1.0)
         y = _convolve(x, taps, bias, _LEAK if n < len(_LAYERS) - 1 else 1.0)
-        if tape is not None:
-            tape.append((x, y))
         if n in _JOINED_BEFORE.values():
             kept[n] = y
         x = y
     return x
-
-
-def backward(weights: np.ndarray, tape: list[tuple[np.ndarray, np.ndarray]], error: np.ndarray) -> np.ndarray:
-    """The gradient by ``weights`` of a loss whose gradient by the output is ``error``."""
-    channels = len(tape[0][0])
-    gradient = np.zeros_like(weights)
-    layers, gradients = split(weights, channels), split(gradient, channels)
-    skipped = {}
-    for n in reversed(range(len(_LAYERS))):
-        x, y = tape[n]
-        if n < len(_LAYERS) - 1:
-            error = _through_leak(error, y)
-        _correlate(x, error, *gradients[n])
-        if n == 0:
-            break
-        mirrored = np.ascontiguousarray(layers[n][0].transpose(1, 0, 2)[:, :, ::-1])
-        error = _convolve(error, mirrored, np.zeros(len(x), f32), 1.0)
-        if n in _JOINED_BEFORE:
-            skipped[_JOINED_BEFORE[n]] = error
-            error = _halve(error, 1.0)
-        elif n in _HALVED_BEFORE:
-            error = _double_onto(error, skipped[n - 1], 0.25)
-    return gradient
-
-
-@kernel
-def _through_leak(error: np.ndarray, output: np.ndarray) -> np.ndarray:
-    flat, values = error.ravel().copy(), output.ravel()
-    for i in range(len(flat)):
-        flat[i] *= f32(1) if values[i] > 0 else f32(_LEAK)
-    return flat.reshape(error.shape)
 
 
 @kernel
@@ -170,36 +134,3 @@ def _convolve(image: np.ndarray, taps: np.ndarray, bias: np.ndarray, leak: float
                 p[i] = p[i] if p[i] > 0 else f32(leak) * p[i]
                 q[i] = q[i] if q[i] > 0 else f32(leak) * q[i]
     return out.reshape(len(taps), image.shape[1], width)
-
-
-@kernel
-def _correlate(image: np.ndarray, error: np.ndarray, taps: np.ndarray, bias: np.ndarray) -> None:
-    """Add one convolution's gradient to ``taps`` and ``bias``."""
-    width, size = image.shape[2], image.shape[1] * image.shape[2]
-    x, errors = image.reshape(len(image), size), error.reshape(len(error), size)
-    for start in range(width + 1, size - width - 1, 2 * _CHUNK):
-        n = min(2 * _CHUNK, size - width - 1 - start)
-        for o in range(0, len(errors), 2):
-            p, q = errors[o, start:], errors[o + 1, start:]
-            s0 = t0 = f32(0)
-            for i in range(n):
-                s0 += p[i]
-                t0 += q[i]
-            bias[o] += s0
-            bias[o + 1] += t0
-            for c in range(len(x)):
-                a, b, d = x[c, start - width - 1 :], x[c, start - 1 :], x[c, start + width - 1 :]
-                s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = s8 = f32(0)
-                t0 = t1 = t2 = t3 = t4 = t5 = t6 = t7 = t8 = f32(0)
-                for i in range(n):
-                    u, v = p[i], q[i]
-                    s0, s1, s2 = s0 + u * a[i], s1 + u * a[i + 1], s2 + u * a[i + 2]
-                    s3, s4, s5 = s3 + u * b[i], s4 + u * b[i + 1], s5 + u * b[i + 2]
-                    s6, s7, s8 = s6 + u * d[i], s7 + u * d[i + 1], s8 + u * d[i + 2]
-                    t0, t1, t2 = t0 + v * a[i], t1 + v * a[i + 1], t2 + v * a[i + 2]
-                    t3, t4, t5 = t3 + v * b[i], t4 + v * b[i + 1], t5 + v * b[i + 2]
-                    t6, t7, t8 = t6 + v * d[i], t7 + v * d[i + 1], t8 + v * d[i + 2]
-                for k, value in enumerate((s0, s1, s2, s3, s4, s5, s6, s7, s8)):
-                    taps[o, c, k] += value
-                for k, value in enumerate((t0, t1, t2, t3, t4, t5, t6, t7, t8)):
-                    taps[o + 1, c, k] += value

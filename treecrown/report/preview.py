@@ -1,6 +1,5 @@
 """A picture of a run: outlines over the image, a scale bar, and one place at full resolution."""
 
-import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -13,6 +12,7 @@ from matplotlib.figure import Figure
 from treecrown.geo.features import shared_bands
 from treecrown.geo.mosaic import Box, Grid, Mosaic
 from treecrown.geo.reader import read_block
+from treecrown.report.pictures import round_length
 from treecrown.rings import Rings
 
 _SIDE, _INSET_INCHES, _DPI = 1200, 4.6, 100
@@ -116,12 +116,6 @@ class Preview:
             {"facecolor": "white", "linewidth": 0, "pad": 2},
         )
         axes.annotate(label, (x, y), (0, 9), textcoords="offset points", bbox=backing)
-
-
-def round_length(most: float) -> float:
-    """The longest of 1, 2 or 5 times a power of ten, for a scale bar."""
-    power = 10.0 ** math.floor(math.log10(most))
-    return max(step * power for step in (1, 2, 5) if step * power <= most * (1 + 1e-9))
 
 
 def _stretched(image: np.ndarray, cover: np.ndarray, limits: np.ndarray) -> np.ndarray:

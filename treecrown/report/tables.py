@@ -5,53 +5,65 @@ import io
 import json
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import fields
-from typing import Any
+from typing import Any, Protocol
 
-from treecrown.inventory.census import StandStats
-
-COLUMNS = [field.name for field in fields(StandStats)]
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
-_DECIMALS = {"area_ha": 3, "imaged_pct": 1, "crown_area_m2": 1, "cover_pct": 1, "density_per_ha": 1}
+_ONE_DECIMAL = ("_pct", "density_", "crown_area", "area_lost", "area_gained", "growth", "_deg", "height")
 
 
-def _values(row: StandStats) -> dict[str, Any]:
+class Row(Protocol):
+    """A dataclass, whose fields are the columns."""
+
+    @property
+    def stand(self) -> str: ...
+
+
+def _values(row: Row) -> dict[str, Any]:
     return {name: round(v, 6) if isinstance(v, float) else v for name, v in vars(row).items()}
 
 
-def json_text(rows: Sequence[StandStats]) -> str:
+def json_text(rows: Sequence[Row]) -> str:
     return json.dumps([_values(row) for row in rows], indent=2, ensure_ascii=False) + "\n"
 
 
-def csv_text(rows: Sequence[StandStats], *, for_file: bool = False) -> str:
+def csv_text(rows: Sequence[Row], *, for_file: bool = False) -> str:
     """A spreadsheet would run a name that looks like a formula, so such a name gets a leading apostrophe.
 
     Excel needs a byte-order mark to read accents, so a file that has any starts with one.
     """
     out = io.StringIO()
-    writer = csv.DictWriter(out, COLUMNS, lineterminator="\n")
+    writer = csv.DictWriter(out, list(vars(rows[0])), lineterminator="\n")
     writer.writeheader()
     for row in rows:
         writer.writerow(_values(row) | {"stand": "'" * row.stand.startswith(_FORMULA_STARTS) + row.stand})
     return "\ufeff" * (for_file and not out.getvalue().isascii()) + out.getvalue()
 
 
-def cells(rows: Sequence[StandStats]) -> list[list[str]]:
+def cells(rows: Sequence[Row]) -> list[list[str]]:
     """A header and the rows, rounded for reading. In pixels there are no columns of hectares."""
-    pixels = any(row.area_source.endswith("pixels") for row in rows)
-    columns = [name for name in COLUMNS if not (pixels and name.endswith("_ha"))]
+    pixels = any(getattr(row, "area_source", "").endswith("pixels") for row in rows)
+    columns = [
+        name
+        for name in vars(rows[0])
+        if not (pixels and (name.endswith("_ha") or name.startswith("density")))
+    ]
 
     def cell(name: str, value: Any) -> str:
+        if not isinstance(value, float):
+            return "" if value is None else str(value)
         return (
-            f"{value:.{_DECIMALS.get(name, 2)}f}"
-            if isinstance(value, float)
-            else ""
-            if value is None
-            else str(value)
+            f"{value:.{3 if name == 'area_ha' else 1 if any(part in name for part in _ONE_DECIMAL) else 2}f}"
         )
 
-    header = [name.replace("_m", "_px") if pixels else name for name in columns]
+    header = [name.replace("_m", "_px") if pixels and "height" not in name else name for name in columns]
     return [header, *([cell(name, getattr(row, name)) for name in columns] for row in rows)]
+
+
+def text_of(rows: Sequence[Row], style: str | None, *, for_file: bool = False) -> str:
+    """In the style "csv" or "json", or else as a table."""
+    if style == "csv":
+        return csv_text(rows, for_file=for_file)
+    return json_text(rows) if style == "json" else aligned(cells(rows))
 
 
 def aligned(table: Sequence[Sequence[str]]) -> str:

@@ -1,8 +1,10 @@
 """The one decorator for numba kernels: GIL-free, and cached wherever there is room."""
 
 import os
+import pickle
 import tempfile
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -28,21 +30,47 @@ def kernel(function: F) -> F:
     ``__pycache__`` folders after such an edit.
     """
     try:
-        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
+        compiled = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:
         folder = _private_folder()
         if folder:
             numba.config.CACHE_DIR = folder  # type: ignore[attr-defined]
-        return cast(F, numba.njit(cache=bool(folder), **_OPTIONS)(function))
+        compiled = numba.njit(cache=bool(folder), **_OPTIONS)(function)
+    if hasattr(compiled, "_cache"):
+        _forgive(compiled._cache)
+    return cast(F, compiled)
+
+
+def _forgive(cache: Any) -> None:
+    """A cache file that a crash left empty or torn, or that cannot be written, only costs a compilation."""
+    load, save = cache.load_overload, cache.save_overload
+
+    def loading(*arguments: Any) -> Any:
+        try:
+            return load(*arguments)
+        except Exception:
+            with suppress(OSError):
+                cache.flush()
+            return None
+
+    def saving(*arguments: Any) -> None:
+        with suppress(OSError, EOFError, pickle.UnpicklingError):
+            save(*arguments)
+
+    cache.load_overload, cache.save_overload = loading, saving
 
 
 def _private_folder() -> str:
-    """A temporary folder that only this user can write to, or "": the cache holds executable code."""
+    """A temporary folder that only this user can write to, or "": the cache holds executable code.
+
+    Windows has no user numbers, and gives each user a temporary folder of their own.
+    """
+    user = os.getuid() if hasattr(os, "getuid") else None
     try:
-        folder = Path(tempfile.gettempdir(), f"treecrown-kernels-{os.getuid()}")
+        folder = Path(tempfile.gettempdir(), f"treecrown-kernels-{user}")
         folder.mkdir(mode=0o700, exist_ok=True)
         status = folder.lstat()
-    except (OSError, AttributeError):
+    except OSError:
         return ""
-    private = status.st_uid == os.getuid() and not status.st_mode & 0o077
+    private = user is None or (status.st_uid == user and not status.st_mode & 0o077)
     return str(folder) if private and os.access(folder, os.W_OK) else ""

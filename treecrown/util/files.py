@@ -1,7 +1,9 @@
 """Reading text as people save it, and writing files that are whole or absent."""
 
 import codecs
+import hashlib
 import os
+import re
 import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -29,6 +31,24 @@ def decode(data: bytes) -> str:
         return data.decode("utf-8-sig")
     except UnicodeDecodeError:
         return data.decode("cp1252", "replace")
+
+
+def checksum(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def digest(*parts: object) -> str:
+    """A short name for plain data."""
+    return hashlib.sha256(repr(parts).encode("utf-8", "backslashreplace")).hexdigest()[:32]
+
+
+def on_disk(path: str) -> str:
+    """The archive that a name of GDAL's points into; any other name as it is."""
+    inside = re.match(
+        r"/vsi(?:zip|tar)/\{?(.*?\.(?:zip|tar|tgz|tar\.gz))\}?(?:[/\\]|$)|/vsigzip/(.*)", path, re.I
+    )
+    return (inside[1] or inside[2]) if inside else path
 
 
 def cannot_write(path: PathLike, error: Exception) -> TreecrownError:

@@ -1,0 +1,110 @@
+"""Generated ground whose truth is known. The benchmarks and the tests share it."""
+
+from pathlib import Path
+
+import numpy as np
+import shapely
+
+from treecrown.example.plantation import plantation
+from treecrown.geo.ground import parse_crs
+from treecrown.geo.shapefile import Field
+from treecrown.geo.writers import write_raster, write_shapes
+from treecrown.model.filters import blur
+
+CRS, CORNER = "EPSG:25832", (500_000.0, 6_000_000.0)
+AGES = (0.8, 2.2, 5.5)
+
+
+def write_layer(path: Path, shapes: np.ndarray, crs: str = CRS) -> Path:
+    write_shapes(path, parse_crs(crs), [Field("id", int, 9)], shapes, zip(range(1, len(shapes) + 1)))
+    return path
+
+
+def write_tile(
+    path: Path, image: np.ndarray, crowns: np.ndarray, pixel: float = 0.5, shift: tuple[float, float] = (0, 0)
+) -> np.ndarray:
+    """Returns ``crowns``, which are in its pixels, on the map."""
+    corner = CORNER[0] + shift[0], CORNER[1] + shift[1]
+    write_raster(path, image, CRS, corner, pixel)
+    return shapely.transform(crowns, lambda points: points * (pixel, -pixel) + corner)
+
+
+def three_ages(path: Path, side: int = 600) -> list[np.ndarray]:
+    """A young, a middle and an old stand side by side; the crowns of each."""
+    stands = [plantation(side, radius=radius / 0.25, seed=n) for n, radius in enumerate(AGES)]
+    moved = [
+        shapely.transform(stand.crowns, np.array([side * n, 0]).__add__) for n, stand in enumerate(stands)
+    ]
+    crowns = write_tile(
+        path, np.concatenate([stand.image for stand in stands], axis=2), np.concatenate(moved), 0.25
+    )
+    return np.split(crowns, np.cumsum([len(some) for some in moved])[:-1])
+
+
+def clouded(path: Path, side: int = 480) -> np.ndarray:
+    """A stand with an eighth of it in a cloud's shadow."""
+    stand, (y, x) = plantation(side), np.indices((side, side)) / side
+    light = 1 - 0.5 * blur(np.hypot(x - 0.3, y - 0.6) < 0.2, 6)
+    return write_tile(path, (stand.image * light).astype("uint8"), stand.crowns)
+
+
+def mottle(sigma: float, seed: int = 0, size: int = 240) -> np.ndarray:
+    field = blur(np.random.default_rng(seed).normal(size=(size + 60,) * 2), sigma)[30:-30, 30:-30]
+    return field / field.std()
+
+
+def _field_of(colour: list[int], *layers: np.ndarray) -> np.ndarray:
+    noise = np.random.default_rng(1).normal(0, 2.5, (len(colour), 240, 240))
+    return (np.reshape(colour, (-1, 1, 1)) * (1 + sum(layers)) + noise).clip(1, 254).astype("uint8")
+
+
+def roofs() -> np.ndarray:
+    rng, image = np.random.default_rng(0), TREELESS["soil"]().astype(float)
+    for corner in np.ndindex(8, 8):
+        (x, y), (wide, long) = 10 + 28 * np.array(corner) + rng.integers(5, size=2), rng.integers(10, 20, 2)
+        image[:, y + 3 : y + long + 3, x + 3 : x + wide + 3] *= 0.5
+        image[:, y : y + long, x : x + wide] = rng.uniform(90, 200) * rng.normal(1, 0.08, (3, 1, 1))
+    return image.clip(1, 254).astype("uint8")
+
+
+TREELESS = {
+    "noise": lambda: np.random.default_rng(0).integers(1, 255, (3, 240, 240), "uint8"),
+    "smooth noise": lambda: _field_of([120], 0.2 * mottle(3)),
+    "grass": lambda: _field_of([170, 60, 85], 0.08 * mottle(2.5), 0.05 * mottle(8, 1)),
+    "soil": lambda: _field_of([120, 110, 95], 0.06 * mottle(1.5), 0.1 * mottle(10, 1)),
+    "furrows": lambda: _field_of([150, 80, 85], 0.2 * np.sin(np.arange(240) / 2), 0.05 * mottle(2)),
+    "water": lambda: _field_of([15, 30, 45], 0.07 * mottle(2)),
+    "flat": lambda: np.full((3, 240, 240), 90, "uint8"),
+}
+
+PATTERNS = {"square": (5.0, 5.0), "rectangular": (4.0, 7.0), "triangular": (5.0, 4.33), "rows": (2.5, 6.0)}
+"""The spacing in the rows and between them."""
+
+
+def planted(
+    pattern: str, bearing: float, missing: float, seed: int, side: float = 150
+) -> tuple[np.ndarray, np.ndarray]:
+    """The trees and the empty places of a square block from (0, 0), whose rows run ``bearing`` from north."""
+    rng, (along, between) = np.random.default_rng(seed), PATTERNS[pattern]
+    i, j = np.mgrid[-side // along : side // along + 1, -side // between : side // between + 1]
+    offsets = {"triangular": j / 2 % 1, "rows": rng.random(j.shape[1])}.get(pattern, 0)
+    places = ((i + offsets) * along + 1j * j * between).ravel() * np.exp(1j * np.radians(90 - bearing))
+    places = places.view(float).reshape(-1, 2) + side / 2
+    places = places[((places > 0) & (places < side)).all(axis=1)]
+    gone = rng.random(len(places)) < missing
+    return places[~gone] + rng.normal(0, 0.05 * along, places[~gone].shape), places[gone]
+
+
+def natural(seed: int, least: float, side: float = 150) -> np.ndarray:
+    """Trees at random, no two nearer than ``least``."""
+    from scipy.spatial import KDTree
+
+    points = np.random.default_rng(seed).uniform(0, side, (int(side**2 / (5 if least else 30)), 2))
+    kept = np.ones(len(points), bool)
+    for first, second in sorted(KDTree(points).query_pairs(least)):
+        kept[second] &= not kept[first]
+    return points[kept]
+
+
+def write_discs(path: Path, centres: np.ndarray, radius: float | np.ndarray = 1.1) -> Path:
+    return write_layer(path, shapely.buffer(shapely.points(centres + CORNER), radius, quad_segs=4))

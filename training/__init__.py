@@ -1,0 +1,1 @@
+"""Rebuilds the weights in treecrown/weights: run `make model`. Not installed with the package."""

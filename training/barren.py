@@ -1,0 +1,49 @@
+"""Scenes without a tree that have blobs, grain or corners of a crown's size: noise, roofs and crops."""
+
+import numpy as np
+
+from training.ground import leaf_colour, soil_colour
+from training.noise import Random, blurred, field, log_uniform
+from training.scene import Scene
+
+f32 = np.float32
+
+
+def barren(rng: Random, side: int, radius: float) -> Scene:
+    base = (soil_colour(rng) if rng.random() < 0.6 else leaf_colour(rng)).astype(f32)
+    image = base * np.exp(field(rng, side, log_uniform(rng, 1.5, 40)) * f32(rng.uniform(0, 0.1)))[..., None]
+    (_noise, _noise, _roofs, _roofs, _crop)[rng.integers(5)](rng, image, min(radius, 40))
+    return Scene(image, np.zeros((side, side), np.int32), np.empty(0), np.ones((side, side, 3), f32))
+
+
+def _noise(rng: Random, image: np.ndarray, radius: float) -> None:
+    side, size, apart = len(image), log_uniform(rng, 1, 0.9 * radius + 1), rng.random() < 0.3
+    grain = [blurred(rng.standard_normal((side, side), f32), size) for _ in range(4 if apart else 1)]
+    image *= np.maximum(1 + np.dstack(grain) / np.std(grain) * f32(rng.uniform(0.05, 0.45)), f32(0.02))
+
+
+def _roofs(rng: Random, image: np.ndarray, radius: float) -> None:
+    side, angle = len(image), rng.uniform(0, np.pi) * (rng.random() < 0.6)
+    y, x = np.indices((side, side), f32) - side / 2
+    u, v = x * np.cos(angle) + y * np.sin(angle), y * np.cos(angle) - x * np.sin(angle)
+    step, (du, dv), shade = radius * rng.uniform(2.4, 5), rng.normal(0, 0.3 * radius, 2), rng.uniform(0.3, 1)
+    paint, varied, pitch = (
+        rng.uniform(0.05, 0.5) * np.exp(rng.normal(0, 0.25, 4)),
+        rng.uniform(0, 0.5),
+        rng.uniform(-0.3, 0.4),
+    )
+    places = np.arange(-0.7 * side, 0.7 * side, max(step, 24))
+    for a, b in (np.array([a, b]) + rng.normal(0, 0.06 * step, 2) for a in places for b in places):
+        wide, long = radius * rng.uniform(0.55, 1.15, 2)
+        image[(np.abs(u - a - du) < wide) & (np.abs(v - b - dv) < long)] *= shade
+        roof = (np.abs(u - a) < wide) & (np.abs(v - b) < long)
+        image[roof] = paint * np.exp(rng.normal(0, varied) + rng.normal(0, varied / 3, 4))
+        image[roof & (u > a)] *= 1 - max(pitch, 0)
+
+
+def _crop(rng: Random, image: np.ndarray, radius: float) -> None:
+    side, angle = len(image), rng.uniform(0, np.pi)
+    y, x = np.indices((side, side), f32)
+    rows = np.sin((x * np.cos(angle) + y * np.sin(angle)) / max(radius * rng.uniform(0.06, 0.6), 0.8))
+    rows += field(rng, side, log_uniform(rng, 2, 12)) * f32(rng.uniform(0, 0.4)) + rng.uniform(-0.5, 0.5)
+    image += (leaf_colour(rng) * rng.uniform(1, 1.8) - image) * (0.5 + 0.5 * np.tanh(3 * rows))[..., None]

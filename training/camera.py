@@ -1,0 +1,76 @@
+"""What air, cameras and mosaicking do to a picture.
+
+A network learns a renderer's tells, above all colour edges sharper than any camera's, unless they are
+spoilt at random. Real imagery is spoilt more gently, so that it stands for more cameras than its own.
+"""
+
+import cv2
+import numpy as np
+
+from training.noise import Random, blurred, field, log_uniform
+from training.scene import CROP
+from treecrown.model.planes import COLOURS
+
+f32 = np.float32
+_BAND_SETS = {"rgb": 0.38, "rgbn": 0.22, "rgn": 0.2, "rg": 0.08, "n": 0.06, "grey": 0.06}
+
+
+def photograph(rng: Random, image: np.ndarray, rendered: bool) -> dict[str, np.ndarray]:
+    """Some bands of ``image`` as one camera gives them, at the same size."""
+    side, strength = len(image), 1.0 if rendered else 0.5
+    native = side
+    if rng.random() < (0.9 if rendered else 0.45):
+        native = min(int(CROP * log_uniform(rng, 0.55, 4)), side)
+        image = cv2.resize(image, (native, native), interpolation=cv2.INTER_AREA)
+    if rng.random() < 0.15:  # a cloud's shadow, or a seam between flights
+        edge = np.tanh(field(rng, native, native / rng.uniform(1, 2)) * f32(log_uniform(rng, 2, 20)))
+        image = image * np.exp(edge * f32(rng.uniform(0.1, 0.5)))[..., None]
+    haze = np.array([0.8, 0.9, 1.1, 0.4], f32)[: image.shape[2]] * f32(
+        log_uniform(rng, 0.02, 1.3 if rendered else 0.5)
+    )
+    haze *= np.exp(rng.normal(0, 0.2, len(haze))).astype(f32)
+    logs = np.log(np.maximum(image, 0) + haze * image[..., 1].mean() + f32(1e-6))
+    mean = np.array(cv2.mean(logs)[: image.shape[2]], f32)
+    logs -= mean
+    light = logs[..., 1].copy()
+    colour = logs - light[..., None]
+    if rng.random() < strength:
+        colour = blurred(colour, log_uniform(rng, 0.4, 2.5))
+    colour *= np.exp(rng.normal(-0.15, 0.4) * strength + rng.normal(0, 0.2, len(mean))).astype(f32)
+    spread = light.std() + f32(0.02)
+    for band in (0, 2, 3)[: len(mean) - 1]:
+        colour[..., band] += light * f32(rng.normal(0, 0.1 * strength))
+        colour[..., band] += field(rng, native, log_uniform(rng, 1.5, 20)) * f32(
+            spread * rng.uniform(0, 0.1) * strength
+        )
+    light = blurred(light, rng.uniform(0.3, 1.0) * strength)
+    if rng.random() < 0.4:
+        light += f32(rng.uniform(0, 1.5) * strength) * (light - blurred(light, 1.5))
+    light += f32(rng.normal(0, 0.1)) * np.minimum(light**2 / spread, 4 * spread)
+    light += rng.standard_normal(light.shape, f32) * f32(spread * rng.uniform(0, 0.2) * strength)
+    if rendered:  # gamma, and a white balance that evens out the bands
+        gamma = rng.uniform(0.45, 1.1)
+        mean = (mean - mean[1]) * f32(gamma * rng.uniform(0.2, 1))
+    else:
+        gamma, mean = np.exp(rng.normal(0.1, 0.25)), mean - mean[1]
+    image = np.exp(
+        (light[..., None] + colour) * f32(gamma) + mean + rng.normal(0, 0.09, len(mean)).astype(f32)
+    )
+    if rng.random() < 0.2:
+        image = np.minimum(
+            image, np.percentile(image[::4, ::4], rng.uniform(90, 100), axis=(0, 1)).astype(f32)
+        )
+    if native < side:
+        image = cv2.resize(image, (side, side))
+    return _some_bands(rng, dict(zip(COLOURS, np.moveaxis(image, 2, 0), strict=False)))
+
+
+def _some_bands(rng: Random, bands: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    kept = str(rng.choice(list(_BAND_SETS), p=list(_BAND_SETS.values())))
+    if kept == "grey":
+        return {"gray": (bands["red"] + bands["green"] + bands["blue"]) / f32(3)}
+    return {
+        name: band
+        for name, band in bands.items()
+        if name[0] in ("rgb" if kept == "n" and "nir" not in bands else kept)
+    }

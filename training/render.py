@@ -1,0 +1,153 @@
+"""Random stands seen from above, with every crown known."""
+
+import cv2
+import numba
+import numpy as np
+
+from training import trees
+from training.barren import barren
+from training.ground import ground, half
+from training.noise import Random, blurred, field, log_uniform
+from training.plain import plain
+from training.scene import FINE, Scene
+from treecrown.params import WORKING_RADIUS
+
+f32 = np.float32
+SIDE = 336
+
+
+def render(seed: int) -> Scene:
+    """Most stands have crowns of about the working radius; the others teach what is too small or large."""
+    rng = np.random.default_rng([1, seed])
+    draw = rng.random()
+    size = (
+        log_uniform(rng, 0.2, 0.55)
+        if draw < 0.07
+        else log_uniform(rng, 2, 6)
+        if draw < 0.19
+        else np.exp(rng.normal(0.05, 0.28))
+    )
+    radius = FINE * WORKING_RADIUS * size
+    if (kind := rng.random()) < 0.17:
+        return (plain if kind < 0.1 else barren)(rng, SIDE, radius)
+    colour, height, taken = ground(rng, SIDE, radius)
+    foliage = _foliage(rng, ~taken, radius)
+    ball, slope = np.full((SIDE, SIDE), -1, np.int32), np.zeros((SIDE, SIDE, 2), f32)
+    floor = height.copy()
+    _draw(foliage.balls, height, ball, slope)
+    leafy, tree = ball >= 0, foliage.balls[:, 4].astype(int)
+    colour[leafy] = (foliage.colours[tree] * np.exp(foliage.balls[:, 5:]))[ball[leafy]]
+    image = colour * _light(rng, foliage.balls, height, floor, slope, leafy, radius)
+    owner = _owners(foliage, radius)
+    seen = np.sqrt(np.bincount(owner.ravel(), minlength=len(foliage.radii) + 1)[1:] / np.pi)
+    edge = np.isin(np.arange(len(seen)) + 1, [owner[0], owner[-1], owner[:, 0], owner[:, -1]])
+    radii = np.where(edge, np.maximum(seen, 0.9 * foliage.radii), seen)
+    doubt = np.concatenate([[False], seen < 0.6 * foliage.radii])[owner]
+    known = (~doubt).astype(f32)
+    return Scene(image, owner, radii, np.dstack([np.ones_like(known), known, known]))
+
+
+def _foliage(rng: Random, room: np.ndarray, radius: float) -> trees.Foliage:
+    parts = [trees.Foliage(np.empty((0, 6)), np.zeros((1, 4)), np.zeros(1))]
+    if rng.random() > 0.07:
+        side = half(rng, SIDE) if rng.random() < 0.25 else room
+        parts.append(trees.stand(rng, room & side, radius))
+        if side is not room:
+            parts.append(trees.stand(rng, room & ~side, max(radius * np.exp(rng.normal(0, 0.5)), 4)))
+    if rng.random() < 0.4:
+        parts.append(trees.clutter(rng, SIDE, radius))
+    before = 0
+    for part in parts:
+        part.balls[:, 4] += before
+        before += len(part.radii)
+    return trees.Foliage(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _owners(foliage: trees.Foliage, radius: float) -> np.ndarray:
+    """Each pixel's crown, from 1, as someone would outline it: without its small holes and bays."""
+    own = foliage.radii[foliage.balls[:, 4].astype(int)]
+    balls, reach = foliage.balls[own > 0], int(np.clip(0.3 * radius, 1, 16))
+    balls[:, 3] += reach
+    ball = np.full((SIDE, SIDE), -1, np.int32)
+    _draw(balls, np.zeros((SIDE, SIDE), f32), ball, np.zeros((SIDE, SIDE, 2), f32))
+    owner = np.append(balls[:, 4] + 1, 0).astype(np.int32)[ball]
+    inside = cv2.distanceTransform((owner > 0).view(np.uint8), cv2.DIST_L2, 5) > 0.88 * reach
+    return owner * inside
+
+
+def _light(
+    rng: Random,
+    balls: np.ndarray,
+    height: np.ndarray,
+    floor: np.ndarray,
+    slope: np.ndarray,
+    leafy: np.ndarray,
+    radius: float,
+) -> np.ndarray:
+    """Sun and sky on each pixel, in each band."""
+    turn, rise = rng.uniform(0, 2 * np.pi), np.radians(rng.uniform(15, 75))
+    towards = np.array([np.cos(turn), np.sin(turn)])
+    through = rng.random(len(balls)) > rng.uniform(-0.5, 0.6)
+    depth = blurred(_shade(balls[through], height, floor, *(towards / np.tan(rise))), 0.7)
+    lit = blurred(np.exp(-depth / f32(radius * log_uniform(rng, 0.15, 1.2))), rng.uniform(0.5, 1.8))
+    broad = blurred(height, max(radius * 0.2, 1))
+    tilt = (
+        slope * f32(rng.uniform(0, 0.8)) - np.dstack(np.gradient(broad)[::-1]).clip(-2, 2) * leafy[..., None]
+    )
+    facing = (
+        (np.sin(rise) + np.cos(rise) * tilt @ towards) / np.sqrt(1 + (tilt**2).sum(axis=2)) / np.sin(rise)
+    )
+    even = rng.uniform(0.15, 0.9)
+    sun = lit * (even + (1 - even) * facing.clip(0, 1.8)) * (0.15 if rng.random() < 0.1 else 1)
+    if rng.random() < 0.2:  # the long shadows of trees that are out of sight
+        streaks = field(rng, SIDE, log_uniform(rng, 3, 14), rng.uniform(3, 15)) + field(
+            rng, SIDE, 5 * radius
+        ) * f32(0.7)
+        sun = sun * np.where(leafy, 1, 0.5 + 0.5 * np.tanh(2 * streaks - rng.uniform(0, 3)))
+    small = cv2.resize(height, (SIDE // 4,) * 2, interpolation=cv2.INTER_AREA)
+    around = cv2.resize(blurred(small, min(radius * 0.15, 8)), (SIDE, SIDE))
+    sky = np.exp(-np.maximum(around - height, 0) / radius * rng.uniform(0.1, 1.2))
+    ambient = log_uniform(rng, 0.07, 0.7) * np.array([1, 1.08, rng.uniform(1.05, 1.5), rng.uniform(0.6, 1.5)])
+    scattered = np.where(leafy[..., None], np.array([1, 1, 1, rng.uniform(1, 2.5)], f32), f32(1))
+    return sun.astype(f32)[..., None] + sky.astype(f32)[..., None] * ambient.astype(f32) * scattered
+
+
+@numba.njit(cache=True, fastmath=True)
+def _draw(balls: np.ndarray, height: np.ndarray, which: np.ndarray, slope: np.ndarray) -> None:
+    """Keep the highest ball at each pixel."""
+    for n in range(len(balls)):
+        x, y, z, r = balls[n, 0], balls[n, 1], balls[n, 2], balls[n, 3]
+        for j in range(max(int(y - r), 0), min(int(y + r) + 2, SIDE)):
+            for i in range(max(int(x - r), 0), min(int(x + r) + 2, SIDE)):
+                left = r * r - (i - x) ** 2 - (j - y) ** 2
+                if left > 0 and z + r > height[j, i] and z + np.sqrt(left) > height[j, i]:
+                    height[j, i], which[j, i] = z + np.sqrt(left), n
+                    slope[j, i, 0], slope[j, i, 1] = (i - x) / r, (j - y) / r
+
+
+@numba.njit(cache=True, fastmath=True)
+def _shade(balls: np.ndarray, height: np.ndarray, floor: np.ndarray, dx: float, dy: float) -> np.ndarray:
+    """How far each pixel lies below the highest thing on its ray to the sun. The scene wraps around."""
+    tops, long = np.zeros((SIDE, SIDE), f32), np.sqrt(1 + dx * dx + dy * dy)
+    for n in range(len(balls)):
+        z, r = balls[n, 2], balls[n, 3]
+        for step in range(int(long) + 1):
+            along = z + r * (step - int(long) / 2) / long
+            x, y = balls[n, 0] - dx * along, balls[n, 1] - dy * along
+            for j in range(int(y - r) - 1, int(y + r) + 2):
+                for i in range(int(x - r) - 1, int(x + r) + 2):
+                    if (i - x) ** 2 + (j - y) ** 2 < r * r:
+                        tops[j % SIDE, i % SIDE] = max(tops[j % SIDE, i % SIDE], z)
+    for j in range(SIDE):
+        for i in range(SIDE):
+            for z in range(int(floor[j, i] * long), 0, -1):
+                u, v = int(i - dx * z / long) % SIDE, int(j - dy * z / long) % SIDE
+                tops[v, u] = max(tops[v, u], z / long - 2)
+    depth = np.empty((SIDE, SIDE), f32)
+    for j in range(SIDE):
+        for i in range(SIDE):
+            z = height[j, i]
+            depth[j, i] = max(
+                tops[int(np.floor(j - dy * z + 0.5)) % SIDE, int(np.floor(i - dx * z + 0.5)) % SIDE] - z, 0
+            )
+    return depth

@@ -1,0 +1,116 @@
+"""Working through a plan's windows, here or on a cluster, with a checkpoint for each."""
+
+import logging
+import os
+import socket
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from treecrown.batch.executors import pool_for
+from treecrown.batch.plan import DEFAULT_WINDOW, WINDOW_LIMITS, Part, Planner
+from treecrown.batch.window import Found, Window, content_of, process
+from treecrown.batch.workspace import Workspace
+from treecrown.errors import TreecrownError, UnreadableRasterError
+from treecrown.geo.raster import Raster
+from treecrown.geo.sidecars import stamp_of
+from treecrown.util.progress import progress_bar
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Running:
+    """The options that change how a run is done, but not what comes out."""
+
+    jobs: int | None
+    window: int | None
+    scheduler: str | None
+    progress: bool
+
+    def __post_init__(self) -> None:
+        for option, value, (low, high) in (
+            ("--jobs", self.jobs, (1, 1024)),
+            ("--window", self.window, WINDOW_LIMITS),
+        ):
+            if value is not None and not low <= value <= high:
+                raise TreecrownError(f"{option} is {value}. Give a number from {low} to {high:,}.")
+
+    @property
+    def side(self) -> int:
+        return self.window or DEFAULT_WINDOW
+
+
+def nothing_usable(failures: Sequence[UnreadableRasterError]) -> TreecrownError:
+    others = f" The other {len(failures) - 1} raster(s) cannot be used either." if len(failures) > 1 else ""
+    return TreecrownError(f"{failures[0]}{others}")
+
+
+def compute(planner: Planner, rasters: list[Raster], space: Workspace, how: Running) -> list[Part]:
+    """Checkpoint every window. A raster that fails anywhere is left out everywhere."""
+    while True:
+        with pool_for(how.jobs) as pool:
+            parts = planner.plan(rasters, pool)
+        if not parts:
+            raise nothing_usable(list(planner.failures.values()))
+        windows, finished, failed = (
+            [w for part in parts for w in part.windows],
+            space.finished(),
+            len(planner.failures),
+        )
+        to_do = [window for window in windows if window.key not in finished]
+        log.debug("%d windows, %d of them already done.", len(windows), len(windows) - len(to_do))
+        if not to_do:
+            return parts
+        sound = (w for w in to_do if not any(raster.path in planner.failures for raster in w.rasters))
+        with (
+            pool_for(how.jobs, how.scheduler) as pool,
+            progress_bar(len(to_do), "Segmenting", how.progress) as advance,
+        ):
+            for n, (window, result) in enumerate(
+                pool.run(_on_worker if how.scheduler else process, sound), 1
+            ):
+                if isinstance(checked := _checked(window, result), UnreadableRasterError):
+                    planner.fail(checked)
+                else:
+                    space.save(window.key, checked)
+                    log.debug("Window %d of %d: %d crowns.", n, len(to_do), len(checked.rings))
+                advance()
+        if len(planner.failures) == failed:
+            return parts
+
+
+def _on_worker(window: Window) -> Found | TreecrownError:
+    """Errors travel back as values, without the causes from GDAL that cannot be pickled."""
+    for raster in window.rasters:
+        if not os.path.exists(raster.files[0]):
+            return TreecrownError(
+                f"{raster.files[0]}: the Dask worker on {socket.gethostname()} cannot see it. "
+                "Mount the imagery at the same path on every worker, then run the same command again."
+            )
+    try:
+        return process(window)
+    except UnreadableRasterError as error:
+        found = UnreadableRasterError(error.path, error.cause)
+        found.copies = {
+            r.path: content_of(r.files, now) for r in window.rasters if (now := stamp_of(r.files)) != r.stamp
+        }
+        return found
+    except TreecrownError as error:
+        return TreecrownError(str(error))
+
+
+def _checked(window: Window, result: Found | TreecrownError) -> Found | UnreadableRasterError:
+    """``result``, if it was made from the files that the plan knows."""
+    if not isinstance(result, Found | UnreadableRasterError):
+        raise result
+    for raster in (raster for raster in window.rasters if raster.path in result.copies):
+        if stamp_of(raster.files) != raster.stamp:
+            return UnreadableRasterError(
+                raster.path, "changed while it was being read. Run the same command again."
+            )
+        if result.copies[raster.path] != content_of(raster.files, raster.stamp):
+            raise TreecrownError(
+                f"{raster.path}: a Dask worker holds another copy of it than this machine. "
+                "Bring the workers' copies up to date, then run the same command again."
+            )
+    return result

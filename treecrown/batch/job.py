@@ -1,0 +1,167 @@
+"""One run as it was asked for: its rasters, its model, and how it stands to the run before it."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import shapely
+
+from treecrown import __version__
+from treecrown.batch.compute import nothing_usable
+from treecrown.batch.request import Request, suited
+from treecrown.errors import TreecrownError
+from treecrown.formats.paramfile import to_tables
+from treecrown.formats.record import INHERITED, Record, folder_of, read_record
+from treecrown.geo.delivery import Delivery, delivery_of
+from treecrown.geo.ground import crs_name, parse_crs, same_crs
+from treecrown.geo.heights import HeightModel, Heights
+from treecrown.geo.mosaic import common_crs
+from treecrown.geo.raster import Raster, Reading, tell_layouts
+from treecrown.geo.stands import Stands
+from treecrown.geo.writers import check_format
+from treecrown.inventory.layers import StandsFile
+from treecrown.util.files import digest
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Target:
+    """The options about the output."""
+
+    path: Path
+    crs: str | None
+    preview: bool
+    overwrite: bool
+    fresh: bool
+
+
+@dataclass(frozen=True)
+class Job:
+    target: Target
+    previous: Record | None
+    delivery: Delivery
+    reading: Reading
+    request: Request
+    crs: str | None
+    stands: Stands | None
+    heights: HeightModel | None
+    settings: str
+    """A run with other settings is another run, and needs --overwrite."""
+
+    def content(self, failed: Sequence[str]) -> str:
+        """Changes with whatever changes the output, but not when the project is moved."""
+        drawn = self.stands and (self.stands.names, digest(*shapely.to_wkb(self.stands.shapes)))
+        marks, names = (
+            [raster.mark for raster in self.delivery.rasters],
+            sorted(Path(path).name for path in failed),
+        )
+        return digest(
+            __version__,
+            self.settings,
+            self.request.likelihood,
+            marks,
+            names,
+            drawn,
+            self.heights and self.heights.mark,
+        )
+
+
+def open_job(
+    paths: list[str], target: Target, request: Request, reading: Reading, stands: StandsFile, heights: Heights
+) -> Job:
+    """Whatever can be refused is refused here, before any work."""
+    previous = _previous(target)
+    delivery = delivery_of(paths, reading)
+    if not delivery.rasters:
+        raise nothing_usable(delivery.failures)
+    request = suited(request, delivery.rasters, reading.band)
+    settings = digest(to_tables(request.params), reading.bands, reading.crs, reading.nodata, target.crs)
+    continued = previous and previous.settings_digest == settings and not target.fresh
+    keeps = previous and continued and (previous.likelihood == INHERITED or not target.overwrite)
+    request = request.settled(previous.likelihood if previous and keeps else None)
+    if previous and not target.overwrite and target.path.exists():
+        _refuse_other_run(target, previous, settings, request, delivery)
+    tell_layouts(delivery.rasters)
+    crs = _layer_crs(delivery.rasters, target.crs, previous)
+    check_format(target.path, crs)
+    return Job(
+        target,
+        previous,
+        delivery,
+        reading,
+        request,
+        crs,
+        stands.read(crs),
+        heights.open(delivery.rasters, crs),
+        settings,
+    )
+
+
+def _previous(target: Target) -> Record | None:
+    try:
+        return read_record(target.path)
+    except TreecrownError:
+        if target.overwrite:
+            return None
+        raise
+
+
+def _refuse_other_run(
+    target: Target, previous: Record, settings: str, request: Request, delivery: Delivery
+) -> None:
+    remedy = "Pass --overwrite to replace it, or choose another -o."
+    if previous.settings_digest != settings or not (
+        target.fresh or previous.likelihood == request.likelihood
+    ):
+        raise TreecrownError(f"{target.path}: was made with other parameters. {remedy}")
+    paths = {*delivery.paths, *(file for raster in delivery.rasters for file in raster.files)}
+    stamps = {(Path(raster.path).name, raster.stamp) for raster in delivery.rasters}
+    gone = [
+        entry["path"]
+        for entry in previous.inputs
+        if paths.isdisjoint(previous.places_of(entry["path"], target.path))
+        and (Path(entry["path"]).name, entry["stamp"]) not in stamps
+    ]
+    if len(gone) == len(previous.inputs):
+        raise TreecrownError(f"{target.path}: was made from other rasters, such as {min(gone)}. {remedy}")
+    if gone:
+        log.warning(
+            "%s: %d raster(s) of the last run are no longer given, such as %s.",
+            target.path,
+            len(gone),
+            min(gone),
+        )
+
+
+def _layer_crs(rasters: list[Raster], wanted: str | None, previous: Record | None) -> str | None:
+    known = list(dict.fromkeys(raster.crs for raster in rasters))
+    # A new tile in another CRS does not change that of the layer.
+    kept = next((crs for crs in known if previous and same_crs(crs, previous.crs)), None)
+    crs = common_crs(rasters, parse_crs(wanted) if wanted else kept)
+    if crs is None:
+        log.warning("%s: has no georeferencing, so lengths and areas are in pixels.", rasters[0].path)
+    elif not all(same_crs(crs, other) for other in known):
+        log.info(
+            "The rasters are in %s; the crowns are in %s.", ", ".join(map(crs_name, known)), crs_name(crs)
+        )
+    return crs
+
+
+def relocated(record: Record, job: Job) -> Record:
+    """An up-to-date ``record``, with the paths that its rasters have now."""
+    now = {raster.mark: raster for raster in job.delivery.rasters}
+    moved = {entry["path"]: now[entry["mark"]].path for entry in record.inputs}
+    return replace(
+        record,
+        folder=folder_of(job.target.path),
+        inputs=[
+            entry | {"path": moved[entry["path"]], "parts": list(now[entry["mark"]].parts)}
+            for entry in record.inputs
+        ],
+        mosaics=[
+            mosaic | {"rasters": [moved[path] for path in mosaic["rasters"]]} for mosaic in record.mosaics
+        ],
+        warnings=[entry | {"place": moved.get(entry["place"], entry["place"])} for entry in record.warnings],
+    )

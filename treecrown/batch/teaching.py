@@ -1,0 +1,92 @@
+"""A run's lesson: learnt once, and kept while the imagery is largely the same."""
+
+import logging
+from collections.abc import Collection, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from treecrown.batch.request import Request
+from treecrown.batch.workspace import Workspace
+from treecrown.errors import TreecrownError
+from treecrown.formats.paramfile import from_tables, load_params, params_text, to_tables
+from treecrown.formats.record import Record, params_path
+from treecrown.geo.mosaic import Mosaic
+from treecrown.learn.lesson import WORK, Lesson, learn_unaided
+from treecrown.learn.teacher import Teacher
+from treecrown.params import Params, Weights
+from treecrown.util.files import checksum, digest
+from treecrown.util.progress import progress_bar
+from treecrown.util.threads import learning_threads
+
+log = logging.getLogger(__name__)
+
+
+def still_fits(then: Collection[str], now: Collection[str], treed: bool) -> bool:
+    """Does what was learnt from the rasters marked ``then`` serve? "No trees" holds only for the very same."""
+    shared = len(set(then) & set(now))
+    return shared == len(then) == len(now) or (treed and 2 * shared >= len(then) and 4 * shared >= len(now))
+
+
+@dataclass
+class Teaching:
+    request: Request
+    space: Workspace
+    crs: str | None
+    jobs: int | None
+    progress: bool
+    entry: dict[str, Any] | None = None
+    """The lesson, as the run record holds it."""
+    lesson: Lesson | None = None
+
+    def recall(self, previous: Record | None, output: Path) -> None:
+        """From the workspace, or else from the files that the last run published."""
+        with suppress(TreecrownError, OSError, KeyError, TypeError):
+            if stored := self.space.recall("lesson"):
+                entry, params = stored["entry"], stored["params"] and from_tables(stored["params"])
+            elif (
+                previous
+                and previous.learnt
+                and previous.files[params_path(output).name] == checksum(params_path(output))
+            ):
+                entry, params = previous.learnt, load_params(params_path(output))
+            else:
+                return
+            if entry["asked"] == self._asked:
+                self.entry, self.lesson = (
+                    entry,
+                    Lesson(params, entry["teacher"], entry["agreement"], entry["plots"]),
+                )
+
+    def params_for(self, mosaics: Sequence[Mosaic]) -> Params | None:
+        """None if the teacher sees no trees."""
+        marks = [raster.mark[:16] for mosaic in mosaics for raster in mosaic.rasters]
+        if not (
+            self.lesson and self.entry and still_fits(self.entry["inputs"], marks, bool(self.lesson.params))
+        ):
+            self.lesson = lesson = self._learn(mosaics)
+            self.entry = {name: value for name, value in vars(lesson).items() if name != "params"}
+            self.entry |= {"asked": self._asked, "inputs": marks}
+            self.space.remember(
+                "lesson", {"entry": self.entry, "params": lesson.params and to_tables(lesson.params)}
+            )
+        return self.lesson.params and self.request.on(self.lesson.params)
+
+    def text(self) -> str | None:
+        """The params file."""
+        lesson = self.lesson
+        return params_text(lesson.params, lesson.summary()) if lesson and lesson.params else None
+
+    @property
+    def _asked(self) -> str:
+        params = self.request.params
+        return digest(self.request.likelihood, params.radius, params.method, self.crs)
+
+    def _learn(self, mosaics: Sequence[Mosaic]) -> Lesson:
+        params = self.request.params
+        asked = Params(params.radius, params.unit, params.method, weights=Weights().for_method(params.method))
+        teacher = Teacher.available(self.request.model, self.progress)
+        log.info("Learning from a sample of the imagery.")
+        with learning_threads(self.jobs) as threads, progress_bar(WORK, "Learning", self.progress) as tick:
+            return learn_unaided(teacher, mosaics, asked, str(self.request.likelihood), threads, tick)

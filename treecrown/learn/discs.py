@@ -1,0 +1,74 @@
+"""Round things in an unlabelled image: how large, how bright, and whether they are more than chance."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from treecrown.model.filters import blur, sample
+from treecrown.model.seeds import discs
+
+_EVENNESS = 0.8
+_SPOKES = np.exp(2j * np.pi * np.arange(12) / 12)
+# Larger discs are sought in a halved image.
+_LARGEST_DIRECT = 7.0
+_SMOOTHING = 0.16
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The discs of one tone in some images, and the pixels in and around each."""
+
+    radii: np.ndarray
+    energies: np.ndarray
+    """The share of the images' variance that each disc's rim accounts for."""
+    inside: np.ndarray
+    outside: np.ndarray
+    vegetation: np.ndarray
+    """NDVI in each disc; NaN without it."""
+
+    def near(self, radius: float) -> np.ndarray:
+        """Each disc's energy, fading with its distance from ``radius``."""
+        return self.energies * np.exp(-0.5 * (np.log(self.radii / radius) / _SMOOTHING) ** 2)
+
+    def clearest(self, radius: float) -> np.ndarray:
+        """Which discs hold most of the energy at ``radius``."""
+        weights = self.near(radius)
+        order = np.argsort(-weights)
+        return order[: 1 + np.searchsorted(np.cumsum(weights[order]), 0.85 * weights.sum())]
+
+
+def survey(
+    images: Sequence[np.ndarray],
+    covers: Sequence[np.ndarray],
+    ndvi: Sequence[np.ndarray | None],
+    radii: np.ndarray,
+) -> Survey:
+    """Find the bright discs of about the rising ``radii``, in pixels."""
+    values = np.concatenate([image[cover > 0.9] for image, cover in zip(images, covers, strict=True)])
+    spread, parts = float(values.std(dtype=float)), []
+    for image, cover, green in zip(images, covers, ndvi, strict=True):
+        rows = _all_discs(image, radii, max(0.15 * spread, 1e-9))
+        rows = rows[(rows[:, 4] > 0) & (_around(cover, rows, (0, 1)).min(axis=1) > 0.5)]
+        energies = (rows[:, 4] / max(spread, 1e-30)) ** 2 * np.pi * rows[:, 2] ** 2 / values.size
+        greens = np.full(len(rows), np.nan) if green is None else _around(green, rows, (0.5,)).mean(axis=1)
+        parts.append(
+            (rows[:, 2], energies, _around(image, rows, (0.4, 0.7)), _around(image, rows, (1.25,)), greens)
+        )
+    return Survey(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _all_discs(image: np.ndarray, radii: np.ndarray, threshold: float) -> np.ndarray:
+    direct, rows = radii <= _LARGEST_DIRECT, [np.empty((0, 5), np.float32)]
+    if direct.any():
+        rows.append(discs(image, radii[direct], threshold, _EVENNESS))
+    if not direct.all() and min(image.shape) >= 16:
+        rows.append(_all_discs(blur(image, 0.7)[::2, ::2].copy(), radii[~direct] / 2, threshold))
+        rows[-1][:, :3] *= 2
+    return np.concatenate(rows)
+
+
+def _around(image: np.ndarray, rows: np.ndarray, reaches: tuple[float, ...]) -> np.ndarray:
+    """For each (x, y, radius), the pixels on circles of those multiples of its radius."""
+    spots = (rows[:, 0] + 1j * rows[:, 1])[:, None] + rows[:, 2:3] * np.outer(reaches, _SPOKES).ravel()
+    return sample(image, spots.reshape(-1, 1).view(float)).reshape(spots.shape)

@@ -1,0 +1,182 @@
+"""Learning without labels: the teacher marks some plots, and the cheapest student that agrees with it is kept."""
+
+import logging
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from treecrown.geo import radiometry
+from treecrown.geo.features import features_of
+from treecrown.geo.mosaic import Mosaic
+from treecrown.learn.intensities import learn_gaussians
+from treecrown.learn.marking import Marker
+from treecrown.learn.sampling import spread
+from treecrown.learn.scenes import Scene, label_count
+from treecrown.learn.survey import Survey
+from treecrown.learn.teacher import Teacher
+from treecrown.learn.training import train
+from treecrown.learn.trial import Trial
+from treecrown.learn.tuning import candidates
+from treecrown.model.planes import network_bands
+from treecrown.model.student import stored
+from treecrown.model.unet import packaged
+from treecrown.params import Params, Student, Weights, bands_for
+
+log = logging.getLogger(__name__)
+
+SPOTS = (8, 16, 48)
+"""How many the survey looks at: first, if the Gaussians are not enough, and before it says treeless."""
+VIEWS, STEPS = 380, 800
+VIEW_COST = 2
+"""A view takes about as long as so many steps."""
+WORK = VIEW_COST * VIEWS + STEPS
+_FIRST_PLOTS = 8
+# The Gaussians are enough if they reach this F1 against the teacher on all those plots, and this on each.
+_ENOUGH, _ENOUGH_ON_EACH = 0.96, 0.88
+_HELD_OUT_EVERY = 5
+
+
+@dataclass(frozen=True)
+class Lesson:
+    params: Params | None
+    """None if the teacher saw no trees."""
+    teacher: str
+    agreement: float | None = None
+    """F1 against the teacher, on plots that the student had not learnt from."""
+    plots: list[list[float]] = field(default_factory=list)
+    """For each plot: the map's x and y, the teacher's count, and the student's."""
+
+    def summary(self) -> list[str]:
+        if self.params is None:
+            return []
+        score = "" if self.agreement is None else f"; F1 against it is {self.agreement:.3f}"
+        trees = sum(plot[2] for plot in self.plots)
+        return [
+            f"Learnt from {trees:.0f} trees that the teacher ({self.teacher}) labelled{score}.",
+            *self.params.describe(),
+        ]
+
+
+def learn_unaided(
+    teacher: Teacher,
+    mosaics: Sequence[Mosaic],
+    asked: Params,
+    likelihood: str,
+    threads: Executor,
+    tick: Callable[..., object],
+) -> Lesson:
+    survey = surveyed(teacher, mosaics, asked.radius, SPOTS[0], threads)
+    if not (radii := survey.radii()):
+        return Lesson(None, teacher.name)
+    marker = Marker(survey, radii, threads, lambda views: tick(VIEW_COST * views))
+    if likelihood == "auto" and len(radii) == 1 and common_bands(mosaics):
+        lesson = _gaussian(marker.first(teacher, _FIRST_PLOTS), replace(asked, radius=radii[0]), threads)
+        if lesson:
+            return _finished(replace(lesson, teacher=teacher.name), mosaics)
+    survey.extend(SPOTS[1], threads)
+    marker = Marker(survey, survey.radii() or radii, threads, marker.tick)
+    plots = marker.all(teacher, VIEWS)
+    if not label_count(plots):
+        return Lesson(None, teacher.name)
+    start = replace(asked, radius=marker.radii[0], other_radii=tuple(marker.radii[1:]))
+    return _finished(
+        replace(_texture(plots, start, common_bands(mosaics), threads, tick), teacher=teacher.name), mosaics
+    )
+
+
+def surveyed(
+    teacher: Teacher, mosaics: Sequence[Mosaic], radius: float | None, spots: int, threads: Executor
+) -> Survey:
+    survey = Survey(teacher, spread(mosaics), radius)
+    survey.extend(spots, threads)
+    if not survey.radii():
+        survey.extend(SPOTS[2], threads)
+    return survey
+
+
+def common_bands(mosaics: Sequence[Mosaic]) -> tuple[str, ...]:
+    """What the network reads, if that is the same in all mosaics."""
+    choices = {tuple(network_bands(mosaic.bands)) for mosaic in mosaics}
+    return choices.pop() if len(choices) == 1 else ()
+
+
+def _gaussian(plots: list[Scene], start: Params, threads: Executor) -> Lesson | None:
+    """The paper's likelihood, if it is enough. It is learnt from half of the plots, and judged on all."""
+    plots = [plot for plot in plots if plot.known.any()]
+    if label_count(plots[::2]) < 3:
+        return None
+    weights = replace(Weights().for_gaussians(), min_score=start.weights.min_score)
+    for gaussians in learn_gaussians(plots[::2], features_of(plots[0].bands)[:2]):
+        params = replace(start, gaussians=gaussians, weights=weights)
+        lesson, worst = _examined(plots, params, threads)
+        log.debug(
+            "Against the teacher, %s scores %.3f, and %.2f on its worst plot.",
+            gaussians.band,
+            lesson.agreement,
+            worst,
+        )
+        if _is_enough(lesson, worst):
+            return lesson
+    return None
+
+
+def gaussians_suffice(plots: Sequence[Scene], params: Params, threads: Executor) -> bool:
+    return _is_enough(*_examined(plots, params, threads))
+
+
+def _is_enough(lesson: Lesson, worst: float) -> bool:
+    return (lesson.agreement or 0) >= _ENOUGH and worst >= _ENOUGH_ON_EACH
+
+
+def _texture(
+    plots: list[Scene], start: Params, bands: tuple[str, ...], threads: Executor, tick: Callable[..., object]
+) -> Lesson:
+    """The network is scored part of the way, on plots that it goes on to learn from too."""
+    plots = [plot for plot in plots if plot.known.any()]
+    held_out = plots[_HELD_OUT_EVERY - 1 :: _HELD_OUT_EVERY]
+    fitting = [plot for n, plot in enumerate(plots, 1) if n % _HELD_OUT_EVERY]
+    steps = int(STEPS * np.clip(np.sqrt(sum(plot.known.sum() for plot in plots) / 200_000), 0.4, 1))
+    treed = max(plots, key=lambda plot: plot.counted.sum())
+    alike = [plot for plot in plots if plot.bands.keys() == treed.bands.keys()]
+    [gaussians] = learn_gaussians(
+        alike[:12] if label_count(alike[:12]) else [treed], features_of(treed.bands)[:1]
+    )
+    weights = start.weights.for_student()
+    params = replace(start, gaussians=gaussians, weights=weights)
+    agreement = None
+
+    def examine(network: np.ndarray) -> None:
+        nonlocal agreement
+        if label_count(held_out):
+            agreement = _examined(
+                held_out, replace(params, texture=Student(bands, stored(network))), threads
+            )[0].agreement
+
+    network = train(packaged("student"), [(fitting, 1)], [(plots, 1)], steps, threads, tick, examine)
+    lesson = _examined(plots, replace(params, texture=Student(bands, stored(network))), threads)[0]
+    return replace(lesson, agreement=agreement)
+
+
+def _examined(plots: Sequence[Scene], params: Params, threads: Executor) -> tuple[Lesson, float]:
+    """How ``params`` agree with the teacher, and the F1 of the worst plot, where two slips are forgiven."""
+    tallies = list(
+        threads.map(lambda plot: Trial([plot], [candidates(plot, params)]).tally(params.weights), plots)
+    )
+    matched, crowns, labels = np.array([(t.matched, t.crowns, t.labels) for t in tallies]).T
+    rows = [
+        [*plot.grid.polygon(plot.box).centroid.coords[0], tally.labels, tally.crowns]
+        for plot, tally in zip(plots, tallies, strict=True)
+    ]
+    agreement = round(float(2 * matched.sum() / max(crowns.sum() + labels.sum(), 1)), 3)
+    return Lesson(params, "", agreement, rows), float(
+        ((2 * matched + 2) / np.maximum(crowns + labels, 1)).min()
+    )
+
+
+def _finished(lesson: Lesson, mosaics: Sequence[Mosaic]) -> Lesson:
+    assert lesson.params and lesson.params.gaussians
+    rasters = [raster for mosaic in mosaics for raster in mosaic.rasters]
+    reference = radiometry.measure(rasters, bands_for(lesson.params.gaussians.band)[0])
+    return replace(lesson, params=replace(lesson.params, radiometry=reference))

@@ -1,0 +1,95 @@
+"""The report's map and histograms, as SVG."""
+
+from collections.abc import Mapping, Sequence
+from html import escape
+
+import numpy as np
+import shapely
+
+from treecrown.geo.ground import Ground, extent
+from treecrown.inventory.census import DIAMETER_EDGES, StandStats
+from treecrown.report.pictures import round_length, svg_path
+
+_MAP_WIDTH, _MAP_HEIGHT, _MOST_LABELS, _MOST_MARKS = 900, 520, 60, 4000
+_GREENS, _GREY = ("#eef6df", "#c5e3a5", "#8cc87c", "#4da35c", "#1d7240"), "#d9d9d9"
+_MARKS = {"felled": "#d7301f", "new": "#2166ac", "gaps": "#6a3d9a"}
+
+
+def stand_map(
+    rows: Sequence[StandStats], shapes: np.ndarray, ground: Ground, marks: Mapping[str, np.ndarray]
+) -> str:
+    """The stands coloured by density; or plain, under points of the kinds in ``marks``."""
+    unit = "m" if ground.crs else "px"
+    if not shapely.area(shapes).any():
+        return "<p>There is no area to draw.</p>"
+    low, high = extent(shapes).reshape(2, 2)
+    metres = np.array(ground.scale(*(low + high) / 2))
+    zoom = min((_MAP_WIDTH, _MAP_HEIGHT) / ((high - low) * metres))
+    width, height = (high - low) * metres * zoom + 4
+    corner, flip = ((low[0], high[1]), (1, -1)) if ground.crs else (low, (1, 1))
+    drawn = shapely.simplify(
+        shapely.transform(shapes, lambda p: (p - corner) * metres * flip * zoom + 2), 0.3
+    )
+    values = [row.density_per_ha if ground.crs else row.count for row in rows]
+    step = round_length(max(*(v or 0 for v in values), 1) / len(_GREENS) * 2.5)
+    paths, labels = [], []
+    for row, shape, value in zip(rows, drawn, values, strict=True):
+        colour = _GREY if value is None else _GREENS[0 if marks else min(int(value / step), len(_GREENS) - 1)]
+        hint = f"{escape(row.stand)}: {'not imaged' if value is None else f'{value:,.0f}'}"
+        paths.append(f'<path d="{svg_path(shape)}" fill="{colour}"><title>{hint}</title></path>')
+        if len(rows) <= _MOST_LABELS and shape.area > 900:
+            spot, name = shape.point_on_surface(), row.stand if len(row.stand) <= 22 else row.stand[:21] + "…"
+            labels.append(
+                f'<text x="{spot.x:.0f}" y="{spot.y:.0f}" text-anchor="middle">{escape(name)}</text>'
+            )
+    bar, full = round_length(max(width, 200) / zoom / 4), max(width, 200)
+    classes = int(min(max(v or 0 for v in values) / step + 1, len(_GREENS)))
+    key = [(_GREENS[n], f"{n * step:,g} to {(n + 1) * step:,g}") for n in range(classes)]
+    key = [(_MARKS[name], name) for name in marks] or key
+    for name, spots in marks.items():  # one dot for each few pixels, so that the page stays small
+        dots = np.unique(np.rint((spots - corner) * metres * flip * zoom + 2), axis=0)
+        dots = dots[:: len(dots) // _MOST_MARKS + 1]
+        paths += [
+            f'<circle cx="{x:.0f}" cy="{y:.0f}" r="{3 if len(dots) < 500 else 1.5}" fill="{_MARKS[name]}"/>'
+            for x, y in dots
+        ]
+    key += [(_GREY, "not imaged")] * (None in values)
+    return (
+        f'<svg class="map" role="img" aria-label="Map of the stands" width="{full:.0f}" '
+        f'viewBox="0 0 {full:.0f} {height + 28:.0f}">{"".join(paths + labels)}'
+        f'<rect x="2" y="{height + 14:.0f}" width="{bar * zoom:.1f}" height="4"/>'
+        f'<text x="{bar * zoom + 10:.0f}" y="{height + 21:.0f}">{bar:,g} {unit}</text></svg><p class="key">'
+        + "".join(f'<span><i style="background:{colour}"></i>{text}</span>' for colour, text in key)
+        + "</p>"
+    )
+
+
+def histograms(rows: Sequence[StandStats], diameters: np.ndarray) -> str:
+    """One chart for each stand with trees, all on one diameter axis; the last bar takes the largest."""
+    total = diameters.sum(axis=0).cumsum()
+    if not total[-1]:
+        return ""
+    largest = DIAMETER_EDGES[np.searchsorted(total, 0.998 * total[-1])] + 0.25
+    step = max(round_length(largest / 10), 0.5)
+    bars = int(largest / step) + 1
+    charts = []
+    for row, fine in zip(rows, diameters, strict=True):
+        if not row.count:
+            continue
+        counts = np.bincount(np.minimum(DIAMETER_EDGES // step, bars - 1).astype(int), fine, bars)
+        wide, marks = 220 / bars, []
+        for n, count in enumerate(counts):
+            x, high = 40 + n * wide, 100 * count / counts.max()
+            marks.append(
+                f'<rect x="{x:.1f}" y="{112 - high:.1f}" width="{wide - 1:.1f}" height="{high:.1f}" '
+                f'fill="{_GREENS[3]}"><title>from {n * step:g}: {count:,.0f} trees</title></rect>'
+            )
+            if n % (2 if bars <= 14 else 4) == 0:
+                marks.append(f'<text x="{x:.1f}" y="128" text-anchor="middle">{n * step:g}</text>')
+        charts.append(
+            f"<figure><figcaption>{escape(row.stand)} ({row.count:,} trees)</figcaption>"
+            f'<svg role="img" aria-label="Histogram of crown diameter" viewBox="0 0 270 134">{"".join(marks)}'
+            f'<path d="M39 12V112.5H260" fill="none" stroke="#888"/>'
+            f'<text x="35" y="18" text-anchor="end">{counts.max():.0f}</text></svg></figure>'
+        )
+    return "".join(charts)

@@ -1,0 +1,79 @@
+"""Small pictures of the imagery, for pages that carry them inside."""
+
+import base64
+import io
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import shapely
+
+from treecrown.geo.features import shared_bands
+from treecrown.geo.mosaic import Box, Grid, Mosaic
+from treecrown.geo.reader import read_block
+
+_COMPOSITES = {"true colour": ("red", "green", "blue"), "false colour": ("nir", "red", "green")}
+_SIDES = (320, 640)
+
+
+@dataclass(frozen=True)
+class Picture:
+    grid: Grid
+    box: Box
+    images: dict[str, str]
+    """A JPEG as a data address, for each way of showing the bands."""
+
+    def pixels(self, shapes: np.ndarray) -> np.ndarray:
+        """``shapes`` in its pixels, from its top left corner."""
+        return shapely.transform(shapes, lambda points: self.grid.to_pixels(points, self.box) + 0.5)
+
+
+def picture(imagery: Mosaic, middle: np.ndarray, side: float, sides: Sequence[int] = _SIDES) -> Picture:
+    """A square of ``side`` metres, with as many pixels as the imagery has, within the limits of ``sides``."""
+    count = int(np.clip(side / imagery.pixel_sizes.min(), *sides)) // 2 * 2
+    grid = imagery.grid(side / count)
+    left, top = grid.box_around([middle, middle])[:2]
+    box = Box(left, top, left, top).grown(count // 2)
+    rasters = imagery.touching(grid.polygon(box))
+    names = shared_bands(rasters or imagery.rasters)
+    ways = {way: bands for way, bands in _COMPOSITES.items() if set(bands) <= set(names)} or {
+        "grey": (names[0],) * 3
+    }
+    block = read_block(rasters, grid, box, sorted({name for bands in ways.values() for name in bands}))
+    return Picture(
+        grid,
+        box,
+        {
+            way: _jpeg([block.bands[name] for name in bands], block.cover > 0.5, way)
+            for way, bands in ways.items()
+        },
+    )
+
+
+def _jpeg(bands: list[np.ndarray], imaged: np.ndarray, way: str) -> str:
+    """True colour keeps its balance. Even ground is not stretched into noise."""
+    from PIL import Image
+
+    image = np.dstack(bands)
+    low, high = (
+        np.percentile(image[imaged], (0.3, 99.7), axis=None if way == "true colour" else 0)
+        if imaged.any()
+        else (0, 1)
+    )
+    low = np.minimum(0.8 * low, 0.4 * high) if np.min(low) >= 0 else low
+    shown = 245 * ((image - low) / np.maximum(high - low, 1e-12)).clip(0, 1.04) ** 0.85
+    data = io.BytesIO()
+    Image.fromarray(np.where(imaged[..., None], shown, 60).astype(np.uint8)).save(data, "JPEG", quality=85)
+    return f"data:image/jpeg;base64,{base64.b64encode(data.getvalue()).decode()}"
+
+
+def svg_path(shape: shapely.Geometry) -> str:
+    rings = shapely.get_rings(shapely.get_parts(shape))
+    return "".join("M" + " ".join(f"{x:.1f},{y:.1f}" for x, y in ring.coords) + "Z" for ring in rings)
+
+
+def round_length(most: float) -> float:
+    """The longest of 1, 2 or 5 times a power of ten, for a scale bar."""
+    power = 10.0 ** math.floor(math.log10(most))
+    return max(step * power for step in (1, 2, 5) if step * power <= most * (1 + 1e-9))

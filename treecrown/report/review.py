@@ -1,0 +1,79 @@
+"""The review page: one HTML file that holds its plots, pictures, style and script."""
+
+import json
+from html import escape
+from pathlib import Path
+from string import Template
+from typing import Any
+
+import numpy as np
+import shapely
+
+from treecrown.formats.answers import Plot, Sample, unanswered
+from treecrown.geo.mosaic import Mosaic
+from treecrown.geo.stands import Stands
+from treecrown.geo.store import Store
+from treecrown.report.pictures import picture
+
+# What is shown, in sides of a plot.
+_VIEW = 1.6
+
+
+def review_page(
+    title: str, saved_as: str, sample: Sample, crowns: Store, imagery: Mosaic, stands: Stands | None
+) -> str:
+    side = max(
+        float((np.ptp(np.reshape(plot.shape.bounds, (2, 2)), axis=0) * imagery.scale).max())
+        for plot in sample.plots
+    )
+    radius = (
+        float(np.sqrt(np.median(crowns.areas) * np.prod(imagery.scale) / np.pi)) if len(crowns) else side / 10
+    )
+    data = {
+        "answers": unanswered(sample),
+        "savedAs": saved_as,
+        "count": len(crowns),
+        "views": [
+            _view(plot, max(_VIEW * side, side + 4 * radius), radius, crowns, imagery, stands)
+            for plot in sample.plots
+        ],
+    }
+    html, style, estimator, script = (
+        Path(__file__).with_name(name).read_text("utf-8")
+        for name in ("review.html", "review.css", "estimator.js", "review.js")
+    )
+    text = json.dumps(data, separators=(",", ":")).replace("<", "\\u003c")
+    return Template(html).substitute(title=escape(title), style=style, data=text, script=estimator + script)
+
+
+def _view(
+    plot: Plot, side: float, radius: float, crowns: Store, imagery: Mosaic, stands: Stands | None
+) -> dict[str, Any]:
+    """Geometry is in the picture's pixels; ``place`` takes those to the map."""
+    shown = picture(imagery, np.reshape(plot.shape.bounds, (2, 2)).mean(axis=0), side)
+    grid, box = shown.grid, shown.box
+    shapes = crowns.shapes(crowns.near(np.array(grid.polygon(box).bounds)))
+    simple = shapely.get_type_id(shapes) == shapely.GeometryType.POLYGON
+    outlines = shown.pixels(shapely.get_exterior_ring(np.where(simple, shapes, shapely.convex_hull(shapes))))
+    return {
+        "images": shown.images,
+        "size": box.shape[0],
+        "place": [box.left * grid.dx, grid.dx, box.top * grid.dy, grid.dy],
+        "rings": [
+            _points(ring, 3) for ring in shapely.get_rings(shapely.get_parts(shown.pixels(plot.shape)))
+        ],
+        "area": plot.shape.area,
+        "crowns": [_points(ring, 2) for ring in outlines],
+        "radius": radius * box.shape[0] / side,
+        "stands": [
+            name
+            for name, shape in zip(stands.names, stands.shapes, strict=True)
+            if shape.intersects(plot.shape)
+        ]
+        if stands
+        else [],
+    }
+
+
+def _points(ring: shapely.Geometry, decimals: int) -> list[list[float]]:
+    return shapely.get_coordinates(ring).round(decimals).tolist()

@@ -1,0 +1,41 @@
+"""How many threads to use."""
+
+import os
+from collections.abc import Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import contextmanager
+
+# More threads than this add memory but little speed: reading and writing hold Python's lock.
+_MOST_USEFUL = 8
+_MOST_FOR_LEARNING = 4
+_LARGE = 30 * 2**20
+
+
+def thread_count(jobs: int | None) -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return jobs or min(cores, _MOST_USEFUL)
+
+
+def keep_freed_memory() -> None:
+    """glibc hands arrays back to the system, which costs a third of our time, until it has seen a larger one freed."""
+    bytes(_LARGE)
+
+
+@contextmanager
+def threads(count: int) -> Iterator[Executor]:
+    """On an error or an interrupt, what has not started is dropped."""
+    keep_freed_memory()
+    executor = ThreadPoolExecutor(count)
+    try:
+        yield executor
+    finally:
+        executor.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def learning_threads(jobs: int | None = None) -> Iterator[Executor]:
+    """BLAS keeps to one thread meanwhile: its own would slow ours, and make sums depend on the cores."""
+    from threadpoolctl import threadpool_limits
+
+    with threadpool_limits(1, "blas"), threads(min(thread_count(jobs), _MOST_FOR_LEARNING)) as executor:
+        yield executor
