@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint paper bench clean
+.PHONY: install demo test lint paper bench model clean
 
 install: .venv/installed
 
@@ -22,11 +22,19 @@ paper: .venv/installed
 
 bench: .venv/dev
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.million
+	$(BIN)/python -m benchmarks.generated
 ifdef DATA
-	$(BIN)/python -m benchmarks.accuracy "$(DATA)"
+	$(BIN)/python -m benchmarks.accuracy "$(DATA)" --keep build/bench
+	$(BIN)/python -m benchmarks.over_time "$(DATA)" --keep build/bench
 else
+	$(BIN)/python -m benchmarks.over_time
 	@echo "For accuracy too, name a folder of labelled sets: make bench DATA=folder"
 endif
+
+model: .venv/dev
+	$(if $(DATA),,$(error Name the folder that holds neon/learn and urban/learn: make model DATA=folder))
+	$(BIN)/python -m training "$(DATA)"
 
 clean:
 	rm -rf .venv build dist *.egg-info

@@ -96,7 +96,9 @@ def rows(data: Path, wanted: list[str], work: Path) -> Iterator[tuple[str, ...]]
 
 
 def interval_rows(data: Path, work: Path) -> Iterator[tuple[str, ...]]:
-    """The bad parameters are Gaussians for dark crowns where they are bright or the reverse, at too small a radius."""
+    """The bad parameters are Gaussians for dark crowns where they are bright or the reverse, at too small a
+    radius.
+    """
     good, labels = work / "no-labels.shp", data / "test/labels.shp"
     params = treecrown.load_params(work / "no-labels_params.toml")
     g = params.gaussians

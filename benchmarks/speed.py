@@ -13,20 +13,21 @@ from pathlib import Path
 
 import numpy as np
 import rasterio
+import rasterio.shutil
 import shapely
 from rasterio import Affine
 
 import treecrown
+from benchmarks import stands
 from benchmarks.common import TREECROWN, Cost, measure, print_table
 from treecrown.example.plantation import plantation
 from treecrown.example.run import write_plantation
-from treecrown.geo.labels import read_trees
-from treecrown.geo.shapefile import Field
-from treecrown.geo.writers import write_shapes
 
-SIDE, RADIUS, REPEATS = 2000, 2.5, 5
+SIDE, RADIUS, REPEATS = 2000, 2.5, 3
+GAUSSIAN = ("--likelihood", "gaussian", "--radius", RADIUS)
 # Ten times the pixels, as 5 × 2 copies; and as 1,000 files.
 ACROSS, DOWN, SMALL_TILE = 5, 2, 200
+DRONE = 6000
 
 
 def prepare(folder: Path) -> None:
@@ -51,12 +52,36 @@ def prepare(folder: Path) -> None:
         for x in range(0, large.shape[2], SMALL_TILE):
             place = profile["transform"] @ Affine.translation(x, y)
             write(f"small/{y}-{x}.tif", large[:, y : y + SMALL_TILE, x : x + SMALL_TILE], transform=place)
-    trees = read_trees(folder / "truth.shp")
-    plot = trees.shapes[shapely.dwithin(trees.shapes, trees.shapes[len(trees.shapes) // 4], 50)]
-    write_shapes(folder / "labels.shp", trees.layer.crs, [Field("id", int, 9)], plot, zip(range(len(plot))))
-    treecrown.learn_params(
-        folder / "labels.shp", folder / "texture.toml", images=folder / "tile.tif", likelihood="texture"
+    _drone(folder / "drone")
+    learnt = treecrown.segment(
+        folder / "tile.tif", folder / "learnt/out.shp", likelihood="texture", overwrite=True
+    ).params
+    text = learnt.read_text("utf-8")
+    (folder / "scales.toml").write_text(text.replace("\nunit =", "\nother_radii = [5, 10]\nunit ="), "utf-8")
+    (folder / "texture.toml").write_text(text, "utf-8")
+
+
+def _drone(folder: Path) -> None:
+    folder.mkdir(exist_ok=True)
+    stand = plantation(DRONE // 2, radius=10 * RADIUS, spacing=2.7)
+    image = stand.image.repeat(2, axis=1).repeat(2, axis=2)
+    image = (
+        (image + np.random.default_rng(0).integers(-3, 4, image.shape, "int16")).clip(1, 254).astype("uint8")
     )
+    stands.write_layer(
+        folder / "truth.shp",
+        stands.write_tile(folder / "raw.tif", image, shapely.transform(stand.crowns, lambda p: 2 * p), 0.05),
+    )
+    for name, overviews in (("tile", "NONE"), ("overviews", "AUTO")):
+        rasterio.shutil.copy(
+            folder / "raw.tif",
+            folder / f"{name}.tif",
+            "COG",
+            compress="deflate",
+            overviews=overviews,
+            overview_resampling="average",
+        )
+    (folder / "raw.tif").unlink()
 
 
 def medians(runs: dict[str, Callable[[], Cost]], repeats: int) -> dict[str, Cost]:
@@ -69,48 +94,68 @@ def report(folder: Path) -> None:
     def segment(name: str, source: str, *options: object, **environment: str) -> Callable[[], Cost]:
         def run() -> Cost:
             shutil.rmtree(folder / name, ignore_errors=True)
-            command = (
+            return measure(
+                *TREECROWN,
                 "segment",
                 folder / source,
                 "-o",
                 folder / name / "out.shp",
-                "--radius",
-                RADIUS,
                 *options,
+                **environment,
             )
-            return measure(*TREECROWN, *command, **environment)
 
         return run
 
-    def stats(name: str) -> Callable[[], Cost]:
-        return lambda: measure(*TREECROWN, "stats", folder / name / "out.shp")
-
-    (folder / "watershed script").mkdir(exist_ok=True)
-    script = (sys.executable, Path(__file__).with_name("analyst.py"), folder / "tile.tif")
-    runs = {
-        "watershed script": lambda: measure(*script, folder / "watershed script/out.shp", 2 * RADIUS),
-        "default": segment("default", "tile.tif"),
-        "one thread": segment("one thread", "tile.tif", "--jobs", 1),
-        "texture": segment("texture", "tile.tif", "--params", folder / "texture.toml"),
-    }
-    runs["default"]()  # compiles
-    costs, rows = medians(runs, REPEATS), []
-    for name, cost in costs.items():
-        score = treecrown.evaluate(folder / name / "out.shp", folder / "truth.shp")
-        ratio = cost.seconds / costs["watershed script"].seconds
-        rows.append(
-            (name, f"{cost.seconds:.2f} s", f"{ratio:.2f}", f"{cost.megabytes:.0f} MB", f"{score.f1:.4f}")
+    def script(name: str, source: str, radius: float = 2 * RADIUS) -> Callable[[], Cost]:
+        (folder / name).mkdir(exist_ok=True)
+        line = (
+            sys.executable,
+            Path(__file__).with_name("analyst.py"),
+            folder / source,
+            folder / name / "out.shp",
+            radius,
         )
-    print_table(f"1 km², {score.labels:,} trees", ("Run", "Time", "× script", "Memory", "F1"), rows)
+        return lambda: measure(*line)
 
-    names = [f"{layout}-{times}" for layout in ("tiled", "striped") for times in (1, 10)]
-    runs = {name: segment(name, f"{name}.tif") for name in names} | {"files": segment("files", "small")}
-    scaled = medians(runs | {f"stats {name}": stats(name) for name in names[:2]}, 3)
+    def compare(
+        title: str, runs: dict[str, Callable[[], Cost]], repeats: int, truth: str | None
+    ) -> dict[str, Cost]:
+        costs, rows = medians(runs, repeats), []
+        for name, cost in costs.items():
+            ratio = cost.seconds / next(iter(costs.values())).seconds
+            f1 = f"{treecrown.evaluate(folder / name / 'out.shp', folder / truth).f1:.4f}" if truth else ""
+            rows.append((name, f"{cost.seconds:.2f} s", f"{ratio:.2f}", f"{cost.megabytes:.0f} MB", f1))
+        print_table(title, ("Run", "Time", "× script", "Memory", "F1"), rows)
+        return costs
+
+    texture = ("--params", folder / "texture.toml")
+    options = {"gaussian": GAUSSIAN, "texture": texture, "no options": ()}
+    segment("no options", "tile.tif")()  # compiles, and downloads
+    small, large = (
+        compare(
+            title,
+            {"script": script("script", source)} | {n: segment(n, source, *o) for n, o in options.items()},
+            repeats,
+            truth,
+        )
+        for title, source, repeats, truth in (
+            ("1 km²", "tile.tif", REPEATS, "truth.shp"),
+            ("10 km²", "tiled-10.tif", 1, None),
+        )
+    )
+    runs = {"script": script("script", "drone/tile.tif", 20 * RADIUS)}
+    runs |= {
+        name: segment(name, f"drone/{file}.tif", *GAUSSIAN)
+        for name, file in (("plain", "tile"), ("with overviews", "overviews"))
+    }
+    compare("9 ha at 5 cm, gaussian", runs, 1, "drone/truth.shp")
+
+    scales = ("--params", folder / "scales.toml")
     pairs = {
-        "tiled TIFF": names[:2],
-        "striped TIFF": names[2:],
-        "1,000 files": (names[0], "files"),
-        "stats": [f"stats {name}" for name in names[:2]],
+        "tiled TIFF": [segment("a", f"tiled-{n}.tif", *GAUSSIAN) for n in (1, 10)],
+        "striped TIFF": [segment("a", f"striped-{n}.tif", *GAUSSIAN) for n in (1, 10)],
+        "1,000 files": [segment("a", source, *GAUSSIAN) for source in ("tiled-1.tif", "small")],
+        "texture, three scales": [segment("a", f"tiled-{n}.tif", *scales) for n in (1, 10)],
     }
     rows = [
         (
@@ -120,21 +165,17 @@ def report(folder: Path) -> None:
             f"{b.megabytes:.0f} MB",
             f"{b.megabytes / a.megabytes:.2f}",
         )
-        for name, pair in pairs.items()
-        for a, b in [map(scaled.get, pair)]
+        for name, (one, ten) in pairs.items()
+        for a, b in [(one(), ten())]
     ]
     print_table("10 km² against 1 km²", ("Input", "Time", "× time", "Memory", "× memory"), rows)
 
     with tempfile.TemporaryDirectory() as cache:
-        first = segment("first", "tile.tif", NUMBA_CACHE_DIR=cache)()
-    answer = medians({"help": lambda: measure(*TREECROWN, "--help")}, REPEATS)["help"]
-    rate = (scaled["tiled-10"].cpu_seconds - scaled["tiled-1"].cpu_seconds) / (ACROSS * DOWN - 1)
-    extra = costs["texture"].cpu_seconds - costs["default"].cpu_seconds
-    print(
-        f"\n--help: {answer.seconds:.2f} s. Compiling, once: "
-        f"{first.seconds - costs['default'].seconds:.0f} s."
-    )
-    print(f"Core-seconds for each further km²: {rate:.2f}, and {extra:.2f} more with texture.")
+        first = segment("first", "tile.tif", *GAUSSIAN, NUMBA_CACHE_DIR=cache)()
+    print(f"\nThe first run after installing takes {first.seconds - small['gaussian'].seconds:.1f} s more.")
+    for name in ("gaussian", "texture"):
+        rate = (large[name].cpu_seconds - small[name].cpu_seconds) / (ACROSS * DOWN - 1)
+        print(f"Each further km² with {name}: {rate:.2f} core-seconds.")
 
 
 def main() -> None:

@@ -1,5 +1,8 @@
 """Small files for tests, and ways to read results back without treecrown's own readers."""
 
+import os
+import subprocess
+import sys
 from functools import cache
 from pathlib import Path
 
@@ -88,6 +91,33 @@ def vector(path, shapes, *, crs=CRS, columns=None, **options):
     return Path(path)
 
 
+def world_file(path, place):
+    t = place @ Affine.translation(0.5, 0.5)
+    Path(path).write_text("\n".join(map(str, (t.a, t.d, t.b, t.e, t.c, t.f))))
+
+
+def vrt(path, sources, prefix="", types=("Byte",) * 3):
+    """A mosaic of ``sources`` on the usual tile's ground."""
+    bands = ""
+    for band, kind in enumerate(types, 1):
+        bands += f'<VRTRasterBand dataType="{kind}" band="{band}">'
+        for source in sources:
+            with rasterio.open(source) as s:
+                size, (x, y) = f'xSize="{s.width}" ySize="{s.height}"', ~PLACE @ (s.bounds.left, s.bounds.top)
+            bands += (
+                "<SimpleSource><SourceFilename "
+                f'relativeToVRT="{int(not prefix)}">{prefix}{source}</SourceFilename>'
+            )
+            bands += f'<SourceBand>{band}</SourceBand><SrcRect xOff="0" yOff="0" {size}/>'
+            bands += f'<DstRect xOff="{x}" yOff="{y}" {size}/></SimpleSource>'
+        bands += "</VRTRasterBand>"
+    place = f"<SRS>{CRS}</SRS><GeoTransform>{X0},0.5,0,{Y0},0,-0.5</GeoTransform>"
+    Path(path).write_text(
+        f'<VRTDataset rasterXSize="{SIZE}" rasterYSize="{SIZE}">{place}{bands}</VRTDataset>'
+    )
+    return Path(path)
+
+
 def square(x, y, side=2.0):
     """In metres east and south of the usual tile's corner."""
     return shapely.box(X0 + x, Y0 - y - side, X0 + x + side, Y0 - y)
@@ -124,6 +154,14 @@ def cli(*arguments, status=0):
     result = CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
     assert result.exit_code == status, result.output
     return result
+
+
+def command(*arguments, **environment):
+    """The installed command, in a process of its own."""
+    line = [sys.executable, "-m", "treecrown", *map(str, arguments)]
+    return subprocess.run(
+        line, env=os.environ | environment, capture_output=True, encoding="utf-8", errors="replace"
+    )
 
 
 def refused(*arguments, saying):

@@ -3,6 +3,7 @@ import os
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # before numpy loads, as the command does
 os.environ["HF_HUB_OFFLINE"] = "1"  # no test downloads anything
 
+import huggingface_hub.constants
 import pytest
 from hypothesis import settings
 
@@ -21,10 +22,22 @@ def _in_own_folder(tmp_path, monkeypatch):
 
 @pytest.fixture(autouse=True, scope="session")
 def _no_teacher_unasked():
-    """Learning takes seconds, so only the tests that are about it ask for it. Subprocesses name a likelihood."""
+    """Learning takes seconds, so only the tests that are about it ask for it.
+
+    Subprocesses name a likelihood.
+    """
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(request, "DEFAULT_LIKELIHOOD", "gaussian")
         yield
+
+
+@pytest.fixture(autouse=True)
+def _real_teacher_only_where_marked(request, monkeypatch, tmp_path):
+    """So a test does the same whether or not this machine has the model."""
+    if not request.node.get_closest_marker("teacher"):
+        monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_CACHE", str(tmp_path / "hub"))
+        monkeypatch.setenv("HF_HUB_CACHE", str(tmp_path / "hub"))
+        monkeypatch.delenv("TREECROWN_MODEL", raising=False)
 
 
 @pytest.fixture

@@ -13,9 +13,6 @@ import treecrown
 from tests.builders import (
     CRS,
     PLACE,
-    SIZE,
-    X0,
-    Y0,
     agreement,
     assert_same_answer,
     assert_tidy,
@@ -25,6 +22,7 @@ from tests.builders import (
     raster,
     read,
     truth,
+    vrt,
 )
 
 
@@ -73,24 +71,7 @@ def test_tiles_of_different_bit_depth_and_band_order(whole):
 
 
 def test_a_vrt(whole):
-    sources = [(path, rasterio.open(path)) for path in cut("tiles")]
-    bands = "".join(
-        f'<VRTRasterBand dataType="Byte" band="{band}">'
-        + "".join(
-            "<SimpleSource><SourceFilename "
-            f'relativeToVRT="1">{path}</SourceFilename><SourceBand>{band}</SourceBand>'
-            f'<SrcRect xOff="0" yOff="0" xSize="{s.width}" ySize="{s.height}"/><DstRect '
-            f'xOff="{2 * (s.bounds.left - X0)}" '
-            f'yOff="{2 * (Y0 - s.bounds.top)}" xSize="{s.width}" ySize="{s.height}"/></SimpleSource>'
-            for path, s in sources
-        )
-        + "</VRTRasterBand>"
-        for band in (1, 2, 3)
-    )
-    Path("all.vrt").write_text(
-        f'<VRTDataset rasterXSize="{SIZE}" rasterYSize="{SIZE}"><SRS>{CRS}</SRS>'
-        f"<GeoTransform>{X0},0.5,0,{Y0},0,-0.5</GeoTransform>{bands}</VRTDataset>"
-    )
+    vrt("all.vrt", cut("tiles"))
     assert_like(whole, "all.vrt")
     Path("tiles/11.tif").write_bytes(b"gone")
     assert list(treecrown.segment("all.vrt", "out.shp").failed) == [str(Path("tiles/11.tif").absolute())]

@@ -80,8 +80,12 @@ class Weights:
     edge_level: float = 0.0
 
     def for_gaussians(self) -> "Weights":
-        """The usual settings for Gaussians that are learnt today. The fields' defaults are params format 1's."""
-        return self
+        """The usual settings for newly learnt Gaussians; the fields' defaults are those of params format 1.
+
+        The edge term leads, since its place does not depend on how bright a crown's middle is.
+        """
+        edges = replace(self, edge_level=0.12, bias=-0.08, gradient=7.0, gradient_scale=0.1, smoothing=0.0)
+        return replace(edges, lam=0.25, alpha=0.625, duration=0.32)
 
     def for_texture(self) -> "Weights":
         """The usual settings for the classifier of params format 1."""
@@ -125,7 +129,9 @@ class Gaussians:
 
 @dataclass(frozen=True)
 class Texture:
-    """The classifier of params format 1: its input bands, the level that each is divided by, and its networks' weights."""
+    """The classifier of params format 1: its input bands, the level that each is divided by, and its
+    networks' weights.
+    """
 
     bands: tuple[str, ...]
     levels: tuple[float, ...]

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 import shapely
@@ -28,7 +28,8 @@ from treecrown.rings import Rings
 log = logging.getLogger(__name__)
 
 
-class Assembled(NamedTuple):
+@dataclass(frozen=True)
+class Assembled:
     count: int
     rows: list[StandStats]
     footprint: shapely.Geometry
@@ -59,7 +60,7 @@ def assemble(job: Job, parts: Sequence[Part], lesson: Lesson | None, space: Work
                     found, heights, low, blank = (
                         found.take(kept),
                         heights[kept],
-                        low + np.sum(~kept),
+                        low + int(np.sum(~kept)),
                         blank + np.isnan(heights).sum(),
                     )
                 if len(found.rings):

@@ -59,7 +59,8 @@ class Doubts:
                 "no_model",
                 "",
                 (
-                    "the teacher's model could not be downloaded, so the packaged network stood in, which is less accurate. "
+                    "the teacher's model could not be downloaded, so the packaged network stood in, "
+                    "which is less accurate. "
                     "Connect once, or name the model's folder with --model; then run again with --fresh."
                 ),
             )
@@ -111,17 +112,20 @@ class Doubts:
                 yield (
                     "disagreement",
                     place,
-                    f"on the plots there, the teacher counts {taught:.0f} trees and the student {found:.0f}. {_REMEDY}",
+                    "on the plots there, "
+                    f"the teacher counts {taught:.0f} trees and the student {found:.0f}. {_REMEDY}",
                 )
             elif sums[BORDERLINE] > max(BORDERLINE_SHARE * sums[CROWNS], _FEWEST):
                 yield (
                     "weak",
                     place,
-                    f"the evidence is weak: about {sums[BORDERLINE]:.0f} crowns are borderline, and {sums[CROWNS]:.0f} count. {_REMEDY}",
+                    f"the evidence is weak: about {sums[BORDERLINE]:.0f} crowns are borderline, "
+                    f"and {sums[CROWNS]:.0f} count. {_REMEDY}",
                 )
             elif sums[UNCLAIMED] > max(UNCLAIMED_SHARE * sums[CANOPY], _LEAST_CANOPY):
                 yield (
                     "unclaimed",
                     place,
-                    f"{sums[UNCLAIMED] / sums[CANOPY]:.0%} of what looks like canopy is in no crown. {_REMEDY}",
+                    f"{sums[UNCLAIMED] / sums[CANOPY]:.0%} of what looks like canopy is in no crown. "
+                    f"{_REMEDY}",
                 )

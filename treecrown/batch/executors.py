@@ -81,7 +81,8 @@ def _cluster(address: str) -> Iterator[Pool]:
 
     def lost(cause: object) -> TreecrownError:
         return TreecrownError(
-            f"--scheduler {address}: the cluster failed ({' '.join(str(cause).split())[:200]}). Finished windows are kept: "
+            f"--scheduler {address}: the cluster failed ({' '.join(str(cause).split())[:200]}). "
+            "Finished windows are kept: "
             "check the workers' logs, then run the same command again."
         )
 
@@ -103,7 +104,8 @@ def _cluster(address: str) -> Iterator[Pool]:
                 run(pkgutil.resolve_name, "treecrown:__version__")
             except ImportError as error:
                 raise TreecrownError(
-                    f"--scheduler {address}: {who} cannot import treecrown. Install the same version there, and restart it."
+                    f"--scheduler {address}: {who} cannot import treecrown. "
+                    "Install the same version there, and restart it."
                 ) from error
             except Exception as error:
                 raise lost(error) from error

@@ -20,7 +20,7 @@ from treecrown.geo import radiometry
 from treecrown.geo.features import coarseness, lacking
 from treecrown.geo.mosaic import Box, Grid, Mosaic, form_mosaics
 from treecrown.geo.raster import Raster
-from treecrown.learn.estimate import estimate
+from treecrown.learn.opinion import estimate
 from treecrown.model import network, unet
 from treecrown.model.detect import BEYOND, HALO, bands_needed
 from treecrown.params import RATIOS, WORKING_RADIUS, Gaussians, Params, Radiometry, Student, bands_for

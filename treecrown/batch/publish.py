@@ -71,7 +71,8 @@ class Outputs:
                 f"its layer {geopackage.layer_name(self._output)}" if name.lower().endswith(".gpkg") else "it"
             )
             raise TreecrownError(
-                f"{self._output.with_name(name)}: {'was edited after treecrown wrote it' if known else 'already exists'}. "
+                f"{self._output.with_name(name)}: "
+                f"{'was edited after treecrown wrote it' if known else 'already exists'}. "
                 f"Pass --overwrite to replace {what}, or choose another -o."
             )
 

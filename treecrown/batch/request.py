@@ -74,9 +74,10 @@ def requested(
     else:
         params = from_tables(to_tables(source)) if isinstance(source, Params) else load_params(source)
     if likelihood == "gaussian" and params.texture:
-        params = replace(
-            params, texture=None, other_radii=(), weights=Weights().for_method(params.method).for_gaussians()
+        usual = (
+            Weights().for_gaussians() if params.method == "layered" else Weights().for_method(params.method)
         )
+        params = replace(params, texture=None, other_radii=(), weights=usual)
     if method and method != params.method:
         if method not in METHODS:
             raise TreecrownError(f"'{method}' is not a method. Choose from {', '.join(METHODS)}.")

@@ -154,7 +154,8 @@ def _tell(job: Job, parts: list[Part], teaching: Teaching | None) -> None:
         log.info("%s", line)
     if job.request.likelihood == INHERITED and not job.request.from_file:
         log.info(
-            "%s: keeps the Gaussian likelihood of its first run. For the teacher, pass --likelihood auto --overwrite.",
+            "%s: keeps the Gaussian likelihood of its first run. "
+            "For the teacher, pass --likelihood auto --overwrite.",
             job.target.path,
         )
 

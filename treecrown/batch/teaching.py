@@ -24,7 +24,9 @@ log = logging.getLogger(__name__)
 
 
 def still_fits(then: Collection[str], now: Collection[str], treed: bool) -> bool:
-    """Does what was learnt from the rasters marked ``then`` serve? "No trees" holds only for the very same."""
+    """Does what was learnt from the rasters marked ``then`` serve? "No trees" holds only for
+    the very same.
+    """
     shared = len(set(then) & set(now))
     return shared == len(then) == len(now) or (treed and 2 * shared >= len(then) and 4 * shared >= len(now))
 

@@ -22,7 +22,10 @@ from treecrown.params import Params
 from treecrown.rings import Rings
 
 WIDEST = HALO - 16
-"""No crown is wider than this, in its grid's pixels. A wider region of the one-level-set methods is cut at seams."""
+"""No crown is wider than this, in its grid's pixels.
+
+A wider region of the one-level-set methods is cut at seams.
+"""
 # Windows can differ by a hair over a centre, so both keep a crown on their seam; ``seams`` drops one.
 _SLACK = 0.25
 
@@ -38,7 +41,10 @@ class Scale(NamedTuple):
 
 @dataclass(frozen=True)
 class Window:
-    """A task, as plain data. It owns the crowns whose centres lie in ``core``, which is on its finest grid."""
+    """A task, as plain data.
+
+    It owns the crowns whose centres lie in ``core``, which is on its finest grid.
+    """
 
     rasters: tuple[Raster, ...]
     scales: tuple[Scale, ...]

@@ -33,6 +33,7 @@ def command(**arguments: Any) -> None:
     result = treecrown.check(**arguments)
     if options.talkative():
         click.echo(
-            f"Wrote {result.plots} plots to {result.output}. Open {result.page} in a browser, and save the answers."
+            f"Wrote {result.plots} plots to {result.output}. "
+            f"Open {result.page} in a browser, and save the answers."
         )
         click.echo(f"Then: treecrown stats {arguments['crowns']} --check {result.answers.name}")

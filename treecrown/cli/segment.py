@@ -24,7 +24,8 @@ Examples:
 @click.option(
     "--likelihood",
     type=click.Choice(LIKELIHOODS),
-    help="gaussian is the paper's, and needs no download; texture is a small network that the teacher trains; "
+    help="gaussian is the paper's, and needs no download; "
+    "texture is a small network that the teacher trains; "
     "auto takes the first where it is enough.  [default: as in the last run, or auto]",
 )
 @options.model
@@ -53,12 +54,15 @@ Examples:
 def command(**arguments: Any) -> int:
     """Find the crowns in rasters, folders of rasters or VRTs.
 
-    Writes one layer, its statistics and a record of the run. Without --params, a teacher labels a
-    sample of the imagery, and the parameters are learnt from that. The same command resumes or updates an earlier run.
+    Writes one layer, its statistics and a record of the run. Without --params, a teacher labels a sample of
+    the imagery, and the parameters are learnt from that. The same command resumes or updates an earlier run.
     """
+    from treecrown.model import warmup
     from treecrown.report import tables
+    from treecrown.util.compiled import compiling_beside
 
-    result = treecrown.segment(**arguments, progress=options.talkative())
+    with compiling_beside(warmup.__name__, warmup.MODULES):
+        result = treecrown.segment(**arguments, progress=options.talkative())
     if options.talkative():
         click.echo(tables.aligned(tables.cells(result.rows)), nl=False)
     return options.SOME_FAILED if result.failed else 0

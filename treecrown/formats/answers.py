@@ -100,7 +100,8 @@ def read_answers(path: PathLike) -> Sample:
     ) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else str(error)[:100]
         raise TreecrownError(
-            f"{path}: is not a whole answers file ({cause}). Open the review page, which remembers the work, and save it again."
+            f"{path}: is not a whole answers file ({cause}). "
+            "Open the review page, which remembers the work, and save it again."
         ) from error
 
 

@@ -106,5 +106,6 @@ def read_record(layer: PathLike) -> Record | None:
         return None
     except (OSError, ValueError, KeyError, TypeError, shapely.errors.ShapelyError) as error:
         raise TreecrownError(
-            f"{path}: is not a readable run record ({error}). Run segment again with --overwrite, or remove it."
+            f"{path}: is not a readable run record ({error}). "
+            "Run segment again with --overwrite, or remove it."
         ) from error

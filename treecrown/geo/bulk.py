@@ -20,7 +20,10 @@ _ENVELOPE_BYTES = (0, 32, 48, 48, 64, 0, 0, 0)
 
 
 def shapefile_batches(path: Path, numbers: Sequence[str]) -> Iterator[Raw | int]:
-    """With the numeric fields ``numbers``. Where records are not plain rings, the first one's position ends it."""
+    """With the numeric fields ``numbers``.
+
+    Where records are not plain rings, the first one's position ends it.
+    """
     shx, dbf = path.with_suffix(".shx"), path.with_suffix(".dbf")
     if not (shx.is_file() and dbf.is_file()) or shx.stat().st_size % 8 != HEADER % 8:
         yield 0

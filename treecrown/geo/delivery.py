@@ -107,7 +107,7 @@ def _imagery_only(files: list[Inspected]) -> list[Inspected]:
 
 def _stacked(files: list[Inspected], reading: Reading) -> list[Inspected]:
     """With the files that hold one band each of the same ground joined into one image."""
-    overlaps, done, result = Overlaps([file.raster for file in files]), set(), []
+    overlaps, done, result = Overlaps([file.raster for file in files]), set[int](), []
     for n, file in enumerate(files):
         if n in done or not (_is_single(file) and _band_in(file)[0]):
             continue

@@ -62,7 +62,7 @@ class Overlaps:
             ]
         except UnreadableRasterError:
             return False
-        return bool(np.minimum(*covers).sum() >= 0.95 * np.sum(covers[0]))
+        return bool(np.min(covers, axis=0).sum() >= 0.95 * np.sum(covers[0]))
 
     def differing(self, n: int, k: int) -> tuple[float, float]:
         """The share of their common ground that both image; and of that, the share where they disagree."""
@@ -111,7 +111,8 @@ def refuse_two_flights(overlaps: Overlaps, ranks: Mapping[int, object]) -> None:
         rivals = [k for k, (imaged, unlike) in found.items() if imaged > 0.3 and unlike >= _DIFFERING]
         if overlaps.share(n, rivals) > 0.5:
             raise TreecrownError(
-                f"{overlaps.rasters[n].path} and {overlaps.rasters[rivals[0]].path}: cover the same ground but "
+                f"{overlaps.rasters[n].path} and {overlaps.rasters[rivals[0]].path}: "
+                "cover the same ground but "
                 "show different things, as two flights do. Name only one flight's files, or choose with "
                 "--prefer and a part of their names, such as --prefer 2024."
             )

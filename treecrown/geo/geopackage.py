@@ -70,7 +70,10 @@ def copy(source: Path, target: Path) -> None:
 
 
 def only_viewed(path: Path, checksum: str) -> bool:
-    """Had it this ``checksum`` before a viewer touched its header? Records of format 1 know no more than that."""
+    """Had it this ``checksum`` before a viewer touched its header?
+
+    Records of format 1 know no more than that.
+    """
     import fiona
 
     with tempfile.TemporaryDirectory() as folder:

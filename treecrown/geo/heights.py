@@ -32,7 +32,8 @@ _SPELLINGS = {
     "mm": r"^(mm|millim)",
     "m": r"^(m$|met)",
 }
-# In metres: no tree is taller; a value below the second is untagged nodata; and the ground lies within the third.
+# In metres: no tree is taller; a value below the second is untagged nodata; and the ground lies within the
+# third.
 _TALLEST, _VOID, _GROUND = 130.0, -500.0, 4.0
 _BLOCK, _CELL = 64.0, 1024
 # A crown's rim is left out, since a taller neighbour's pixels reach into it.
@@ -180,7 +181,8 @@ def _tile(path: str, layer_crs: str | None, unit: str | None) -> _Tile:
     with reading(path), open_dataset(path) as source:
         if sum(tag.name != "alpha" for tag in source.colorinterp) != 1:
             raise TreecrownError(
-                f"{path}: has {source.count} bands, so it is no height model. Give --height a raster of one band."
+                f"{path}: has {source.count} bands, so it is no height model. "
+                "Give --height a raster of one band."
             )
         crs, transform = place_of(path, source, layer_crs)
         if (crs is None) != (layer_crs is None):
@@ -240,10 +242,12 @@ def _check(path: PathLike, tiles: Sequence[_Tile], told: bool) -> None:
     low, usual, top = np.percentile(floors, 10), np.median(floors), np.percentile(tops, 90)
     if low > (_TALLEST / 2 if told else _GROUND) or usual < -_GROUND or (usual > 2 * _GROUND and not told):
         raise TreecrownError(
-            f"{path}: seems to be a surface model: its ground is near {usual:.0f} m, not 0. Subtract the terrain model from it. "
+            f"{path}: seems to be a surface model: its ground is near {usual:.0f} m, not 0. "
+            "Subtract the terrain model from it. "
             "If it is a height model of a closed canopy, or in another unit, say so with --height-unit."
         )
     if top > _TALLEST:
         raise TreecrownError(
-            f"{path}: its heights reach {top:.0f} m. If they are in another unit, give --height-unit, such as cm."
+            f"{path}: its heights reach {top:.0f} m. "
+            "If they are in another unit, give --height-unit, such as cm."
         )

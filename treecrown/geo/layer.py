@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import compress
-from typing import Any
+from typing import Any, SupportsInt
 
 import numpy as np
 import shapely
@@ -35,7 +35,7 @@ class Layer:
                 shapes, columns = shapes[usable], [list(compress(column, usable)) for column in columns]
             yield shapes, columns
 
-    def note(self, what: str, count: int) -> None:
+    def note(self, what: str, count: SupportsInt) -> None:
         """Count something that was repaired or skipped; one warning lists it all."""
         self.notes[what] += int(count)
 

@@ -87,7 +87,7 @@ class Grid:
     def to_pixels(self, points: np.ndarray, box: Box) -> np.ndarray:
         return points / (self.dx, self.dy) - (box.left + 0.5, box.top + 0.5)
 
-    def box_around(self, bounds: Sequence[float] | np.ndarray) -> Box:
+    def box_around(self, bounds: Sequence[float] | Sequence[np.ndarray] | np.ndarray) -> Box:
         (left, right), (top, bottom) = np.sort(np.reshape(bounds, (2, 2)) / (self.dx, self.dy), axis=0).T
         return Box(math.floor(left), math.floor(top), math.ceil(right), math.ceil(bottom))
 

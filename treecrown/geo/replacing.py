@@ -53,8 +53,10 @@ def swap(output: Path, staging: Path, stale: Iterable[Path] = ()) -> None:
             if not isinstance(error, OSError):
                 raise
             raise TreecrownError(
-                f"{output.with_name(source.name)}: cannot be replaced ({error.strerror or error}), so nothing was "
-                "changed. Close it in Excel or your GIS, or check its permissions; then run the same command again."
+                f"{output.with_name(source.name)}: "
+                f"cannot be replaced ({error.strerror or error}), so nothing was "
+                "changed. Close it in Excel or your GIS, or check its permissions; "
+                "then run the same command again."
             ) from error
 
 

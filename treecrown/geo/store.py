@@ -1,4 +1,6 @@
-"""The trees of a layer of any size: a few numbers for each in memory, and the outlines in a temporary file."""
+"""The trees of a layer of any size: a few numbers for each in memory, and the outlines in a
+temporary file.
+"""
 
 import tempfile
 import threading

@@ -126,7 +126,8 @@ def text_of(
             f"<Description>{escape(band.name)}</Description>" if band.name else "",
             f"<NoDataValue>{band.nodata}</NoDataValue>" * (known and not band.component),
             f'<ComplexSource><SourceFilename shared="0">{escape(band.source)}</SourceFilename>',
-            f'<SourceBand>{band.number}</SourceBand><SrcRect xOff="0" yOff="0" xSize="{width}" ySize="{height}"/>',
+            f'<SourceBand>{band.number}</SourceBand><SrcRect xOff="0" yOff="0" xSize="{width}" '
+            f'ySize="{height}"/>',
             f'<DstRect xOff="{x}" yOff="{y}" xSize="{wide}" ySize="{high}"/>',
             f"<NODATA>{band.nodata}</NODATA>" * known,
             f"<ColorTableComponent>{band.component}</ColorTableComponent>" * bool(band.component),

@@ -82,7 +82,9 @@ def read_plots(path: PathLike) -> Sample:
 
 
 def read_answered(path: PathLike) -> Sample:
-    """A browser numbers the files that it saves again, so of the answers beside a layer the newest are taken."""
+    """A browser numbers the files that it saves again, so of the answers beside a layer the
+    newest are taken.
+    """
     sample, given = read_plots(path), Path(path)
     if not sample.imagery:
         saved = sorted(
@@ -151,6 +153,7 @@ def _imagery(path: PathLike, sample: Sample, images: Sequence[PathLike], reading
         "fingerprint"
     ):
         raise TreecrownError(
-            f"{path}: its imagery, {paths[0]}, has changed since the plots were drawn. Name the old one with --image."
+            f"{path}: its imagery, {paths[0]}, has changed since the plots were drawn. "
+            "Name the old one with --image."
         )
     return delivery.rasters

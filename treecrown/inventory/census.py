@@ -140,7 +140,9 @@ class Census:
         return self._with_heights(rows) if self.with_heights else rows
 
     def _with_heights(self, rows: list[StandStats]) -> list[StandStats]:
-        """Top height is the mean of the 100 tallest trees a hectare, on the share of the stand that has heights."""
+        """Top height is the mean of the 100 tallest trees a hectare, on the share of the stand that has
+        heights.
+        """
         stands, heights = map(np.concatenate, zip(*self._heights, strict=True))
         groups = np.split(
             heights[np.lexsort((-heights, stands))], np.cumsum(np.bincount(stands, None, len(rows)))[:-1]

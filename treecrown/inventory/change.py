@@ -86,7 +86,8 @@ class Comparison:
         self._growth = np.where(self.fates.paired, self._areas[1] - self._areas[0], np.nan)
         if (shifts := self.fates.shifts[self.fates.paired]).size:
             log.info(
-                "The new flight lies %+.1f %s along x and %+.1f along y from the old; the shift is at most %.1f.",
+                "The new flight lies %+.1f %s along x and %+.1f along y from the old; "
+                "the shift is at most %.1f.",
                 *(
                     np.median(shifts[:, 0]),
                     "m" if new.trees.crs else "px",
@@ -131,7 +132,7 @@ class Comparison:
                 yield from found
 
         ids = [
-            np.append(trees.ids.astype(object), None)[rows]
+            np.append(trees.ids.astype(object), np.nan)[rows]
             for trees, rows in ((old, fates.old), (new, fates.new))
         ]
 
@@ -169,5 +170,6 @@ def _refuse_strangers(old: Crowns, new: Crowns) -> None:
         grounds[0] and grounds[1] and grounds[0].disjoint(grounds[1])
     ):
         raise TreecrownError(
-            f"{old.trees.path}: shares no ground with {new.trees.path}. Give two runs of the same place, and check their CRS."
+            f"{old.trees.path}: shares no ground with {new.trees.path}. "
+            "Give two runs of the same place, and check their CRS."
         )

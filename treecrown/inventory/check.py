@@ -56,7 +56,8 @@ def check(
     """Draw plots, and write them with a review page. The options are those of ``treecrown check``."""
     if not FEWEST_PLOTS <= plots <= _MOST_PLOTS:
         raise TreecrownError(
-            f"--plots is {plots}. Give a number from {FEWEST_PLOTS} to {_MOST_PLOTS}; an interval needs that many."
+            f"--plots is {plots}. Give a number from {FEWEST_PLOTS} to {_MOST_PLOTS}; "
+            "an interval needs that many."
         )
     target = check_output(output, [crowns, stands], overwrite=True)
     found = read_crowns(crowns, crowns_layer)
@@ -116,7 +117,8 @@ def _imagery(found: Crowns, images: list[PathLike]) -> Mosaic:
         around.disjoint(shown) or (found.footprint and (around - shown).area > 0.02 * around.area)
     ):
         raise TreecrownError(
-            f"{imagery.name}: does not show all the ground of {found.trees.path}. Give --image all of its imagery."
+            f"{imagery.name}: does not show all the ground of {found.trees.path}. "
+            "Give --image all of its imagery."
         )
     return imagery
 

@@ -113,7 +113,8 @@ def _labelled(labels: PathLike, plots: np.ndarray, crowns: Crowns) -> list[np.nd
     )
     if len(points) and not inside(centres(points), around).any():
         raise TreecrownError(
-            f"{labels}: no tree lies on the ground of {crowns.trees.path}. {why_astray(trees.layer, around, crowns.trees.crs)}"
+            f"{labels}: no tree lies on the ground of {crowns.trees.path}. "
+            f"{why_astray(trees.layer, around, crowns.trees.crs)}"
             "Check that the files belong together, and their coordinate systems."
         )
     index = shapely.STRtree(points)
@@ -125,7 +126,8 @@ def _refuse_strangers(
 ) -> None:
     if sample.name in crowns.learnt_from:
         raise TreecrownError(
-            f"{path}: the parameters of {crowns.trees.path} were learnt from these plots, so its crowns are better there "
+            f"{path}: the parameters of {crowns.trees.path} were learnt from these plots, "
+            "so its crowns are better there "
             "than elsewhere, and the interval would be too narrow. Draw new plots with treecrown check."
         )
     footprint = crowns.footprint

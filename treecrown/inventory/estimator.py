@@ -12,8 +12,8 @@ import numpy as np
 
 FEWEST_PLOTS = 8
 _RIDGE = 0.02
-# Errors are rare and clumped, so a sample may hold none. The variance always includes one unseen error, of this
-# share of a plot's trees.
+# Errors are rare and clumped, so a sample may hold none. The variance always includes one unseen error, of
+# this share of a plot's trees.
 _UNSEEN = 0.7
 # The interval is longer on the side that the errors lean to, by this for each unit of the total's skewness.
 _LEAN = 1.0
@@ -40,7 +40,10 @@ def inclusion(chances: np.ndarray, draws: float) -> np.ndarray:
 def estimate(
     trees: np.ndarray, ours: np.ndarray, areas: np.ndarray, included: np.ndarray, count: float, area: float
 ) -> Interval:
-    """Each plot has its true count, ours, an area and its ``inclusion``. The whole has our ``count`` and ``area``."""
+    """Each plot has its true count, ours, an area and its ``inclusion``.
+
+    The whole has our ``count`` and ``area``.
+    """
     n, weights = len(trees), 1 / included
     unsampled = np.maximum(1 - included, _LEAST_UNSAMPLED)
     known = np.column_stack([areas / area, ours / max(count, 1)]) * weights[:, None]

@@ -85,7 +85,8 @@ def evaluate(
     if astray and len(truth) and (len(found) or area):
         raise TreecrownError(
             f"{labels}: no label lies on the imagery of {crowns}{f' within {area}' if area else ''}. "
-            f"{why_astray(theirs, around, crs)}Check that the files belong together, and their coordinate systems."
+            f"{why_astray(theirs, around, crs)}Check that the files belong together, "
+            "and their coordinate systems."
         )
     if not wanted.all():
         log.info("%d labels are outside the scored area, and left out.", np.sum(~wanted))
@@ -100,7 +101,10 @@ def evaluate(
 
 
 def _by_outline(found: Store, truth: Store, iou: float | None) -> tuple[Pairs, Pairs]:
-    """The pairs that reach ``iou``, and those where the crown holds the label's centre. A district at a time."""
+    """The pairs that reach ``iou``, and those where the crown holds the label's centre.
+
+    A district at a time.
+    """
 
     def district(rows: np.ndarray) -> tuple[Pairs, Pairs]:
         bounds = found.bounds[rows]

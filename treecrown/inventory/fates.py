@@ -92,7 +92,9 @@ def fates_of(old: Crowns, new: Crowns) -> Fates:
 
 
 def _matched(before: np.ndarray, after: np.ndarray) -> tuple[Pairs, tuple[np.ndarray, np.ndarray]]:
-    """The crowns that are one tree; and for each old and each new crown, one of the other run that overlaps it."""
+    """The crowns that are one tree; and for each old and each new crown, one of the other run that overlaps
+    it.
+    """
     from scipy.spatial import KDTree
 
     part_of = np.full(len(before), -1), np.full(len(after), -1)
@@ -139,7 +141,9 @@ def _evidence(
 
 
 def _judged(evidence: Evidence, source: np.ndarray, status: np.ndarray) -> np.ndarray:
-    """``source`` is what each would be if it were absent from the other flight, and ``status`` what it is so far."""
+    """``source`` is what each would be if it were absent from the other flight, and ``status`` what it is so
+    far.
+    """
     own, other = np.where((source == FELLED)[:, None], evidence.signals, evidence.signals[:, ::-1]).T
     change = evidence.change - _UNLIKE * 10 * np.minimum(evidence.likeness, 0)
     absent = (other < _ABSENT) & (own > _REAL) & (change > _CHANGED)

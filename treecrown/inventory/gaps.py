@@ -95,7 +95,7 @@ class Planting:
         self.spots = spots[kept & inside(spots, crowns.footprint)]
 
     def _is_planted(self, rows: np.ndarray) -> bool:
-        return np.count_nonzero(self._patterns.along[rows]) >= max(_PLANTED * len(rows), _FEWEST)
+        return int(np.count_nonzero(self._patterns.along[rows])) >= max(_PLANTED * len(rows), _FEWEST)
 
     def rows(self, stands: Stands | None) -> list[StandGaps]:
         pairs = zip(
@@ -129,7 +129,9 @@ class Planting:
 
 
 def _described(along: np.ndarray, across: np.ndarray, in_step: np.ndarray) -> tuple[str, float, float, float]:
-    """The commonest pattern's kind, its rows' bearing from north, and its spacings in and between the rows."""
+    """The commonest pattern's kind, its rows' bearing from north, and its spacings in and
+    between the rows.
+    """
     # On a square or triangular grid, patches differ over which of the equal steps is the row.
     steps = np.stack([along, across * in_step, (across + along) * in_step, (across - along) * in_step])
     apart = np.minimum(np.abs(steps[..., None] - along), np.abs(steps[..., None] + along)) / np.abs(along)

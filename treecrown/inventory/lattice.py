@@ -1,7 +1,7 @@
 """The planting pattern around each tree. Points are rows of (x, y) in metres; steps are complex numbers.
 
-Each patch of some eighty trees proposes the pattern whose steps recur most among its neighbours. Each tree then
-takes the best of the patterns of the patches around it, which draws the line between two blocks.
+Each patch of some eighty trees proposes the pattern whose steps recur most among its neighbours. Each tree
+then takes the best of the patterns of the patches around it, which draws the line between two blocks.
 """
 
 from typing import NamedTuple
@@ -15,7 +15,8 @@ from treecrown.util.compiled import kernel
 _PATCH, _FEWEST, _NEIGHBOURS, _PATCHES_AROUND = 100, 12, 24, 7
 # In spacings: how far a tree may stand from its place before it counts for much less.
 _SLACK = 0.2
-# A pattern's steps are found at least this often, and so many times as often as the same steps turned any way.
+# A pattern's steps are found at least this often, and so many times as often as the same steps turned any
+# way.
 _LEAST_FIT, _OVER_CHANCE = 0.22, 1.9
 _TURNS = np.exp(1j * np.pi * (np.arange(12) + 0.5) / 12)
 
@@ -94,7 +95,8 @@ def _proposal(steps: np.ndarray) -> tuple[complex, complex, bool] | None:
         and fits[0].sum() > (_OVER_CHANCE + 10 / len(steps)) * np.median(fits[1:].sum(axis=1))
     ):
         return None
-    # In the row's own frame the next row is the commonest distance across, and its places are whole steps apart.
+    # In the row's own frame the next row is the commonest distance across, and its places are whole steps
+    # apart.
     own = (steps / along).ravel()
     own = np.where(own.imag < 0, -own, own)[np.abs(own.imag) > 0.55]
     if len(own) < len(steps):

@@ -80,7 +80,9 @@ def _shared(
     rows: np.ndarray,
     others: np.ndarray,
 ) -> np.ndarray:
-    """A ring is the signed sum of the areas beneath its edges, so two rings share those of their pairs of edges."""
+    """A ring is the signed sum of the areas beneath its edges, so two rings share those of their pairs of
+    edges.
+    """
     areas = np.empty(len(rows))
     for n in range(len(rows)):
         total, floor = 0.0, a[a_starts[rows[n]], 1]

@@ -19,7 +19,8 @@ _TREES, _NEIGHBOURS = 10, 8
 _SIDES = {True: (4.0, 80.0, 25.0), False: (16.0, 2000.0, 100.0)}
 # The share of the draws that go by area, so that ground where we found nothing is looked at too.
 _BY_AREA = 0.45
-# With stands: the share of the draws for all imaged ground, and that which is split evenly between the stands.
+# With stands: the share of the draws for all imaged ground, and that which is split evenly between the
+# stands.
 _ANYWHERE, _EVENLY = 0.1, 0.4
 _MOST_DRAWS_A_PLOT = 60
 

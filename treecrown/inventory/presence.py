@@ -37,7 +37,10 @@ class Evidence(NamedTuple):
     """For each place."""
 
     signals: np.ndarray
-    """How much like a crown it is in the old and the new flight: 1 for the usual standing tree. NaN if unseen."""
+    """How much like a crown it is in the old and the new flight: 1 for the usual standing tree.
+
+    NaN if unseen.
+    """
     change: np.ndarray
     """How far its colour has changed, in standard deviations of the standing trees' change."""
     likeness: np.ndarray
@@ -98,7 +101,7 @@ class Flight:
             )
             logs = [
                 np.log(np.maximum(band, 0) / (np.abs(band).mean() + 1e-12) + 0.1)
-                for band in map(block.bands.get, names)
+                for band in (block.bands[name] for name in names)
             ]
             colours[rows] = np.column_stack([_at(image, core).mean(axis=1) for image in logs])
             pictures[rows] = _at(blur(logs[-1], 0.8), (middles + sizes * _PATCH)[:, None] + _NUDGES[:, None])

@@ -1,8 +1,8 @@
 """How far one flight lies from another, place by place, going by their crowns.
 
 Each pair of an old and a new crown votes for the step between them. On a planted grid a whole row's offset
-gets nearly as many votes as the truth. The truth still wins, because a vote is narrow and needs crowns of like
-size: only the right step matches each tree's own small offset, its size, and the gaps.
+gets nearly as many votes as the truth. The truth still wins, because a vote is narrow and needs crowns of
+like size: only the right step matches each tree's own small offset, its size, and the gaps.
 """
 
 import numpy as np
@@ -17,12 +17,16 @@ _FARTHEST, _FARTHEST_RADII = 12.0, 3.0
 _FEWEST, _MOST_VOTERS = 4.0, 500
 # Between equals the smaller shift wins: the largest is handicapped by this share.
 _HANDICAP = 0.06
-# A square's peak counts if it is so many times what chance gives. The votes of all squares count by the second.
+# A square's peak counts if it is so many times what chance gives. The votes of all squares count by the
+# second.
 _CLEAR, _SHARED = 3.0, 0.25
 
 
 def local_shifts(old: np.ndarray, new: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, bool]:
-    """From old to new, at each of ``places``; and whether any was found. Crowns are rows of (x, y, radius) in metres."""
+    """From old to new, at each of ``places``; and whether any was found.
+
+    Crowns are rows of (x, y, radius) in metres.
+    """
     from scipy.spatial import KDTree
 
     if min(len(old), len(new)) < _FEWEST:

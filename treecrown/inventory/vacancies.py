@@ -7,7 +7,8 @@ from scipy.spatial import KDTree
 from treecrown.inventory.lattice import Patterns
 from treecrown.util.compiled import kernel
 
-# So many places in a row may be empty; more are a clearing. A tree within this share of a spacing fills a place.
+# So many places in a row may be empty; more are a clearing. A tree within this share of a spacing fills a
+# place.
 _LONGEST, _FILLS = 7, 0.45
 # A track is a strip with no tree, of this half width and half length in places.
 _TRACK_WIDTH, _TRACK_LENGTH, _AROUND = 0.62, 4.4, 80

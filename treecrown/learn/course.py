@@ -20,9 +20,9 @@ from treecrown.geo.features import (
 )
 from treecrown.geo.mosaic import Mosaic, form_mosaics
 from treecrown.learn import lesson
-from treecrown.learn.estimate import estimate
 from treecrown.learn.fit import FEW, TRIALS, Fit, Learnt, steps_for
 from treecrown.learn.marking import Marker, beside
+from treecrown.learn.opinion import estimate
 from treecrown.learn.region import SCOUT_STEPS, labelled_region
 from treecrown.learn.scenes import Scene, known_pixels, label_count, read_scenes
 from treecrown.learn.sizes import radii_for, typical_radius
@@ -62,9 +62,8 @@ class Course:
             for other in radii[1:]
             for scene in read_scenes(self._mosaics, trees.shapes, trees.kind, names, other, 2_000_000)
         ]
-        weights = Weights().for_method(method)
         start = Params(radii[0], "m" if trees.layer.crs else "px", method, other_radii=radii[1:])
-        start = replace(start, weights=weights.for_gaussians() if method == "layered" else weights)
+        start = replace(start, weights=Weights().for_method(method))
         fit = Fit(scenes, [scene for scene in others if scene.known.any()], start, self.threads, self.tick)
         learnt = fit.best(likelihood, features, lambda fitting: self._plots(fitting, scenes, radii))
         assert learnt.params.gaussians
@@ -90,7 +89,8 @@ class Course:
         if teacher.name == PACKAGED:
             alert(
                 log,
-                "The packaged network stands in for the teacher, and is less accurate. Connect once, or give --model.",
+                "The packaged network stands in for the teacher, and is less accurate. "
+                "Connect once, or give --model.",
             )
         return lesson.surveyed(teacher, self._everywhere, self._given, lesson.SPOTS[1], self.threads)
 

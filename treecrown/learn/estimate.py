@@ -40,8 +40,10 @@ class _View:
     merit: float
 
 
-def estimate(mosaic: Mosaic, params: Params) -> Params | None:
-    """``params`` with its radius and Gaussians filled in; None if the mosaic shows no trees."""
+def estimate_with_merit(mosaic: Mosaic, params: Params) -> tuple[Params | None, float]:
+    """``params`` with its radius and Gaussians filled in, or None; and how much of the image its discs
+    explain.
+    """
     bands = shared_bands(mosaic.rasters)
     feature = params.gaussians.band if params.gaussians else params.band
     features = [feature] if feature else features_of(bands)
@@ -71,13 +73,15 @@ def estimate(mosaic: Mosaic, params: Params) -> Params | None:
         if views or whole:
             break
     if not views:
-        return None
+        return None, 0.0
     best = max(views, key=lambda view: view.merit)
     radius = params.radius or float(f"{max(best.radius * pixel, SMALLEST_RADIUS * native):.3g}")
     if params.gaussians:
-        return replace(params, radius=radius)
+        return replace(params, radius=radius), best.merit
     reference = radiometry.measure(mosaic.rasters, bands_for(best.gaussians.band)[0])
-    return replace(params, radius=radius, band=None, gaussians=best.gaussians, radiometry=reference)
+    return replace(
+        params, radius=radius, band=None, gaussians=best.gaussians, radiometry=reference
+    ), best.merit
 
 
 def _sample(mosaic: Mosaic, pixel: float, names: set[str], count: int) -> tuple[list[Block], bool]:

@@ -31,7 +31,8 @@ FEW = 150
 _FEWEST_TO_HOLD_OUT, _FEWEST_TO_TUNE = 12, 60
 # A trial takes about as long as this many steps of training.
 _TRIAL_COST = 10
-# The Gaussians stand unless the network is better by this much. They are not tuned if they start below the second.
+# The Gaussians stand unless the network is better by this much. They are not tuned if they start below the
+# second.
 _MARGIN, _HOPELESS = 0.01, 0.8
 
 
@@ -173,4 +174,7 @@ def _with_gaussians(scenes: list[Scene], start: Params, features: Sequence[str])
         [judge(scenes, tune(scenes, option, 1, lambda: None), sampled=True).f1 for option in options]
     )
     best = int(np.argmax(merits + 0.08 * (np.arange(len(merits)) == 0)))
+    if start.method == "layered":  # the usual weights suit sharp edges; format 1's suit noise
+        pair = options[best], replace(options[best], weights=start.weights.for_gaussians())
+        return max(pair, key=lambda option: judge(scenes, option, sampled=True).merit), merits[best]
     return options[best], merits[best]

@@ -1,4 +1,6 @@
-"""Learning without labels: the teacher marks some plots, and the cheapest student that agrees with it is kept."""
+"""Learning without labels: the teacher marks some plots, and the cheapest student that agrees with it is
+kept.
+"""
 
 import logging
 from collections.abc import Callable, Sequence

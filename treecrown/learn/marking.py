@@ -20,7 +20,8 @@ from treecrown.params import Weights
 WEIGHTS = replace(Weights().for_student(), seed_spacing=0.7, min_score=0.0)
 """For the contour on the teacher's evidence."""
 _MOST_ROUNDS = 4
-# A crown counts if its score is this share of a good one's, within limits. From the second share on it is in doubt.
+# A crown counts if its score is this share of a good one's, within limits. From the second share on it is in
+# doubt.
 _CUT, _CUT_LIMITS, _DOUBT = 0.45, (0.2, 0.5), 0.6
 
 

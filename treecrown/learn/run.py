@@ -40,7 +40,10 @@ def learn_params(
     recursive: bool = False,
     prefer: str | None = None,
 ) -> Learnt:
-    """Learn from polygons, boxes, points or checked plots. The options are those of ``treecrown learn-params``."""
+    """Learn from polygons, boxes, points or checked plots.
+
+    The options are those of ``treecrown learn-params``.
+    """
     for value, choices in ((likelihood, LIKELIHOODS), (method, METHODS)):
         if value not in choices:
             raise TreecrownError(f"'{value}' is not known. Choose from {', '.join(choices)}.")

@@ -13,7 +13,7 @@ from treecrown.model.filters import blur
 from treecrown.model.planes import network_bands, readable
 from treecrown.params import WORKING_RADIUS
 
-_SPOTS, _GLANCE, _GLANCE_PIXEL = 144, 40, 0.6
+_SPOTS, _GLANCE, _GLANCE_PIXEL = 120, 40, 0.6
 # Steps of the R₂ sequence, whose points spread evenly over a square.
 _STEPS = np.array([0.7548776662, 0.5698402910])
 PLOT = 108
@@ -28,20 +28,20 @@ class Spot(NamedTuple):
     """Colour and graininess; spots on the same kind of ground have about the same."""
 
 
-def spread(mosaics: Sequence[Mosaic]) -> list[Spot]:
+def spread(mosaics: Sequence[Mosaic], count: int = _SPOTS) -> list[Spot]:
     """Imaged spots. Any first few of them hold both usual ground and the ground that is least like it."""
     areas = np.cumsum([shapely.area(mosaic.outlines).sum() ** 0.75 for mosaic in mosaics])
     homes = np.searchsorted(areas, (np.arange(4 * _SPOTS) * 0.6180339887 + 0.5) % 1 * areas[-1])
     points = {n: _points(mosaics[n], n) for n in set(homes.tolist())}
     spots: list[Spot] = []
     for n in homes:
-        if len(spots) < _SPOTS and (point := next(points[n], None)) is not None:
+        if len(spots) < count and (point := next(points[n], None)) is not None:
             spots += [Spot(mosaics[n], point, look)] if (look := _look(mosaics[n], point)) is not None else []
     if not spots:
         return []
     looks = np.array([spot.look for spot in spots])
     looks = (looks - looks.mean(axis=0)) / (looks.std(axis=0) + 0.05)
-    order, unlike = [], np.full(len(spots), np.inf)
+    order, unlike = list[int](), np.full(len(spots), np.inf)
     while len(order) < len(spots):
         order.append(int(np.argmax(unlike.round(2) if len(order) % 2 else unlike >= 0)))
         unlike = np.minimum(unlike, np.linalg.norm(looks - looks[order[-1]], axis=1))
@@ -79,11 +79,7 @@ def view_at(spot: Spot, radius: float, side: int) -> Scene:
     grid = spot.mosaic.grid(radius / WORKING_RADIUS)
     whole, middle = grid.box_around(spot.mosaic.bounds), grid.box_around([spot.point, spot.point])
     corner = [
-        int(
-            np.clip(at - side // 2, *sorted((low, high - side)))
-            if high - low > side
-            else (low + high - side) / 2
-        )
+        int(np.clip(at - side // 2, low, high - side) if high - low > side else (low + high - side) / 2)
         // 2
         * 2
         for at, low, high in zip(middle[:2], whole[:2], whole[2:], strict=True)

@@ -73,7 +73,9 @@ class Scene:
         return np.sqrt(shapely.area(self.crowns) / np.pi)
 
     def on_grid(self, radius: float, radii: Sequence[float]) -> "Scene":
-        """As a scene of the grid for ``radius``, among those for ``radii``, of which the first is the main one."""
+        """As a scene of the grid for ``radius``, among those for ``radii``, of which the first is the main
+        one.
+        """
         return replace(self, scale=float(np.log(radius / radii[0])), sizes=size_range(radii, radius))
 
     def fits(self, areas: np.ndarray) -> np.ndarray:
@@ -133,7 +135,9 @@ def read_scenes(
     most_pixels: int = 7_000_000,
     area: shapely.Geometry | None = None,
 ) -> list[Scene]:
-    """The imagery around ``labels``, or on the plots of ``area``; a seeded sample of it where there is more than learning needs."""
+    """The imagery around ``labels``, or on the plots of ``area``; a seeded sample of it where there is more
+    than learning needs.
+    """
     index = shapely.STRtree(labels)
     places: list[tuple[Mosaic, Grid, Box, Box]] = []
     for mosaic in mosaics:

@@ -30,7 +30,10 @@ def label_radii(trees: Trees, crs: str | None) -> np.ndarray:
 
 
 def radii_for(trees: Trees, crs: str | None, seen: Sequence[float]) -> tuple[float, ...]:
-    """The main one first. ``seen`` are the teacher's, where the labels are too few to speak for the imagery."""
+    """The main one first.
+
+    ``seen`` are the teacher's, where the labels are too few to speak for the imagery.
+    """
     if trees.kind == "points":
         return tuple(seen)
     sizes = label_radii(trees, crs)

@@ -40,7 +40,9 @@ class Sources:
 def open_sources(
     labels: PathLike, layer: str | None, area: PathLike | None, images: Sequence[PathLike], reading: Reading
 ) -> Sources:
-    """The imagery is ``images``; or else what checked plots were drawn on, or the rasters beside the labels."""
+    """The imagery is ``images``; or else what checked plots were drawn on, or the rasters
+    beside the labels.
+    """
     drawn, rasters, samples = None, None, [read_plots(area).name] if area and is_check(area) else []
     if is_check(labels):
         trees, drawn, name, rasters = checked_trees(labels, images, reading)
@@ -82,7 +84,8 @@ def open_sources(
 def require(count: int, labels: PathLike, where: str) -> None:
     if count < FEWEST_LABELS:
         raise TreecrownError(
-            f"{labels}: holds {count} usable labels{where}. Label at least {FEWEST_LABELS} trees; 20 or more is better."
+            f"{labels}: holds {count} usable labels{where}. Label at least {FEWEST_LABELS} trees; "
+            "20 or more is better."
         )
 
 
@@ -118,5 +121,6 @@ def _astray(trees: Trees, rasters: list[Raster]) -> TreecrownError:
         f"{trees.layer.path}: no label lies on {first.path}{' or the other rasters' * (len(rasters) > 1)}. "
         f"The labels are near ({x:.7g}, {y:.7g}) in {crs_name(crs) if crs else 'an undeclared CRS'}; "
         f"the raster is near ({first.transform.c:.7g}, {first.transform.f:.7g}) in {crs_name(first.crs)}. "
-        f"{why_astray(trees.layer, imaged, first.crs)}Name the right imagery with --image, or correct the labels' CRS."
+        f"{why_astray(trees.layer, imaged, first.crs)}Name the right imagery with --image, "
+        "or correct the labels' CRS."
     )

@@ -1,7 +1,7 @@
 """Which crown sizes the imagery holds: the teacher looks at a few spots, an octave at a time."""
 
 from collections.abc import Sequence
-from concurrent.futures import Executor
+from concurrent.futures import Executor, Future
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -17,9 +17,11 @@ _OCTAVES = {"m": (0.7, 1.4, 2.8, 5.6, 11.2), "px": (3.0, 6.0, 12.0, 24.0, 48.0)}
 _LOGS = np.arange(np.log(0.3), np.log(100), 0.02)
 # In log radius: how far a crown's vote spreads, and how far from a view's own scale it still counts.
 _SPREAD, _TRUSTED = 0.25, 0.6
-# The least support for a radius; that for a further one, also as a share of the first's; and their least ratio.
+# The least support for a radius; that for a further one, also as a share of the first's; and their least
+# ratio.
 _FAINT, _CLEAR, _SHARE, _APART = 0.002, 0.02, 0.3, 1.9
-_MOST_RADII = 3
+_MOST_RADII, _FINEST = 3, 1.3
+_BY_NUMBER, _NEAR = 2.0, 0.45
 
 
 @dataclass
@@ -36,7 +38,8 @@ class Survey:
 
     def extend(self, count: int, threads: Executor) -> None:
         """Look at the spots up to ``count``. One near the middle of an earlier view shares that."""
-        new, rows = [], []
+        new: list[Future[np.ndarray]] = []
+        rows: list[list[int]] = []
         for spot in self.spots[len(self.support) : count]:
             rows.append([])
             for radius in self._radii_for(spot):
@@ -51,28 +54,40 @@ class Survey:
                 ]
                 if not near:
                     earlier.append((spot.point, len(self._votes) + len(new)))
-                    new.append(threads.submit(self._vote, view_at(spot, radius, VIEW), radius))
+                    new.append(
+                        threads.submit(
+                            self._vote, view_at(spot, radius, VIEW), radius, spot.mosaic.pixel_sizes.min()
+                        )
+                    )
                 rows[-1].append(near[0] if near else earlier[-1][1])
         self._votes += [vote.result() for vote in new]
         self.support = np.vstack(
-            [self.support, *(np.sum([self._votes[n] for n in row], axis=0) for row in rows)]
+            [self.support, *(_support(np.concatenate([self._votes[n] for n in row])) for row in rows)]
         )
+
+    @property
+    def _best(self) -> np.ndarray:
+        return np.sort(self.support, axis=0)[-2:].mean(axis=0)
+
+    @property
+    def strength(self) -> float:
+        return float(self._best.max()) if len(self.support) else 0.0
 
     def radii(self) -> tuple[float, ...]:
         """The commonest first, then those of other stands. Empty if there seem to be no trees."""
-        if not len(self.support):
-            return ()
-        best = np.sort(self.support, axis=0)[-2:].mean(axis=0)
+        if self.strength < _FAINT or self.given:
+            return (self.given,) if self.given and self.strength >= _FAINT else ()
+        best = self._best
         logs = [int(np.argmax(np.sqrt(self.support).mean(axis=0)))]
-        if best.max() < _FAINT or self.given:
-            return (self.given,) if self.given and best.max() >= _FAINT else ()
         least = max(_CLEAR, _SHARE * best[logs[0]])
         peaks = np.flatnonzero((best >= np.roll(best, 1)) & (best > np.roll(best, -1)) & (best > least))
         for n in peaks[np.argsort(-best[peaks])]:
             if len(logs) < _MOST_RADII and np.abs(_LOGS[logs] - _LOGS[n]).min() > np.log(_APART):
                 logs.append(n)
         smallest = SMALLEST_RADIUS * max(float(spot.mosaic.pixel_sizes.max()) for spot in self.spots) * 1.005
-        return tuple(dict.fromkeys(float(f"{max(radius, smallest):.3g}") for radius in np.exp(_LOGS[logs])))
+        return tuple(
+            dict.fromkeys(float(f"{max(radius, smallest):.3g}") for radius in map(self._typical, _LOGS[logs]))
+        )
 
     def spots_for(self, radius: float) -> list[Spot]:
         """All the spots. Every other one of the first is among the best for this radius."""
@@ -85,12 +100,31 @@ class Survey:
         if self.given:
             return (self.given,)
         octaves, pixel = _OCTAVES["m" if spot.mosaic.crs else "px"], float(spot.mosaic.pixel_sizes.min())
-        return [radius for radius in octaves if radius >= 1.3 * pixel] or octaves[-1:]
+        return [radius for radius in octaves if radius >= _FINEST * pixel] or octaves[-1:]
 
-    def _vote(self, scene: Scene, radius: float) -> np.ndarray:
+    def _vote(self, scene: Scene, radius: float, pixel: float) -> np.ndarray:
+        """Rows of each crown's log radius and weight. What is too small for the pixels is their noise."""
         maps = self.teacher.maps(scene, [View(0, 0)])
         _, _, sizes, chances = find_seeds(maps, scene.cover, Weights().for_student(), WORKING_RADIUS).T
         logs = np.log(sizes / WORKING_RADIUS)
-        weights = chances**3 * np.pi * sizes**2 * np.exp(-0.5 * (logs / _TRUSTED) ** 2)
-        bells = np.exp(-0.5 * ((_LOGS[:, None] - logs - np.log(radius)) / _SPREAD) ** 2)
-        return (bells * weights).sum(axis=1) / max(scene.known.sum(), VIEW**2 / 2)
+        weights = chances**3 * np.pi * sizes**2 * _bell(logs / _TRUSTED) / max(scene.known.sum(), VIEW**2 / 2)
+        return np.column_stack([logs + np.log(radius), weights])[radius * np.exp(logs) > _FINEST * pixel]
+
+    def _typical(self, log_radius: float) -> float:
+        """Support goes by area, which favours large crowns.
+
+        This is the middle of those near it, by number.
+        """
+        logs, weights = np.concatenate(self._votes).T
+        for _ in range(2):
+            near = weights * np.exp(-_BY_NUMBER * logs) * _bell((logs - log_radius) / _NEAR)
+            log_radius = float(np.average(logs, weights=near + 1e-300))
+        return float(np.exp(log_radius))
+
+
+def _bell(z: np.ndarray) -> np.ndarray:
+    return np.exp(-0.5 * z**2)
+
+
+def _support(votes: np.ndarray) -> np.ndarray:
+    return _bell((_LOGS[:, None] - votes[:, 0]) / _SPREAD) @ votes[:, 1]

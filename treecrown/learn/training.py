@@ -59,8 +59,8 @@ def train(
 ) -> np.ndarray:
     """The student's weights after ``steps`` from ``start``.
 
-    It learns from the ``early`` scenes first. Then ``examine`` gets its weights, so that they can be scored on
-    ground that was held out, and the last steps are on the ``late`` scenes.
+    It learns from the ``early`` scenes first. Then ``examine`` gets its weights, so that they can be scored
+    on ground that was held out, and the last steps are on the ``late`` scenes.
     """
     way, turn = Descent(STUDENT, start, _DECAY), int(_EARLY * steps)
     mean = way.weights.copy()

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -16,14 +17,14 @@ from treecrown.params import WORKING_RADIUS, Params, Weights
 # "pressure" is α̃ = αd/λ. Up to 3.35 a circle costs energy, so none lasts without evidence for it.
 _EVIDENCE = {
     "bias": Axis(-2, 2, 0.2),
-    "gradient": Axis(0, 4, 0.3),
+    "gradient": Axis(0, 10, 0.3),
     "gradient_scale": Axis(0.1, 1, 1.4, ratio=True),
     "smoothing": Axis(0, 0.6, 0.1),
 }
 _PRIOR = {"lam": Axis(0.01, 1.2, 1.7, ratio=True), "pressure": Axis(0, 3.3, 0.8)}
 _LAYERS = {
     "overlap": Axis(0.3, 5, 1.6, ratio=True),
-    "duration": Axis(0.5, 3, 1.5, ratio=True),
+    "duration": Axis(0.3, 3, 1.5, ratio=True),
     "seed_spacing": Axis(0.3, 1.1, 0.1),
 }
 _BLOBS = {
@@ -58,10 +59,15 @@ def tune(
     threads: Executor | None = None,
 ) -> Params:
     """``params`` with the best weights found in ``trials`` runs. ``tick`` is called after each."""
-    usual = with_sizes(params.weights, scenes, params.method)
+    usual = with_sizes(params.weights, scenes)
     scenes = affordable(scenes, 1 if params.method == "layered" else 3)
-    maps = [maps_for(scene.bands, params, scene.scale) for scene in scenes]
-    axes = _axes(params.method, maps[0], scenes[0].kind)
+
+    @cache
+    def maps_at(edge_level: float) -> list[Maps]:
+        own = replace(params, weights=replace(usual, edge_level=edge_level))
+        return [maps_for(scene.bands, own, scene.scale) for scene in scenes]
+
+    axes = _axes(params.method, maps_at(usual.edge_level)[0], scenes[0].kind)
     tried: dict[tuple[float, ...], tuple[Weights, Tally]] = {}
 
     def merit(point: Point) -> float:
@@ -70,7 +76,7 @@ def tune(
             values["alpha"] = round(point["pressure"] * point["lam"] / usual.d, 4)
         weights = replace(usual, **values)
         found = (threads.map if threads else map)(
-            lambda m, s: detect(m, s.cover, params.method, weights), maps, scenes
+            lambda m, s: detect(m, s.cover, params.method, weights), maps_at(weights.edge_level), scenes
         )
         trial = Trial(scenes, list(found))
         selected = trial.with_selection(weights, usual)
@@ -85,6 +91,11 @@ def tune(
     starts = [first]
     if "lam" in axes and trials > 4:  # even crowns in noise want a far stronger prior
         starts += [first | {"lam": lam, "pressure": 3.0, "gradient": 0.0} for lam in (0.15, 0.3, 0.6)]
+    if params.method in ("single", "classical") and trials > 4:
+        # A prior strong enough to collapse small things also closes the necks between crowns. Edges hold them
+        # open.
+        edges = {"gradient": 8.0, "gradient_scale": 0.1, "smoothing": 0.0, "bias": 0.0, "duration": 1.0}
+        starts.insert(0, first | edges | {"lam": 0.1, "edge_level": 0.0 if params.texture else 0.35})
     last = _AREA_STEPS if "bias" in axes and trials > 10 else ()
     # A gain of less than one label in all is chance.
     best = maximise(merit, starts, axes, trials - len(last), least=0.6 / label_count(scenes))
@@ -115,9 +126,9 @@ def _axes(method: str, maps: Maps, kind: str) -> dict[str, Axis]:
     return _EVIDENCE | _PRIOR | _LAYERS | seeding
 
 
-def with_sizes(weights: Weights, scenes: Sequence[Scene], method: str) -> Weights:
+def with_sizes(weights: Weights, scenes: Sequence[Scene]) -> Weights:
     """What is far smaller than any label is not what the user calls a tree."""
-    if method != "layered" or scenes[0].kind == "points" or scenes[0].sizes[0]:
+    if scenes[0].kind == "points" or scenes[0].sizes[0]:
         return weights
     sizes = np.concatenate([scene.radii[scene.counted] for scene in scenes]) / WORKING_RADIUS
     least = np.percentile(sizes, 2) * np.exp(-0.25 - 1.5 * np.log(sizes).std())

@@ -49,14 +49,19 @@ def bands_needed(params: Params, available: Sequence[str] = ()) -> tuple[str, ..
 
 
 def maps_for(bands: Bands, params: Params, scale: float = 0.0) -> Maps:
-    """Apply the likelihood that ``params`` holds. ``scale`` is the log of the grid's radius over the main one."""
+    """Apply the likelihood that ``params`` holds.
+
+    ``scale`` is the log of the grid's radius over the main one.
+    """
     if isinstance(params.texture, Student):
         needed = {name: bands[name] for name in bands_needed(params, list(bands))}
         return network_maps(student.outputs(needed, params.texture, scale))
     if params.texture:
         return texture_maps(bands, params.texture)
     assert params.gaussians
-    return gaussian_maps(feature_image(bands, params.gaussians.band), params.gaussians)
+    return gaussian_maps(
+        feature_image(bands, params.gaussians.band), params.gaussians, params.weights.edge_level
+    )
 
 
 def prior_for(weights: Weights, radius: float) -> Prior:

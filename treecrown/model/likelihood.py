@@ -42,11 +42,19 @@ def feature_image(bands: Bands, feature: str) -> np.ndarray:
     return (first - rest) / np.maximum(np.abs(first) + np.abs(rest), f32(1e-12))
 
 
-def gaussian_maps(image: np.ndarray, g: Gaussians) -> Maps:
-    """The paper's (I−μ̄)²/2σ̄² − (I−μ)²/2σ², over the geometric mean of its values at μ and μ̄."""
+def gaussian_maps(image: np.ndarray, g: Gaussians, edge_level: float = 0.0) -> Maps:
+    """The paper's (I−μ̄)²/2σ̄² − (I−μ)²/2σ², over the geometric mean of its values at μ and μ̄.
+
+    Its zero lies nearer to the class with the smaller σ, which biases outlines: a pixel on an edge is a
+    mixture of both. ``edge_level`` moves the zero to that share of the way from μ̄ to μ, as a prior for the
+    classes would.
+    """
     signal = (image - f32(g.mu_background)) / f32(g.mu - g.mu_background or 1e-12)
     ratio = f32(g.sigma / g.sigma_background)
-    return Maps(signal, ratio * signal**2 - (signal - 1) ** 2 / ratio)
+    odds = ratio * signal**2 - (signal - 1) ** 2 / ratio
+    if edge_level:
+        odds -= f32(ratio * edge_level**2 - (edge_level - 1) ** 2 / ratio)
+    return Maps(signal, odds)
 
 
 def _texture_input(scaled: np.ndarray) -> np.ndarray:

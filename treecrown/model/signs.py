@@ -26,15 +26,15 @@ def signs_of(
 ) -> np.ndarray:
     """A row for each square that has any."""
     rows, columns = (-(-n // _SIDE) for n in cover.shape)
-    table = np.zeros((rows, columns, COLUMNS))
-    table[..., Y], table[..., X] = (np.indices((rows, columns)) + 0.5) * _SIDE - 0.5
+    table = np.zeros((rows * columns, COLUMNS))
+    table[:, Y], table[:, X] = (np.indices((rows, columns)).reshape(2, -1) + 0.5) * _SIDE - 0.5
     canopy = (maps.odds[::2, ::2] > 0.5) & (cover[::2, ::2] >= 0.5)
     for column, mask in (
         (CANOPY, canopy),
         (UNCLAIMED, canopy & ~np.append(False, accepted)[found.owner[::2, ::2]]),
     ):
         y, x = np.nonzero(mask)
-        table[..., column].flat = 4 * np.bincount(
+        table[:, column] = 4 * np.bincount(
             y // (_SIDE // 2) * columns + x // (_SIDE // 2), None, rows * columns
         )
     x, y = (found.centres // _SIDE).clip(0, (columns - 1, rows - 1)).astype(int).T
@@ -42,6 +42,5 @@ def signs_of(
     odds = scores * (1 - least) / np.maximum(least * (1 - scores), 1e-9)
     borderline = 4 * odds / (1 + odds) ** 2 * scoring.accepted(found.traits, replace(weights, min_score=0.0))
     for column, values in ((CROWNS, accepted), (BORDERLINE, borderline)):
-        table[..., column].flat = np.bincount(y * columns + x, values, rows * columns)
-    table = table.reshape(-1, COLUMNS)
+        table[:, column] = np.bincount(y * columns + x, values, rows * columns)
     return table[table[:, CROWNS:].any(axis=1)]

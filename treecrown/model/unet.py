@@ -1,4 +1,5 @@
-"""A small U-Net on four scales: the student on the image's planes, and the teacher's head on DINOv2's features.
+"""A small U-Net on four scales: the student on the image's planes, and the teacher's head on DINOv2's
+features.
 
 Arrays are (channels, crops, rows, columns), with rows and columns multiples of ``STRIDE``. All weights lie in
 one flat array. A 3 × 3 convolution is one matrix product between three column shifts of its input and three
@@ -26,7 +27,10 @@ Backward = Callable[[np.ndarray], np.ndarray]
 
 @dataclass(frozen=True)
 class UNet:
-    """The shape of a network. A params file's weights mean nothing without it, so the student's never changes."""
+    """The shape of a network.
+
+    A params file's weights mean nothing without it, so the student's never changes.
+    """
 
     inputs: int
     widths: tuple[int, int, int, int]
@@ -97,7 +101,9 @@ class UNet:
         return apply("last", x, False), backward
 
     def compiled(self, weights: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        """``forward`` for an ``entry`` of 0, under onnxruntime, for arrays of (1, channels, rows, columns)."""
+        """``forward`` for an ``entry`` of 0, under onnxruntime, for arrays of (1, channels,
+        rows, columns).
+        """
         graph, layers = Graph(), self.layers(weights)
 
         def apply(name: str, x: str, rectified: bool = True) -> str:

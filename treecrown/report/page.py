@@ -58,9 +58,8 @@ def page(title: str, made: "Statistics", crowns: Crowns | None) -> str:
         name, meaning, marked = _TABLES[table[0, first]]
         meaning += f" {escape(made.verdict)}" * (table[0, first] == "count_checked")
         chart = stand_map(rows, shapes, ground, {kind: made.marks[kind] for kind in marked}) if marked else ""
-        tables.append(
-            f"<h2>{name}</h2>\n<p>{meaning}</p>\n{_table(np.hstack([table[:, :1], columns]).tolist(), bool(made.total))}\n{chart}"
-        )
+        figures = _table(np.hstack([table[:, :1], columns]).tolist(), bool(made.total))
+        tables.append(f"<h2>{name}</h2>\n<p>{meaning}</p>\n{figures}\n{chart}")
     style = Path(__file__).with_suffix(".css").read_text("utf-8")
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8">
@@ -90,7 +89,8 @@ def _table(table: Sequence[Sequence[str]], with_total: bool) -> str:
         "".join(f"<tr>{line}</tr>" for line in lines[:-1])
         + f"<tr{' class=total' * with_total}>{lines[-1]}</tr>"
     )
-    return f'<div class="scroll"><table><tr>{"".join(f"<th scope=col>{name}</th>" for name in names)}</tr>{rows}</table></div>'
+    head = "".join(f"<th scope=col>{name}</th>" for name in names)
+    return f'<div class="scroll"><table><tr>{head}</tr>{rows}</table></div>'
 
 
 def _warnings(made: "Statistics") -> str:
@@ -110,14 +110,17 @@ def _warnings(made: "Statistics") -> str:
         len(lines) > _MOST_WARNINGS
     )
     return (
-        f'<h2>Warnings</h2>\n<ul class="warnings">{"".join(f"<li>{escape(line)}</li>" for line in lines)}</ul>'
+        "<h2>Warnings</h2>\n<ul "
+        f'class="warnings">{"".join(f"<li>{escape(line)}</li>" for line in lines)}</ul>'
         if lines
         else ""
     )
 
 
 def _views(made: "Statistics", crowns: Crowns) -> str:
-    """Around crowns that are drawn at random from the largest stands, so that none is chosen for its looks."""
+    """Around crowns that are drawn at random from the largest stands, so that none is chosen
+    for its looks.
+    """
     trees, rng, figures = crowns.trees, np.random.default_rng(0), []
     stands = sorted(
         (stand for stand in rows_by_stand(made.census.stands, trees.centres) if len(stand[1])),
@@ -140,12 +143,20 @@ def _views(made: "Statistics", crowns: Crowns) -> str:
                     )
                 )
                 (way, image), size = next(iter(shown.images.items())), shown.box.shape[0]
-                caption = f"{f'{escape(name)}: ' * bool(made.census.stands)}{side:.0f} {'m' if trees.crs else 'px'} across, in {way}"
+                caption = (
+                    f"{f'{escape(name)}: ' * bool(made.census.stands)}{side:.0f} "
+                    f"{'m' if trees.crs else 'px'} across, in {way}"
+                )
                 figures.append(
-                    f'<figure class="view"><svg role="img" aria-label="Crowns on the imagery" viewBox="0 0 {size} {size}">'
-                    f'<image width="{size}" height="{size}" href="{image}"/><path d="{outlines}"/></svg><figcaption>{caption}</figcaption></figure>'
+                    '<figure class="view"><svg role="img" aria-label="Crowns on the imagery" viewBox="0 0 '
+                    f'{size} {size}">'
+                    f'<image width="{size}" height="{size}" href="{image}"/><path '
+                    f'd="{outlines}"/></svg><figcaption>{caption}</figcaption></figure>'
                 )
     except TreecrownError as error:
         log.warning("%s So the report has no pictures.", error)
         return ""
-    return f'<h2>Crowns on the imagery</h2>\n<p>The places are drawn at random.</p>\n<div class="charts views">{"".join(figures)}</div>'
+    return (
+        '<h2>Crowns on the imagery</h2>\n<p>The places are drawn at random.</p>\n<div class="charts '
+        f'views">{"".join(figures)}</div>'
+    )

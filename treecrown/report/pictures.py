@@ -3,7 +3,6 @@
 import base64
 import io
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,7 +28,7 @@ class Picture:
         return shapely.transform(shapes, lambda points: self.grid.to_pixels(points, self.box) + 0.5)
 
 
-def picture(imagery: Mosaic, middle: np.ndarray, side: float, sides: Sequence[int] = _SIDES) -> Picture:
+def picture(imagery: Mosaic, middle: np.ndarray, side: float, sides: tuple[int, int] = _SIDES) -> Picture:
     """A square of ``side`` metres, with as many pixels as the imagery has, within the limits of ``sides``."""
     count = int(np.clip(side / imagery.pixel_sizes.min(), *sides)) // 2 * 2
     grid = imagery.grid(side / count)

@@ -2,9 +2,12 @@
 
 import os
 import pickle
+import subprocess
+import sys
 import tempfile
-from collections.abc import Callable
-from contextlib import suppress
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -15,9 +18,33 @@ F = TypeVar("F", bound=Callable[..., Any])
 # Everything that lets loops vectorise, short of assuming that there is no NaN or infinity.
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
+    "no_cfunc_wrapper": True,
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract", "nsz", "arcp"},
 }
+
+# By module: the cache of its last kernel, and the process that is compiling it.
+_caches: dict[str, Any] = {}
+_helpers: dict[str, subprocess.Popen[bytes]] = {}
+
+
+@contextmanager
+def compiling_beside(script: str, modules: Sequence[str]) -> Iterator[None]:
+    """If the kernels of ``modules`` are not cached yet, let the module ``script`` compile them meanwhile."""
+    helper = None
+    with suppress(Exception):  # this only saves time
+        cache = _caches[modules[0]]
+        if cache.cache_path and not cache._cache_file._load_index():
+            quiet: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
+            helper = subprocess.Popen([sys.executable, "-P", "-m", script], **quiet)
+            _helpers.update(dict.fromkeys(modules, helper))
+    try:
+        yield
+    finally:
+        _helpers.clear()
+        if helper:
+            helper.kill()
+            helper.wait()
 
 
 def kernel(function: F) -> F:
@@ -37,16 +64,21 @@ def kernel(function: F) -> F:
             numba.config.CACHE_DIR = folder  # type: ignore[attr-defined]
         compiled = numba.njit(cache=bool(folder), **_OPTIONS)(function)
     if hasattr(compiled, "_cache"):
-        _forgive(compiled._cache)
+        _forgive(compiled._cache, function.__module__)
+        _caches[function.__module__] = compiled._cache
     return cast(F, compiled)
 
 
-def _forgive(cache: Any) -> None:
+def _forgive(cache: Any, module: str) -> None:
     """A cache file that a crash left empty or torn, or that cannot be written, only costs a compilation."""
     load, save = cache.load_overload, cache.save_overload
 
     def loading(*arguments: Any) -> Any:
         try:
+            while module in _helpers and _helpers[module].poll() is None:
+                if found := load(*arguments):
+                    return found
+                time.sleep(0.05)
             return load(*arguments)
         except Exception:
             with suppress(OSError):

@@ -17,7 +17,9 @@ def thread_count(jobs: int | None) -> int:
 
 
 def keep_freed_memory() -> None:
-    """glibc hands arrays back to the system, which costs a third of our time, until it has seen a larger one freed."""
+    """glibc hands arrays back to the system, which costs a third of our time, until it has seen a larger one
+    freed.
+    """
     bytes(_LARGE)
 
 

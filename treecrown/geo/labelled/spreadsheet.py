@@ -102,7 +102,8 @@ def _rows(
         row, line = [cell.strip() for cell in cells], start + reader.line_num
         if any(row[widths[0] :]):
             raise TreecrownError(
-                f"{path}: line {line} has more values than the header has names, as when '{separator}' is both "
+                f"{path}: "
+                f"line {line} has more values than the header has names, as when '{separator}' is both "
                 "the separator and part of a value. Save it with another separator, or with quotes."
             )
         if (

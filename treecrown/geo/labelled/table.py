@@ -64,7 +64,8 @@ class Images:
         ]
         if not alike:
             raise TreecrownError(
-                f"{labels}: is in pixels of the image '{wanted.stem if wanted.suffix == '.txt' else wanted.name}', "
+                f"{labels}: "
+                f"is in pixels of the image '{wanted.stem if wanted.suffix == '.txt' else wanted.name}', "
                 "which is not there. Put the image beside the labels."
             )
         return min(alike, key=lambda path: Path(path).name.lower() != wanted.name.lower())
