@@ -16,7 +16,7 @@ from treecrown.model.unet import WEIGHTS
 from treecrown.util.threads import keep_freed_memory
 
 SHARDS = {"neon": 5, "urban": 3, "rendered": 20}
-STEPS = {"head": 6000, "student": 16000}
+STEPS = {"head": 8000, "student": 12000}
 
 
 def _one_thread() -> None:
