@@ -97,7 +97,7 @@ class Weights:
         """The usual settings for the student's evidence, and for the teacher's."""
         score = (0.6, 3.0, 0.5, 0.0, 0.0, 1.0, 0.0, 0.0, -1.0, 0.0, 0.0)
         seeds = replace(self, seed_threshold=0.08, seed_spacing=0.5, min_size=min(self.min_size, 0.25))
-        return replace(seeds, bias=0.2, gradient=0.3, score=score, max_size=max(self.max_size, 3.2))
+        return replace(seeds, bias=0.15, gradient=0.3, score=score, max_size=max(self.max_size, 3.2))
 
     def for_method(self, method: str) -> "Weights":
         """The same energy, with ``method``'s usual settings for descent and selection."""

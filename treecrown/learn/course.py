@@ -21,7 +21,7 @@ from treecrown.geo.features import (
 from treecrown.geo.mosaic import Mosaic, form_mosaics
 from treecrown.learn import lesson
 from treecrown.learn.fit import FEW, TRIALS, Fit, Learnt, steps_for
-from treecrown.learn.marking import Marker, beside
+from treecrown.learn.marking import Marker
 from treecrown.learn.opinion import estimate
 from treecrown.learn.region import SCOUT_STEPS, labelled_region
 from treecrown.learn.scenes import Scene, known_pixels, label_count, read_scenes
@@ -65,7 +65,7 @@ class Course:
         start = Params(radii[0], "m" if trees.layer.crs else "px", method, other_radii=radii[1:])
         start = replace(start, weights=Weights().for_method(method))
         fit = Fit(scenes, [scene for scene in others if scene.known.any()], start, self.threads, self.tick)
-        learnt = fit.best(likelihood, features, lambda fitting: self._plots(fitting, scenes, radii))
+        learnt = fit.best(likelihood, features, lambda fitting: self._marker(fitting, scenes, radii))
         assert learnt.params.gaussians
         own = [raster for mosaic in self._mosaics for raster in mosaic.rasters]
         reference = radiometry.measure(own, bands_for(learnt.params.gaussians.band)[0])
@@ -141,18 +141,18 @@ class Course:
             )
         return [scene for scene in scenes if scene.known.any()]
 
-    def _plots(self, fitting: list[Scene], scenes: list[Scene], radii: tuple[float, ...]) -> list[Scene]:
-        """The teacher's labels beside the person's."""
+    def _marker(self, fitting: list[Scene], scenes: list[Scene], radii: tuple[float, ...]) -> Marker | None:
+        """The teacher's labels, unless the person's leave no need."""
         imaged = (
             sum(shapely.area(m.outlines).sum() * np.prod(m.scale) for m in self._everywhere)
             * (WORKING_RADIUS / radii[0]) ** 2
         )
         if not self._fall_short and known_pixels(scenes) > (1 - _UNLABELLED) * imaged:
-            return []
+            return None
         teacher = self._survey.teacher.adapted(fitting, *ADAPTING, self.threads)
         marker = Marker(self._survey, radii, self.threads, lambda views: self.tick(lesson.VIEW_COST * views))
-        plots = marker.all(teacher, int(lesson.VIEWS * (1 if label_count(scenes) < FEW else _FEWER)))
-        return [plot for plot in (beside(plot, scenes) for plot in plots) if plot.taught.any()]
+        marker.all(teacher, int(lesson.VIEWS * (1 if label_count(scenes) < FEW else _FEWER)))
+        return marker
 
 
 def work_for(labels: int) -> int:

@@ -13,6 +13,7 @@ import numpy as np
 
 from treecrown.learn.intensities import learn_gaussians
 from treecrown.learn.lesson import gaussians_suffice
+from treecrown.learn.marking import Marker, beside
 from treecrown.learn.scenes import Scene, known_pixels, label_count, split
 from treecrown.learn.training import Groups, train
 from treecrown.learn.tuning import judge, tune
@@ -78,17 +79,18 @@ class Fit:
         self.scores: dict[str, float] = {}
 
     def best(
-        self, likelihood: str, features: Sequence[str], plots: Callable[[list[Scene]], list[Scene]]
+        self, likelihood: str, features: Sequence[str], ask: Callable[[list[Scene]], Marker | None]
     ) -> Learnt:
-        """``plots`` gives the teacher's labels on the imagery around, once it has adapted to some scenes."""
+        """``ask`` has the teacher adapt to some scenes, and mark the imagery around."""
         params = self._gaussian(features, likelihood)
         if likelihood != "gaussian":
             unbeatable = likelihood == "auto" and self._is_unbeatable(params)
-            marked = [] if unbeatable and self.count >= FEW else plots(self.fitting)
+            marker = None if unbeatable and self.count >= FEW else ask(self.fitting)
+            marked = self._beside(marker.labelled() if marker else [])
             if unbeatable and (not label_count(marked) or gaussians_suffice(marked, params, self.threads)):
                 log.info("Chose the gaussian likelihood: it leaves no room for better.")
             else:
-                texture = self._texture(params, marked)
+                texture = self._texture(params, marker)
                 lead = self.scores.get("texture", 1) - self.scores.get("gaussian", 0)
                 # A handful of held-out trees can favour the Gaussians by chance.
                 if likelihood == "texture" or lead > (
@@ -125,7 +127,11 @@ class Fit:
             and judge(self.scenes, params, sampled=True).f1 > 0.97
         )
 
-    def _texture(self, plain: Params, marked: list[Scene]) -> Params:
+    def _beside(self, plots: list[Scene]) -> list[Scene]:
+        return [plot for plot in (beside(plot, self.scenes) for plot in plots) if plot.taught.any()]
+
+    def _texture(self, plain: Params, marker: Marker | None) -> Params:
+        marked = self._beside(marker.labelled(wary=True) if marker else [])
         log.info(
             "Fitting the texture likelihood to %d labelled trees, and %d of the teacher's.",
             self.count,
@@ -135,7 +141,7 @@ class Fit:
         params = replace(self.start, gaussians=plain.gaussians, weights=self.start.weights.for_student())
         others = [scene.without(self.held_out) for scene in self.others]
 
-        def examine(network: np.ndarray) -> None:
+        def halfway(network: np.ndarray) -> Groups:
             nonlocal params
             params = replace(params, texture=Student(bands, stored(network)))
             if self.held_out:
@@ -145,14 +151,12 @@ class Fit:
                 params = tune(
                     self.held_out, params, TRIALS["texture"], lambda: self.tick(_TRIAL_COST), self.threads
                 )
+            return self._groups(
+                self.scenes, self.others, self._beside(marker.reconsidered(network) if marker else [])
+            )
 
-        early, late = (
-            self._groups(self.fitting, others, marked),
-            self._groups(self.scenes, self.others, marked),
-        )
-        network = train(
-            packaged("student"), early, late, steps_for(self.count), self.threads, self.tick, examine
-        )
+        early = self._groups(self.fitting, others, marked)
+        network = train(packaged("student"), early, halfway, steps_for(self.count), self.threads, self.tick)
         return replace(params, texture=Student(bands, stored(network)))
 
     def _groups(self, scenes: list[Scene], others: list[Scene], marked: list[Scene]) -> Groups:

@@ -18,7 +18,7 @@ from treecrown.learn.sampling import spread
 from treecrown.learn.scenes import Scene, label_count
 from treecrown.learn.survey import Survey
 from treecrown.learn.teacher import Teacher
-from treecrown.learn.training import train
+from treecrown.learn.training import Groups, train
 from treecrown.learn.trial import Trial
 from treecrown.learn.tuning import candidates
 from treecrown.model.planes import network_bands
@@ -84,7 +84,7 @@ def learn_unaided(
         return Lesson(None, teacher.name)
     start = replace(asked, radius=marker.radii[0], other_radii=tuple(marker.radii[1:]))
     return _finished(
-        replace(_texture(plots, start, common_bands(mosaics), threads, tick), teacher=teacher.name), mosaics
+        replace(_texture(marker, start, common_bands(mosaics), tick), teacher=teacher.name), mosaics
     )
 
 
@@ -132,13 +132,12 @@ def _is_enough(lesson: Lesson, worst: float) -> bool:
     return (lesson.agreement or 0) >= _ENOUGH and worst >= _ENOUGH_ON_EACH
 
 
-def _texture(
-    plots: list[Scene], start: Params, bands: tuple[str, ...], threads: Executor, tick: Callable[..., object]
-) -> Lesson:
+def _texture(marker: Marker, start: Params, bands: tuple[str, ...], tick: Callable[..., object]) -> Lesson:
     """The network is scored part of the way, on plots that it goes on to learn from too."""
-    plots = [plot for plot in plots if plot.known.any()]
+    plots, threads = [plot for plot in marker.labelled() if plot.known.any()], marker.threads
     held_out = plots[_HELD_OUT_EVERY - 1 :: _HELD_OUT_EVERY]
-    fitting = [plot for n, plot in enumerate(plots, 1) if n % _HELD_OUT_EVERY]
+    boxes = {(plot.grid, plot.box) for plot in held_out}
+    fitting = [plot for plot in marker.labelled(wary=True) if (plot.grid, plot.box) not in boxes]
     steps = int(STEPS * np.clip(np.sqrt(sum(plot.known.sum() for plot in plots) / 200_000), 0.4, 1))
     treed = max(plots, key=lambda plot: plot.counted.sum())
     alike = [plot for plot in plots if plot.bands.keys() == treed.bands.keys()]
@@ -149,14 +148,17 @@ def _texture(
     params = replace(start, gaussians=gaussians, weights=weights)
     agreement = None
 
-    def examine(network: np.ndarray) -> None:
+    def halfway(network: np.ndarray) -> Groups:
         nonlocal agreement
         if label_count(held_out):
             agreement = _examined(
                 held_out, replace(params, texture=Student(bands, stored(network))), threads
             )[0].agreement
+        return [(marker.reconsidered(network), 1)]
 
-    network = train(packaged("student"), [(fitting, 1)], [(plots, 1)], steps, threads, tick, examine)
+    network = train(
+        packaged("student"), [(fitting if label_count(fitting) else plots, 1)], halfway, steps, threads, tick
+    )
     lesson = _examined(plots, replace(params, texture=Student(bands, stored(network))), threads)[0]
     return replace(lesson, agreement=agreement)
 

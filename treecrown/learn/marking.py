@@ -13,22 +13,22 @@ from treecrown.learn.sampling import plots
 from treecrown.learn.scenes import Scene, paint
 from treecrown.learn.survey import Survey
 from treecrown.learn.teacher import Teacher, views_of
-from treecrown.model import scoring
-from treecrown.model.detect import detect
-from treecrown.params import Weights
+from treecrown.model import student
+from treecrown.model.likelihood import network_maps
+from treecrown.model.marks import Marks, marks_of
+from treecrown.params import Student
 
-WEIGHTS = replace(Weights().for_student(), seed_spacing=0.7, min_score=0.0)
-"""For the contour on the teacher's evidence."""
 _MOST_ROUNDS = 4
-# A crown counts if its score is this share of a good one's, within limits. From the second share on it is in
-# doubt.
-_CUT, _CUT_LIMITS, _DOUBT = 0.45, (0.2, 0.5), 0.6
+# A crown is sure if its score is this share of a good one's, within limits.
+_CUT, _CUT_LIMITS = 0.45, (0.2, 0.35)
+_STUDENTS_SAY = 0.5
 
 
 class Marking(NamedTuple):
     scene: Scene
-    shapes: np.ndarray
-    scores: np.ndarray
+    outputs: np.ndarray
+    """The teacher's."""
+    marks: Marks
 
 
 @dataclass
@@ -67,11 +67,32 @@ class Marker:
         ]
         return self.labelled()
 
-    def labelled(self) -> list[Scene]:
-        """The plots with their sure crowns. The ground under doubtful ones is not known."""
-        scores = np.concatenate([[0], *(m.scores[m.scores > _CUT_LIMITS[0]] for m in self.markings)])
-        cut = float(np.clip(_CUT * np.percentile(scores, 75), *_CUT_LIMITS))
-        return list(self.threads.map(lambda marking: _labelled(marking, cut), self.markings))
+    def labelled(self, wary: bool = False) -> list[Scene]:
+        """The plots with their sure crowns. The ground in doubt is not known."""
+        return self._labelled(self.markings, wary)
+
+    def reconsidered(self, network: np.ndarray) -> list[Scene]:
+        """The plots, labelled from the mean of the teacher's evidence and a half-trained student's.
+
+        The student has finer pixels and has averaged over many trees, so it settles much of the doubt.
+        """
+        own = Student((), student.stored(network))
+
+        def again(marking: Marking) -> Marking:
+            scene = marking.scene
+            mean = (1 - _STUDENTS_SAY) * marking.outputs
+            mean += _STUDENTS_SAY * student.outputs(scene.bands, own, scene.scale)
+            return marking._replace(marks=marks_of(network_maps(mean), scene.cover))
+
+        return self._labelled(list(self.threads.map(again, self.markings)), wary=False)
+
+    def _labelled(self, markings: Sequence[Marking], wary: bool) -> list[Scene]:
+        scores = np.concatenate([[0], *(marking.marks.scores for marking in markings)])
+        good = np.percentile(scores[scores >= min(_CUT_LIMITS[0], scores.max())], 75)
+        cut = float(np.clip(_CUT * good, *_CUT_LIMITS))
+        return list(
+            self.threads.map(lambda m: _with_labels(m.scene, *m.marks.sorted_at(cut, wary)), markings)
+        )
 
     def _plots(self) -> Iterator[Scene]:
         queues = {radius: plots(self.survey.spots_for(radius), radius) for radius in self.radii}
@@ -84,20 +105,15 @@ class Marker:
 
     def _mark(self, teacher: Teacher, scene: Scene, rounds: int) -> Marking:
         views = views_of(scene, rounds)
-        found = detect(teacher.maps(scene, views), scene.cover, "layered", WEIGHTS)
-        kept = scoring.accepted(found.traits, WEIGHTS)
+        outputs = teacher.outputs(scene, views)
         self.tick(len(views))
-        return Marking(
-            scene, found.rings.take(kept).polygons(), scoring.score(found.traits[kept], WEIGHTS.score)
-        )
+        return Marking(scene, outputs, marks_of(network_maps(outputs), scene.cover))
 
 
-def _labelled(marking: Marking, cut: float) -> Scene:
-    scene, shapes, scores = marking
-    doubtful = shapes[(scores < cut) & (scores >= _DOUBT * cut)]
-    sure = replace(scene, labels=shapes[scores >= cut])
-    clear = paint(doubtful, scene.cover.shape)[1] < 0.5
-    return sure.within(clear)
+def _with_labels(scene: Scene, sure: np.ndarray, doubtful: np.ndarray) -> Scene:
+    shape = scene.cover.shape
+    clear = (paint(doubtful, shape)[1] < 0.5) | (paint(sure, shape)[1] > 0.5)
+    return replace(scene, labels=sure).within(clear)
 
 
 def beside(plot: Scene, labelled: Sequence[Scene]) -> Scene:

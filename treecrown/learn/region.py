@@ -38,7 +38,8 @@ def labelled_region(scenes: Sequence[Scene], threads: Executor, tick: Callable[[
     sure = list(threads.map(lambda mask: _closing(mask, _SURE_GAP), painted))
     close = [scene.within(mask) for scene, mask in zip(scenes, sure, strict=True)]
     scout = Student(
-        (), stored(train(packaged("student"), [(close, 1)], [(close, 1)], SCOUT_STEPS, threads, tick))
+        (),
+        stored(train(packaged("student"), [(close, 1)], lambda _: [(close, 1)], SCOUT_STEPS, threads, tick)),
     )
     weights = replace(Weights().for_student(), seed_threshold=0.05)
     seeds = list(

@@ -10,6 +10,7 @@ from treecrown.geo.features import SMALLEST_RADIUS
 from treecrown.learn.sampling import Spot, view_at
 from treecrown.learn.scenes import Scene
 from treecrown.learn.teacher import VIEW, Teacher, View
+from treecrown.model.likelihood import network_maps
 from treecrown.model.seeds import find_seeds
 from treecrown.params import WORKING_RADIUS, Weights
 
@@ -104,7 +105,7 @@ class Survey:
 
     def _vote(self, scene: Scene, radius: float, pixel: float) -> np.ndarray:
         """Rows of each crown's log radius and weight. What is too small for the pixels is their noise."""
-        maps = self.teacher.maps(scene, [View(0, 0)])
+        maps = network_maps(self.teacher.outputs(scene, [View(0, 0)]))
         _, _, sizes, chances = find_seeds(maps, scene.cover, Weights().for_student(), WORKING_RADIUS).T
         logs = np.log(sizes / WORKING_RADIUS)
         weights = chances**3 * np.pi * sizes**2 * _bell(logs / _TRUSTED) / max(scene.known.sum(), VIEW**2 / 2)

@@ -20,7 +20,6 @@ from treecrown.learn.scenes import Scene
 from treecrown.learn.training import truth_of
 from treecrown.model.backbone import Backbone
 from treecrown.model.descent import CENTRE_WEIGHT, CROWN_WEIGHT, Batch, Descent, rate_at
-from treecrown.model.likelihood import Maps, network_maps
 from treecrown.model.planes import picture_of, planes_of
 from treecrown.model.unet import HEAD, OUTPUTS, STUDENT, UNet, packaged
 from treecrown.util.files import PathLike
@@ -103,7 +102,7 @@ class Teacher:
     def _net(self) -> UNet:
         return HEAD if self.backbone else STUDENT
 
-    def maps(self, scene: Scene, views: Sequence[View]) -> Maps:
+    def outputs(self, scene: Scene, views: Sequence[View]) -> np.ndarray:
         """The mean of what it sees in ``views``."""
         total = np.zeros((OUTPUTS + 1, *scene.cover.shape), f32)
         total[:2], total[-1] = -1e-5, 1e-6  # what no view reaches is background
@@ -112,7 +111,7 @@ class Teacher:
             out = self._net.forward(self.weights, self._inputs(scene, fine, view)[:, None])
             total[:-1, *view.at] += view.turned_back(out[:, 0]) * _TENT
             total[-1, *view.at] += _TENT
-        return network_maps(total[:-1] / total[-1])
+        return total[:-1] / total[-1]
 
     def adapted(self, scenes: Sequence[Scene], count: int, steps: int, threads: Executor) -> "Teacher":
         """After ``steps`` on ``count`` views of labelled trees."""

@@ -20,7 +20,7 @@ Groups = Sequence[tuple[Sequence[Scene], float]]
 """Scenes, each group with its share of the crops."""
 RATE = 1.2e-3
 # The share of the steps before the network is examined, and how fast the mean that is examined forgets.
-_EARLY, _FORGETTING = 0.6, 0.04
+_EARLY, _FORGETTING = 0.5, 0.04
 _CROP, _CROPS_A_PART, _PARTS, _DECAY = 48, 4, 2, 0.1
 # How far crops are changed, as logarithms.
 _ZOOM, _CONTRAST, _COLOUR = 0.2, 0.15, 0.1
@@ -51,21 +51,20 @@ def _example(scene: Scene) -> np.ndarray:
 def train(
     start: np.ndarray,
     early: Groups,
-    late: Groups,
+    late: Callable[[np.ndarray], Groups],
     steps: int,
     threads: Executor,
     tick: Callable[[], object] = lambda: None,
-    examine: Callable[[np.ndarray], object] = lambda weights: None,
 ) -> np.ndarray:
     """The student's weights after ``steps`` from ``start``.
 
-    It learns from the ``early`` scenes first. Then ``examine`` gets its weights, so that they can be scored
-    on ground that was held out, and the last steps are on the ``late`` scenes.
+    It learns from the ``early`` scenes first. Then ``late`` gets its weights, to score them on ground that
+    was held out or to label afresh, and gives the scenes for the last steps.
     """
     way, turn = Descent(STUDENT, start, _DECAY), int(_EARLY * steps)
     mean = way.weights.copy()
-    for groups, span in ((early, range(turn)), (late, range(turn, steps))):
-        batch = _batches(groups, span, threads)
+    for span in (range(turn), range(turn, steps)):
+        batch = _batches(late(mean) if span.start else early, span, threads)
         for step in span:
             way.step(
                 [partial(batch, step, part) for part in range(_PARTS)],
@@ -74,8 +73,6 @@ def train(
             )
             mean += f32(_FORGETTING) * (way.weights - mean)
             tick()
-        if span.stop == turn:
-            examine(mean)
     return way.weights
 
 

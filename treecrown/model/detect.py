@@ -71,13 +71,17 @@ def prior_for(weights: Weights, radius: float) -> Prior:
 
 
 def detect(
-    maps: Maps, cover: np.ndarray, method: str, weights: Weights, radius: float = WORKING_RADIUS
+    maps: Maps,
+    cover: np.ndarray,
+    method: str,
+    weights: Weights,
+    radius: float = WORKING_RADIUS,
+    seeds: np.ndarray | None = None,
 ) -> Candidates:
-    """Run one method. ``cover`` is the imaged share of each pixel."""
+    """Run one method. ``cover`` is the imaged share of each pixel. ``seeds`` replace the layered method's own."""
     prior, duration = prior_for(weights, radius), weights.duration * radius
-    seeds = None
     if method == "layered":
-        seeds = find_seeds(maps, cover, weights, radius)
+        seeds = find_seeds(maps, cover, weights, radius) if seeds is None else seeds
         speed = evidence(maps, cover, weights, radius)
         owner, depth = evolve_layered(seeds, speed, prior, overlap=weights.overlap, duration=duration)
     else:
