@@ -94,6 +94,11 @@ class Course:
             )
         return lesson.surveyed(teacher, self._everywhere, self._given, lesson.SPOTS[1], self.threads)
 
+    def _seen(self) -> tuple[float, ...]:
+        if not self._survey.radii():
+            return ()
+        return lesson.settled_radii(lesson.glanced(self._survey, self.threads, self.tick))
+
     @property
     def _fall_short(self) -> bool:
         """Are the labels too few, or without sizes?"""
@@ -105,7 +110,7 @@ class Course:
         trees, mosaics = self.sources.trees, self._mosaics
         radii: tuple[float, ...] = (self._given,) if self._given else ()
         if not radii and likelihood != "gaussian":
-            radii = radii_for(trees, mosaics[0].crs, self._survey.radii() if self._fall_short else ())
+            radii = radii_for(trees, mosaics[0].crs, self._seen() if self._fall_short else ())
         if not radii:
             largest = max(mosaics, key=lambda mosaic: shapely.area(mosaic.outlines).sum())
             seen = estimate(largest, Params(band=band)) if len(trees.shapes) < FEW else None

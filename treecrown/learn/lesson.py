@@ -24,17 +24,17 @@ from treecrown.learn.tuning import candidates
 from treecrown.model.planes import network_bands
 from treecrown.model.student import stored
 from treecrown.model.unet import packaged
-from treecrown.params import Params, Student, Weights, bands_for
+from treecrown.params import WORKING_RADIUS, Params, Student, Weights, bands_for
 
 log = logging.getLogger(__name__)
 
 SPOTS = (8, 16, 48)
 """How many the survey looks at: first, if the Gaussians are not enough, and before it says treeless."""
-VIEWS, STEPS = 380, 800
+VIEWS, STEPS = 280, 700
 VIEW_COST = 2
 """A view takes about as long as so many steps."""
 WORK = VIEW_COST * VIEWS + STEPS
-_FIRST_PLOTS = 8
+_FIRST_PLOTS, _USUAL_COARSENING = 8, 1.15
 # The Gaussians are enough if they reach this F1 against the teacher on all those plots, and this on each.
 _ENOUGH, _ENOUGH_ON_EACH = 0.96, 0.88
 _HELD_OUT_EVERY = 5
@@ -70,17 +70,16 @@ def learn_unaided(
     tick: Callable[..., object],
 ) -> Lesson:
     survey = surveyed(teacher, mosaics, asked.radius, SPOTS[0], threads)
-    if not (radii := survey.radii()):
+    if not survey.radii():
         return Lesson(None, teacher.name)
-    marker = Marker(survey, radii, threads, lambda views: tick(VIEW_COST * views))
-    if likelihood == "auto" and len(radii) == 1 and common_bands(mosaics):
-        lesson = _gaussian(marker.first(teacher, _FIRST_PLOTS), replace(asked, radius=radii[0]), threads)
+    marker = glanced(survey, threads, tick)
+    if likelihood == "auto" and len(marker.radii) == 1 and common_bands(mosaics):
+        lesson = _gaussian(marker, asked)
         if lesson:
             return _finished(replace(lesson, teacher=teacher.name), mosaics)
-    survey.extend(SPOTS[1], threads)
-    marker = Marker(survey, survey.radii() or radii, threads, marker.tick)
-    plots = marker.all(teacher, VIEWS)
-    if not label_count(plots):
+    marker = Marker(survey, settled_radii(marker), threads, marker.tick)
+    marker.all(teacher, VIEWS)
+    if not label_count(marker.labelled()):
         return Lesson(None, teacher.name)
     start = replace(asked, radius=marker.radii[0], other_radii=tuple(marker.radii[1:]))
     return _finished(
@@ -98,17 +97,40 @@ def surveyed(
     return survey
 
 
+def glanced(survey: Survey, threads: Executor, tick: Callable[..., object]) -> Marker:
+    """With a few plots marked, if the imagery seems to hold one size of crown."""
+    marker = Marker(survey, survey.radii(), threads, lambda views: tick(VIEW_COST * views))
+    if len(marker.radii) == 1:
+        marker.first(survey.teacher, _FIRST_PLOTS)
+    return marker
+
+
+def settled_radii(glance: Marker) -> tuple[float, ...]:
+    """After more spots, and a look on a coarser grid."""
+    survey = glance.survey
+    if survey.given:
+        return (survey.given,)
+    survey.extend(SPOTS[1], glance.threads)
+    radii = survey.radii() or glance.radii
+    factor = glance.coarsening(survey.teacher) if len(radii) == len(glance.radii) == 1 else _USUAL_COARSENING
+    return tuple(float(f"{factor * radius:.3g}") for radius in radii)
+
+
 def common_bands(mosaics: Sequence[Mosaic]) -> tuple[str, ...]:
     """What the network reads, if that is the same in all mosaics."""
     choices = {tuple(network_bands(mosaic.bands)) for mosaic in mosaics}
     return choices.pop() if len(choices) == 1 else ()
 
 
-def _gaussian(plots: list[Scene], start: Params, threads: Executor) -> Lesson | None:
+def _gaussian(marker: Marker, start: Params) -> Lesson | None:
     """The paper's likelihood, if it is enough. It is learnt from half of the plots, and judged on all."""
-    plots = [plot for plot in plots if plot.known.any()]
+    plots, threads = [plot for plot in marker.labelled() if plot.known.any()], marker.threads
     if label_count(plots[::2]) < 3:
         return None
+    if not start.radius:  # blobs are sought at the crowns' own size
+        size = np.median(np.concatenate([plot.radii[plot.counted] for plot in plots])) / WORKING_RADIUS
+        start = replace(start, radius=float(f"{size * marker.radii[0]:.3g}"))
+        plots = [plot.zoomed(size) for plot in plots]
     weights = replace(Weights().for_gaussians(), min_score=start.weights.min_score)
     for gaussians in learn_gaussians(plots[::2], features_of(plots[0].bands)[:2]):
         params = replace(start, gaussians=gaussians, weights=weights)

@@ -18,7 +18,11 @@ from treecrown.model.likelihood import network_maps
 from treecrown.model.marks import Marks, marks_of
 from treecrown.params import Student
 
-_MOST_ROUNDS = 4
+_ROUNDS = (2, 4)
+# The coarser grid that is tried, and the clear trees that both are credited with against chance.
+_COARSER, _CHANCE = 1.45, 10
+# If it keeps the first share of the clear trees, the grid stays; from the second on, it is taken.
+_KEPT = (0.75, 1.1)
 # A crown is sure if its score is this share of a good one's, within limits.
 _CUT, _CUT_LIMITS = 0.45, (0.2, 0.35)
 _STUDENTS_SAY = 0.5
@@ -33,7 +37,7 @@ class Marking(NamedTuple):
 
 @dataclass
 class Marker:
-    """Marks ever more plots of a survey's imagery, on the grid of each radius in turn."""
+    """Marks plots of a survey's imagery, on the grid of each radius in turn."""
 
     survey: Survey
     radii: Sequence[float]
@@ -47,25 +51,29 @@ class Marker:
 
     def first(self, teacher: Teacher, count: int) -> list[Scene]:
         """A quick look at so many plots."""
-        self.markings += self.threads.map(
-            lambda scene: self._mark(teacher, scene, 1), islice(self._waiting, count)
-        )
+        self.markings = self._marked(teacher, list(islice(self._waiting, count)), 1)
         return self.labelled()
 
-    def all(self, teacher: Teacher, views: int) -> list[Scene]:
+    def coarsening(self, teacher: Teacher) -> float:
+        """By how much the grid should grow, after ``first``.
+
+        On too fine a grid a ragged crown falls into lobes; on too coarse a one, neighbours join. So it grows
+        as far as the teacher still tells as many trees clearly.
+        """
+        zoomed = list(self.threads.map(lambda marking: marking.scene.zoomed(_COARSER), self.markings))
+        fine, coarse = (
+            max(sum(marking.marks.clarity(marking.scene.known) for marking in markings), 0) + _CHANCE
+            for markings in (self.markings, self._marked(teacher, zoomed, 1))
+        )
+        return float(np.interp(coarse / fine, _KEPT, (1, _COARSER)))
+
+    def all(self, teacher: Teacher, views: int) -> None:
         """As many plots as ``views`` allow. What is left over goes into more looks at each."""
-        scenes = [marking.scene for marking in self.markings]
-        spent = sum(len(views_of(scene)) for scene in scenes)
-        while spent < views and (scene := next(self._waiting, None)):
+        scenes, spent = [], 0
+        while spent * _ROUNDS[0] < views and (scene := next(self._waiting, None)):
             scenes.append(scene)
             spent += len(views_of(scene))
-        rounds = int(np.clip(views / max(spent, 1), 1, _MOST_ROUNDS))
-        kept = self.markings if rounds == 1 else []
-        self.markings = [
-            *kept,
-            *self.threads.map(lambda scene: self._mark(teacher, scene, rounds), scenes[len(kept) :]),
-        ]
-        return self.labelled()
+        self.markings = self._marked(teacher, scenes, int(np.clip(views / max(spent, 1), *_ROUNDS)))
 
     def labelled(self, wary: bool = False) -> list[Scene]:
         """The plots with their sure crowns. The ground in doubt is not known."""
@@ -103,11 +111,16 @@ class Marker:
                 else:
                     del queues[radius]
 
-    def _mark(self, teacher: Teacher, scene: Scene, rounds: int) -> Marking:
-        views = views_of(scene, rounds)
-        outputs = teacher.outputs(scene, views)
-        self.tick(len(views))
-        return Marking(scene, outputs, marks_of(network_maps(outputs), scene.cover))
+    def _marked(self, teacher: Teacher, scenes: Sequence[Scene], rounds: int) -> list[Marking]:
+        """Each plot is turned another way, so that what the teacher owes to the sun's side evens out."""
+
+        def mark(number: int, scene: Scene) -> Marking:
+            views = views_of(scene, rounds, number * rounds)
+            outputs = teacher.outputs(scene, views)
+            self.tick(len(views))
+            return Marking(scene, outputs, marks_of(network_maps(outputs), scene.cover))
+
+        return list(self.threads.map(mark, range(len(scenes)), scenes))
 
 
 def _with_labels(scene: Scene, sure: np.ndarray, doubtful: np.ndarray) -> Scene:

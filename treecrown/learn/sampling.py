@@ -16,7 +16,7 @@ from treecrown.params import WORKING_RADIUS
 _SPOTS, _GLANCE, _GLANCE_PIXEL = 120, 40, 0.6
 # Steps of the R₂ sequence, whose points spread evenly over a square.
 _STEPS = np.array([0.7548776662, 0.5698402910])
-PLOT = 108
+PLOT = 116
 """The longest side of a plot, in working pixels: what two overlapping views cover."""
 _CONTEXT, _MOST_LISTED = 16, 400
 

@@ -103,6 +103,16 @@ class Scene:
     def without(self, others: Sequence["Scene"]) -> "Scene":
         return self.within(~self.known_in(others))
 
+    def zoomed(self, factor: float) -> "Scene":
+        """The same ground and labels, in pixels ``factor`` times as large."""
+        grid = Grid(self.grid.crs, self.grid.dx * factor, self.grid.dy * factor)
+        box = grid.box_around(self.grid.polygon(self.box).bounds)
+        box = box.grown(max((_LEAST_SIDE + 1 - min(box.shape)) // 2, 0)).aligned(8)
+        block = read_block(self.rasters, grid, box, list(self.bands))
+        labels = shapely.transform(self.labels, lambda p: grid.to_pixels(self.grid.to_map(p, self.box), box))
+        known = np.ones(box.shape, bool)
+        return Scene(block.bands, block.cover, labels, self.kind, known, grid, box, self.rasters).like([self])
+
     def mask_of(self, area: shapely.Geometry) -> np.ndarray:
         """The pixels inside ``area``, which is in map coordinates."""
         near = shapely.clip_by_rect(area, *self.grid.polygon(self.box).bounds)

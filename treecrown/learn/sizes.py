@@ -41,7 +41,7 @@ def radii_for(trees: Trees, crs: str | None, seen: Sequence[float]) -> tuple[flo
     radii = list(seen) or [median]
     nearest = int(np.argmin(np.abs(np.log(np.divide(radii, median)))))
     if abs(np.log(radii[nearest] / median)) < np.log(_REACH):
-        radii[nearest] = median * (radii[nearest] / median) ** min(_WORTH / len(sizes), 0.8)
+        radii[nearest] = median * (radii[nearest] / median) ** min(_WORTH / len(sizes), 0.6)
     for beyond in (sizes[sizes < min(radii) / _REACH], sizes[sizes > max(radii) * _REACH]):
         if len(beyond) >= max((0.5 if seen else _ENOUGH) * len(sizes), 3):
             radii.append(float(np.median(beyond)))

@@ -22,7 +22,11 @@ _SPREAD, _TRUSTED = 0.25, 0.6
 # ratio.
 _FAINT, _CLEAR, _SHARE, _APART = 0.002, 0.02, 0.3, 1.9
 _MOST_RADII, _FINEST = 3, 1.3
+# What has a radius of fewer pixels than this may be noise, and needs clear support.
+_SPECK = 2.5
 _BY_NUMBER, _NEAR = 2.0, 0.45
+# Neighbours are parted better on a grid a little finer than their own. ``Marker.coarsening`` may undo this.
+_FINER = 0.85
 
 
 @dataclass
@@ -68,7 +72,12 @@ class Survey:
 
     @property
     def _best(self) -> np.ndarray:
-        return np.sort(self.support, axis=0)[-2:].mean(axis=0)
+        best = np.sort(self.support, axis=0)[-2:].mean(axis=0)
+        if self.given or not len(self.support):
+            return best
+        pixel = max(float(spot.mosaic.pixel_sizes.min()) for spot in self.spots)
+        specks = best[np.exp(_LOGS) < _SPECK * pixel].max(initial=0)
+        return np.where(best > specks, best, 0) if specks < _CLEAR else best
 
     @property
     def strength(self) -> float:
@@ -79,16 +88,15 @@ class Survey:
         if self.strength < _FAINT or self.given:
             return (self.given,) if self.given and self.strength >= _FAINT else ()
         best = self._best
-        logs = [int(np.argmax(np.sqrt(self.support).mean(axis=0)))]
+        logs = [int(np.argmax(np.sqrt(self.support).mean(axis=0) * (best > 0)))]
         least = max(_CLEAR, _SHARE * best[logs[0]])
         peaks = np.flatnonzero((best >= np.roll(best, 1)) & (best > np.roll(best, -1)) & (best > least))
         for n in peaks[np.argsort(-best[peaks])]:
             if len(logs) < _MOST_RADII and np.abs(_LOGS[logs] - _LOGS[n]).min() > np.log(_APART):
                 logs.append(n)
         smallest = SMALLEST_RADIUS * max(float(spot.mosaic.pixel_sizes.max()) for spot in self.spots) * 1.005
-        return tuple(
-            dict.fromkeys(float(f"{max(radius, smallest):.3g}") for radius in map(self._typical, _LOGS[logs]))
-        )
+        typical = (_FINER * self._typical(_LOGS[logs], n) for n in range(len(logs)))
+        return tuple(dict.fromkeys(float(f"{max(radius, smallest):.3g}") for radius in typical))
 
     def spots_for(self, radius: float) -> list[Spot]:
         """All the spots. Every other one of the first is among the best for this radius."""
@@ -111,12 +119,10 @@ class Survey:
         weights = chances**3 * np.pi * sizes**2 * _bell(logs / _TRUSTED) / max(scene.known.sum(), VIEW**2 / 2)
         return np.column_stack([logs + np.log(radius), weights])[radius * np.exp(logs) > _FINEST * pixel]
 
-    def _typical(self, log_radius: float) -> float:
-        """Support goes by area, which favours large crowns.
-
-        This is the middle of those near it, by number.
-        """
+    def _typical(self, peaks: np.ndarray, n: int) -> float:
+        """Support goes by area, which favours large crowns. This is the middle of a peak's, by number."""
         logs, weights = np.concatenate(self._votes).T
+        log_radius, weights = peaks[n], weights * (np.abs(logs[:, None] - peaks).argmin(axis=1) == n)
         for _ in range(2):
             near = weights * np.exp(-_BY_NUMBER * logs) * _bell((logs - log_radius) / _NEAR)
             log_radius = float(np.average(logs, weights=near + 1e-300))

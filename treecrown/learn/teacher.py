@@ -59,17 +59,19 @@ class View(NamedTuple):
 _QUARTERS = (0, 2, 1, 3, 0, 2, 1, 3)
 
 
-def views_of(scene: Scene, rounds: int = 1) -> list[View]:
+def views_of(scene: Scene, rounds: int = 1, first_turn: int = 0) -> list[View]:
     """Overlapping views of the known ground, so many times over."""
     if not scene.known.any():
         return []
     views = []
-    for turn, nudge in enumerate(_NUDGES[:rounds]):
+    for turn, nudge in enumerate(_NUDGES[:rounds], first_turn):
         starts = []
         for axis, side in zip((0, 1), scene.cover.shape[::-1], strict=True):
             known = np.flatnonzero(scene.known.any(axis=axis))
-            low, high = known[0] - _RIM, known[-1] + 1 + _RIM - VIEW
-            count = int(np.ceil(max(high - low, 0) / (VIEW - _OVERLAP))) + 1
+            excess = known[-1] + 1 - known[0] - VIEW
+            count = int(np.ceil(max(excess - _RIM, 0) / (VIEW - _OVERLAP))) + 1
+            rim = np.clip(((count - 1) * (VIEW - _OVERLAP) - excess) / 2, 0, _RIM)
+            low, high = known[0] - rim, known[0] + excess + rim
             places = np.linspace(low, high, count) if count > 1 else np.array([(low + high) / 2])
             starts.append((2 * np.rint(places / 2).astype(int) + nudge[axis]).clip(0, side - VIEW).tolist())
         views += [View(left, top, turn) for top in starts[1] for left in starts[0]]

@@ -40,6 +40,11 @@ class Marks(NamedTuple):
         claimed = shapely.STRtree(sure).query(shapely.centroid(self.discs), "intersects")[0]
         return sure, np.append(np.delete(self.discs, claimed), self.shapes[self.paired & wary])
 
+    def clarity(self, known: np.ndarray) -> float:
+        """How many trees on ``known`` ground are told clearly. Those that may be halves count against it."""
+        worth = self.scores**2 * np.where(self.paired, -0.5, 1)
+        return float(worth[sample(known, shapely.get_coordinates(shapely.centroid(self.shapes)))].sum())
+
 
 def marks_of(maps: Maps, cover: np.ndarray) -> Marks:
     assert maps.centres is not None
