@@ -162,4 +162,4 @@ class Course:
 
 def work_for(labels: int) -> int:
     """For the progress bar, in steps of training."""
-    return SCOUT_STEPS + lesson.VIEW_COST * lesson.VIEWS + steps_for(labels) + 10 * TRIALS["texture"]
+    return SCOUT_STEPS + lesson.VIEW_COST * lesson.VIEWS + 2 * steps_for(labels) + 10 * TRIALS["texture"]

@@ -1,7 +1,7 @@
 """Fitting the likelihoods and weights to a person's labels, and choosing between them.
 
 Square blocks with a quarter of the labels are held out. Each likelihood is scored on them before it, or the
-teacher, has seen them; then it goes on to learn from all.
+teacher, has seen them; then it learns again, from all.
 """
 
 import logging
@@ -24,9 +24,9 @@ from treecrown.params import Params, Student
 
 log = logging.getLogger(__name__)
 
-TRIALS = {"gaussian": 90, "texture": 30}
-STEPS = (1000, 3000)
-"""Of training: for a few labels, and for many."""
+TRIALS = {"gaussian": 90, "texture": 40}
+STEPS = (400, 1100)
+"""Of each of two trainings: for a few labels, and for many."""
 FEW = 150
 """From so many labels on, they speak for the whole imagery."""
 _FEWEST_TO_HOLD_OUT, _FEWEST_TO_TUNE = 12, 60
@@ -141,22 +141,22 @@ class Fit:
         params = replace(self.start, gaussians=plain.gaussians, weights=self.start.weights.for_student())
         others = [scene.without(self.held_out) for scene in self.others]
 
-        def halfway(network: np.ndarray) -> Groups:
-            nonlocal params
-            params = replace(params, texture=Student(bands, stored(network)))
-            if self.held_out:
-                self.scores["texture"] = judge(self.held_out, params, threads=self.threads).f1
-            # The network fits its own labels too well, so only held-out ones can set the weights.
-            if label_count(self.held_out) >= _FEWEST_TO_TUNE:
-                params = tune(
-                    self.held_out, params, TRIALS["texture"], lambda: self.tick(_TRIAL_COST), self.threads
-                )
-            return self._groups(
-                self.scenes, self.others, self._beside(marker.reconsidered(network) if marker else [])
-            )
+        def trained(scenes: list[Scene], others: list[Scene], marked: list[Scene]) -> np.ndarray:
+            groups, steps = self._groups(scenes, others, marked), steps_for(self.count)
+            return train(packaged("student"), groups, steps, self.threads, self.tick)
 
-        early = self._groups(self.fitting, others, marked)
-        network = train(packaged("student"), early, halfway, steps_for(self.count), self.threads, self.tick)
+        network = trained(self.fitting, others, marked)
+        params = replace(params, texture=Student(bands, stored(network)))
+        if self.held_out:
+            self.scores["texture"] = judge(self.held_out, params, threads=self.threads).f1
+        # The network fits its own labels too well, so only held-out ones can set the weights.
+        if label_count(self.held_out) >= _FEWEST_TO_TUNE:
+            params = tune(
+                self.held_out, params, TRIALS["texture"], lambda: self.tick(_TRIAL_COST), self.threads
+            )
+        network = trained(
+            self.scenes, self.others, self._beside(marker.reconsidered(network) if marker else [])
+        )
         return replace(params, texture=Student(bands, stored(network)))
 
     def _groups(self, scenes: list[Scene], others: list[Scene], marked: list[Scene]) -> Groups:
@@ -168,7 +168,7 @@ class Fit:
 
 
 def steps_for(labels: int) -> int:
-    return int(np.clip(110 * np.sqrt(labels), *STEPS))
+    return int(np.clip(0.6 * labels, *STEPS))
 
 
 def _with_gaussians(scenes: list[Scene], start: Params, features: Sequence[str]) -> tuple[Params, float]:

@@ -18,7 +18,7 @@ from treecrown.learn.sampling import spread
 from treecrown.learn.scenes import Scene, label_count
 from treecrown.learn.survey import Survey
 from treecrown.learn.teacher import Teacher
-from treecrown.learn.training import Groups, train
+from treecrown.learn.training import train
 from treecrown.learn.trial import Trial
 from treecrown.learn.tuning import candidates
 from treecrown.model.planes import network_bands
@@ -30,7 +30,7 @@ log = logging.getLogger(__name__)
 
 SPOTS = (8, 16, 48)
 """How many the survey looks at: first, if the Gaussians are not enough, and before it says treeless."""
-VIEWS, STEPS = 280, 700
+VIEWS, STEPS = 280, 600
 VIEW_COST = 2
 """A view takes about as long as so many steps."""
 WORK = VIEW_COST * VIEWS + STEPS
@@ -155,12 +155,12 @@ def _is_enough(lesson: Lesson, worst: float) -> bool:
 
 
 def _texture(marker: Marker, start: Params, bands: tuple[str, ...], tick: Callable[..., object]) -> Lesson:
-    """The network is scored part of the way, on plots that it goes on to learn from too."""
+    """The network learns the surest crowns, is scored on other plots, and helps to label all again."""
     plots, threads = [plot for plot in marker.labelled() if plot.known.any()], marker.threads
     held_out = plots[_HELD_OUT_EVERY - 1 :: _HELD_OUT_EVERY]
     boxes = {(plot.grid, plot.box) for plot in held_out}
     fitting = [plot for plot in marker.labelled(wary=True) if (plot.grid, plot.box) not in boxes]
-    steps = int(STEPS * np.clip(np.sqrt(sum(plot.known.sum() for plot in plots) / 200_000), 0.4, 1))
+    steps = int(STEPS * np.clip(np.sqrt(sum(plot.known.sum() for plot in plots) / 200_000), 0.5, 1) / 2)
     treed = max(plots, key=lambda plot: plot.counted.sum())
     alike = [plot for plot in plots if plot.bands.keys() == treed.bands.keys()]
     [gaussians] = learn_gaussians(
@@ -168,19 +168,13 @@ def _texture(marker: Marker, start: Params, bands: tuple[str, ...], tick: Callab
     )
     weights = start.weights.for_student()
     params = replace(start, gaussians=gaussians, weights=weights)
-    agreement = None
-
-    def halfway(network: np.ndarray) -> Groups:
-        nonlocal agreement
-        if label_count(held_out):
-            agreement = _examined(
-                held_out, replace(params, texture=Student(bands, stored(network))), threads
-            )[0].agreement
-        return [(marker.reconsidered(network), 1)]
-
     network = train(
-        packaged("student"), [(fitting if label_count(fitting) else plots, 1)], halfway, steps, threads, tick
+        packaged("student"), [(fitting if label_count(fitting) else plots, 1)], steps, threads, tick
     )
+    early = replace(params, texture=Student(bands, stored(network)))
+    agreement = _examined(held_out, early, threads)[0].agreement if label_count(held_out) else None
+    again = marker.reconsidered(network)
+    network = train(network, [(again if label_count(again) else plots, 1)], steps + 1, threads, tick)
     lesson = _examined(plots, replace(params, texture=Student(bands, stored(network))), threads)[0]
     return replace(lesson, agreement=agreement)
 

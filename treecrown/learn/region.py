@@ -39,7 +39,7 @@ def labelled_region(scenes: Sequence[Scene], threads: Executor, tick: Callable[[
     close = [scene.within(mask) for scene, mask in zip(scenes, sure, strict=True)]
     scout = Student(
         (),
-        stored(train(packaged("student"), [(close, 1)], lambda _: [(close, 1)], SCOUT_STEPS, threads, tick)),
+        stored(train(packaged("student"), [(close, 1)], SCOUT_STEPS, threads, tick)),
     )
     weights = replace(Weights().for_student(), seed_threshold=0.05)
     seeds = list(

@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 # The radius seen in the image is worth this many labels, and is ignored within this factor of theirs.
 _WORTH, _NOTICEABLE = 25, 1.12
 # A grid finds crowns within this factor of its radius. So large a share of the labels beyond earn another.
-_REACH, _ENOUGH = 2.2, 0.08
+_REACH, _ENOUGH = 2.2, 0.15
 
 
 def label_radii(trees: Trees, crs: str | None) -> np.ndarray:
@@ -37,11 +37,13 @@ def radii_for(trees: Trees, crs: str | None, seen: Sequence[float]) -> tuple[flo
     if trees.kind == "points":
         return tuple(seen)
     sizes = label_radii(trees, crs)
-    median = float(np.median(sizes))
-    radii = list(seen) or [median]
-    nearest = int(np.argmin(np.abs(np.log(np.divide(radii, median)))))
-    if abs(np.log(radii[nearest] / median)) < np.log(_REACH):
-        radii[nearest] = median * (radii[nearest] / median) ** min(_WORTH / len(sizes), 0.6)
+    # The more the sizes differ, the finer the grid: it finds large crowns more easily than small ones.
+    low, middle, high = np.percentile(sizes, (16, 50, 84))
+    usual = float(middle / np.exp(min(np.log(high / low) ** 2 / 5, 0.3)))
+    radii = list(seen) or [usual]
+    nearest = int(np.argmin(np.abs(np.log(np.divide(radii, usual)))))
+    if abs(np.log(radii[nearest] / usual)) < np.log(_REACH):
+        radii[nearest] = usual * (radii[nearest] / usual) ** min(_WORTH / len(sizes), 0.6)
     for beyond in (sizes[sizes < min(radii) / _REACH], sizes[sizes > max(radii) * _REACH]):
         if len(beyond) >= max((0.5 if seen else _ENOUGH) * len(sizes), 3):
             radii.append(float(np.median(beyond)))

@@ -19,8 +19,6 @@ f32 = np.float32
 Groups = Sequence[tuple[Sequence[Scene], float]]
 """Scenes, each group with its share of the crops."""
 RATE = 1.2e-3
-# The share of the steps before the network is examined, and how fast the mean that is examined forgets.
-_EARLY, _FORGETTING = 0.5, 0.04
 _CROP, _CROPS_A_PART, _PARTS, _DECAY = 48, 4, 2, 0.1
 # How far crops are changed, as logarithms.
 _ZOOM, _CONTRAST, _COLOUR = 0.2, 0.15, 0.1
@@ -50,35 +48,25 @@ def _example(scene: Scene) -> np.ndarray:
 
 def train(
     start: np.ndarray,
-    early: Groups,
-    late: Callable[[np.ndarray], Groups],
+    groups: Groups,
     steps: int,
     threads: Executor,
     tick: Callable[[], object] = lambda: None,
 ) -> np.ndarray:
-    """The student's weights after ``steps`` from ``start``.
-
-    It learns from the ``early`` scenes first. Then ``late`` gets its weights, to score them on ground that
-    was held out or to label afresh, and gives the scenes for the last steps.
+    """The student's weights after ``steps`` from ``start``. Beyond a step for each tree, it learns them by
+    heart.
     """
-    way, turn = Descent(STUDENT, start, _DECAY), int(_EARLY * steps)
-    mean = way.weights.copy()
-    for span in (range(turn), range(turn, steps)):
-        batch = _batches(late(mean) if span.start else early, span, threads)
-        for step in span:
-            way.step(
-                [partial(batch, step, part) for part in range(_PARTS)],
-                RATE * descent.rate_at(step, steps),
-                threads,
-            )
-            mean += f32(_FORGETTING) * (way.weights - mean)
-            tick()
+    way, batch = Descent(STUDENT, start, _DECAY), _batches(groups, steps, threads)
+    for step in range(steps):
+        parts = [partial(batch, step, part) for part in range(_PARTS)]
+        way.step(parts, RATE * descent.rate_at(step, steps), threads)
+        tick()
     return way.weights
 
 
-def _batches(groups: Groups, steps: range, threads: Executor) -> Callable[[int, int], Batch]:
+def _batches(groups: Groups, steps: int, threads: Executor) -> Callable[[int, int], Batch]:
     groups = [(scenes, share) for scenes, share in groups if any(scene.taught.any() for scene in scenes)]
-    rng, count = np.random.default_rng(steps.stop), len(steps) * _PARTS * _CROPS_A_PART
+    rng, count = np.random.default_rng(steps), steps * _PARTS * _CROPS_A_PART
     odds = np.array([share for _, share in groups])
     drawn, spots = rng.choice(len(groups), count, p=odds / odds.sum()), np.empty((count, 3))
     examples: list[np.ndarray] = []
@@ -87,8 +75,8 @@ def _batches(groups: Groups, steps: range, threads: Executor) -> Callable[[int, 
         examples += threads.map(_example, scenes)
 
     def batch(step: int, part: int) -> Batch:
-        own = np.random.default_rng([steps.stop, step, part])
-        chosen = spots.reshape(-1, _PARTS, _CROPS_A_PART, 3)[step - steps.start, part]
+        own = np.random.default_rng([steps, step, part])
+        chosen = spots.reshape(-1, _PARTS, _CROPS_A_PART, 3)[step, part]
         crops = np.stack([_crop(examples[int(n)], x, y, own) for n, x, y in chosen], axis=1)
         return crops[:PLANES], crops[PLANES:]
 
