@@ -59,7 +59,7 @@ class Doubts:
                 "no_model",
                 "",
                 (
-                    "the teacher's model could not be downloaded, so the packaged network stood in, "
+                    "the teacher's model could not be downloaded, so the run used what is in the package, "
                     "which is less accurate. "
                     "Connect once, or name the model's folder with --model; then run again with --fresh."
                 ),

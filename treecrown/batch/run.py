@@ -148,8 +148,8 @@ def _kept(record: Record, job: Job) -> Record:
 
 
 def _tell(job: Job, parts: list[Part], teaching: Teaching | None) -> None:
-    if teaching is None:
-        tell_estimates(parts, job.request.params)
+    if asked := (teaching.lesson and teaching.lesson.params if teaching else job.request.params):
+        tell_estimates(parts, asked)
     for line in teaching.lesson.summary() if teaching and teaching.lesson else ():
         log.info("%s", line)
     if job.request.likelihood == INHERITED and not job.request.from_file:
@@ -175,7 +175,8 @@ def _staged(
     )
     if teaching and (text := teaching.text()):
         params_path(staged).write_bytes(text.encode())
-    tables = to_tables(parts[0].params if teaching and parts[0].params else job.request.estimating)
+    learnt = teaching and teaching.lesson and teaching.lesson.params
+    tables = to_tables(job.request.on(learnt) if learnt else job.request.estimating)
     return Record(
         version=__version__,
         count=made.count,

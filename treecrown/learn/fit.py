@@ -16,7 +16,7 @@ from treecrown.learn.lesson import gaussians_suffice
 from treecrown.learn.marking import Marker, beside
 from treecrown.learn.scenes import Scene, known_pixels, label_count, split
 from treecrown.learn.training import Groups, train
-from treecrown.learn.tuning import judge, tune
+from treecrown.learn.tuning import judge, recalibrated, tune
 from treecrown.model.planes import network_bands
 from treecrown.model.student import stored
 from treecrown.model.unet import packaged
@@ -157,7 +157,10 @@ class Fit:
         network = trained(
             self.scenes, self.others, self._beside(marker.reconsidered(network) if marker else [])
         )
-        return replace(params, texture=Student(bands, stored(network)))
+        final = replace(params, texture=Student(bands, stored(network)))
+        if label_count(self.held_out) < _FEWEST_TO_TUNE or params.method != "layered":
+            return final
+        return recalibrated(self.fitting, self.held_out, params, final, self.threads)
 
     def _groups(self, scenes: list[Scene], others: list[Scene], marked: list[Scene]) -> Groups:
         """A person's labels get more than their share of the crops, and all of them once they are many."""

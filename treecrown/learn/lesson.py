@@ -12,12 +12,13 @@ import numpy as np
 from treecrown.geo import radiometry
 from treecrown.geo.features import features_of
 from treecrown.geo.mosaic import Mosaic
+from treecrown.learn.estimate import estimate_with_merit
 from treecrown.learn.intensities import learn_gaussians
 from treecrown.learn.marking import Marker
 from treecrown.learn.sampling import spread
 from treecrown.learn.scenes import Scene, label_count
 from treecrown.learn.survey import Survey
-from treecrown.learn.teacher import Teacher
+from treecrown.learn.teacher import PACKAGED, Teacher
 from treecrown.learn.training import train
 from treecrown.learn.trial import Trial
 from treecrown.learn.tuning import candidates
@@ -38,12 +39,13 @@ _FIRST_PLOTS, _USUAL_COARSENING = 8, 1.15
 # The Gaussians are enough if they reach this F1 against the teacher on all those plots, and this on each.
 _ENOUGH, _ENOUGH_ON_EACH = 0.96, 0.88
 _HELD_OUT_EVERY = 5
+_SURE, _DISC_MERIT = 0.3, 0.05
 
 
 @dataclass(frozen=True)
 class Lesson:
     params: Params | None
-    """None if the teacher saw no trees."""
+    """None if the teacher saw no trees. Without Gaussians, each mosaic is left to be estimated."""
     teacher: str
     agreement: float | None = None
     """F1 against the teacher, on plots that the student had not learnt from."""
@@ -53,6 +55,8 @@ class Lesson:
     def summary(self) -> list[str]:
         if self.params is None:
             return []
+        if self.params.gaussians is None:
+            return ["Without the teacher, Gaussians are estimated for each mosaic."]
         score = "" if self.agreement is None else f"; F1 against it is {self.agreement:.3f}"
         trees = sum(plot[2] for plot in self.plots)
         return [
@@ -70,6 +74,8 @@ def learn_unaided(
     tick: Callable[..., object],
 ) -> Lesson:
     survey = surveyed(teacher, mosaics, asked.radius, SPOTS[0], threads)
+    if teacher.name == PACKAGED and likelihood == "auto" and _discs_see_more(survey, mosaics, asked):
+        return Lesson(replace(asked, weights=asked.weights.for_gaussians()), teacher.name)
     if not survey.radii():
         return Lesson(None, teacher.name)
     marker = glanced(survey, threads, tick)
@@ -95,6 +101,14 @@ def surveyed(
     if not survey.radii():
         survey.extend(SPOTS[2], threads)
     return survey
+
+
+def _discs_see_more(survey: Survey, mosaics: Sequence[Mosaic], asked: Params) -> bool:
+    """Where the packaged network is unsure and crowns are plain discs, Gaussians for each mosaic do better."""
+    if survey.strength > _SURE:
+        return False
+    some = mosaics[:: -(-len(mosaics) // 7)]
+    return bool(np.median([estimate_with_merit(mosaic, asked)[1] for mosaic in some]) > _DISC_MERIT)
 
 
 def glanced(survey: Survey, threads: Executor, tick: Callable[..., object]) -> Marker:

@@ -8,10 +8,8 @@ tree is, but carries over to new imagery too poorly to be trusted with more than
 import logging
 from dataclasses import replace
 
-import numpy as np
-
 from treecrown.geo import radiometry
-from treecrown.geo.features import features_of
+from treecrown.geo.features import SMALLEST_RADIUS, features_of
 from treecrown.geo.mosaic import Mosaic
 from treecrown.learn.estimate import estimate_with_merit
 from treecrown.learn.intensities import learn_gaussians
@@ -27,7 +25,9 @@ log = logging.getLogger(__name__)
 
 # Discs of this merit need no second opinion. The network's counts from this support on, if the radii differ
 # so.
-_PLAIN, _SUPPORT, _APART = 0.3, 0.03, 1.5
+_PLAIN, _SUPPORT, _APART = 0.3, 0.03, 2.2
+# The typical radius, over that of the crowns that cover the most ground.
+_TYPICAL = 0.85
 _SPOTS, _PLOTS = 10, 4
 
 
@@ -39,22 +39,27 @@ def estimate(mosaic: Mosaic, params: Params) -> Params | None:
     with learning_threads(1) as threads:
         survey = Survey(Teacher.packaged(), spread([mosaic], _SPOTS), params.radius)
         survey.extend(_SPOTS, threads)
-        radii = survey.radii()
+        smallest = 1.005 * SMALLEST_RADIUS * float(mosaic.pixel_sizes.max())
+        radius = (
+            params.radius or float(f"{max(_TYPICAL * survey.dominant, smallest):.3g}")
+            if survey.strength
+            else 0
+        )
         log.debug(
-            "%s: the discs' merit is %.2g; the network sees %s with support %.2g.",
+            "%s: the discs' merit is %.2g; the network's support for %g is %.2g.",
             mosaic.name,
             merit,
-            radii,
+            radius,
             survey.strength,
         )
         if survey.strength < _SUPPORT or (
-            found and found.radius and np.abs(np.log(np.divide(radii, found.radius))).min() < np.log(_APART)
+            found and found.radius and 1 / _APART < radius / found.radius < _APART
         ):
             return found
-        params = replace(params, radius=radii[0])
+        params = replace(params, radius=radius)
         if params.gaussians:
             return params
-        plots = Marker(survey, radii[:1], threads, lambda views: None).first(survey.teacher, _PLOTS)
+        plots = Marker(survey, [radius], threads, lambda views: None).first(survey.teacher, _PLOTS)
     features = [params.band] if params.band else features_of(plots[0].bands) if plots else []
     if label_count(plots) < 3 or not set(bands_for(features[0])) <= set(plots[0].bands):
         return estimate_with_merit(mosaic, params)[0]

@@ -44,7 +44,11 @@ def radii_for(trees: Trees, crs: str | None, seen: Sequence[float]) -> tuple[flo
     nearest = int(np.argmin(np.abs(np.log(np.divide(radii, usual)))))
     if abs(np.log(radii[nearest] / usual)) < np.log(_REACH):
         radii[nearest] = usual * (radii[nearest] / usual) ** min(_WORTH / len(sizes), 0.6)
-    for beyond in (sizes[sizes < min(radii) / _REACH], sizes[sizes > max(radii) * _REACH]):
+    # A few labels may be one clump of saplings, which a grid of their own would find everywhere.
+    for beyond in (
+        sizes[sizes < min(radii) / _REACH ** (2 if seen else 1)],
+        sizes[sizes > max(radii) * _REACH],
+    ):
         if len(beyond) >= max((0.5 if seen else _ENOUGH) * len(sizes), 3):
             radii.append(float(np.median(beyond)))
     return tuple(float(f"{radius:.3g}") for radius in radii)

@@ -83,6 +83,11 @@ class Survey:
     def strength(self) -> float:
         return float(self._best.max()) if len(self.support) else 0.0
 
+    @property
+    def dominant(self) -> float:
+        """The radius of the crowns that cover the most ground."""
+        return float(np.exp(_LOGS[np.argmax(self._best)]))
+
     def radii(self) -> tuple[float, ...]:
         """The commonest first, then those of other stands. Empty if there seem to be no trees."""
         if self.strength < _FAINT or self.given:

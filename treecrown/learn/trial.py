@@ -15,8 +15,6 @@ from treecrown.model.filters import sample
 from treecrown.params import WORKING_RADIUS, Weights
 
 _IOU = 0.5
-# How firmly the score's coefficients are held to their usual values, in candidates' worth.
-_RIDGE = 1.0
 _THRESHOLDS = np.arange(0.0, 0.9, 0.025)
 
 
@@ -83,15 +81,25 @@ class Trial:
         fit = pairs.quality.sum() / max(len(pairs.quality), 1)
         return Tally(len(pairs.crowns), int(counted.sum()), int(self._counted.sum()), float(bias), float(fit))
 
-    def with_selection(self, weights: Weights, usual: Weights) -> Weights:
-        """``weights`` with the score and its threshold that suit these candidates best."""
+    def with_selection(self, weights: Weights, usual: Weights, firmness: float) -> Weights:
+        """``weights`` with the score and its threshold that suit these candidates best.
+
+        Both are held to the ``usual`` ones with ``firmness``, in candidates' worth.
+        """
         pairs, counted = self._match(scoring.accepted(self._traits, replace(weights, min_score=0.0)))
         true = np.isin(np.flatnonzero(counted), pairs.crowns)
-        coefficients = _logistic(self._traits[counted], true, np.array(usual.score))
+        coefficients = _logistic(self._traits[counted], true, np.array(usual.score), firmness)
         weights = replace(weights, score=tuple(coefficients.round(3).tolist()))
         options = [replace(weights, min_score=round(t, 3)) for t in _THRESHOLDS.tolist()]
         merits = np.array([self.tally(option).merit for option in options])
-        return options[int(np.argmax(merits - 0.01 * np.abs(_THRESHOLDS - usual.min_score)))]
+        pull = max(0.01, 2 * (firmness - 1) / max(self._counted.sum(), 1))
+        return options[int(np.argmax(merits - pull * np.abs(_THRESHOLDS - usual.min_score)))]
+
+    def with_count(self, weights: Weights, crowns: float) -> Weights:
+        """``weights`` with the threshold that leaves about so many crowns. As many within 1 % are as good."""
+        options = [replace(weights, min_score=round(t, 3)) for t in _THRESHOLDS.tolist()]
+        misses = np.array([abs(self.tally(option).crowns / max(crowns, 1) - 1) for option in options])
+        return options[int(np.argmin(misses.clip(0.01) + 0.02 * np.abs(_THRESHOLDS - weights.min_score)))]
 
 
 def _pairs(scene: Scene, shapes: np.ndarray, centres: np.ndarray) -> Pairs:
@@ -100,13 +108,13 @@ def _pairs(scene: Scene, shapes: np.ndarray, centres: np.ndarray) -> Pairs:
     return matching.by_outline(shapes, scene.labels, _IOU, boxes=scene.kind == "boxes")
 
 
-def _logistic(table: np.ndarray, true: np.ndarray, prior: np.ndarray) -> np.ndarray:
+def _logistic(table: np.ndarray, true: np.ndarray, prior: np.ndarray, ridge: float) -> np.ndarray:
     """Logistic regression, drawn towards ``prior``, by damped Newton steps."""
     coefficients = prior.copy()
     for _ in range(15):
         chance = scoring.score(table, coefficients)
-        slope = np.einsum("ni,n->i", table, chance - true) + _RIDGE * (coefficients - prior)
+        slope = np.einsum("ni,n->i", table, chance - true) + ridge * (coefficients - prior)
         bend = np.einsum("ni,nj->ij", table * (chance * (1 - chance) + 0.01)[:, None], table)
-        step = np.linalg.solve(bend + _RIDGE * np.eye(len(prior)), slope)
+        step = np.linalg.solve(bend + ridge * np.eye(len(prior)), slope)
         coefficients -= step / max(np.abs(step).max() / 2, 1)
     return coefficients

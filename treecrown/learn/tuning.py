@@ -33,6 +33,8 @@ _BLOBS = {
     "seed_evenness": Axis(0, 1.5, 0.3),
     "size_spread": Axis(0.2, 3, 1.5, ratio=True),
 }
+# The student's usual score suits most imagery, so a few labels should not move it far.
+_STUDENT_FIRMNESS = 6
 _AREA_STEPS = (0.5, 1.5, 3.5)
 _MOST_PIXELS, _MOST_LABELS = 900_000, 1200
 
@@ -51,6 +53,24 @@ def judge(
     ).tally(params.weights)
 
 
+def recalibrated(
+    scenes: Sequence[Scene], held_out: Sequence[Scene], tuned: Params, params: Params, threads: Executor
+) -> Params:
+    """``params``, with the threshold for a true count.
+
+    Both they and ``tuned`` have learnt ``scenes``, but only ``tuned`` can be judged on ``held_out``.
+    """
+    excess = judge(held_out, tuned, threads=threads).count_error
+    scenes = affordable(scenes)
+    trial = Trial(scenes, list(threads.map(lambda scene: candidates(scene, params), scenes)))
+    return replace(
+        params,
+        weights=trial.with_count(
+            params.weights, judge(scenes, tuned, threads=threads).crowns / max(1 + excess, 0.5)
+        ),
+    )
+
+
 def tune(
     scenes: Sequence[Scene],
     params: Params,
@@ -59,7 +79,11 @@ def tune(
     threads: Executor | None = None,
 ) -> Params:
     """``params`` with the best weights found in ``trials`` runs. ``tick`` is called after each."""
-    usual = with_sizes(params.weights, scenes)
+    usual = (
+        params.weights
+        if params.texture and params.method == "layered"
+        else with_sizes(params.weights, scenes)
+    )
     scenes = affordable(scenes, 1 if params.method == "layered" else 3)
 
     @cache
@@ -79,7 +103,7 @@ def tune(
             lambda m, s: detect(m, s.cover, params.method, weights), maps_at(weights.edge_level), scenes
         )
         trial = Trial(scenes, list(found))
-        selected = trial.with_selection(weights, usual)
+        selected = trial.with_selection(weights, usual, _STUDENT_FIRMNESS if params.texture else 1)
         # The paper's methods keep all that the descent leaves; their score only ranks it.
         weights = selected if params.method == "layered" else replace(selected, min_score=0.0)
         tally = trial.tally(weights)
