@@ -29,7 +29,7 @@ from treecrown.inventory.layers import inside, read_crowns
 
 _SHIFT, _FELLED = np.array([3.0, -2.0]), 0.15
 # Groves whose labels have a neighbour at a steady distance are the regular ones: this is the most spread.
-_REGULAR = 0.12
+_REGULAR = 0.16
 
 
 def matches(found: np.ndarray, true: np.ndarray, reach: float) -> np.ndarray:

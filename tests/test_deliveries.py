@@ -3,6 +3,7 @@
 import json
 import logging
 import zipfile
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -190,9 +191,13 @@ def test_learning_from_a_kmz(tile):
 def test_stands_in_a_file_geodatabase(tile):
     import fiona
 
-    with fiona.open(
-        "stands.gdb", "w", "OpenFileGDB", {"geometry": "Polygon", "properties": {"name": "str"}}, CRS
-    ) as layer:
+    # The driver writes the file, but fiona raises one of its harmless complaints on closing.
+    with (
+        suppress(fiona._err.CPLE_AppDefinedError),
+        fiona.open(
+            "stands.gdb", "w", "OpenFileGDB", {"geometry": "Polygon", "properties": {"name": "str"}}, crs=CRS
+        ) as layer,
+    ):
         layer.write({"geometry": shapely.geometry.mapping(square(0, 0, 130)), "properties": {"name": "a"}})
     run = treecrown.segment(tile, params=PARAMS, stands="stands.gdb")
     assert [(row.stand, row.count) for row in run.rows] == [("a", run.count)]

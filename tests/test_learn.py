@@ -107,6 +107,7 @@ def test_a_plot_of_small_trees_does_not_set_the_radius_alone():
     assert learnt.params.radius == pytest.approx(np.sqrt(shapely.area(few).max() / np.pi), rel=0.02)
 
 
+@pytest.mark.teacher
 def test_the_teacher_teaches_trees_of_a_colour_that_the_plot_lacks(monkeypatch):
     monkeypatch.setattr(fit, "STEPS", (300, 900))
     data, (y, x) = pixels(), np.indices((SIZE, SIZE))

@@ -73,7 +73,7 @@ def test_felled_trees_are_found_across_a_shift_and_the_rest_have_grown(runs):
 
 def test_a_crown_that_a_run_missed_is_no_change(tile):
     old, new = (
-        treecrown.segment(tile, f"{n}.shp", params=PARAMS, min_score=s) for n, s in (("a", 0.3), ("b", 0.97))
+        treecrown.segment(tile, f"{n}.shp", params=PARAMS, min_score=s) for n, s in (("a", 0.3), ("b", 0.98))
     )
     [row] = treecrown.change(old.output, new.output).rows
     assert new.count < 0.9 * old.count and (row.standing, row.felled) == (old.count, 0)

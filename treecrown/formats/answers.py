@@ -23,7 +23,7 @@ class Plot:
     chance: float
     """That one draw hits it."""
     draws: int
-    """How many it took to find it, after the plot before."""
+    """How many there were, from the one that found it until the next plot was found."""
     trees: np.ndarray | None = None
     """The outlines of the trees in and around it. None if nobody looked."""
 

@@ -83,7 +83,7 @@ class Planting:
         points = (trees.centres - middle) * scale
         index = KDTree(points)
         self._patterns = patterns_of(points, index)
-        places, _ = vacancies(
+        places = vacancies(
             points @ (1, 1j), np.sqrt(trees.areas * abs(scale.prod()) / np.pi), index, self._patterns
         )
         spots = np.column_stack([places.real, places.imag]) / scale + middle

@@ -18,7 +18,7 @@ _TREES, _NEIGHBOURS = 10, 8
 # A plot's side in metres or pixels: its limits, and what it is without any crown to go by.
 _SIDES = {True: (4.0, 80.0, 25.0), False: (16.0, 2000.0, 100.0)}
 # The share of the draws that go by area, so that ground where we found nothing is looked at too.
-_BY_AREA = 0.45
+_BY_AREA = 0.65
 # With stands: the share of the draws for all imaged ground, and that which is split evenly between the
 # stands.
 _ANYWHERE, _EVENLY = 0.1, 0.4
@@ -88,18 +88,16 @@ class Frame:
     def draw(self, count: int, rng: np.random.Generator) -> list[Plot]:
         """Fewer than ``count`` if the imagery does not hold so many."""
         draws: dict[tuple[int, ...], int] = {}
-        shares, since = np.cumsum([zone.share for zone in self._zones]), 0
+        shares = np.cumsum([zone.share for zone in self._zones])
         for _ in range(count * _MOST_DRAWS_A_PLOT):
             zone = self._zones[np.searchsorted(shares, rng.random() * shares[-1])]
-            cell, since = (
-                tuple(((zone.point(rng) - self._corner) // self._step).astype(int).tolist()),
-                since + 1,
-            )
+            cell = tuple(((zone.point(rng) - self._corner) // self._step).astype(int).tolist())
             if cell not in draws and not self._plot(cell)[0].is_empty:
-                draws[cell], since = since, 0
                 if len(draws) == count:
                     break
-        draws[next(reversed(draws))] += since
+                draws[cell] = 0
+            if draws:  # a plot counts the draws up to the next new one: stopping at a hit would overrate it
+                draws[next(reversed(draws))] += 1
         return [Plot(n, *self._plot(cell), waited) for n, (cell, waited) in enumerate(draws.items(), 1)]
 
     def _plot(self, cell: tuple[int, ...]) -> tuple[shapely.Geometry, float]:

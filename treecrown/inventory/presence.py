@@ -159,7 +159,7 @@ def _against_standing(
     signals: np.ndarray, moves: np.ndarray, likeness: np.ndarray, standing: np.ndarray
 ) -> Evidence:
     """Where next to nothing stands, as after a clear cut, usual values take the standing trees' place."""
-    spread, usual_signal, usual_likeness = 0.1**2 * np.eye(moves.shape[1]), np.full(2, 0.9), 0.7
+    spread, usual_signal, usual_likeness = 0.05**2 * np.eye(moves.shape[1]), np.full(2, 0.9), 0.7
     if standing.sum() >= 10:
         spread = np.cov(moves[standing].T) + 0.02**2 * np.eye(moves.shape[1])
         usual_signal, usual_likeness = (

@@ -39,7 +39,7 @@ def radii_for(trees: Trees, crs: str | None, seen: Sequence[float]) -> tuple[flo
     sizes = label_radii(trees, crs)
     # The more the sizes differ, the finer the grid: it finds large crowns more easily than small ones.
     low, middle, high = np.percentile(sizes, (16, 50, 84))
-    usual = float(middle / np.exp(min(np.log(high / low) ** 2 / 5, 0.3)))
+    usual = float(middle / np.exp(np.clip(0.28 * np.log(high / low) ** 2 - 0.06, 0, 0.3)))
     radii = list(seen) or [usual]
     nearest = int(np.argmin(np.abs(np.log(np.divide(radii, usual)))))
     if abs(np.log(radii[nearest] / usual)) < np.log(_REACH):
