@@ -162,6 +162,24 @@ def test_info_gives_ground_sizes_and_the_valid_share():
     assert "0.5 × 0.5 m" in cli("info", raster("in.tif")).stdout
 
 
+def test_overviews_stand_in_for_fine_pixels_but_not_under_format_1_or_from_a_side_file():
+    fine, place = pixels()[:, :120, :120].repeat(10, axis=1).repeat(10, axis=2), PLACE @ Affine.scale(0.1)
+    for name, options in (("inside", {}), ("beside", {"TIFF_USE_OVR": True})):
+        with (
+            rasterio.Env(**options),
+            rasterio.open(raster(f"{name}.tif", fine, transform=place), "r+") as file,
+        ):
+            file.build_overviews([2, 4, 8], rasterio.enums.Resampling.average)
+    raster("none.tif", fine, transform=place)
+
+    def crowns(name, **options):
+        return read(treecrown.segment(f"{name}.tif", f"{name}.shp", overwrite=True, **options).output)[0]
+
+    inside, beside, plain = (crowns(name, radius=2.5) for name in ("inside", "beside", "none"))
+    assert agreement(inside, plain, 0.9) > 0.98 and list(inside) != list(plain) == list(beside)
+    assert list(crowns("inside", params=PARAMS)) == list(crowns("none", params=PARAMS))
+
+
 def test_no_crowns_line_the_edge_of_nodata():
     data, (y, x) = pixels(), np.indices((SIZE, SIZE))
     data[:, x + y > 330] = 255

@@ -155,6 +155,21 @@ def test_a_lesson_serves_updates_and_outlives_the_workspace_until_fresh(lessons)
     assert len(lessons) == 2
 
 
+@pytest.mark.parametrize("teacher", ["stand-in", pytest.param("real", marks=pytest.mark.teacher)])
+@pytest.mark.parametrize("likelihood", ["auto", "gaussian"])
+def test_flat_discs_in_sensor_noise_on_a_turned_grid(request, teacher, likelihood):
+    if teacher == "stand-in":
+        request.getfixturevalue("lessons")
+    rng, (y, x) = np.random.default_rng(0), np.indices((416, 416))
+    discs = np.hypot(x % 13 - 6, y % 13 - 6) < 4.6
+    image = np.where(discs, *np.reshape([[170, 50, 70], [65, 80, 75]], (2, 3, 1, 1))) + rng.normal(
+        0, 12, (3, 416, 416)
+    )
+    raster("turned.tif", image.clip(1, 254).astype("uint8"), transform=PLACE @ Affine.rotation(25))
+    [row] = treecrown.segment("turned.tif", likelihood=likelihood, radius=2.3).rows
+    assert row.count == 32**2 and row.crown_area_m2 == pytest.approx(discs.sum() / 4, rel=0.1)
+
+
 @pytest.mark.parametrize("options", [("--band", "nir"), ("--params", "poplar-50cm"), ("--method", "ml")])
 def test_a_band_a_preset_or_a_method_calls_no_teacher(tile, lessons, options):
     cli("segment", tile, "--likelihood", "auto", *options)

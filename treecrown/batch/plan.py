@@ -88,6 +88,9 @@ class Planner:
 
     def plan(self, rasters: Sequence[Raster], pool: Pool) -> list[Part]:
         """Empty if no raster is left."""
+        asked = self._request
+        if not (self._teaching or asked.weights.edge_level or isinstance(asked.texture, Student)):
+            rasters = [replace(raster, overviews=()) for raster in rasters]  # format 1 keeps its very crowns
         while usable := [raster for raster in rasters if raster.path not in self.failures]:
             failed, params = len(self.failures), self._params(usable)
             if len(self.failures) > failed:

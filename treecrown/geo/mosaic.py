@@ -145,7 +145,8 @@ class Mosaic:
 
     def bounds_near(self, shape: shapely.Geometry) -> np.ndarray:
         """The bounds of the rasters that touch ``shape``."""
-        return shapely.total_bounds(self.outlines[self._index.query(shape, "intersects")])
+        near = self.outlines[self._index.query(shape, "intersects")]
+        return shapely.total_bounds(near) if len(near) else np.full(4, np.nan)
 
     def tiles(self, grid: Grid, side: int) -> list[Box]:
         """The squares of the grid that hold part of a raster, row by row."""

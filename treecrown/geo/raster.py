@@ -63,6 +63,19 @@ class Raster:
 
     rank: int = 0
     """1 if the user prefers other rasters to it."""
+    overviews: tuple[tuple[int, int], ...] = ()
+    """The width and height of each one that may be read in its place."""
+    level: int | None = None
+    """The overview that it stands for."""
+
+    def reduced(self, span: float) -> "Raster":
+        """Its coarsest overview that still has two pixels across ``span`` of its own."""
+        fine = [n for n, (width, _) in enumerate(self.overviews) if 3.9 < self.width / width < 0.505 * span]
+        if not fine:
+            return self
+        width, height = self.overviews[fine[-1]]
+        place = self.transform @ Affine.scale(self.width / width, self.height / height)
+        return replace(self, width=width, height=height, transform=place, overviews=(), level=fine[-1])
 
     @property
     def mark(self) -> str:
@@ -123,9 +136,9 @@ def reading(path: str) -> Iterator[None]:
         ) from error
 
 
-def open_dataset(path: str) -> rasterio.DatasetReader:
+def open_dataset(path: str, level: int | None = None) -> rasterio.DatasetReader:
     warnings.filterwarnings("ignore", category=NotGeoreferencedWarning)
-    return rasterio.open(path)
+    return rasterio.open(path) if level is None else rasterio.open(path, overview_level=level)
 
 
 def inspect_each(
@@ -215,6 +228,19 @@ def _settle(
     )
 
 
+def _overview_sizes(source: rasterio.DatasetReader) -> tuple[tuple[int, int], ...]:
+    """Only those inside a TIFF count: one in a file beside it may be of an older flight."""
+    if source.driver != "GTiff" or any(
+        file.lower().endswith((".ovr", ".aux", ".rrd")) for file in source.files
+    ):
+        return ()
+    sizes = []
+    for level in range(len(source.overviews(1))):
+        with open_dataset(source.name, level) as overview:
+            sizes.append((overview.width, overview.height))
+    return tuple(sizes)
+
+
 def _inspect(
     path: str,
     source: rasterio.DatasetReader,
@@ -277,6 +303,7 @@ def _inspect(
         layout=Layout((), ""),
         levels=tuple(map(float, levels)),
         sample=sample,
+        overviews=() if collars else _overview_sizes(source),
     )
     return Inspected(raster, clues, (source.dtypes, descriptions, source.colorinterp))
 

@@ -22,7 +22,7 @@ f32 = np.float32
 _MOST_PIXELS = 2_500_000
 _MOST_OPEN = 6
 
-_open: OrderedDict[tuple[str, str], tuple[rasterio.DatasetReader, threading.Lock]] = OrderedDict()
+_open: OrderedDict[tuple[str, str, int | None], tuple[rasterio.DatasetReader, threading.Lock]] = OrderedDict()
 _open_lock = threading.Lock()
 
 
@@ -43,7 +43,7 @@ def read_block(
     """The bands called ``names`` over ``box``. Where rasters overlap, the first with real pixels wins."""
     total = np.zeros((len(names) + 2, *box.shape), f32)  # weighted bands, their weight, the cover
     pieces: list[shapely.Geometry] | None = [] if footprint else None
-    for n, lattice in enumerate(_lattices(rasters)):
+    for n, lattice in enumerate(_lattices([_coarsest(raster, grid) for raster in rasters])):
         layer = np.zeros_like(total) if n else total
         _resample(lattice, grid, box, box, names, layer, pieces)
         if n:
@@ -80,19 +80,27 @@ def _dataset(raster: Raster) -> Iterator[rasterio.DatasetReader]:
 
     One that drops out of the table closes when its last user lets go of it.
     """
-    key = (raster.path, raster.stamp)
+    key = (raster.path, raster.stamp, raster.level)
     with reading(raster.path):
         with _open_lock:
             if key not in _open:
-                if any(path == raster.path for path, _ in _open):  # GDAL shares the files under a VRT
+                # GDAL shares the files under a VRT.
+                if any(path == raster.path and stamp != raster.stamp for path, stamp, _ in _open):
                     _open.clear()
-                _open[key] = open_dataset(raster.source), threading.Lock()
+                _open[key] = open_dataset(raster.source, raster.level), threading.Lock()
             _open.move_to_end(key)
             source, turn = _open[key]
             if len(_open) > _MOST_OPEN:
                 _open.popitem(last=False)
         with turn:
             yield source
+
+
+def _coarsest(raster: Raster, grid: Grid) -> Raster:
+    if not raster.overviews or not same_crs(raster.crs, grid.crs):
+        return raster
+    t = raster.transform
+    return raster.reduced(min(abs(grid.dx), abs(grid.dy)) / max(np.hypot(t.a, t.d), np.hypot(t.b, t.e)))
 
 
 def _lattices(rasters: Sequence[Raster]) -> list[list[tuple[Raster, Box]]]:

@@ -12,8 +12,8 @@ from treecrown.util.compiled import kernel
 _LONGEST, _FILLS = 7, 0.45
 # A track is a strip with no tree, of this half width and half length in places.
 _TRACK_WIDTH, _TRACK_LENGTH, _AROUND = 0.62, 4.4, 160
-# So many trees around a place are asked. They are on its lattice within this share of a spacing, and may leave
-# it open over this angle.
+# So many trees around a place are asked. They are on its lattice within this share of a spacing, and may
+# leave it open over this angle.
 _FELLOWS, _NEAR, _WIDEST_OPENING = 60, 0.2, np.radians(182)
 _CHUNK = 5000
 

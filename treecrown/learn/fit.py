@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from treecrown.learn.enough import gaussians_suffice
 from treecrown.learn.intensities import learn_gaussians
-from treecrown.learn.lesson import gaussians_suffice
 from treecrown.learn.marking import Marker, beside
 from treecrown.learn.scenes import Scene, known_pixels, label_count, split
 from treecrown.learn.training import Groups, train

@@ -2,7 +2,6 @@
 kept.
 """
 
-import logging
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
@@ -12,22 +11,19 @@ import numpy as np
 from treecrown.geo import radiometry
 from treecrown.geo.features import features_of
 from treecrown.geo.mosaic import Mosaic
-from treecrown.learn.estimate import estimate_with_merit
+from treecrown.learn.enough import discs_see_more, passing_gaussians
+from treecrown.learn.exam import examined
 from treecrown.learn.intensities import learn_gaussians
 from treecrown.learn.marking import Marker
 from treecrown.learn.sampling import spread
-from treecrown.learn.scenes import Scene, label_count
+from treecrown.learn.scenes import label_count
 from treecrown.learn.survey import Survey
 from treecrown.learn.teacher import PACKAGED, Teacher
 from treecrown.learn.training import train
-from treecrown.learn.trial import Trial
-from treecrown.learn.tuning import candidates
 from treecrown.model.planes import network_bands
 from treecrown.model.student import stored
 from treecrown.model.unet import packaged
-from treecrown.params import WORKING_RADIUS, Params, Student, Weights, bands_for
-
-log = logging.getLogger(__name__)
+from treecrown.params import Params, Student, bands_for
 
 SPOTS = (8, 16, 48)
 """How many the survey looks at: first, if the Gaussians are not enough, and before it says treeless."""
@@ -36,10 +32,7 @@ VIEW_COST = 2
 """A view takes about as long as so many steps."""
 WORK = VIEW_COST * VIEWS + STEPS
 _FIRST_PLOTS, _USUAL_COARSENING = 8, 1.15
-# The Gaussians are enough if they reach this F1 against the teacher on all those plots, and this on each.
-_ENOUGH, _ENOUGH_ON_EACH = 0.96, 0.88
 _HELD_OUT_EVERY = 5
-_SURE, _DISC_MERIT = 0.3, 0.05
 
 
 @dataclass(frozen=True)
@@ -74,23 +67,19 @@ def learn_unaided(
     tick: Callable[..., object],
 ) -> Lesson:
     survey = surveyed(teacher, mosaics, asked.radius, SPOTS[0], threads)
-    if teacher.name == PACKAGED and likelihood == "auto" and _discs_see_more(survey, mosaics, asked):
+    if teacher.name == PACKAGED and likelihood == "auto" and discs_see_more(survey, mosaics, asked):
         return Lesson(replace(asked, weights=asked.weights.for_gaussians()), teacher.name)
-    if not survey.radii():
-        return Lesson(None, teacher.name)
     marker = glanced(survey, threads, tick)
-    if likelihood == "auto" and len(marker.radii) == 1 and common_bands(mosaics):
-        lesson = _gaussian(marker, asked)
-        if lesson:
-            return _finished(replace(lesson, teacher=teacher.name), mosaics)
+    if likelihood == "auto" and common_bands(mosaics) and (exam := passing_gaussians(marker, mosaics, asked)):
+        return _finished(Lesson(exam.params, teacher.name, exam.agreement, exam.plots), mosaics)
+    if not marker.radii:
+        return Lesson(None, teacher.name)
     marker = Marker(survey, settled_radii(marker), threads, marker.tick)
     marker.all(teacher, VIEWS)
     if not label_count(marker.labelled()):
         return Lesson(None, teacher.name)
     start = replace(asked, radius=marker.radii[0], other_radii=tuple(marker.radii[1:]))
-    return _finished(
-        replace(_texture(marker, start, common_bands(mosaics), tick), teacher=teacher.name), mosaics
-    )
+    return _finished(_texture(marker, start, common_bands(mosaics), tick), mosaics)
 
 
 def surveyed(
@@ -101,14 +90,6 @@ def surveyed(
     if not survey.radii():
         survey.extend(SPOTS[2], threads)
     return survey
-
-
-def _discs_see_more(survey: Survey, mosaics: Sequence[Mosaic], asked: Params) -> bool:
-    """Where the packaged network is unsure and crowns are plain discs, Gaussians for each mosaic do better."""
-    if survey.strength > _SURE:
-        return False
-    some = mosaics[:: -(-len(mosaics) // 7)]
-    return bool(np.median([estimate_with_merit(mosaic, asked)[1] for mosaic in some]) > _DISC_MERIT)
 
 
 def glanced(survey: Survey, threads: Executor, tick: Callable[..., object]) -> Marker:
@@ -136,38 +117,6 @@ def common_bands(mosaics: Sequence[Mosaic]) -> tuple[str, ...]:
     return choices.pop() if len(choices) == 1 else ()
 
 
-def _gaussian(marker: Marker, start: Params) -> Lesson | None:
-    """The paper's likelihood, if it is enough. It is learnt from half of the plots, and judged on all."""
-    plots, threads = [plot for plot in marker.labelled() if plot.known.any()], marker.threads
-    if label_count(plots[::2]) < 3:
-        return None
-    if not start.radius:  # blobs are sought at the crowns' own size
-        size = np.median(np.concatenate([plot.radii[plot.counted] for plot in plots])) / WORKING_RADIUS
-        start = replace(start, radius=float(f"{size * marker.radii[0]:.3g}"))
-        plots = [plot.zoomed(size) for plot in plots]
-    weights = replace(Weights().for_gaussians(), min_score=start.weights.min_score)
-    for gaussians in learn_gaussians(plots[::2], features_of(plots[0].bands)[:2]):
-        params = replace(start, gaussians=gaussians, weights=weights)
-        lesson, worst = _examined(plots, params, threads)
-        log.debug(
-            "Against the teacher, %s scores %.3f, and %.2f on its worst plot.",
-            gaussians.band,
-            lesson.agreement,
-            worst,
-        )
-        if _is_enough(lesson, worst):
-            return lesson
-    return None
-
-
-def gaussians_suffice(plots: Sequence[Scene], params: Params, threads: Executor) -> bool:
-    return _is_enough(*_examined(plots, params, threads))
-
-
-def _is_enough(lesson: Lesson, worst: float) -> bool:
-    return (lesson.agreement or 0) >= _ENOUGH and worst >= _ENOUGH_ON_EACH
-
-
 def _texture(marker: Marker, start: Params, bands: tuple[str, ...], tick: Callable[..., object]) -> Lesson:
     """The network learns the surest crowns, is scored on other plots, and helps to label all again."""
     plots, threads = [plot for plot in marker.labelled() if plot.known.any()], marker.threads
@@ -186,27 +135,11 @@ def _texture(marker: Marker, start: Params, bands: tuple[str, ...], tick: Callab
         packaged("student"), [(fitting if label_count(fitting) else plots, 1)], steps, threads, tick
     )
     early = replace(params, texture=Student(bands, stored(network)))
-    agreement = _examined(held_out, early, threads)[0].agreement if label_count(held_out) else None
+    agreement = examined(held_out, early, threads).agreement if label_count(held_out) else None
     again = marker.reconsidered(network)
     network = train(network, [(again if label_count(again) else plots, 1)], steps + 1, threads, tick)
-    lesson = _examined(plots, replace(params, texture=Student(bands, stored(network))), threads)[0]
-    return replace(lesson, agreement=agreement)
-
-
-def _examined(plots: Sequence[Scene], params: Params, threads: Executor) -> tuple[Lesson, float]:
-    """How ``params`` agree with the teacher, and the F1 of the worst plot, where two slips are forgiven."""
-    tallies = list(
-        threads.map(lambda plot: Trial([plot], [candidates(plot, params)]).tally(params.weights), plots)
-    )
-    matched, crowns, labels = np.array([(t.matched, t.crowns, t.labels) for t in tallies]).T
-    rows = [
-        [*plot.grid.polygon(plot.box).centroid.coords[0], tally.labels, tally.crowns]
-        for plot, tally in zip(plots, tallies, strict=True)
-    ]
-    agreement = round(float(2 * matched.sum() / max(crowns.sum() + labels.sum(), 1)), 3)
-    return Lesson(params, "", agreement, rows), float(
-        ((2 * matched + 2) / np.maximum(crowns + labels, 1)).min()
-    )
+    exam = examined(plots, replace(params, texture=Student(bands, stored(network))), threads)
+    return Lesson(exam.params, marker.survey.teacher.name, agreement, exam.plots)
 
 
 def _finished(lesson: Lesson, mosaics: Sequence[Mosaic]) -> Lesson:

@@ -14,6 +14,7 @@ from treecrown.learn.scenes import Scene, paint
 from treecrown.learn.survey import Survey
 from treecrown.learn.teacher import Teacher, views_of
 from treecrown.model import student
+from treecrown.model.filters import blur
 from treecrown.model.likelihood import network_maps
 from treecrown.model.marks import Marks, marks_of
 from treecrown.params import Student
@@ -26,6 +27,8 @@ _KEPT = (0.75, 1.1)
 # A crown is sure if its score is this share of a good one's, within limits.
 _CUT, _CUT_LIMITS = 0.45, (0.2, 0.35)
 _STUDENTS_SAY = 0.5
+# So many pixels from the end of the views, crowns may be cut.
+_CUT_REACH = 6.5
 
 
 class Marking(NamedTuple):
@@ -118,7 +121,11 @@ class Marker:
             views = views_of(scene, rounds, number * rounds)
             outputs = teacher.outputs(scene, views)
             self.tick(len(views))
-            return Marking(scene, outputs, marks_of(network_maps(outputs), scene.cover))
+            unseen = scene.cover > 0
+            for view in views:
+                unseen[view.at] = False
+            whole = blur(unseen, _CUT_REACH / 2) < 0.025
+            return Marking(scene.within(whole), outputs, marks_of(network_maps(outputs), scene.cover))
 
         return list(self.threads.map(mark, range(len(scenes)), scenes))
 

@@ -20,7 +20,7 @@ from treecrown.learn.scenes import Scene
 from treecrown.learn.training import truth_of
 from treecrown.model.backbone import Backbone
 from treecrown.model.descent import CENTRE_WEIGHT, CROWN_WEIGHT, Batch, Descent, rate_at
-from treecrown.model.planes import picture_of, planes_of
+from treecrown.model.planes import denoised, picture_of, planes_of
 from treecrown.model.unet import HEAD, OUTPUTS, STUDENT, UNet, packaged
 from treecrown.util.files import PathLike
 
@@ -165,7 +165,9 @@ class Teacher:
         if self.backbone is None:
             return view.turned(planes_of({name: band[view.at] for name, band in scene.bands.items()}))
         at = tuple(slice(int(part.start * _FINE), int(part.stop * _FINE)) for part in view.at)
-        return self.backbone(view.turned(picture_of({name: band[at] for name, band in fine.items()})))
+        return self.backbone(
+            view.turned(picture_of(denoised({name: band[at] for name, band in fine.items()})))
+        )
 
 
 def backbone_of(path: Path) -> Backbone:

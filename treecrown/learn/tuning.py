@@ -17,7 +17,7 @@ from treecrown.params import WORKING_RADIUS, Params, Weights
 # "pressure" is α̃ = αd/λ. Up to 3.35 a circle costs energy, so none lasts without evidence for it.
 _EVIDENCE = {
     "bias": Axis(-2, 2, 0.2),
-    "gradient": Axis(0, 10, 0.3),
+    "gradient": Axis(0, 14, 0.3),
     "gradient_scale": Axis(0.1, 1, 1.4, ratio=True),
     "smoothing": Axis(0, 0.6, 0.1),
 }

@@ -78,7 +78,7 @@ def detect(
     radius: float = WORKING_RADIUS,
     seeds: np.ndarray | None = None,
 ) -> Candidates:
-    """Run one method. ``cover`` is the imaged share of each pixel. ``seeds`` replace the layered method's own."""
+    """Run one method. ``cover`` is the imaged share of each pixel. ``seeds`` replace its own."""
     prior, duration = prior_for(weights, radius), weights.duration * radius
     if method == "layered":
         seeds = find_seeds(maps, cover, weights, radius) if seeds is None else seeds

@@ -63,7 +63,7 @@ def marks_of(maps: Maps, cover: np.ndarray) -> Marks:
 
 
 def _linked(seeds: np.ndarray, chance: np.ndarray, share: float) -> np.ndarray:
-    """Rows of two near seeds, the stronger first, between which ``chance`` keeps ``share`` of the weaker's."""
+    """Pairs of near seeds, the stronger first, between which ``chance`` keeps ``share`` of the other's."""
     apart = np.hypot(*(seeds[:, None, :2] - seeds[:, :2]).T)
     pairs = np.argwhere(np.triu(apart < 1.2 * (seeds[:, None, 2] + seeds[:, 2]), 1))
     first, second = seeds[pairs[:, 0], :2], seeds[pairs[:, 1], :2]

@@ -78,6 +78,16 @@ def _enlarged(coarse: np.ndarray) -> np.ndarray:
     return coarse
 
 
+def denoised(bands: Bands) -> Bands:
+    """The teacher takes noisy imagery for bare ground. Colour is smooth in nature, so its grain is noise."""
+    if not {"red", "green"} <= bands.keys():
+        return bands
+    red, green = (np.maximum(bands[name], f32(0)) for name in ("red", "green"))
+    colour = np.log((red / (red.mean() + 1e-12) + _BLACK) / (green / (green.mean() + 1e-12) + _BLACK))
+    sigma = float(np.interp((colour - blur(colour, 3.5)).std(), (0.06, 0.13), (0, 3.5)))
+    return {name: blur(band, sigma) for name, band in bands.items()}
+
+
 def picture_of(bands: Bands, nir_share: float = NIR_SHARE) -> np.ndarray:
     """Red, green and blue from 0 to 1, exposed like a photograph. Infrared makes leaves greener."""
     bands = {name: np.maximum(band, f32(0)) for name, band in readable(bands).items()}

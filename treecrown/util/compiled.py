@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.runtime import rtsys
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -71,7 +72,15 @@ def kernel(function: F) -> F:
 
 def _forgive(cache: Any, module: str) -> None:
     """A cache file that a crash left empty or torn, or that cannot be written, only costs a compilation."""
-    load, save = cache.load_overload, cache.save_overload
+    usual_load, save = cache.load_overload, cache.save_overload
+
+    def load(signature: Any, context: Any) -> Any:
+        """numba first imports all that compiling needs, which is slow. Loading needs less."""
+        try:
+            rtsys.initialize(context)
+            return cache._load_overload(signature, context)
+        except Exception:
+            return usual_load(signature, context)
 
     def loading(*arguments: Any) -> Any:
         try:

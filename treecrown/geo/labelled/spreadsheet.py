@@ -84,8 +84,8 @@ def _header(text: str, path: Path) -> tuple[list[str], dict[str, int], Iterator[
                 used = max(columns[name] for name in layout)
                 return header, columns, _rows(lines, skipped + 1, separator, (len(header), used), path)
     raise TreecrownError(
-        f"{path}: no row names the columns of its coordinates. Give it a header with latitude and longitude, x and y, "
-        "image_path, xmin, ymin, xmax and ymax, or wkt."
+        f"{path}: no row names the columns of its coordinates. "
+        "Give it a header with latitude and longitude, x and y, image_path, xmin, ymin, xmax and ymax, or wkt."
     )
 
 
