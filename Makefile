@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint paper bench model clean
+.PHONY: install demo test test-teacher lint paper bench model clean
 
 install: .venv/installed
 
@@ -11,6 +11,10 @@ demo: .venv/installed
 
 test: .venv/dev
 	$(BIN)/pytest -q -n 2
+
+test-teacher: .venv/training
+	$(BIN)/python -c 'from treecrown.learn.download import model_file; model_file(None, True)'
+	$(BIN)/pytest -q -n 2 -m teacher
 
 lint: .venv/dev
 	$(BIN)/ruff check .
@@ -32,7 +36,7 @@ else
 	@echo "For accuracy too, name a folder of labelled sets: make bench DATA=folder"
 endif
 
-model: .venv/dev
+model: .venv/training
 	$(if $(DATA),,$(error Name the folder that holds neon/learn and urban/learn: make model DATA=folder))
 	$(BIN)/python -m training "$(DATA)"
 
@@ -46,4 +50,8 @@ clean:
 
 .venv/dev: .venv/installed
 	$(BIN)/pip install -q -e '.[dev]'
+	touch $@
+
+.venv/training: .venv/dev
+	$(BIN)/pip install -q torch==2.13.0 -e '.[training]'
 	touch $@

@@ -228,6 +228,37 @@ def test_a_shapefile_past_its_limit_is_refused_and_the_work_kept(tile, computed,
     assert treecrown.segment(tile, "out.gpkg").count > 300 and not computed
 
 
+@pytest.fixture
+def scheduler():
+    from distributed import LocalCluster
+
+    local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
+    with LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **local) as cluster:
+        yield cluster.scheduler_address
+
+
+def test_on_a_cluster_a_damaged_tile_is_left_out_too(scheduler):
+    _, bad = cut(
+        "tiles", np.tile(pixels(), (1, 3, 4)), (0, SIZE, 4 * SIZE), (0, 3 * SIZE), compress="deflate"
+    )
+    data = bad.read_bytes()
+    bad.write_bytes(data[: len(data) // 4] + bytes(9000) + data[len(data) // 4 + 9000 :])
+    run = treecrown.segment("tiles", "out.shp", params=PARAMS, scheduler=scheduler)
+    assert list(run.failed) == [str(bad.absolute())] and run.count == pytest.approx(
+        3 * len(truth()), rel=0.02
+    )
+
+
+def test_a_scheduler_without_treecrown_is_named(tile, scheduler, monkeypatch):
+    from distributed import Client
+
+    ask = Client.run_on_scheduler
+    monkeypatch.setattr(
+        Client, "run_on_scheduler", lambda client, call, _: ask(client, call, "not_installed:x")
+    )
+    refused("segment", tile, "--scheduler", scheduler, saying=["the scheduler cannot import treecrown"])
+
+
 def test_a_cluster_that_loses_a_worker_gives_the_local_result():
     raster("big.tif", np.tile(pixels(), (1, 2, 2)))
     treecrown.segment("big.tif", "local.shp", window=32)

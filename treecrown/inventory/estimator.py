@@ -17,8 +17,9 @@ _RIDGE = 0.02
 _UNSEEN = 0.7
 # The interval is longer on the side that the errors lean to, by this for each unit of the total's skewness.
 _LEAN = 1.0
-# Even where nearly all the ground was looked at, this share of the variance stays.
-_LEAST_UNSAMPLED = 0.02
+# Even where nearly all the ground was looked at, this share of the variance stays: one plot may hold
+# most of the error.
+_LEAST_UNSAMPLED = 0.3
 
 
 class Interval(NamedTuple):

@@ -1,5 +1,5 @@
 // The estimator of inventory/estimator.py, which explains it. A test holds the two to the same answer.
-const FEWEST_PLOTS = 8, RIDGE = 0.02, UNSEEN = 0.7, LEAN = 1.0, LEAST_UNSAMPLED = 0.02;
+const FEWEST_PLOTS = 8, RIDGE = 0.02, UNSEEN = 0.7, LEAN = 1.0, LEAST_UNSAMPLED = 0.3;
 
 const sum = (items, value) => items.reduce((total, item) => total + value(item), 0);
 

@@ -30,7 +30,7 @@ _SOURCES = {
 _TABLES = {
     "count": ("Stands", "", ()),
     "mean_height_m": ("Height", "Top height is the mean of the 100 tallest trees a hectare.", ()),
-    "count_checked": ("Checked count", "A person checked a random sample of plots.", ()),
+    "count_checked": ("Checked count", "A random sample of plots was checked.", ()),
     "standing": (
         "Change",
         "A tree is felled or new only where the imagery of both flights shows it.",

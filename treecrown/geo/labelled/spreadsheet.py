@@ -85,7 +85,8 @@ def _header(text: str, path: Path) -> tuple[list[str], dict[str, int], Iterator[
                 return header, columns, _rows(lines, skipped + 1, separator, (len(header), used), path)
     raise TreecrownError(
         f"{path}: no row names the columns of its coordinates. "
-        "Give it a header with latitude and longitude, x and y, image_path, xmin, ymin, xmax and ymax, or wkt."
+        "Give it a header with latitude and longitude, x and y, "
+        "image_path, xmin, ymin, xmax and ymax, or wkt."
     )
 
 
