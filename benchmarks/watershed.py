@@ -51,7 +51,9 @@ def crowns(maps: Maps, cover: np.ndarray, p: Point, use_centres: bool) -> Candid
     tops = relief
     if use_centres and maps.centres is not None:
         tops = ndimage.gaussian_filter(1 / (1 + np.exp(-maps.centres.clip(-30, 30))), p["peak_blur"] / 2)
-    spots = peak_local_max(tops * mask, round(p["min_distance"]), p["peak_threshold"], exclude_border=False)
+    spots = peak_local_max(
+        np.where(mask, tops, -9), round(p["min_distance"]), p["peak_threshold"], exclude_border=False
+    )
     markers = np.zeros(mask.shape, np.int32)
     markers[tuple(spots.T)] = np.arange(1, len(spots) + 1)
     rings, _, cut = trace(watershed(-relief, markers, mask=mask), np.abs(level), cover)
