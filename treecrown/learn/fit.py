@@ -25,11 +25,12 @@ from treecrown.params import Params, Student
 log = logging.getLogger(__name__)
 
 TRIALS = {"gaussian": 90, "texture": 40}
-STEPS = (400, 1100)
+STEPS = (400, 900)
 """Of each of two trainings: for a few labels, and for many."""
 FEW = 150
 """From so many labels on, they speak for the whole imagery."""
 _FEWEST_TO_HOLD_OUT, _FEWEST_TO_TUNE = 12, 60
+_SECOND = 0.65
 # A trial takes about as long as this many steps of training.
 _TRIAL_COST = 10
 # The Gaussians stand unless the network is better by this much. They are not tuned if they start below the
@@ -154,10 +155,11 @@ class Fit:
             params = tune(
                 self.held_out, params, TRIALS["texture"], lambda: self.tick(_TRIAL_COST), self.threads
             )
-        network = trained(
+        again = trained(
             self.scenes, self.others, self._beside(marker.reconsidered(network) if marker else [])
         )
-        final = replace(params, texture=Student(bands, stored(network)))
+        # Both come from one start, so a mean of their weights works, and evens out chance.
+        final = replace(params, texture=Student(bands, stored(network + _SECOND * (again - network))))
         if label_count(self.held_out) < _FEWEST_TO_TUNE or params.method != "layered":
             return final
         return recalibrated(self.fitting, self.held_out, params, final, self.threads)

@@ -121,8 +121,9 @@ def tune(
         edges = {"gradient": 8.0, "gradient_scale": 0.1, "smoothing": 0.0, "bias": 0.0, "duration": 1.0}
         starts.insert(0, first | edges | {"lam": 0.1, "edge_level": 0.0 if params.texture else 0.35})
     last = _AREA_STEPS if "bias" in axes and trials > 10 else ()
-    # A gain of less than one label in all is chance.
-    best = maximise(merit, starts, axes, trials - len(last), least=0.6 / label_count(scenes))
+    # A gain of less than one label in all is chance; for the student, whose usual weights are good, of two.
+    least = (2.0 if params.texture else 0.6) / label_count(scenes)
+    best = maximise(merit, starts, axes, trials - len(last), least=least)
     # A bias in area is no chance, though each small step against it gains less than a label.
     tally = tried[tuple(best.values())][1]
     options = [best | {"bias": axes["bias"].moved(best["bias"], -np.sign(tally.area_bias) * n)} for n in last]
