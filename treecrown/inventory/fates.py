@@ -23,11 +23,12 @@ STANDING, FELLED, NEW, UNSURE, NOT_IMAGED = range(5)
 # if it is within that one's radius.
 _SAME = 0.8
 # A crown is there from this signal on, and absent below the second. It needs the third in its own flight.
-_PRESENT, _ABSENT, _REAL = 0.55, 0.4, 0.55
-# A place has changed from so many standard deviations on, and is the same below the second.
-_CHANGED, _UNCHANGED = 2.0, 1.5
-# Each tenth of correlation that it lacks counts as this many.
-_UNLIKE = 0.3
+_PRESENT, _ABSENT, _REAL = 0.55, 0.45, 0.55
+# A place has changed from so many standard deviations on, and is the same below the second. Those of its
+# picture count by the third, beside those of its colour.
+_CHANGED, _UNCHANGED, _UNLIKE = 3.5, 2.0, 0.6
+# Where both runs have a crown, the later is false if the place changed so much, in picture and in colour.
+_REPLACED, _IN_EACH = 6.0, 2.0
 
 
 @dataclass(frozen=True)
@@ -83,10 +84,14 @@ def fates_of(old: Crowns, new: Crowns) -> Fates:
         asked = np.flatnonzero((source == kind) & (status == UNSURE))
         status[asked[~_is_imaged(crowns, at[asked], 0.4 * trees[asked, 2:] / scale)]] = NOT_IMAGED
     asked = np.flatnonzero((source != STANDING) & (status != NOT_IMAGED))
-    if len(asked) and (evidence := _evidence(old, new, spots, trees[:, 2], source == STANDING)):
+    paired = source == STANDING
+    if len(asked) and (evidence := _evidence(old, new, spots, trees[:, 2], paired)):
         status[asked] = _judged(
             Evidence(*(column[asked] for column in evidence)), source[asked], status[asked]
         )
+        replaced = paired & (_change(evidence) > _REPLACED)
+        replaced &= np.minimum(evidence.change, evidence.unlikeness) > _IN_EACH
+        status[replaced], source[replaced] = FELLED, FELLED
     rows[0][status == NEW], rows[1][status == FELLED] = -1, -1
     return Fates(status, *rows, source == STANDING, source != FELLED, spots[1], shifts)
 
@@ -140,11 +145,15 @@ def _evidence(
         return None
 
 
+def _change(evidence: Evidence) -> np.ndarray:
+    return evidence.change + _UNLIKE * evidence.unlikeness
+
+
 def _judged(evidence: Evidence, source: np.ndarray, status: np.ndarray) -> np.ndarray:
     """``source`` is what each would be if it were absent from the other flight, and ``status`` what it is so
     far.
     """
     own, other = np.where((source == FELLED)[:, None], evidence.signals, evidence.signals[:, ::-1]).T
-    change = evidence.change - _UNLIKE * 10 * np.minimum(evidence.likeness, 0)
+    change = _change(evidence)
     absent = (other < _ABSENT) & (own > _REAL) & (change > _CHANGED)
     return np.select([absent, (other > _PRESENT) | (change < _UNCHANGED)], [source, STANDING], status)

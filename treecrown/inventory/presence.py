@@ -21,7 +21,7 @@ from treecrown.model.planes import network_bands
 from treecrown.params import WORKING_RADIUS, Params
 from treecrown.util.threads import thread_count, threads
 
-_DISTRICT, _MARGIN, _MATCHED_A_DISTRICT = 640, 40, 40
+_DISTRICT, _MARGIN = 640, 40
 _CORE = (
     np.array([0, *(r * np.exp(2j * np.pi * k / 8 + r) for r in (0.3, 0.55) for k in range(8))])
     .view(float)
@@ -31,6 +31,7 @@ _PATCH = np.array(
     [(x, y) for y in np.linspace(-1.3, 1.3, 9) for x in np.linspace(-1.3, 1.3, 9) if np.hypot(x, y) < 1.35]
 )
 _NUDGES = np.array([(x, y) for x in (-1.0, 0, 1) for y in (-1.0, 0, 1)])
+_LEAST_SCATTER = 0.1
 
 
 class Evidence(NamedTuple):
@@ -43,8 +44,8 @@ class Evidence(NamedTuple):
     """
     change: np.ndarray
     """How far its colour has changed, in standard deviations of the standing trees' change."""
-    likeness: np.ndarray
-    """The correlation of its two pictures, less that of the usual standing tree."""
+    unlikeness: np.ndarray
+    """How much less its two pictures correlate than the standing trees', in their standard deviations."""
 
 
 class Flight:
@@ -118,7 +119,7 @@ def evidence_at(
     radii: np.ndarray,
     standing: np.ndarray,
 ) -> Evidence:
-    """``spots`` are the places on each flight's map. Of the ``standing`` ones only a sample is looked at."""
+    """``spots`` are the places on each flight's map. The ``standing`` ones are crowns in both runs."""
     otherwise = next(params for flight in flights for params in flight.params.values())
     bands = [network_bands(flight.imagery.bands) for flight in flights]
     common = [name for name in bands[0] if name in bands[1]]
@@ -129,22 +130,16 @@ def evidence_at(
     moves = np.full((len(radii), len(common) or 1), np.nan, np.float32)
 
     def look(rows: np.ndarray) -> None:
-        sure, asked = rows[standing[rows]], rows[~standing[rows]]
-        if len(asked):
-            rows = np.append(asked, sure[:: len(sure) // _MATCHED_A_DISTRICT + 1])
-            old, new = (
-                f.look(s[rows], radii[rows], common or b[-1:], otherwise)
-                for f, s, b in zip(flights, spots, bands, strict=True)
-            )
-            signals[rows], moves[rows] = np.column_stack([old[0], new[0]]), new[1] - old[1]
-            first, second = (
-                _standardised(pictures) for pictures in (old[2][:, len(_NUDGES) // 2, None], new[2])
-            )
-            likeness[rows] = (first * second).mean(axis=2).max(axis=1)
-            if (
-                usual := rows[standing[rows] & np.isfinite(moves[rows, 0])]
-            ).size >= 5:  # the light differs from place to place
-                moves[rows] -= np.median(moves[usual], axis=0)
+        old, new = (
+            f.look(s[rows], radii[rows], common or b[-1:], otherwise)
+            for f, s, b in zip(flights, spots, bands, strict=True)
+        )
+        signals[rows], moves[rows] = np.column_stack([old[0], new[0]]), new[1] - old[1]
+        first, second = _standardised(old[2][:, len(_NUDGES) // 2, None]), _standardised(new[2])
+        likeness[rows] = (first * second).mean(axis=2).max(axis=1)
+        usual = rows[standing[rows] & np.isfinite(moves[rows, 0])]
+        if len(usual) >= 5:  # the light differs from place to place
+            moves[rows] -= np.median(moves[usual], axis=0)
 
     with threads(thread_count(None)) as pool:
         list(pool.map(look, districts))
@@ -159,12 +154,23 @@ def _against_standing(
     signals: np.ndarray, moves: np.ndarray, likeness: np.ndarray, standing: np.ndarray
 ) -> Evidence:
     """Where next to nothing stands, as after a clear cut, usual values take the standing trees' place."""
-    spread, usual_signal, usual_likeness = 0.05**2 * np.eye(moves.shape[1]), np.full(2, 0.9), 0.7
+    bands = moves.shape[1]
+    spread, usual_signal, usual_likeness, scatter = (
+        0.05**2 * np.eye(bands),
+        np.full(2, 0.9),
+        0.7,
+        _LEAST_SCATTER,
+    )
+
+    def distances() -> np.ndarray:
+        return np.sqrt(np.einsum("ni,ij,nj->n", moves, np.linalg.inv(spread), moves) / bands)
+
     if standing.sum() >= 10:
-        spread = np.cov(moves[standing].T) + 0.02**2 * np.eye(moves.shape[1])
-        usual_signal, usual_likeness = (
-            np.median(signals[standing], axis=0).clip(0.3, None),
-            np.median(likeness[standing]),
-        )
-    change = np.sqrt(np.einsum("ni,ij,nj->n", moves, np.linalg.inv(spread), moves) / moves.shape[1])
-    return Evidence(signals / usual_signal, change, likeness - usual_likeness)
+        steady = standing
+        for _ in range(4):  # a few are felled trees with a false crown in their place
+            spread = np.cov(moves[steady].T) + 0.03**2 * np.eye(bands)
+            steady = standing & (distances() < max(2.5, np.median(distances()[standing]) * 1.01))
+        usual_signal = np.median(signals[standing], axis=0).clip(0.3, None)
+        low, usual_likeness = np.percentile(likeness[standing], (25, 50))
+        scatter = max((usual_likeness - low) / 0.675, _LEAST_SCATTER)
+    return Evidence(signals / usual_signal, distances(), np.maximum(usual_likeness - likeness, 0) / scatter)

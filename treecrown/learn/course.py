@@ -154,7 +154,11 @@ class Course:
         )
         if not self._fall_short and known_pixels(scenes) > (1 - _UNLABELLED) * imaged:
             return None
-        teacher = self._survey.teacher.adapted(fitting, *ADAPTING, self.threads)
+        before = self._survey.teacher
+        teacher = before.adapted(fitting, *ADAPTING, self.threads)
+        if self.sources.trees.kind == "points":  # a few show too little background, and make it overcount
+            trust = min(label_count(scenes) / FEW, 1)
+            teacher = replace(teacher, weights=before.weights + trust * (teacher.weights - before.weights))
         marker = Marker(self._survey, radii, self.threads, lambda views: self.tick(lesson.VIEW_COST * views))
         marker.all(teacher, int(lesson.VIEWS * (1 if label_count(scenes) < FEW else _FEWER)))
         return marker
