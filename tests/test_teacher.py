@@ -302,8 +302,9 @@ def test_the_backbone_is_that_of_transformers():
     from transformers import Dinov2Config, Dinov2Model
 
     tensors = load_file(download.model_file(None, False))
-    model = Dinov2Model(Dinov2Config(hidden_size=384, num_attention_heads=6, image_size=518)).eval()
-    model.load_state_dict({name: torch.from_numpy(value) for name, value in tensors.items()})
+    Dinov2Config(hidden_size=384, num_attention_heads=6, image_size=518).save_pretrained("model")
+    shutil.copy(download.model_file(None, False), "model/model.safetensors")
+    model = Dinov2Model.from_pretrained("model").eval()
     picture = (pixels()[:, :224, :224] / 255).astype("f4")
     normal = (picture - np.reshape([0.485, 0.456, 0.406], (3, 1, 1))) / np.reshape(
         [0.229, 0.224, 0.225], (3, 1, 1)

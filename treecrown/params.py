@@ -85,7 +85,7 @@ class Weights:
         The edge term leads, since its place does not depend on how bright a crown's middle is.
         """
         edges = replace(self, edge_level=0.12, bias=0.3, gradient=10.0, gradient_scale=0.1, smoothing=0.0)
-        return replace(edges, lam=0.25, alpha=0.625, duration=0.16, score=(1.6, *self.score[1:]))
+        return replace(edges, lam=0.25, alpha=0.625, duration=0.16, score=(1.35, *self.score[1:]))
 
     def for_texture(self) -> "Weights":
         """The usual settings for the classifier of params format 1."""

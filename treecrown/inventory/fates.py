@@ -156,4 +156,5 @@ def _judged(evidence: Evidence, source: np.ndarray, status: np.ndarray) -> np.nd
     own, other = np.where((source == FELLED)[:, None], evidence.signals, evidence.signals[:, ::-1]).T
     change = _change(evidence)
     absent = (other < _ABSENT) & (own > _REAL) & (change > _CHANGED)
-    return np.select([absent, (other > _PRESENT) | (change < _UNCHANGED)], [source, STANDING], status)
+    present = (other > _PRESENT) | ((own > _REAL) & (change < _UNCHANGED))
+    return np.select([absent, present], [source, STANDING], status)

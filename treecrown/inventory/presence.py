@@ -155,12 +155,8 @@ def _against_standing(
 ) -> Evidence:
     """Where next to nothing stands, as after a clear cut, usual values take the standing trees' place."""
     bands = moves.shape[1]
-    spread, usual_signal, usual_likeness, scatter = (
-        0.05**2 * np.eye(bands),
-        np.full(2, 0.9),
-        0.7,
-        _LEAST_SCATTER,
-    )
+    spread, usual_signal = 0.05**2 * np.eye(bands), np.full(2, 0.9)
+    usual_likeness, scatter = 0.9, _LEAST_SCATTER
 
     def distances() -> np.ndarray:
         return np.sqrt(np.einsum("ni,ij,nj->n", moves, np.linalg.inv(spread), moves) / bands)
