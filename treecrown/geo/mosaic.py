@@ -12,7 +12,7 @@ import shapely
 
 from treecrown.errors import TreecrownError
 from treecrown.geo.features import shared_bands
-from treecrown.geo.ground import Ground, lon_lat, move_points, same_crs
+from treecrown.geo.ground import Ground, extent, lon_lat, move_points, same_crs
 from treecrown.geo.raster import Raster
 
 
@@ -145,8 +145,7 @@ class Mosaic:
 
     def bounds_near(self, shape: shapely.Geometry) -> np.ndarray:
         """The bounds of the rasters that touch ``shape``."""
-        near = self.outlines[self._index.query(shape, "intersects")]
-        return shapely.total_bounds(near) if len(near) else np.full(4, np.nan)
+        return extent(self.outlines[self._index.query(shape, "intersects")])
 
     def tiles(self, grid: Grid, side: int) -> list[Box]:
         """The squares of the grid that hold part of a raster, row by row."""

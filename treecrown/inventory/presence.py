@@ -165,7 +165,8 @@ def _against_standing(
         steady = standing
         for _ in range(4):  # a few are felled trees with a false crown in their place
             spread = np.cov(moves[steady].T) + 0.03**2 * np.eye(bands)
-            steady = standing & (distances() < max(2.5, np.median(distances()[standing]) * 1.01))
+            far = distances()
+            steady = standing & (far < max(2.5, np.median(far[standing]) * 1.01))
         usual_signal = np.median(signals[standing], axis=0).clip(0.3, None)
         low, usual_likeness = np.percentile(likeness[standing], (25, 50))
         scatter = max((usual_likeness - low) / 0.675, _LEAST_SCATTER)

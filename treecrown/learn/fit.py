@@ -87,7 +87,7 @@ class Fit:
         if likelihood != "gaussian":
             unbeatable = likelihood == "auto" and self._is_unbeatable(params)
             marker = None if unbeatable and self.count >= FEW else ask(self.fitting)
-            marked = self._beside(marker.labelled() if marker else [])
+            marked = self._beside(marker.labelled()) if marker and unbeatable else []
             if unbeatable and (not label_count(marked) or gaussians_suffice(marked, params, self.threads)):
                 log.info("Chose the gaussian likelihood: it leaves no room for better.")
             else:

@@ -17,9 +17,7 @@ from treecrown.model.likelihood import Maps
 from treecrown.model.seeds import find_seeds
 from treecrown.params import WORKING_RADIUS, Weights
 
-WEIGHTS = replace(
-    Weights().for_student(), bias=0.15, gradient=0.6, seed_spacing=0.6, seed_threshold=0.05, min_score=0.0
-)
+WEIGHTS = replace(Weights().for_student(), gradient=0.6, seed_spacing=0.6, seed_threshold=0.05, min_score=0.0)
 # Two seeds are one tree if the chance of a centre between them stays above this share of the weaker one's.
 # Above the second, they may be.
 _ONE, _MAYBE_ONE = 0.8, 0.4
