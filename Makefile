@@ -13,7 +13,7 @@ test: .venv/dev
 	$(BIN)/pytest -q -n 2
 
 test-teacher: .venv/training
-	$(BIN)/python -c 'from treecrown.learn.download import model_file; model_file(None, True)'
+	$(BIN)/python -c 'from treecrown.evidence.download import model_file; model_file(None, True)'
 	$(BIN)/pytest -q -n 2 -m teacher
 
 lint: .venv/dev
@@ -37,7 +37,7 @@ else
 endif
 
 model: .venv/training
-	$(if $(DATA),,$(error Name the folder that holds neon/learn and urban/learn: make model DATA=folder))
+	$(if $(DATA),,$(error Name the folder that holds neon, neon_wide, idtrees and urban: make model DATA=folder))
 	$(BIN)/python -m training "$(DATA)"
 
 clean:

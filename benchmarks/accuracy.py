@@ -17,9 +17,9 @@ import treecrown
 from benchmarks import doubts, intervals, watershed
 from benchmarks.common import TREECROWN, measure, print_table
 from benchmarks.stands import write_layer
-from treecrown.geo.ground import centres
-from treecrown.geo.labels import read_trees
+from treecrown.ground import centres
 from treecrown.inventory.evaluate import Evaluation
+from treecrown.layers.labels import read_trees
 from treecrown.params import Gaussians, Params
 
 LEARNT = {

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 import shapely
 
-from treecrown.geo.ground import centres
-from treecrown.geo.labels import read_trees
-from treecrown.inventory.layers import inside, read_crowns
+from treecrown.ground import centres
+from treecrown.inventory.crowns import inside, read_crowns
+from treecrown.layers.labels import read_trees
 
 HEADER = ("Tiles", "Number", "Miscounted", "Mean count error")
 # A tile is miscounted if it is off by more than this share, and by more than so many trees.

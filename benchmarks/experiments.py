@@ -8,20 +8,22 @@ import numpy as np
 import shapely
 from scipy import ndimage
 
-from treecrown.geo.ground import parse_crs
-from treecrown.geo.mosaic import Box, Grid
-from treecrown.geo.shapefile import Field
-from treecrown.geo.writers import write_raster, write_shapes
+from treecrown.contour import scoring
+from treecrown.contour.detect import detect
+from treecrown.contour.likelihood import gaussian_maps
+from treecrown.contour.prior import Prior
+from treecrown.contour.single import evolve_single
+from treecrown.evidence.maps import maps_for
+from treecrown.evidence.views import Imagery
+from treecrown.ground import parse_crs
+from treecrown.imagery.mosaic import Box, Grid
 from treecrown.inventory import matching
-from treecrown.learn.fit import TRIALS
+from treecrown.layers.shapefile import Field
+from treecrown.layers.writers import write_raster, write_shapes
+from treecrown.learn.gaussians import TRIALS
 from treecrown.learn.intensities import learn_gaussians
 from treecrown.learn.scenes import Scene, paint
 from treecrown.learn.tuning import tune
-from treecrown.model import scoring
-from treecrown.model.detect import detect, maps_for
-from treecrown.model.likelihood import gaussian_maps
-from treecrown.model.prior import Prior
-from treecrown.model.single import evolve_single
 from treecrown.params import WORKING_RADIUS, Gaussians, Params, Weights
 
 SIDE = 128
@@ -100,11 +102,11 @@ def noise_scene(seed: int, decibels: float) -> Scene:
     small = image.repeat(5, axis=0).repeat(5, axis=1).reshape(side, 8, side, 8).mean(axis=(1, 3))
     labels = shapely.transform(large, lambda points: (points + 0.5) * side / SIDE - 0.5 + 8)
     cover = np.pad(np.ones_like(small), 8)
-    place = Grid(None, 1, 1), Box(0, 0, *cover.shape)
-    return Scene({"gray": np.pad(small, 8, "symmetric")}, cover, labels, "polygons", cover > 0, *place)
+    place = Grid(None, 1, 1), Box(0, 0, *cover.shape), Imagery((), (), ()), 0.0
+    return Scene({"gray": np.pad(small, 8, "symmetric")}, cover, *place, labels, "polygons", cover > 0)
 
 
-def learn_noise(method: str, decibels: float, scenes: int = 20, trials: int = TRIALS["gaussian"]) -> Params:
+def learn_noise(method: str, decibels: float, scenes: int = 20, trials: int = TRIALS) -> Params:
     """Parameters from scenes that are not those of ``noise_errors``."""
     learning = [noise_scene(1000 + n, decibels) for n in range(scenes)]
     [gaussians] = learn_gaussians(learning, ["gray"])
@@ -113,7 +115,7 @@ def learn_noise(method: str, decibels: float, scenes: int = 20, trials: int = TR
 
 
 def crowns_in(scene: Scene, params: Params) -> np.ndarray:
-    found = detect(maps_for(scene.bands, params), scene.cover, params.method, params.weights)
+    found = detect(maps_for(scene, params), scene.cover, params.method, params.weights)
     return found.rings.polygons()[scoring.accepted(found.traits, params.weights)]
 
 

@@ -15,7 +15,7 @@ import treecrown
 from benchmarks import stands
 from benchmarks.common import print_table
 from treecrown.example.plantation import plantation
-from treecrown.geo.labels import read_trees
+from treecrown.layers.labels import read_trees
 
 # Each stand's pixel in metres, and its plantation's options.
 _AREAS = {

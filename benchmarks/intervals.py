@@ -4,11 +4,11 @@ from pathlib import Path
 
 import numpy as np
 
-from treecrown.geo.ground import centres
-from treecrown.geo.labels import read_trees
-from treecrown.inventory.estimator import estimate, inclusion
-from treecrown.inventory.layers import inside, read_crowns
-from treecrown.inventory.plots import Frame
+from treecrown.ground import centres
+from treecrown.inventory.check.estimator import estimate, inclusion
+from treecrown.inventory.check.plots import Frame
+from treecrown.inventory.crowns import inside, read_crowns
+from treecrown.layers.labels import read_trees
 
 HEADER = ("Crowns", "Count error", "Interval holds", "Median width", "Plots alone: holds", "width")
 
@@ -26,12 +26,22 @@ def coverage(crowns: Path, labels: Path, samples: int = 1000, plots: int = 40) -
                 inside(trees, plot.shape).sum(),
                 inside(ours, plot.shape).sum(),
                 plot.shape.area,
+                (plot.shape & frame.blank).area,
             )
-        true, counted, areas = np.array([answers[id(plot.shape)] for plot in drawn]).T
+        true, counted, areas, blanks = np.array([answers[id(plot.shape)] for plot in drawn]).T
         included = inclusion(np.array([plot.chance for plot in drawn]), sum(plot.draws for plot in drawn))
         intervals.append(
             [
-                estimate(true, use * counted, areas, included, use * len(ours), found.footprint.area)
+                estimate(
+                    true,
+                    use * counted,
+                    areas,
+                    included,
+                    use * len(ours),
+                    found.footprint.area,
+                    use * blanks,
+                    use * frame.blank.area,
+                )
                 for use in (1, 0)
             ]
         )

@@ -16,9 +16,9 @@ from benchmarks import stands
 from benchmarks.common import TREECROWN, measure, print_table
 from treecrown.example.plantation import plantation
 from treecrown.formats.record import read_record, record_path
-from treecrown.geo.ground import parse_crs
-from treecrown.geo.shapefile import Field
-from treecrown.geo.writers import Batch, write_rings
+from treecrown.ground import parse_crs
+from treecrown.layers.shapefile import Field
+from treecrown.layers.writers import Batch, write_rings
 from treecrown.rings import Rings
 from treecrown.util.files import checksum
 

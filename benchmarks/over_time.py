@@ -20,12 +20,12 @@ import treecrown
 from benchmarks import stands
 from benchmarks.common import print_table
 from treecrown.example.plantation import plantation
-from treecrown.geo.ground import centres
-from treecrown.geo.labels import read_trees
+from treecrown.ground import centres
 from treecrown.inventory import matching
-from treecrown.inventory.fates import FELLED, STATUSES, fates_of
-from treecrown.inventory.gaps import Planting
-from treecrown.inventory.layers import inside, read_crowns
+from treecrown.inventory.change.statuses import FELLED, STATUSES, fates_of
+from treecrown.inventory.crowns import inside, read_crowns
+from treecrown.inventory.gaps.run import Planting
+from treecrown.layers.labels import read_trees
 
 _SHIFT, _FELLED = np.array([3.0, -2.0]), 0.15
 # Groves whose labels have a neighbour at a steady distance are the regular ones: this is the most spread.

@@ -5,11 +5,11 @@ from pathlib import Path
 import numpy as np
 import shapely
 
+from treecrown.contour.filters import blur
 from treecrown.example.plantation import plantation
-from treecrown.geo.ground import parse_crs
-from treecrown.geo.shapefile import Field
-from treecrown.geo.writers import write_raster, write_shapes
-from treecrown.model.filters import blur
+from treecrown.ground import parse_crs
+from treecrown.layers.shapefile import Field
+from treecrown.layers.writers import write_raster, write_shapes
 
 CRS, CORNER = "EPSG:25832", (500_000.0, 6_000_000.0)
 AGES = (0.8, 2.2, 5.5)

@@ -6,24 +6,25 @@ import numpy as np
 from scipy import ndimage
 from skimage.feature import peak_local_max
 from skimage.segmentation import watershed
-
-from treecrown.geo.delivery import open_delivery
-from treecrown.geo.features import shared_bands
-from treecrown.geo.labels import read_trees
-from treecrown.geo.mosaic import Mosaic, common_crs, form_mosaics
-from treecrown.geo.raster import Reading
-from treecrown.geo.reader import read_block
-from treecrown.geo.shapefile import Field
-from treecrown.geo.writers import write_shapes
 from treecrown.learn.fit import TRIALS
+
+from treecrown.contour.detect import BEYOND, Candidates
+from treecrown.contour.likelihood import Maps
+from treecrown.contour.outline import shape_of, trace
+from treecrown.evidence.maps import bands_needed, maps_for
+from treecrown.imagery.delivery import open_delivery
+from treecrown.imagery.features import shared_bands
+from treecrown.imagery.mosaic import Mosaic, common_crs, form_mosaics
+from treecrown.imagery.raster import Reading
+from treecrown.imagery.reader import read_block
+from treecrown.layers.labels import read_trees
+from treecrown.layers.shapefile import Field
+from treecrown.layers.writers import write_shapes
 from treecrown.learn.region import labelled_region
 from treecrown.learn.scenes import label_count, read_scenes
 from treecrown.learn.search import Axis, Point, maximise
 from treecrown.learn.trial import Trial
 from treecrown.learn.tuning import affordable
-from treecrown.model.detect import BEYOND, Candidates, bands_needed, maps_for
-from treecrown.model.likelihood import Maps
-from treecrown.model.outline import shape_of, trace
 from treecrown.params import TRAITS, WORKING_RADIUS, Params, Weights
 from treecrown.rings import Rings
 from treecrown.util.threads import learning_threads
@@ -77,7 +78,7 @@ def run(data: Path, params: Params, output: Path, use_centres: bool) -> None:
     scenes = read_scenes(mosaics, trees.shapes, trees.kind, names, params.radius)
     with learning_threads() as threads:
         scenes = affordable(labelled_region(scenes, threads, lambda: None))
-    maps = [maps_for(scene.bands, params) for scene in scenes]
+    maps = [maps_for(scene, params) for scene in scenes]
 
     def merit(point: Point) -> float:
         found = [crowns(m, scene.cover, point, use_centres) for m, scene in zip(maps, scenes, strict=True)]

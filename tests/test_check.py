@@ -14,9 +14,9 @@ import treecrown
 from benchmarks.intervals import coverage
 from tests.builders import PARAMS, cli, on_map, raster, read, refused, square, stand, vector
 from treecrown.example.plantation import plantation
-from treecrown.geo.ground import Ground
-from treecrown.inventory.estimator import estimate, inclusion
-from treecrown.inventory.plots import Frame
+from treecrown.ground import Ground
+from treecrown.inventory.check.estimator import estimate, inclusion
+from treecrown.inventory.check.plots import Frame
 
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
 OFFLINE = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
@@ -53,7 +53,7 @@ def test_the_interval_corrects_a_count_that_is_too_low(run):
     result = cli("stats", "out.shp", "--check", "plots.gpkg", "--labels", "truth.shp", "--format", "json")
     [row] = json.loads(result.stdout)
     assert (
-        list(row)[:12] == list(vars(run.rows[0]))
+        [*list(row)[:12], list(row)[-1]] == list(vars(run.rows[0]))
         and row["plots"] == 40
         and "more plots would reach ±5 %" in result.stderr
     )
@@ -67,7 +67,7 @@ def test_the_interval_holds_the_truth(run):
     _, holds, width, _, alone = (
         float(text.strip("± %")) for text in coverage(run.output, Path("truth.shp"), 200)
     )
-    assert holds >= 93 and width < 1.15 * alone  # on so even a stand, wrong crowns can only do little harm
+    assert holds >= 93 and width < alone
 
 
 @given(st.integers(0, 10_000))

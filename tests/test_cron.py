@@ -31,7 +31,7 @@ from tests.builders import (
 )
 from treecrown.batch import compute
 from treecrown.batch.workspace import workspace_for
-from treecrown.geo import shapefile
+from treecrown.layers import shapefile
 
 COMMAND = [sys.executable, "-m", "treecrown"]
 GAUSSIAN = ["--likelihood", "gaussian"]

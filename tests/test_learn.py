@@ -24,14 +24,15 @@ from tests.builders import (
     truth,
     vector,
 )
-from treecrown.learn import fit
+from treecrown.learn import distilling, gaussians, lesson
 
 PLOT = on_map(shapely.box(20, 20, 95, 95))
 
 
 @pytest.fixture(autouse=True)
 def _short_search(monkeypatch):
-    monkeypatch.setattr(fit, "TRIALS", {"gaussian": 15, "texture": 6})
+    monkeypatch.setattr(gaussians, "TRIALS", 15)
+    monkeypatch.setattr(lesson, "NETWORK_TRIALS", 6)
 
 
 def in_plot():
@@ -82,7 +83,7 @@ def test_boxes_and_points_over_several_rasters(tile, draw):
 
 
 def test_texture_from_few_labels_is_repeatable_and_carries_over(monkeypatch):
-    monkeypatch.setattr(fit, "STEPS", (300, 900))
+    monkeypatch.setattr(distilling, "STEPS", (300, 900))
     raster("tile.tif", pixels("rgbn"))
     labels = vector("labels.shp", in_plot())
     for name in ("a.toml", "b.toml"):
@@ -109,7 +110,7 @@ def test_a_plot_of_small_trees_does_not_set_the_radius_alone():
 
 @pytest.mark.teacher
 def test_the_teacher_teaches_trees_of_a_colour_that_the_plot_lacks(monkeypatch):
-    monkeypatch.setattr(fit, "STEPS", (300, 900))
+    monkeypatch.setattr(distilling, "STEPS", (300, 900))
     data, (y, x) = pixels(), np.indices((SIZE, SIZE))
     data[1][shapely.contains_xy(shapely.union_all(stand().crowns), x + 0.5, y + 0.5) & (y > 150)] += 110
     raster("tile.tif", data)
@@ -152,7 +153,7 @@ def test_the_reported_score_is_not_a_training_score():
 
 @pytest.mark.parametrize("method", ["single", "classical", "ml"])
 def test_each_method_is_tuned_on_its_own(tile, method, monkeypatch):
-    monkeypatch.setitem(fit.TRIALS, "gaussian", 40)
+    monkeypatch.setattr(gaussians, "TRIALS", 40)
     options = {"method": method, "likelihood": "gaussian", "area": vector("all.shp", [square(0, 0, 130)])}
     params = treecrown.learn_params(vector("labels.shp", truth()), **options).params
     assert params.method == method

@@ -13,9 +13,9 @@ from tests.builders import (
     read,
     truth,
 )
+from treecrown.contour.likelihood import texture_maps
 from treecrown.formats.paramfile import params_text, presets
-from treecrown.model import network
-from treecrown.model.likelihood import texture_maps
+from treecrown.networks import classifier as network
 from treecrown.params import Gaussians, Texture
 
 TEXT = params_text(PARAMS)

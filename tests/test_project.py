@@ -26,6 +26,22 @@ from tests.builders import (
 from treecrown.cli.main import main
 
 PACKAGE = Path(treecrown.__file__).parent
+LAYERS = (
+    *(
+        "version",
+        "errors",
+        "util",
+        "params",
+        "rings",
+        "contour",
+        "alignment",
+        "networks",
+        "ground",
+        "imagery",
+    ),
+    *("layers", "formats", "evidence", "report", "inventory", "learn", "batch", "example", "cli", "__main__"),
+)
+"""Each imports only those before it, so no two import each other."""
 
 
 @pytest.mark.parametrize("command", [[], *([name] for name in main.commands)])
@@ -105,8 +121,9 @@ def test_imports_run_one_way(path):
     names = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
     names |= {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
     ours = {name.split(".")[1] for name in names if name.startswith("treecrown.")}
-    part = path.relative_to(PACKAGE).parts[0]
-    assert part == "geo" or not {name.split(".")[0] for name in names} & {"rasterio", "fiona"}
-    assert part in ("cli", "__main__.py") or "cli" not in ours
-    assert part not in ("model", "geo") or ours <= {part, "errors", "params", "rings", "util"}
-    assert part not in ("report", "inventory", "formats") or not ours & {"learn", "batch"}
+    part = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+    gdal = {name.split(".")[0] for name in names} & {"rasterio", "fiona", "pyogrio"}
+    assert part in ("imagery", "layers", "ground") or not gdal
+    assert part == "__init__" or all(LAYERS.index(other) <= LAYERS.index(part) for other in ours)
+    assert part not in ("contour", "networks") or not ours & {"ground", "imagery", "layers", "formats"}
+    assert part == "cli" or "treecrown" not in names

@@ -36,7 +36,7 @@ from tests.builders import (
 )
 from treecrown.batch import compute
 from treecrown.example.plantation import plantation
-from treecrown.inventory import stats
+from treecrown.inventory.stats import run as stats
 from treecrown.util import compiled
 
 THINNED = plantation(SIZE, felled=0.5)
@@ -210,6 +210,7 @@ def test_an_empty_kernel_cache_is_made_again(monkeypatch, ending):
     compiled.kernel(twice)(1)
     [cached] = Path().rglob(f"*.{ending}")
     cached.write_bytes(b"")
+    compiled._drop_torn.cache_clear()  # as in the next process
     assert compiled.kernel(twice)(21) == 42 and cached.stat().st_size
 
 

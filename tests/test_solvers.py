@@ -7,13 +7,13 @@ from scipy.ndimage import label, map_coordinates
 
 from benchmarks import experiments
 from tests.builders import assert_tidy
-from treecrown.model import front
-from treecrown.model.filters import blur
-from treecrown.model.layered import add_contour_force, evolve_layered
-from treecrown.model.outline import shape_of, trace
-from treecrown.model.prior import Prior
-from treecrown.model.single import add_nonlocal
-from treecrown.model.unet import STUDENT, UNet, packaged
+from treecrown.contour import front
+from treecrown.contour.filters import blur
+from treecrown.contour.layered import add_contour_force, evolve_layered
+from treecrown.contour.outline import shape_of, trace
+from treecrown.contour.prior import Prior
+from treecrown.contour.single import add_nonlocal
+from treecrown.networks.unet import STUDENT, UNet, packaged
 
 
 def prior(radius):

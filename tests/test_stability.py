@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from tests.builders import cli, refused
 from treecrown import stability
-from treecrown.model.prior import Interaction
+from treecrown.contour.prior import Interaction
 
 
 def polygon_energy(result, amplitude, m, n=900):

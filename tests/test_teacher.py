@@ -36,24 +36,23 @@ from tests.builders import (
     truth,
     vector,
 )
-from treecrown.learn import download, lesson
-from treecrown.learn.teacher import Teacher, View
-from treecrown.model.backbone import Backbone
-from treecrown.model.scales import merged
+from treecrown.batch import teaching
+from treecrown.contour.scales import merged
+from treecrown.evidence import download
+from treecrown.learn import distilling, lesson
+from treecrown.networks.backbone import Backbone
+from treecrown.networks.teacher import TURNS
 from treecrown.rings import Rings
 from treecrown.util.files import checksum
-
-
-class StandIn(Teacher):
-    name = "stand-in"
 
 
 @pytest.fixture
 def lessons(monkeypatch):
     """How often a teacher was called."""
     calls = []
-    monkeypatch.setattr(Teacher, "available", lambda *_: calls.append(1) or StandIn.packaged())
-    monkeypatch.setattr(lesson, "STEPS", 150)
+    monkeypatch.setattr(teaching, "available_teacher", lambda *_: calls.append(1) or download.stand_in())
+    monkeypatch.setattr(lesson, "name_of", lambda _: "stand-in")
+    monkeypatch.setattr(distilling, "STEPS", (150, 150))
     return calls
 
 
@@ -105,7 +104,7 @@ def test_an_even_plantation_gets_the_papers_gaussians_and_a_params_file(tile, le
 def test_the_network_sees_into_a_clouds_shadow_and_is_the_same_each_time(lessons):
     trees = stands.clouded(Path("cloud.tif"), 300)
     for name, jobs in (("a", 1), ("b", 3)):
-        run = treecrown.segment("cloud.tif", f"{name}.shp", likelihood="texture", jobs=jobs)
+        run = treecrown.segment("cloud.tif", f"{name}.shp", likelihood="auto", jobs=jobs)
     assert (
         record("a.shp")["parameters"]["likelihood"] == "texture" and agreement(read("a.shp")[0], trees) > 0.97
     )
@@ -287,12 +286,11 @@ def test_eight_bit_products_stay_near_the_exact_features():
     assert exact.shape == (1152, 4, 4) and 0 < np.abs(quick - exact).mean() < 0.05
 
 
-@pytest.mark.parametrize("turn", range(8))
+@pytest.mark.parametrize("turn", TURNS)
 def test_a_view_turns_back(turn):
-    array, view = np.arange(32).reshape(2, 4, 4), View(0, 0, turn)
-    assert (view.turned_back(view.turned(array)) == array).all() and (view.turned(array) == array).all() == (
-        turn == 0
-    )
+    array = np.arange(32).reshape(2, 4, 4)
+    assert (turn.undone(turn.of(array)) == array).all()
+    assert (turn.of(array) == array).all() == (turn == TURNS[0])
 
 
 @pytest.mark.teacher

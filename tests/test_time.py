@@ -33,10 +33,10 @@ from tests.builders import (
     truth,
     vector,
 )
+from treecrown.alignment import local_shifts
 from treecrown.example.plantation import plantation
-from treecrown.geo.ground import centres
+from treecrown.ground import centres
 from treecrown.inventory.matching import f1
-from treecrown.inventory.shift import local_shifts
 
 LATER = plantation(SIZE, felled=0.15, growth=1.06)
 

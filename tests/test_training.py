@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from treecrown.learn.download import model_file
+from treecrown.evidence.download import model_file
 
 pytestmark = pytest.mark.teacher
 
@@ -15,7 +15,6 @@ def test_training_is_seeded_and_resumes_to_the_same_weights(monkeypatch, name):
     from training import examples, pretrain
 
     monkeypatch.setattr(examples, "SCENES", 1)
-    monkeypatch.setattr(pretrain, "_MIX", (("rendered",), ("rendered",)))
     monkeypatch.setattr(pretrain, "_SAVED_EVERY", 2)
     for folder in map(Path, "ab"):
         folder.mkdir()

@@ -1,4 +1,4 @@
-"""Scenes without a tree that have blobs, grain or corners of a crown's size: noise, roofs and crops."""
+"""Scenes without a tree that have blobs, grain or corners of a crown's size: noise, roofs, crops and grass."""
 
 import numpy as np
 
@@ -12,8 +12,8 @@ f32 = np.float32
 def barren(rng: Random, side: int, radius: float) -> Scene:
     base = (soil_colour(rng) if rng.random() < 0.6 else leaf_colour(rng)).astype(f32)
     image = base * np.exp(field(rng, side, log_uniform(rng, 1.5, 40)) * f32(rng.uniform(0, 0.1)))[..., None]
-    (_noise, _noise, _roofs, _roofs, _crop)[rng.integers(5)](rng, image, min(radius, 40))
-    return Scene(image, np.zeros((side, side), np.int32), np.empty(0), np.ones((side, side, 3), f32))
+    (_noise, _noise, _roofs, _roofs, _crop, _crop, _sward)[rng.integers(7)](rng, image, min(radius, 40))
+    return Scene.exact(image, np.zeros((side, side), np.int32), np.empty(0))
 
 
 def _noise(rng: Random, image: np.ndarray, radius: float) -> None:
@@ -47,3 +47,13 @@ def _crop(rng: Random, image: np.ndarray, radius: float) -> None:
     rows = np.sin((x * np.cos(angle) + y * np.sin(angle)) / max(radius * rng.uniform(0.06, 0.6), 0.8))
     rows += field(rng, side, log_uniform(rng, 2, 12)) * f32(rng.uniform(0, 0.4)) + rng.uniform(-0.5, 0.5)
     image += (leaf_colour(rng) * rng.uniform(1, 1.8) - image) * (0.5 + 0.5 * np.tanh(3 * rows))[..., None]
+
+
+def _sward(rng: Random, image: np.ndarray, radius: float) -> None:
+    """A lawn, a meadow or a closed crop: as green as a forest, but flat."""
+    side = len(image)
+    image[:] = leaf_colour(rng) * rng.uniform(1, 2)
+    for size in (1.2, log_uniform(rng, 2, 8), log_uniform(rng, 8, 3 * radius + 9)):
+        stretch = rng.uniform(2, 30) if rng.random() < 0.3 else 1
+        tint = (rng.uniform(0, 0.13) * rng.normal(1, 0.3, 4)).astype(f32)
+        image *= np.exp(field(rng, side, size, stretch)[..., None] * tint)

@@ -9,7 +9,7 @@ import numpy as np
 
 from training.noise import Random, blurred, field, log_uniform
 from training.scene import CROP
-from treecrown.model.planes import COLOURS
+from treecrown.networks.planes import COLOURS
 
 f32 = np.float32
 _BAND_SETS = {"rgb": 0.38, "rgbn": 0.22, "rgn": 0.2, "rg": 0.08, "n": 0.06, "grey": 0.06}
@@ -19,7 +19,7 @@ def photograph(rng: Random, image: np.ndarray, rendered: bool) -> dict[str, np.n
     """Some bands of ``image`` as one camera gives them, at the same size."""
     side, strength = len(image), 1.0 if rendered else 0.5
     native = side
-    if rng.random() < (0.9 if rendered else 0.45):
+    if rng.random() < (0.7 if rendered else 0.4):
         native = min(int(CROP * log_uniform(rng, 0.55, 4)), side)
         image = cv2.resize(image, (native, native), interpolation=cv2.INTER_AREA)
     if rng.random() < 0.15:  # a cloud's shadow, or a seam between flights
@@ -38,6 +38,9 @@ def photograph(rng: Random, image: np.ndarray, rendered: bool) -> dict[str, np.n
         colour = blurred(colour, log_uniform(rng, 0.4, 2.5))
     colour *= np.exp(rng.normal(-0.15, 0.4) * strength + rng.normal(0, 0.2, len(mean))).astype(f32)
     spread = light.std() + f32(0.02)
+    if len(mean) == 4 and rng.random() < 0.3:  # pan-sharpened NIR is flat and soft, so shadows look leafy
+        colour[..., 3] = blurred(colour[..., 3] * f32(rng.uniform(0.2, 1)), log_uniform(rng, 0.5, 4))
+        colour[..., 3] -= light * f32(rng.uniform(0, 0.7))
     for band in (0, 2, 3)[: len(mean) - 1]:
         colour[..., band] += light * f32(rng.normal(0, 0.1 * strength))
         colour[..., band] += field(rng, native, log_uniform(rng, 1.5, 20)) * f32(
@@ -60,6 +63,8 @@ def photograph(rng: Random, image: np.ndarray, rendered: bool) -> dict[str, np.n
         image = np.minimum(
             image, np.percentile(image[::4, ::4], rng.uniform(90, 100), axis=(0, 1)).astype(f32)
         )
+    if rng.random() < 0.15 * strength:  # a sensor's noise, each band its own
+        image += rng.standard_normal(image.shape, f32) * f32(image.mean() * rng.uniform(0.02, 0.16))
     if native < side:
         image = cv2.resize(image, (side, side))
     return _some_bands(rng, dict(zip(COLOURS, np.moveaxis(image, 2, 0), strict=False)))

@@ -1,6 +1,8 @@
 """Pools of examples on disk, in seeded shards that are each made once."""
 
-from functools import cache
+import re
+from collections.abc import Iterator
+from functools import cache, lru_cache
 from pathlib import Path
 
 import cv2
@@ -11,24 +13,25 @@ from training import real
 from training.camera import photograph
 from training.noise import Random, log_uniform
 from training.render import render
-from training.scene import CROP, FINE, Scene, cut
-from treecrown.model.backbone import Backbone
-from treecrown.model.planes import picture_of, planes_of
+from training.scene import CROP, FINE, Example, Scene, cut, shrunk
+from treecrown.networks.backbone import Backbone
+from treecrown.networks.planes import Bands, planes_of
+from treecrown.networks.teacher import features_of, true_colour
+from treecrown.params import WORKING_RADIUS
 from treecrown.util.files import replacing
 
-SOURCES = ("rendered", *real.SETS)
+SOURCES = ("rendered", *real.FOLDERS)
 SCENES = 100
-"""Rendered for a shard. Each gives the head four examples and the student twelve."""
+"""Drawn for a shard."""
 FEATURE_STEP = np.float32(1 / 16)
 """Features are stored as bytes, in steps of this."""
-_EACH = {"head": 4, "student": 12}
-# A working pixel in each source's own pixels: the usual size, its spread, and the extremes.
-_PIXELS = {
-    "rendered": (FINE, 0.12, FINE, FINE),
-    "neon": (4.3, 0.3, 1.0, 14.0),
-    "urban": (1.0, 0.25, 0.4, 5.0),
-}
-_real_scenes = cache(real.scenes)
+_EACH = 4
+"""Examples that a scene gives the head. The student gets those, and as many more."""
+# How far real scenes are zoomed from their crowns' own size: usually, and in a share of them, at most.
+_ZOOM, _WIDE, _WIDE_ZOOM = 0.33, 0.15, (0.22, 4.0)
+# In each source's pixels, for scenes with too few trees to tell.
+_USUAL_RADIUS = {"neon": 30, "urban": 5, "idtrees": 25, "neon_wide": 25}
+_real_scenes = lru_cache(maxsize=1)(real.scenes)
 
 
 @cache
@@ -40,41 +43,46 @@ def shard_path(work: Path, source: str, number: int, part: str) -> Path:
     return work / f"{source}-{number}-{part}.npy"
 
 
-def make_shard(data: Path, model: Path, work: Path, source: str, number: int) -> None:
+def make_shard(data: Path, model: Path, work: Path, source: str, number: int, held_out: str = "") -> None:
+    """``held_out`` is a regular expression for the names of rasters that take no part."""
     if shard_path(work, source, number, "student").exists():
         return
     cv2.setNumThreads(1)
     rng = np.random.default_rng([2, SOURCES.index(source), number])
     parts: dict[str, list[np.ndarray]] = {"features": [], "head": [], "student": []}
-    for n in range(SCENES):
-        if source == "rendered":
-            scene = render(number * SCENES + n)
-        else:
-            scenes = _real_scenes(data, source)
-            odds = np.sqrt([len(scene.radii) + 2 for scene in scenes])
-            scene = scenes[rng.choice(len(scenes), p=odds / odds.sum())]
-        for _ in range(_EACH["head"]):
-            bands, truth = _example(rng, scene, source, int(CROP * FINE))
-            features = _backbone(model)(picture_of(bands, rng.uniform(0.1, 0.7)))
+    for scene in _scenes(rng, data, source, number, held_out):
+        for _ in range(_EACH):
+            bands, example = _example(rng, scene, source, int(CROP * FINE))
+            features = features_of(_backbone(model), true_colour(bands), example.cover, rng.uniform(0.1, 0.5))
             parts["features"].append(np.rint(features / FEATURE_STEP).clip(-127, 127).astype(np.int8))
-            parts["head"].append(truth.astype(np.float16))
-        parts["student"] += [
-            _with_planes(*_example(rng, scene, source, 2 * CROP)) for _ in range(_EACH["student"])
-        ]
+            parts["head"].append(_planes_and_truth(true_colour(bands), example))
+            parts["student"].append(_planes_and_truth(bands, example))
+            parts["student"].append(_planes_and_truth(*_example(rng, scene, source, 2 * CROP)))
     for part, arrays in parts.items():
         with replacing(shard_path(work, source, number, part)) as partial:
             np.save(partial, np.stack(arrays))
 
 
-def _example(rng: Random, scene: Scene, source: str, side: int) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    usual, spread, least, most = _PIXELS[source]
-    pixel = log_uniform(rng, least, most) if rng.random() < 0.2 else usual * np.exp(rng.normal(0, spread))
-    image, truth = cut(rng, scene, pixel, side, turned=rng.random() < 0.6)
-    return photograph(rng, image, source == "rendered"), truth
+def _scenes(rng: Random, data: Path, source: str, number: int, held_out: str) -> Iterator[Scene]:
+    if source == "rendered":
+        yield from map(render, range(number * SCENES, (number + 1) * SCENES))
+        return
+    scenes = [s for name, s in _real_scenes(data, source).items() if not re.fullmatch(held_out, name)]
+    odds = np.sqrt([len(scene.radii) + 2 for scene in scenes])
+    yield from (scenes[n] for n in rng.choice(len(scenes), SCENES, p=odds / odds.sum()))
 
 
-def _with_planes(bands: dict[str, np.ndarray], truth: np.ndarray) -> np.ndarray:
-    small = {
-        name: cv2.resize(band, (CROP, CROP), interpolation=cv2.INTER_AREA) for name, band in bands.items()
-    }
-    return np.concatenate([planes_of(small), truth]).astype(np.float16)
+def _example(rng: Random, scene: Scene, source: str, side: int) -> tuple[Bands, Example]:
+    if source == "rendered":  # the renderer varies the size itself
+        pixel = FINE * np.exp(rng.normal(0, 0.15))
+    else:
+        usual = np.median(scene.radii) if len(scene.radii) > 2 else _USUAL_RADIUS[source]
+        zoom = log_uniform(rng, *_WIDE_ZOOM) if rng.random() < _WIDE else np.exp(rng.normal(0, _ZOOM))
+        pixel = usual / WORKING_RADIUS * zoom
+    example = cut(rng, scene, pixel, side)
+    return photograph(rng, example.image, source == "rendered"), example
+
+
+def _planes_and_truth(bands: Bands, example: Example) -> np.ndarray:
+    planes = planes_of({name: shrunk(band, CROP) for name, band in bands.items()}, cover=example.cover)
+    return np.concatenate([planes, example.truth]).astype(np.float16)

@@ -43,4 +43,4 @@ def plain(rng: Random, side: int, radius: float) -> Scene:
     tone *= 1 + field(rng, side, max(radius / 4, 1.2)) * f32(rng.uniform(0, 0.1))
     image = np.where(owner[..., None] > 0, tone[..., None] * leaf, floor[..., None] * soil).astype(f32)
     seen = np.sqrt(np.bincount(owner.ravel(), minlength=len(radii) + 1)[1:] / np.pi)
-    return Scene(image, owner, np.maximum(seen, 0.9 * radii), np.ones((side, side, 3), f32))
+    return Scene.exact(image, owner, np.maximum(seen, 0.9 * radii))

@@ -5,18 +5,21 @@ from pathlib import Path
 import numpy as np
 
 from training.examples import FEATURE_STEP, shard_path
-from treecrown.model.descent import TRUTHS, Batch, Descent, rate_at
-from treecrown.model.planes import PLANES
-from treecrown.model.unet import HEAD, STUDENT, UNet
+from treecrown.networks.descent import Batch, Descent, rate_at
+from treecrown.networks.planes import PLANES, SCALE_PLANE
+from treecrown.networks.unet import HEAD, STUDENT, UNet
 from treecrown.util.files import replacing
 
 f32 = np.float32
 NETS = {"head": HEAD, "student": STUDENT}
-# The sources of the crops of one step.
-_MIX = (("rendered", "rendered", "neon", "urban"), ("rendered", "rendered", "rendered", "neon"))
+_PARTS, _CROPS_A_PART = 2, 4
+MIX = {"rendered": 0.44, "neon_wide": 0.17, "neon": 0.12, "urban": 0.16, "idtrees": 0.11}
+"""Each source's share of the crops. Only rendered stands teach a true outline."""
 _RATE, _DECAY, _SAVED_EVERY = 2.5e-3, 0.15, 250
 _DROPPED = 0.3
 """The share of the features that each example loses."""
+_BLIND = 0.2
+"""The share of the head's examples that lose the image's planes. DINOv2 carries over better than they do."""
 
 
 def pretrain(work: Path, name: str, shards: dict[str, int], steps: int) -> np.ndarray:
@@ -36,30 +39,35 @@ def pretrain(work: Path, name: str, shards: dict[str, int], steps: int) -> np.nd
             )
 
     def batch(step: int, part: int) -> Batch:
-        rng, inputs, truths = np.random.default_rng([3, step, part]), [], []
-        for source in _MIX[part]:
+        rng, examples = np.random.default_rng([3, step, part]), []
+        odds = np.array([MIX[source] for source in shards])
+        for source in rng.choice(list(shards), _CROPS_A_PART, p=odds / odds.sum()):
             shard = rng.integers(shards[source])
             n = rng.integers(len(pools[source, name][shard]))
-            crop = pools[source, name][shard][n].astype(f32)
-            if net is HEAD:
-                kept = (rng.random((net.inputs, 1, 1)) > _DROPPED) * FEATURE_STEP / f32(1 - _DROPPED)
-                inputs.append(pools[source, "features"][shard][n] * kept)
-            else:
-                crop = np.rot90(crop, rng.integers(4), (1, 2))[:, :: rng.choice([1, -1])]
-                gains = np.exp(rng.normal(0, 0.15) + rng.normal(0, 0.1, (PLANES, 1, 1)))
-                inputs.append(crop[:PLANES] * gains.astype(f32))
-            truths.append(crop[-TRUTHS:])
-        return np.stack(inputs, axis=1), np.stack(truths, axis=1)
+            features = pools[source, "features"][shard][n] if net.features else None
+            examples.append(_varied(rng, pools[source, name][shard][n].astype(f32), features))
+        return tuple(np.stack(arrays, axis=1) for arrays in zip(*examples, strict=True))
 
     for step in range(descent.steps, steps):
         descent.step(
-            [lambda s=step, p=part: batch(s, p) for part in range(len(_MIX))], _RATE * rate_at(step, steps)
+            [lambda s=step, p=part: batch(s, p) for part in range(_PARTS)], _RATE * rate_at(step, steps)
         )
         if descent.steps % _SAVED_EVERY == 0 or descent.steps == steps:
             with replacing(saved) as partial:
                 np.savez(partial, weights=descent.weights, moments=descent.moments, steps=descent.steps)
             print(f"{name}: step {descent.steps} of {steps}", flush=True)
     return descent.weights
+
+
+def _varied(rng: np.random.Generator, crop: np.ndarray, features: np.ndarray | None) -> Batch:
+    gains = np.exp(rng.normal(0, 0.15) + rng.normal(0, 0.1, (SCALE_PLANE, 1, 1)))
+    crop[:SCALE_PLANE] *= gains.astype(f32)
+    if features is None:
+        crop = np.rot90(crop, rng.integers(4), (1, 2))[:, :: rng.choice([1, -1])]
+        return crop[:PLANES], crop[PLANES:]
+    crop[:SCALE_PLANE] *= rng.random() > _BLIND
+    kept = (rng.random((len(features), 1, 1)) > _DROPPED) * FEATURE_STEP / f32(1 - _DROPPED)
+    return crop[:PLANES], features * kept, crop[PLANES:]
 
 
 def _initial(net: UNet) -> np.ndarray:

@@ -6,6 +6,7 @@ import numpy as np
 
 from training import trees
 from training.barren import barren
+from training.forest import forest, understorey
 from training.ground import ground, half
 from training.noise import Random, blurred, field, log_uniform
 from training.plain import plain
@@ -25,13 +26,22 @@ def render(seed: int) -> Scene:
         if draw < 0.07
         else log_uniform(rng, 2, 6)
         if draw < 0.19
-        else np.exp(rng.normal(0.05, 0.28))
+        else np.exp(rng.normal(0.03, 0.3))
     )
     radius = FINE * WORKING_RADIUS * size
-    if (kind := rng.random()) < 0.17:
-        return (plain if kind < 0.1 else barren)(rng, SIDE, radius)
+    if (kind := rng.random()) < 0.16:
+        return (plain if kind < 0.08 else barren)(rng, SIDE, radius)
     colour, height, taken = ground(rng, SIDE, radius)
-    foliage = _foliage(rng, ~taken, radius)
+    wooded = np.zeros((SIDE, SIDE), bool)
+    if kind > 0.77:
+        wooded = half(rng, SIDE) & ~taken if rng.random() < 0.2 else ~wooded
+        foliage = forest(rng, wooded, radius)
+        colour[wooded], height[wooded] = (
+            understorey(rng, SIDE, radius)[wooded],
+            radius * rng.uniform(0.5, 2.5),
+        )
+    else:
+        foliage = _foliage(rng, ~taken, radius)
     ball, slope = np.full((SIDE, SIDE), -1, np.int32), np.zeros((SIDE, SIDE, 2), f32)
     floor = height.copy()
     _draw(foliage.balls, height, ball, slope)
@@ -43,8 +53,8 @@ def render(seed: int) -> Scene:
     edge = np.isin(np.arange(len(seen)) + 1, [owner[0], owner[-1], owner[:, 0], owner[:, -1]])
     radii = np.where(edge, np.maximum(seen, 0.9 * foliage.radii), seen)
     doubt = np.concatenate([[False], seen < 0.6 * foliage.radii])[owner]
-    known = (~doubt).astype(f32)
-    return Scene(image, owner, radii, np.dstack([np.ones_like(known), known, known]))
+    known, sure = (~doubt).astype(f32), np.ones((SIDE, SIDE), f32)
+    return Scene(image, owner, radii, np.dstack([sure, known, known, sure]), wooded | (owner > 0))
 
 
 def _foliage(rng: Random, room: np.ndarray, radius: float) -> trees.Foliage:

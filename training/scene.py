@@ -6,13 +6,16 @@ import cv2
 import numpy as np
 
 from training.noise import Random
-from treecrown.model.descent import answers
+from treecrown.networks.descent import answers
+from treecrown.networks.unet import CENTRE, SIZE
 
 f32 = np.float32
 FINE = 3.5
 """The teacher's pixels to a working pixel."""
 CROP = 64
 """The side of an example, in working pixels."""
+_CUT_SHORT = 0.2
+"""The share of the examples in which the imagery is made to end."""
 
 
 class Scene(NamedTuple):
@@ -24,45 +27,77 @@ class Scene(NamedTuple):
     """Each pixel's crown, from 1."""
     radii: np.ndarray
     weights: np.ndarray
-    """How far the crown, centre and size at each pixel are to be trusted."""
+    """How far the crown, centre, size and canopy at each pixel are to be trusted."""
+    canopy: np.ndarray
+    """Where any tree is overhead, also one that has no crown of its own."""
     centres: np.ndarray | None = None
     """Where they are not the middles of the crowns' pixels."""
 
+    @classmethod
+    def exact(cls, image: np.ndarray, owner: np.ndarray, radii: np.ndarray) -> "Scene":
+        return cls(image, owner, radii, np.ones((*owner.shape, 4), f32), owner > 0)
 
-def cut(rng: Random, scene: Scene, pixel: float, side: int, turned: bool) -> tuple[np.ndarray, np.ndarray]:
-    """A random square with working pixels of ``pixel``: its image of ``side`` pixels, and what is true."""
-    angle = rng.uniform(0, 2 * np.pi) if turned else rng.integers(4) * np.pi / 2
-    turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]) * (
-        rng.choice([-1, 1]),
-        1,
-    )
+
+class Example(NamedTuple):
+    image: np.ndarray
+    cover: np.ndarray
+    """Which working pixels are imaged."""
+    truth: np.ndarray
+
+
+def cut(rng: Random, scene: Scene, pixel: float, side: int) -> Example:
+    """A random square with working pixels of ``pixel``. Its image has ``side`` pixels."""
+    angle = rng.uniform(0, 2 * np.pi) if rng.random() < 0.5 else rng.integers(4) * np.pi / 2
+    mirror = np.array([rng.choice([-1, 1]), 1])
+    turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]) * mirror
     size = np.array(scene.owner.shape[::-1])
-    room = np.maximum(size - CROP * pixel * rng.choice([1, 1, 0.7]), 0)
+    room = np.maximum(np.abs(size - CROP * pixel), 4 * pixel)
     middle = (size - 1) / 2 + room * rng.uniform(-0.5, 0.5, 2)
 
-    def view(array: np.ndarray, count: int, flags: int, border: int) -> np.ndarray:
+    def view(array: np.ndarray, count: int, flags: int, border: int = cv2.BORDER_CONSTANT) -> np.ndarray:
         steps = turn * CROP * pixel / count
         place = np.column_stack([steps, middle - steps.sum(axis=1) * (count - 1) / 2])
-        return cv2.warpAffine(
-            array, place, (count, count), flags=flags | cv2.WARP_INVERSE_MAP, borderMode=border
-        )
+        flags |= cv2.WARP_INVERSE_MAP
+        return cv2.warpAffine(array.astype(f32, copy=False), place, (count, count), None, flags, border)
 
     finer = int(np.clip(np.ceil(CROP * pixel / side), 1, 4))
-    image = _shrunk(view(scene.image, side * finer, cv2.INTER_LINEAR, cv2.BORDER_REFLECT), side)
-    owner = view(scene.owner.astype(f32), 2 * CROP, cv2.INTER_NEAREST, cv2.BORDER_CONSTANT).astype(int)
-    weights = view(scene.weights, CROP, cv2.INTER_NEAREST, cv2.BORDER_CONSTANT).transpose(2, 0, 1)
-    y, x = np.indices(owner.shape).reshape(2, -1) / 2 - 0.25
-    area, *sums = (np.bincount(owner.ravel(), v, len(scene.radii) + 1)[1:] for v in (None, x, y))
-    radii, centres = scene.radii / pixel, np.column_stack(sums) / np.maximum(area, 1)[:, None]
-    shown = area / 4 > 0.3 * np.pi * np.minimum(radii, 20) ** 2
-    slivers = np.concatenate([[False], ~shown])[owner[::2, ::2]]
+    image = shrunk(view(scene.image, side * finer, cv2.INTER_LINEAR, cv2.BORDER_REFLECT), side)
+    whole = view(np.ones(scene.owner.shape), CROP, cv2.INTER_NEAREST) > 0
+    cover = _cut_short(rng, whole) if rng.random() < _CUT_SHORT else whole
+    owner = view(scene.owner, 2 * CROP, cv2.INTER_NEAREST).astype(int)
+    in_view = _areas_and_centres(owner, len(scene.radii))[0]
+    owner *= cover.repeat(2, 0).repeat(2, 1)
+    areas, centres = _areas_and_centres(owner, len(scene.radii))
+    # A crown that the imagery's edge cuts is labelled as what is left of it.
+    radii = scene.radii / pixel * np.sqrt(np.maximum(areas / np.maximum(in_view, 1e-9), 0.3))
+    shown = areas > 0.3 * np.pi * np.minimum(radii, 20) ** 2
+    slivers = np.append(False, ~shown)[owner[::2, ::2]]
     if scene.centres is not None:
         centres = (scene.centres - middle) @ turn / pixel + (CROP - 1) / 2
         shown, slivers = (np.abs(centres - CROP / 2) < CROP / 2 + 2).all(axis=1), False
-    truth = answers(owner[::2, ::2], _shrunk((owner > 0).astype(f32), CROP), centres[shown], radii[shown])
-    weights[1:] *= np.where(slivers, f32(0.2), f32(1))
-    return image, np.concatenate([truth, weights])
+    share = shrunk((owner > 0).astype(f32), CROP)
+    canopy = shrunk(view(scene.canopy, 2 * CROP, cv2.INTER_NEAREST), CROP)
+    truth = answers(owner[::2, ::2], share, canopy, centres[shown], radii[shown])
+    weights = view(scene.weights, CROP, cv2.INTER_NEAREST).transpose(2, 0, 1) * cover
+    weights[[CENTRE, SIZE]] *= np.where(slivers, f32(0.2), f32(1))
+    return Example(image, cover, np.concatenate([truth, weights]))
 
 
-def _shrunk(image: np.ndarray, side: int) -> np.ndarray:
+def _areas_and_centres(owner: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """In working pixels, from an ``owner`` of half their size."""
+    y, x = np.indices(owner.shape).reshape(2, -1) / 2 - 0.25
+    pixels, *sums = (np.bincount(owner.ravel(), values, count + 1)[1:] for values in (None, x, y))
+    return pixels / 4, np.column_stack(sums) / np.maximum(pixels, 1)[:, None]
+
+
+def _cut_short(rng: Random, cover: np.ndarray) -> np.ndarray:
+    """``cover`` less what lies beyond one to three straight edges."""
+    y, x = np.indices(cover.shape) - CROP / 2
+    kept, first = cover.copy(), rng.uniform(0, 2 * np.pi) * (rng.random() < 0.4)
+    for angle in first + np.pi / 2 * rng.permutation(4)[: rng.integers(1, 4)]:
+        kept &= x * np.cos(angle) + y * np.sin(angle) < rng.uniform(0, CROP / 2)
+    return kept if kept.sum() > 0.2 * cover.sum() else cover
+
+
+def shrunk(image: np.ndarray, side: int) -> np.ndarray:
     return cv2.resize(image, (side, side), interpolation=cv2.INTER_AREA)

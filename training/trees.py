@@ -7,10 +7,11 @@ from scipy.spatial import KDTree
 
 from training.ground import leaf_colour, soil_colour
 from training.noise import Random, field, log_uniform
+from training.palms import palms
 
 KINDS = ("dome", "cone", "vase", "ragged", "palm", "bare")
 # How common each is, in the wild and in plantations.
-_SHARES = {False: (0.48, 0.32, 0.04, 0.08, 0.03, 0.05), True: (0.25, 0.12, 0.26, 0.3, 0.04, 0.03)}
+_SHARES = {False: (0.44, 0.3, 0.04, 0.08, 0.09, 0.05), True: (0.22, 0.1, 0.2, 0.22, 0.24, 0.02)}
 
 
 class Foliage(NamedTuple):
@@ -22,10 +23,12 @@ class Foliage(NamedTuple):
     """For each tree; 0 for clutter."""
 
 
-def places(rng: Random, side: int, radius: float, planted: bool) -> tuple[np.ndarray, np.ndarray]:
+def places(
+    rng: Random, side: int, radius: float, planted: bool, closed: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
     """The centres and radii of a planted or a natural stand."""
     gap = rng.uniform(1.7 if planted else 1.45, 2.4) if rng.random() < 0.6 else log_uniform(rng, 2.3, 5.5)
-    reach = side / 2 + 2 * radius
+    gap, reach = 0.7 if closed else gap, side / 2 + 2 * radius
     if planted:
         steps = gap * radius * np.array([1, 1 if rng.random() < 0.5 else rng.uniform(1, 2)])
         i, j = np.mgrid[
@@ -70,9 +73,8 @@ def stand(rng: Random, room: np.ndarray, radius: float) -> Foliage:
     stem = log_uniform(rng, 0.1, 1.5) if planted and rng.random() < 0.7 else log_uniform(rng, 0.3, 7)
     for members in (np.flatnonzero(~second), np.flatnonzero(second)):
         kind = str(rng.choice(KINDS, p=_SHARES[planted]))
-        count = int(np.clip(radius * log_uniform(rng, 7, 20), 16, 2500))
-        at, z, size, tone = _crowns(rng, kind, len(members), count)
-        r = radii[members, None]
+        at, z, size, tone = crowns(rng, kind, len(members), radius)
+        r = radii[members, None] * (1.15 if kind == "palm" else 1)  # fronds reach in between each other
         base = stem * np.sqrt(r * radius) * np.exp(rng.normal(0, rng.uniform(0.02, 0.15), r.shape))
         z = z * r + base
         x, y = (
@@ -90,8 +92,14 @@ def stand(rng: Random, room: np.ndarray, radius: float) -> Foliage:
     return Foliage(np.concatenate(balls), colours, radii)
 
 
-def _crowns(rng: Random, kind: str, trees: int, count: int) -> tuple[np.ndarray, ...]:
-    """For crowns of radius 1: each ball's place as a complex number, its height, radius and tone."""
+def crowns(rng: Random, kind: str, trees: int, radius: float) -> tuple[np.ndarray, ...]:
+    """For crowns of radius 1: each ball's place as a complex number, its height, radius and tone.
+
+    ``radius`` is the size in pixels that they will be drawn at.
+    """
+    if kind == "palm":
+        return palms(rng, trees, radius)
+    count = int(np.clip(radius * log_uniform(rng, 7, 20), 16, 2500))
     shape = (trees, count)
     size = np.sqrt(rng.uniform(1.8, 5) / count) * rng.uniform(0.7, 1.3, shape)
     lobes = int(rng.integers(4, 10) if rng.random() < 0.6 else rng.integers(10, 30))
@@ -122,13 +130,13 @@ def _crowns(rng: Random, kind: str, trees: int, count: int) -> tuple[np.ndarray,
             * (1 if kind == "dome" else 0.3)
         )
         z = z + bumps * rng.uniform(0.1, 1.1)
-    else:  # branches or fronds from one stem
-        arms = {"cone": rng.uniform(0.08, 0.5), "palm": 0.06, "bare": rng.uniform(0.1, 0.3)}[kind]
+    else:  # branches from one stem
+        arms = {"cone": rng.uniform(0.08, 0.5), "bare": rng.uniform(0.1, 0.3)}[kind]
         angle = (turn + 2.4 * np.arange(lobes))[:, lobe] + rng.normal(0, arms, shape)
         at = out * rng.uniform(1 - rng.uniform(0, 0.4), 1.1, (trees, lobes))[:, lobe] * np.exp(1j * angle)
         depth = rng.uniform(0.9, 3.5) if kind == "cone" else rng.uniform(0.3, 1)
         z = depth * (1 - out ** (rng.uniform(0.9, 1.8) if kind == "cone" else 2))
-        size = size * {"cone": 1.0, "palm": 0.6, "bare": 0.45}[kind]
+        size = size * {"cone": 1.0, "bare": 0.45}[kind]
     for waves in (2, 3):
         at = at * (
             1

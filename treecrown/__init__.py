@@ -7,21 +7,23 @@ that importing the package, and ``treecrown --help``, cost nothing.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.2.0"
+from treecrown.version import VERSION
+
+__version__ = VERSION
 
 if TYPE_CHECKING:
     from treecrown.batch.run import segment
+    from treecrown.contour.stability import stability
     from treecrown.errors import OutputLockedError, TreecrownError
     from treecrown.example.run import demo
     from treecrown.formats.paramfile import load_params
-    from treecrown.geo.info import info
-    from treecrown.inventory.change import change
-    from treecrown.inventory.check import check
+    from treecrown.imagery.info import info
+    from treecrown.inventory.change.run import change
+    from treecrown.inventory.check.run import check
     from treecrown.inventory.evaluate import evaluate
-    from treecrown.inventory.gaps import gaps
-    from treecrown.inventory.stats import stats
+    from treecrown.inventory.gaps.run import gaps
+    from treecrown.inventory.stats.run import stats
     from treecrown.learn.run import learn_params
-    from treecrown.model.stability import stability
 
 __all__ = [
     "OutputLockedError",
@@ -41,17 +43,17 @@ __all__ = [
 _HOMES = {
     "OutputLockedError": "errors",
     "TreecrownError": "errors",
-    "change": "inventory.change",
-    "check": "inventory.check",
-    "gaps": "inventory.gaps",
+    "change": "inventory.change.run",
+    "check": "inventory.check.run",
+    "gaps": "inventory.gaps.run",
     "demo": "example.run",
     "evaluate": "inventory.evaluate",
-    "info": "geo.info",
+    "info": "imagery.info",
     "learn_params": "learn.run",
     "load_params": "formats.paramfile",
     "segment": "batch.run",
-    "stability": "model.stability",
-    "stats": "inventory.stats",
+    "stability": "contour.stability",
+    "stats": "inventory.stats.run",
 }
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 from treecrown.errors import TreecrownError
 
-LIKELIHOODS = ("auto", "gaussian", "texture")
+LIKELIHOODS = ("auto", "gaussian", "texture", "teacher")
 METHODS = ("layered", "single", "classical", "ml")
 WORKING_RADIUS = 5.0
 """Imagery is resampled so that the typical crown has this radius in pixels."""
@@ -33,7 +33,7 @@ TRAITS = (
     "cut",
     "valley",
 )
-"""What a crown's score is computed from; ``model.scoring`` defines each."""
+"""What a crown's score is computed from; ``contour.scoring`` defines each."""
 
 
 def bands_for(feature: str) -> tuple[str, ...]:
@@ -94,10 +94,14 @@ class Weights:
         return replace(changed, min_score=min(self.min_score, 0.3))
 
     def for_student(self) -> "Weights":
-        """The usual settings for the student's evidence, and for the teacher's."""
+        """The usual settings for the student of params format 2."""
         score = (0.6, 3.0, 0.5, 0.0, 0.0, 1.0, 0.0, 0.0, -1.0, 0.0, 0.0)
         seeds = replace(self, seed_threshold=0.08, seed_spacing=0.5, min_size=min(self.min_size, 0.25))
         return replace(seeds, bias=0.15, gradient=0.3, score=score, max_size=max(self.max_size, 3.2))
+
+    def for_teacher(self) -> "Weights":
+        """The usual settings for the teacher's evidence, and for that of a student who knows canopy."""
+        return replace(self.for_student(), seed_spacing=0.7, min_score=min(self.min_score, 0.2))
 
     def for_method(self, method: str) -> "Weights":
         """The same energy, with ``method``'s usual settings for descent and selection."""
@@ -118,6 +122,11 @@ class Gaussians:
     sigma: float
     mu_background: float
     sigma_background: float
+
+    @property
+    def separation(self) -> float:
+        """How far apart the classes lie, in their summed standard deviations."""
+        return abs(self.mu - self.mu_background) / (self.sigma + self.sigma_background)
 
     def describe(self) -> str:
         tone = "bright" if self.mu > self.mu_background else "dark"
@@ -147,6 +156,16 @@ class Student:
 
 
 @dataclass(frozen=True)
+class Head:
+    """The teacher's own evidence: its head's weights on DINOv2, and the bands that it needs, as for a student."""
+
+    bands: tuple[str, ...]
+    network: bytes = field(repr=False)
+    looks: int = 3
+    """At how many scales it looks."""
+
+
+@dataclass(frozen=True)
 class Radiometry:
     """The number range of the imagery that intensities were learnt on."""
 
@@ -167,7 +186,8 @@ class Params:
     band: str | None = None
     """The band or index to estimate intensities on, when ``gaussians`` is None."""
     gaussians: Gaussians | None = None
-    texture: Student | Texture | None = None
+    texture: Head | Student | Texture | None = None
+    """The network, if one takes the Gaussians' place."""
     radiometry: Radiometry | None = None
     weights: Weights = Weights()
     other_radii: tuple[float, ...] = ()
@@ -179,6 +199,20 @@ class Params:
     def radii(self) -> tuple[float, ...]:
         return (self.radius, *self.other_radii) if self.radius else ()
 
+    @property
+    def likelihood(self) -> str:
+        return "teacher" if isinstance(self.texture, Head) else "texture" if self.texture else "gaussian"
+
+    @property
+    def reads_any_range(self) -> bool:
+        """These networks see only ratios, so no bit depth needs rescaling for them."""
+        return isinstance(self.texture, Head | Student)
+
+    @property
+    def fits_format_1(self) -> bool:
+        """Such parameters keep the very crowns that they gave: they read no overviews."""
+        return not (self.reads_any_range or self.weights.edge_level)
+
     def describe(self) -> list[str]:
         """A line each for the radius, the intensities and the likelihood."""
         others = "".join(f", and {radius:g}" for radius in self.other_radii)
@@ -186,5 +220,5 @@ class Params:
         return [
             f"Radius: {self.radius:g}{others} {self.unit}",
             f"Intensities: {self.gaussians.describe() if self.gaussians else 'to be estimated'}",
-            f"Likelihood: {f'texture, on {bands}' if bands else 'gaussian'}",
+            f"Likelihood: {self.likelihood}" + (f", on {bands}" if bands else ""),
         ]

@@ -1,8 +1,9 @@
-"""From finished windows to the crown layer, its statistics and its preview, one window at a time."""
+"""From finished windows to the crown layer, its canopy, its statistics and its preview, one window at a time."""
 
 import logging
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 import shapely
@@ -14,18 +15,23 @@ from treecrown.batch.publish import preview_path, stats_path
 from treecrown.batch.seams import joined
 from treecrown.batch.window import Found, Window, process
 from treecrown.batch.workspace import Workspace
+from treecrown.contour.outline import shape_of
 from treecrown.errors import TreecrownError
-from treecrown.geo.ground import Ground, is_geographic
-from treecrown.geo.replacing import staged_layer
-from treecrown.geo.shapefile import Field, ShapefileTooLargeError
-from treecrown.geo.writers import Batch, write_rings
+from treecrown.formats.canopy import Mask, canopy_path, writing_masks
+from treecrown.ground import Ground, is_geographic
+from treecrown.imagery.heights.tops import Measuring
+from treecrown.inventory.canopy import CanopyShares
 from treecrown.inventory.census import Census, StandStats
+from treecrown.layers.replacing import staged_layer
+from treecrown.layers.shapefile import Field, ShapefileTooLargeError
+from treecrown.layers.writers import Batch, write_crowns
 from treecrown.learn.lesson import Lesson
-from treecrown.model.outline import shape_of
 from treecrown.report.tables import csv_text
 from treecrown.rings import Rings
 
 log = logging.getLogger(__name__)
+# The offset of a height model is measured on the crowns of up to so many windows of each mosaic.
+_WINDOWS_FOR_OFFSET, _CROWNS_FOR_OFFSET = 40, 400
 
 
 @dataclass(frozen=True)
@@ -37,65 +43,103 @@ class Assembled:
 
 
 def assemble(job: Job, parts: Sequence[Part], lesson: Lesson | None, space: Workspace) -> Assembled:
-    """Write the layer, the statistics and the preview into the staging folder."""
-    output, fields = job.target.path, _fields(job)
-    ground = Ground(job.crs, shapely.total_bounds(np.concatenate([part.mosaic.outlines for part in parts])))
-    census, doubts = Census(ground, job.stands, with_heights=bool(job.heights)), Doubts(parts, job.stands)
-    footprints, picture, count, low, blank = [], None, 0, 0, 0
-    if job.target.preview:
-        from treecrown.report.preview import Preview
-
-        picture = Preview([part.mosaic for part in parts])
-
-    def batches() -> Iterator[Batch]:
-        nonlocal count, low, blank
-        for part in parts:
-            for found in joined((window, _result(window, space)) for window in part.windows):
-                footprints.append(found.footprint)
-                doubts.add(found)
-                heights = None
-                if job.heights and len(found.rings):
-                    heights = job.heights.of(found.rings, shape_of(found.rings)[1]).round(2)
-                    kept = ~(heights < (job.heights.least or 0))
-                    found, heights, low, blank = (
-                        found.take(kept),
-                        heights[kept],
-                        low + int(np.sum(~kept)),
-                        blank + np.isnan(heights).sum(),
-                    )
-                if len(found.rings):
-                    columns = _columns(found, heights, part, census, count)
-                    count += len(found.rings)
-                    if picture:
-                        picture.add(found.rings)
-                    yield (
-                        found.rings,
-                        {
-                            f.name: columns[f.name].round(f.decimals) if f.kind is float else columns[f.name]
-                            for f in fields
-                        },
-                    )
-
+    """Write the layer, the canopy, the statistics and the preview into the staging folder."""
+    output, assembly = job.target.path, _Assembly(job, parts, space)
     staged = staged_layer(output, space.staging)
     try:
-        write_rings(staged, job.crs, fields, batches())
+        with writing_masks(canopy_path(staged)) as keep:
+            write_crowns(staged, job.crs, assembly.fields, assembly.batches(keep), points=job.target.points)
     except ShapefileTooLargeError as error:
         raise TreecrownError(
             f"{output}: would pass a shapefile's limit of 2 GB. Run the same command with "
             f"-o {output.with_suffix('.gpkg')}; it takes over the finished work."
         ) from error
-    footprint = shapely.simplify(shapely.union_all(footprints), 0)
-    rows = census.rows(footprint)
+    footprint = shapely.simplify(shapely.union_all(assembly.footprints), 0)
+    rows = assembly.census.rows(footprint, canopy=assembly.canopy.percents())
     stats_path(staged).write_bytes(csv_text(rows, for_file=True).encode())
-    if picture:
-        picture.save(preview_path(staged))
-    if low:
-        log.info("%d crowns are lower than --min-height, and left out.", low)
-    if blank:
-        log.warning(
-            "%d crowns lie where the height model has no value. They count, and their height is blank.", blank
+    if assembly.picture:
+        assembly.picture.save(preview_path(staged))
+    warnings = assembly.doubts.warnings(lesson, assembly.count + assembly.too_low)
+    if assembly.heights:
+        if assembly.too_low:
+            log.info("%d crowns are lower than --min-height, and left out.", assembly.too_low)
+        warnings += [{"kind": "heights", "place": "", "text": text} for text in assembly.heights.doubts()]
+    return Assembled(assembly.count, rows, footprint, warnings)
+
+
+class _Assembly:
+    """All that is summed while the crowns stream past."""
+
+    def __init__(self, job: Job, parts: Sequence[Part], space: Workspace) -> None:
+        self._parts, self._space, self.fields = parts, space, _fields(job)
+        ground = Ground(
+            job.crs, shapely.total_bounds(np.concatenate([part.mosaic.outlines for part in parts]))
         )
-    return Assembled(count, rows, footprint, doubts.warnings(lesson, count + low))
+        self.census = Census(ground, job.stands, [field.name for field in self.fields])
+        self.canopy, self.doubts = CanopyShares(job.crs, job.stands), Doubts(parts, job.stands)
+        self.heights = job.heights and Measuring(job.heights)
+        self.footprints: list[shapely.Geometry] = []
+        self.count = self.too_low = 0
+        self.picture = None
+        if job.target.preview:
+            from treecrown.report.preview import Preview
+
+            self.picture = Preview([part.mosaic for part in parts])
+
+    def batches(self, keep: Callable[[Mask], None]) -> Iterator[Batch]:
+        for part in self._parts:
+            if self.heights:
+                self.heights.align(self._some_crowns(part), part.mosaic.scale)
+            for found in self._found(part.windows):
+                self.footprints.append(found.footprint)
+                if found.canopy:
+                    self.canopy.add(found.canopy)
+                    keep(found.canopy)
+                self.doubts.add(found)
+                if len((found := self._with_heights(found)).rings):
+                    yield found.rings, self._counted(found, part)
+
+    def _found(self, windows: Sequence[Window]) -> Iterator[Found]:
+        return joined((window, _result(window, self._space)) for window in windows)
+
+    def _some_crowns(self, part: Part) -> list[Rings]:
+        first, some = max(len(part.windows) - _WINDOWS_FOR_OFFSET, 0) // 2, list[Rings]()
+        for found in islice(self._found(part.windows[first:]), _WINDOWS_FOR_OFFSET):
+            some += [found.rings] * bool(len(found.rings))
+            if sum(map(len, some)) >= _CROWNS_FOR_OFFSET:
+                break
+        return some
+
+    def _with_heights(self, found: Found) -> Found:
+        if not (self.heights and len(found.rings)):
+            return found
+        heights = self.heights.of(found.rings).round(2)
+        low = heights < (self.heights.model.least or 0)
+        self.too_low += int(low.sum())
+        return replace(found, columns=found.columns | {"height_m": heights}).take(~low)
+
+    def _counted(self, found: Found, part: Part) -> dict[str, np.ndarray]:
+        """The value of each field for each crown."""
+        rings, scale, census = found.rings, part.mosaic.scale, self.census
+        area, centres, circularity = shape_of(rings)
+        if scale[0] != scale[1]:
+            circularity = shape_of(Rings(rings.points * scale, rings.starts))[2]
+        area = area * census.ground.area_scale(centres)
+        columns = found.columns | {
+            "id": self.count + 1 + np.arange(len(rings)),
+            "area_m2": area,
+            "diam_m": 2 * np.sqrt(area / np.pi),
+            "x": centres[:, 0],
+            "y": centres[:, 1],
+            "circ": circularity,
+        }
+        for name, kind, _, decimals in (field for field in self.fields if field.name in columns):
+            columns[name] = columns[name].round(decimals) if kind is float else columns[name].astype(kind)
+        columns["stand"] = census.add(centres, area, rings.polygons() if census.stands else None, columns)
+        self.count += len(rings)
+        if self.picture:
+            self.picture.add(rings, columns.get("weak"))
+        return columns
 
 
 def _result(window: Window, space: Workspace) -> Found:
@@ -114,25 +158,8 @@ def _fields(job: Job) -> list[Field]:
     fields += [Field("circ", float, 5, 3), Field("score", float, 6, 4), Field("edge", int, 1)]
     if stands:
         fields.append(Field("stand", str, min(max(len(name.encode()) for name in stands.names), 254)))
-    return [*fields, Field("height_m", float, 7, 2)] if job.heights else fields
-
-
-def _columns(
-    found: Found, heights: np.ndarray | None, part: Part, census: Census, before: int
-) -> dict[str, np.ndarray]:
-    rings, scale = found.rings, part.mosaic.scale
-    area, centres, circularity = shape_of(rings)
-    if scale[0] != scale[1]:
-        circularity = shape_of(Rings(rings.points * scale, rings.starts))[2]
-    area = area * census.ground.area_scale(centres)
-    return {
-        "id": before + 1 + np.arange(len(rings)),
-        "area_m2": area,
-        "diam_m": 2 * np.sqrt(area / np.pi),
-        "x": centres[:, 0],
-        "y": centres[:, 1],
-        "circ": circularity,
-        "score": found.scores,
-        "edge": found.cut.astype(int),
-        "stand": census.add(centres, area, rings.polygons() if census.stands else None, heights),
-    } | ({} if heights is None else {"height_m": heights})
+    if job.heights:
+        fields.append(Field("height_m", float, 7, 2))
+    if job.target.vitality:
+        fields += [Field("ndvi", float, 6, 3), Field("weak", int, 1)]
+    return fields

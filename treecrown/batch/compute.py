@@ -1,7 +1,6 @@
 """Working through a plan's windows, here or on a cluster, with a checkpoint for each."""
 
 import logging
-import os
 import socket
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,8 +10,9 @@ from treecrown.batch.plan import DEFAULT_WINDOW, WINDOW_LIMITS, Part, Planner
 from treecrown.batch.window import Found, Window, content_of, process
 from treecrown.batch.workspace import Workspace
 from treecrown.errors import TreecrownError, UnreadableRasterError
-from treecrown.geo.raster import Raster
-from treecrown.geo.sidecars import stamp_of
+from treecrown.imagery.raster import Raster
+from treecrown.imagery.sidecars import stamp_of
+from treecrown.util.files import is_there
 from treecrown.util.progress import progress_bar
 
 log = logging.getLogger(__name__)
@@ -82,7 +82,7 @@ def compute(planner: Planner, rasters: list[Raster], space: Workspace, how: Runn
 def _on_worker(window: Window) -> Found | TreecrownError:
     """Errors travel back as values, without the causes from GDAL that cannot be pickled."""
     for raster in window.rasters:
-        if not os.path.exists(raster.files[0]):
+        if not is_there(raster.files[0]):
             return TreecrownError(
                 f"{raster.files[0]}: the Dask worker on {socket.gethostname()} cannot see it. "
                 "Mount the imagery at the same path on every worker, then run the same command again."

@@ -3,25 +3,30 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from pathlib import Path
 
+import numpy as np
 import shapely
 
-from treecrown import __version__
 from treecrown.batch.compute import nothing_usable
+from treecrown.batch.plan import CONTEXT
 from treecrown.batch.request import Request, suited
+from treecrown.batch.workspace import Workspace
 from treecrown.errors import TreecrownError
-from treecrown.formats.paramfile import to_tables
+from treecrown.formats.paramfile import from_tables, to_tables
 from treecrown.formats.record import INHERITED, Record, folder_of, read_record
-from treecrown.geo.delivery import Delivery, delivery_of
-from treecrown.geo.ground import crs_name, parse_crs, same_crs
-from treecrown.geo.heights import HeightModel, Heights
-from treecrown.geo.mosaic import common_crs
-from treecrown.geo.raster import Raster, Reading, tell_layouts
-from treecrown.geo.stands import Stands
-from treecrown.geo.writers import check_format
-from treecrown.inventory.layers import StandsFile
+from treecrown.ground import around, crs_name, parse_crs, same_crs
+from treecrown.imagery.delivery import Delivery, delivery_of
+from treecrown.imagery.heights.sources import HeightModel, Heights
+from treecrown.imagery.mosaic import common_crs, outline_of
+from treecrown.imagery.raster import Raster, Reading, tell_layouts
+from treecrown.inventory import vitality
+from treecrown.inventory.crowns import StandsFile
+from treecrown.layers.stands import Stands
+from treecrown.layers.writers import check_format
 from treecrown.util.files import digest
+from treecrown.version import VERSION
 
 log = logging.getLogger(__name__)
 
@@ -35,6 +40,13 @@ class Target:
     preview: bool
     overwrite: bool
     fresh: bool
+    points: bool = False
+    vitality: bool = False
+    only_stands: bool = False
+
+    @property
+    def extras(self) -> list[str]:
+        return [name for name in ("points", "vitality", "only_stands") if getattr(self, name)]
 
 
 @dataclass(frozen=True)
@@ -58,18 +70,25 @@ class Job:
             sorted(Path(path).name for path in failed),
         )
         return digest(
-            __version__,
+            VERSION,
             self.settings,
             self.request.likelihood,
             marks,
             names,
             drawn,
             self.heights and self.heights.mark,
+            self.target.extras,
         )
 
 
 def open_job(
-    paths: list[str], target: Target, request: Request, reading: Reading, stands: StandsFile, heights: Heights
+    paths: list[str],
+    target: Target,
+    request: Request,
+    reading: Reading,
+    stands: StandsFile,
+    heights: Heights,
+    space: Workspace,
 ) -> Job:
     """Whatever can be refused is refused here, before any work."""
     previous = _previous(target)
@@ -81,22 +100,41 @@ def open_job(
     continued = previous and previous.settings_digest == settings and not target.fresh
     keeps = previous and continued and (previous.likelihood == INHERITED or not target.overwrite)
     request = request.settled(previous.likelihood if previous and keeps else None)
+    if previous and continued and previous.likelihood == request.likelihood == "gaussian":
+        request = replace(request, kept_weights=from_tables(previous.parameters).weights)
     if previous and not target.overwrite and target.path.exists():
         _refuse_other_run(target, previous, settings, request, delivery)
     tell_layouts(delivery.rasters)
     crs = _layer_crs(delivery.rasters, target.crs, previous)
-    check_format(target.path, crs)
-    return Job(
-        target,
-        previous,
-        delivery,
-        reading,
-        request,
-        crs,
-        stands.read(crs),
-        heights.open(delivery.rasters, crs),
-        settings,
-    )
+    check_format(target.path, crs, table=True)
+    areas = stands.read(crs)
+    if target.only_stands and areas:
+        delivery = replace(delivery, rasters=_under(areas, delivery.rasters, stands))
+    if target.vitality:
+        _refuse_without_ndvi(delivery.rasters)
+    model = heights.open(delivery.rasters, crs, space.heights)
+    return Job(target, previous, delivery, reading, request, crs, areas, model, settings)
+
+
+def _under(stands: Stands, rasters: list[Raster], source: StandsFile) -> list[Raster]:
+    outlines = np.array([outline_of(raster, stands.crs) for raster in rasters], object)
+    ground = shapely.union_all(stands.shapes)
+    if not shapely.area(shapely.intersection(outlines, ground)).any():
+        raise TreecrownError(
+            f"{source.path}: no stand lies on the imagery, so --only-stands leaves nothing to do. "
+            "Check that the files belong together, and their coordinate systems."
+        )
+    near = shapely.area(shapely.intersection(outlines, around(ground, stands.crs, CONTEXT))) > 0
+    return list(compress(rasters, near))
+
+
+def _refuse_without_ndvi(rasters: list[Raster]) -> None:
+    for raster in rasters:
+        if missing := [name for name in vitality.BANDS if name not in raster.layout.roles]:
+            raise TreecrownError(
+                f"{raster.path}: --vitality needs NIR and red for the NDVI, but there is no {missing[0]} band; its "
+                f"bands are taken to be {', '.join(raster.layout.roles)}. If that is wrong, name them with --bands."
+            )
 
 
 def _previous(target: Target) -> Record | None:

@@ -9,22 +9,26 @@ from typing import Any
 import numpy as np
 import shapely
 
-from treecrown import __version__
 from treecrown.batch.executors import Pool
 from treecrown.batch.teaching import Teaching, still_fits
 from treecrown.batch.window import Scale, Window
 from treecrown.batch.workspace import Workspace
+from treecrown.contour.detect import BEYOND, HALO
 from treecrown.errors import TreecrownError, UnreadableRasterError
+from treecrown.evidence.maps import Resources, bands_needed
+from treecrown.evidence.views import LOOKS, Imagery, views_for
 from treecrown.formats.paramfile import to_tables
-from treecrown.geo import radiometry
-from treecrown.geo.features import coarseness, lacking
-from treecrown.geo.mosaic import Box, Grid, Mosaic, form_mosaics
-from treecrown.geo.raster import Raster
-from treecrown.learn.opinion import estimate
-from treecrown.model import network, unet
-from treecrown.model.detect import BEYOND, HALO, bands_needed
-from treecrown.params import RATIOS, WORKING_RADIUS, Gaussians, Params, Radiometry, Student, bands_for
+from treecrown.ground import around
+from treecrown.imagery import radiometry
+from treecrown.imagery.features import coarseness, lacking
+from treecrown.imagery.mosaic import Box, Grid, Mosaic, form_mosaics
+from treecrown.imagery.raster import Raster
+from treecrown.inventory import vitality
+from treecrown.learn.second_opinion import estimate
+from treecrown.networks import classifier, unet
+from treecrown.params import RATIOS, WORKING_RADIUS, Gaussians, Head, Params, Radiometry, bands_for
 from treecrown.util.files import digest
+from treecrown.version import VERSION
 
 log = logging.getLogger(__name__)
 
@@ -33,6 +37,10 @@ _MOST_WINDOW_PIXELS, _MOST_WINDOWS = 10_000**2, 5_000_000
 _MOST_TOLD = 5
 # How far the coarsest grid's crowns reach into a finer one's halo, in its own pixels.
 _OVERHANG = 16
+CONTEXT = 20.0
+"""With --only-stands, the imagery is read for so many metres around them."""
+# Trees are kept within so many crown radii of those stands, since their crowns may hang over.
+_OVERHANGING = 1.5
 
 
 @dataclass(frozen=True)
@@ -68,19 +76,27 @@ class Model:
         )
 
 
+@dataclass(frozen=True)
+class Scope:
+    """What a run's windows are to cover and to measure."""
+
+    crs: str | None
+    side: int
+    resources: Resources
+    stands: shapely.Geometry | None = None
+    """If only the ground under them is wanted."""
+    vitality: bool = False
+
+    def around_stands(self, metres: float) -> shapely.Geometry | None:
+        return self.stands and around(self.stands, self.crs, metres)
+
+
 class Planner:
     """Plans a run, and plans it again without the rasters that turn out to be unusable."""
 
-    def __init__(
-        self, request: Params, teaching: Teaching | None, crs: str | None, side: int, space: Workspace
-    ) -> None:
-        self._request, self._teaching, self._crs, self._side, self._space = (
-            request,
-            teaching,
-            crs,
-            side,
-            space,
-        )
+    def __init__(self, request: Params, teaching: Teaching | None, scope: Scope, space: Workspace) -> None:
+        self._request, self._teaching, self._scope, self._space = request, teaching, scope, space
+        self._focus = scope.around_stands(CONTEXT)
         self.failures: dict[str, UnreadableRasterError] = {}
 
     def fail(self, error: UnreadableRasterError) -> None:
@@ -88,16 +104,15 @@ class Planner:
 
     def plan(self, rasters: Sequence[Raster], pool: Pool) -> list[Part]:
         """Empty if no raster is left."""
-        asked = self._request
-        if not (self._teaching or asked.weights.edge_level or isinstance(asked.texture, Student)):
-            rasters = [replace(raster, overviews=()) for raster in rasters]  # format 1 keeps its very crowns
+        if self._request.fits_format_1 and not self._teaching:
+            rasters = [replace(raster, overviews=()) for raster in rasters]
         while usable := [raster for raster in rasters if raster.path not in self.failures]:
             failed, params = len(self.failures), self._params(usable)
             if len(self.failures) > failed:
                 continue
-            mosaics = form_mosaics(_matched(usable, params), self._crs)
+            mosaics = form_mosaics(_matched(usable, params), self._scope.crs, self._focus)
             if self._are_suitable(mosaics, params):
-                settings = digest(params and to_tables(params), self._crs, __version__)
+                settings = digest(params and to_tables(params), self._scope.crs)
                 models = self._models_for(mosaics, params, settings, pool)
                 if len(self.failures) == failed:
                     return [self._part(*pair, params, settings) for pair in zip(mosaics, models, strict=True)]
@@ -106,7 +121,7 @@ class Planner:
     def _params(self, rasters: list[Raster]) -> Params | None:
         if self._teaching is None:
             return self._request
-        mosaics = form_mosaics(radiometry.alike(rasters), self._crs)
+        mosaics = form_mosaics(radiometry.alike(rasters), self._scope.crs, self._focus)
         try:
             return (
                 self._teaching.params_for(mosaics)
@@ -131,7 +146,7 @@ class Planner:
     def _models_for(
         self, mosaics: list[Mosaic], params: Params | None, settings: str, pool: Pool
     ) -> list[Model]:
-        known = [Model.recalled(entry) for entry in (self._space.recall("models") or {}).get(settings, [])]
+        known = [Model.recalled(entry) for entry in self._stored_models(settings)]
         by_input = defaultdict(list)
         for n, model in enumerate(known):
             for mark in model.inputs:
@@ -156,6 +171,11 @@ class Planner:
             )
         return [models[n] for n in sorted(models)]
 
+    def _stored_models(self, settings: str) -> list[dict[str, Any]]:
+        """Version 0.2.0 kept them under a name with its own number in it."""
+        stored, params = self._space.recall("models") or {}, self._request
+        return stored.get(settings) or stored.get(digest(to_tables(params), self._scope.crs, "0.2.0"), [])
+
     def _part(self, mosaic: Mosaic, model: Model, request: Params | None, settings: str) -> Part:
         params = replace(request, radius=model.radius) if request and model.radius else None
         if params and model.gaussians and not params.gaussians:
@@ -166,14 +186,42 @@ class Planner:
                 )
                 mosaic = replace(mosaic, rasters=tuple(rasters))
         bands = bands_needed(params, mosaic.bands) if params else ()
+        bands += tuple(
+            name for name in vitality.BANDS if params and self._scope.vitality and name not in bands
+        )
         if problem := next(filter(None, (lacking(raster, bands) for raster in mosaic.rasters)), None):
             raise problem
-        name = digest(settings, model.gaussians, model.radius, model.steps, bands)
-        windows = []
-        for core, scales, near in _squares(mosaic, Grid(self._crs, *model.steps), params, self._side):
-            key = digest(name, core, scales, [(raster.mark, raster.gain) for raster in near])
-            windows.append(Window(near, scales, core, bands, params, key))
+        scope, windows = self._scope, []
+        name = digest(VERSION, settings, model.gaussians, model.radius, model.steps, bands, scope.vitality)
+        kept = scope.around_stands(_OVERHANGING * max(params.radii) if params else 0)
+        for core, scales, imagery in _squares(
+            mosaic, Grid(scope.crs, *model.steps), params, bands, scope.side
+        ):
+            wanted = None if kept is None else kept & scales[0].grid.polygon(core)
+            if wanted is None or wanted.area:
+                marks = [(raster.mark, raster.gain) for raster in imagery.rasters]
+                key = digest(
+                    name, core, scales, marks, wanted and wanted.wkb, _views(scales, imagery, params)
+                )
+                windows.append(
+                    Window(
+                        imagery,
+                        scales,
+                        core,
+                        params,
+                        key,
+                        scope.resources,
+                        wanted and wanted.wkb,
+                        scope.vitality,
+                    )
+                )
         return Part(mosaic, params, windows)
+
+
+def _views(scales: Sequence[Scale], imagery: Imagery, params: Params | None) -> list[object]:
+    """The teacher's, which move when a small mosaic grows."""
+    looks = LOOKS[: params.texture.looks] if params and isinstance(params.texture, Head) else ()
+    return [views_for(scale.grid, scale.box, imagery.bounds, looks) for scale in scales]
 
 
 def _needed(params: Params) -> tuple[str, ...]:
@@ -181,10 +229,10 @@ def _needed(params: Params) -> tuple[str, ...]:
 
 
 def _matched(rasters: list[Raster], params: Params | None) -> list[Raster]:
-    """With the gains that bring them to the range of ``params``. A student reads any range."""
+    """With the gains that bring them to the range of ``params``."""
     if params is None or params.gaussians is None:
         return rasters
-    if isinstance(params.texture, Student):
+    if params.reads_any_range:
         return radiometry.alike(rasters)
     g, reference = params.gaussians, params.radiometry
     band = bands_for(g.band)[0]
@@ -212,16 +260,16 @@ def _model(mosaic: Mosaic, params: Params | None) -> Model:
 
 
 def _squares(
-    mosaic: Mosaic, main: Grid, params: Params | None, side: int
-) -> Iterator[tuple[Box, tuple[Scale, ...], tuple[Raster, ...]]]:
+    mosaic: Mosaic, main: Grid, params: Params | None, bands: tuple[str, ...], side: int
+) -> Iterator[tuple[Box, tuple[Scale, ...], Imagery]]:
     """Each window's core, what it reads, and from which rasters."""
-    stride = unet.STRIDE if params and isinstance(params.texture, Student) else network.STRIDE
+    stride = unet.STRIDE if params and params.reads_any_range else classifier.STRIDE
     ratios = sorted(radius / params.radii[0] for radius in params.radii) if params else [1.0]
     grids, side = (
         [Grid(main.crs, main.dx * ratio, main.dy * ratio) for ratio in ratios],
         -(-side // stride) * stride,
     )
-    if shapely.area(mosaic.outlines).sum() / abs(grids[0].dx * grids[0].dy) / side**2 > _MOST_WINDOWS:
+    if mosaic.area / abs(grids[0].dx * grids[0].dy) / side**2 > _MOST_WINDOWS:
         raise TreecrownError(
             f"{mosaic.name}: needs more than {_MOST_WINDOWS:,} windows. Check --radius, or raise --window."
         )
@@ -238,7 +286,9 @@ def _squares(
             if box.shape[0] * box.shape[1] > _MOST_WINDOW_PIXELS:
                 raise TreecrownError(f"{mosaic.name}: one window would pass 10,000² pixels. Lower --window.")
             scales.append(Scale(grid, box, float(np.log(ratio))))
-        yield core, tuple(scales), mosaic.touching(reach)
+        imagery = Imagery.of(mosaic, grid, box, bands)
+        sees_far = params and isinstance(params.texture, Head)
+        yield core, tuple(scales), imagery if sees_far else imagery._replace(rasters=mosaic.touching(reach))
 
 
 def tell_estimates(parts: list[Part], request: Params) -> None:

@@ -7,10 +7,13 @@ from pathlib import Path
 
 from treecrown.batch.workspace import Workspace
 from treecrown.errors import TreecrownError
+from treecrown.formats.canopy import canopy_path
 from treecrown.formats.record import SUFFIX, Record, params_path, read_record, record_path
-from treecrown.geo import geopackage
-from treecrown.geo.replacing import layer_parts, swap
+from treecrown.layers import geopackage
+from treecrown.layers.replacing import layer_parts, swap
 from treecrown.util.files import checksum
+
+_LAYER = "layer "
 
 
 def stats_path(output: Path) -> Path:
@@ -31,11 +34,13 @@ class Outputs:
         paths = [
             *layer_parts(output),
             stats_path(output),
+            canopy_path(output),
             *[preview_path(output)] * preview,
             *[params_path(output)] * params,
         ]
         if folder := next((path for path in (*paths, record_path(output)) if path.is_dir()), None):
             raise TreecrownError(f"{folder}: is a folder. Choose another name with -o.")
+        geopackage.refuse_clash(output)
         optional = {output.with_suffix(".prj"), params_path(output)}
         self._wanted = [
             path.name for path in paths if path not in optional or (previous and path.name in previous.files)
@@ -43,29 +48,27 @@ class Outputs:
         self._present = {path.name: self._mark(path) for path in paths if path.exists()}
 
     def _mark(self, path: Path) -> str:
-        """Its checksum. A GeoPackage keeps the recorded one as long as our layer in it is untouched."""
+        """Its checksum. A GeoPackage is known by our layer in it, since others may change the rest."""
         try:
-            mark, record = checksum(path), self._previous
+            if not geopackage.is_database(path):
+                return checksum(path)
+            layer, record = geopackage.layer_digest(path), self._previous
+            if record is None or (recorded := record.files.get(path.name)) is None:
+                return f"{_LAYER}{layer}"
+            if record.layer_digest:
+                return recorded if layer == record.layer_digest else f"{_LAYER}{layer}"
+            untouched = checksum(path) == recorded or geopackage.only_viewed(path, recorded)
+            return recorded if untouched else f"{_LAYER}{layer}"
         except OSError as error:
             raise TreecrownError(
                 f"{path}: cannot be opened ({error.strerror}). Close it in Excel or your GIS, "
                 "or check its permissions; then run the same command again."
             ) from error
-        if path.suffix.lower() != ".gpkg" or record is None or path.name not in record.files:
-            return mark
-        recorded = record.files[path.name]
-        if record.layer_digest and (mark != recorded or Path(f"{path}-wal").exists()):
-            return recorded if geopackage.layer_digest(path) == record.layer_digest else f"{mark} edited"
-        return recorded if mark != recorded and geopackage.only_viewed(path, recorded) else mark
 
     def refuse_foreign(self) -> None:
         """Stop if a file is there that no run wrote, or that has changed since."""
         ours = self._ours()
-        for name in (
-            name
-            for name, mark in self._present.items()
-            if (name, mark.split()[0]) not in ours or self._in_log(name)
-        ):
+        for name in (name for name, mark in self._present.items() if (name, mark) not in ours):
             known = self._previous and name in self._previous.files
             what = (
                 f"its layer {geopackage.layer_name(self._output)}" if name.lower().endswith(".gpkg") else "it"
@@ -75,10 +78,6 @@ class Outputs:
                 f"{'was edited after treecrown wrote it' if known else 'already exists'}. "
                 f"Pass --overwrite to replace {what}, or choose another -o."
             )
-
-    def _in_log(self, name: str) -> bool:
-        """Is it a GeoPackage with an edit that is still in its write-ahead log?"""
-        return bool(self._previous and self._present[name] == f"{self._previous.files.get(name)} edited")
 
     def are_as_recorded(self) -> bool:
         record = self._previous
@@ -97,7 +96,9 @@ class Outputs:
                 os.fsync(file.fileno())
         stale = [preview] if preview.is_file() and (preview.name, checksum(preview)) in self._ours() else []
         # After a kill from here on, the next run still knows both the old files and the new as its own.
-        self._space.remember("publishing", [*self._present.items(), *record.files.items()])
+        records = [self._previous, record] if self._previous else [record]
+        layers = [(output.name, f"{_LAYER}{r.layer_digest}") for r in records if r.layer_digest]
+        self._space.remember("publishing", [*self._present.items(), *record.files.items(), *layers])
         swap(output, staging, stale)
         self._space.remember("publishing", [])
 

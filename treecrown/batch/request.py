@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 from treecrown.errors import TreecrownError
 from treecrown.formats.paramfile import from_tables, load_params, to_tables
 from treecrown.formats.record import INHERITED
-from treecrown.geo.features import feature_named
-from treecrown.geo.raster import Raster
-from treecrown.params import LIKELIHOODS, METHODS, Params, Weights, check_radius
+from treecrown.imagery.features import feature_named
+from treecrown.imagery.raster import Raster
+from treecrown.params import LIKELIHOODS, METHODS, Head, Params, Weights, check_radius
 from treecrown.util.files import PathLike
 
 log = logging.getLogger(__name__)
@@ -31,16 +31,19 @@ class Request:
     """One of ``LIKELIHOODS``, ``GIVEN`` or ``INHERITED``; None until it is ``settled``."""
     model: PathLike | None
 
+    kept_weights: Weights | None = None
+    """Those of the run that this one continues, where it estimated Gaussians."""
+
     @property
     def teaches(self) -> bool:
-        return self.likelihood in ("auto", "texture")
+        return self.likelihood in ("auto", "texture", "teacher")
 
     @property
     def estimating(self) -> Params:
         """What each mosaic's estimate starts from, where there is no teacher."""
         if self.from_file or self.likelihood == INHERITED or self.params.method != "layered":
             return self.params
-        return replace(self.params, weights=self.params.weights.for_gaussians())
+        return replace(self.params, weights=self.kept_weights or self.params.weights.for_gaussians())
 
     def settled(self, before: str | None) -> "Request":
         """With its likelihood. ``before`` is that of the run that this one continues."""
@@ -48,7 +51,9 @@ class Request:
         said = self.from_file or params.band or params.method != "layered"
         if before == INHERITED and (asked is None or asked == "gaussian"):
             return replace(self, likelihood=INHERITED)
-        if params.texture or (said and asked != "texture"):
+        if isinstance(params.texture, Head):  # each run decides whether its teacher needs a student
+            return replace(self, likelihood=asked or (before if before in LIKELIHOODS else "auto"))
+        if asked != "teacher" and (params.texture or (said and asked != "texture")):
             return replace(self, likelihood=GIVEN)
         return replace(self, likelihood=asked or before or DEFAULT_LIKELIHOOD)
 
@@ -110,9 +115,9 @@ def suited(request: Request, rasters: Sequence[Raster], band: str | None) -> Req
     feature = feature_named(band, first) if band else None
     if feature is None or (params.gaussians and feature == params.gaussians.band):
         return replace(request, params=params)
-    if params.texture or request.likelihood == "texture":
+    if params.texture or request.likelihood in ("texture", "teacher"):
         raise TreecrownError(
-            f"--band {band}: the texture likelihood reads several bands together. "
+            f"--band {band}: a network reads several bands together. "
             "Leave --band out; if the bands are taken wrongly, name them all with --bands."
         )
     if params.gaussians:

@@ -7,28 +7,35 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from treecrown import __version__
+import shapely
+
 from treecrown.batch.assemble import assemble
 from treecrown.batch.compute import Running, compute
 from treecrown.batch.job import Job, Target, open_job, relocated
-from treecrown.batch.plan import Part, Planner, tell_estimates
+from treecrown.batch.plan import Part, Planner, Scope, tell_estimates
 from treecrown.batch.publish import Outputs, preview_path, stats_path
 from treecrown.batch.request import requested
 from treecrown.batch.teaching import Teaching
 from treecrown.batch.workspace import Workspace, workspace_for
+from treecrown.errors import TreecrownError
+from treecrown.evidence.maps import Resources
 from treecrown.formats.paramfile import to_tables
 from treecrown.formats.record import INHERITED, Record, folder_of, params_path, record_path
-from treecrown.geo import geopackage
-from treecrown.geo.finding import find_rasters
-from treecrown.geo.heights import Heights
-from treecrown.geo.raster import Raster, Reading
-from treecrown.geo.reader import closing_files
-from treecrown.geo.replacing import layer_parts
-from treecrown.geo.writers import check_format, tell_caveats
+from treecrown.imagery.finding import find_rasters
+from treecrown.imagery.heights.sources import Heights
+from treecrown.imagery.masks import is_our_mask
+from treecrown.imagery.raster import Raster, Reading
+from treecrown.imagery.reader import closing_files
+from treecrown.imagery.remote import public_name
+from treecrown.inventory import canopy as canopy_mask
 from treecrown.inventory.census import StandStats, stand_stats
-from treecrown.inventory.layers import StandsFile, tell_warnings
+from treecrown.inventory.crowns import StandsFile, tell_warnings
+from treecrown.layers import geopackage
+from treecrown.layers.replacing import layer_parts
+from treecrown.layers.writers import check_format, tell_caveats
 from treecrown.params import Params
-from treecrown.util.files import PathLike, as_paths, refuse_to_clobber, write_text
+from treecrown.util.files import PathLike, as_paths, digest, is_url, refuse_to_clobber, write_text
+from treecrown.version import VERSION
 
 log = logging.getLogger(__name__)
 
@@ -84,26 +91,48 @@ def segment(
     height: PathLike | None = None,
     min_height: float | None = None,
     height_unit: str | None = None,
+    terrain: PathLike | None = None,
+    canopy: PathLike | None = None,
+    only_stands: bool = False,
+    vitality: bool = False,
+    points: bool = False,
 ) -> Segmentation:
-    """Find the crowns in rasters, folders or VRTs. The options are those of ``treecrown segment``."""
+    """Find the crowns in rasters, folders, VRTs or URLs. The options are those of ``treecrown segment``."""
     inputs = as_paths(inputs)
     paths = find_rasters(inputs, recursive=recursive)
-    target = Target(_output_for(inputs[0], output, stands), out_crs, preview, overwrite, fresh)
-    how, heights = Running(jobs, window, scheduler, progress), Heights(height, min_height, height_unit)
+    path = _output_for(inputs[0], output, stands)
+    target = Target(path, out_crs, preview, overwrite, fresh, points, vitality, only_stands)
+    if only_stands and not stands:
+        raise TreecrownError("--only-stands needs the stand polygons. Give them with --stands.")
+    if canopy:
+        paths = _without_mask(paths, Path(canopy), [*inputs, height, terrain], overwrite)
+    how, heights = (
+        Running(jobs, window, scheduler, progress),
+        Heights(height, min_height, height_unit, terrain),
+    )
     request = requested(params, radius, method, min_score, likelihood, model)
     reading = Reading(bands, None if band is None else str(band), crs, nodata, recursive, prefer)
     areas = StandsFile(stands, stand_id if stands else None, layer, encoding)
     with workspace_for(target.path) as space, closing_files():
-        job = open_job(heights.without(paths), target, request, reading, areas, heights)
+        job = open_job(heights.without(paths), target, request, reading, areas, heights, space)
         record, changed = _brought_up_to_date(job, space, how)
+        if canopy:
+            canopy_mask.export(target.path, record.crs, Path(canopy))
     return _summary(target, record, changed)
 
 
+def _without_mask(paths: list[str], mask: Path, inputs: list[PathLike | None], overwrite: bool) -> list[str]:
+    """The mask of an earlier run may lie among the imagery. Nothing else there may be replaced by it."""
+    refuse_to_clobber(mask, inputs if is_our_mask(mask) else [*inputs, *paths])
+    canopy_mask.check_target(mask, overwrite)
+    return [path for path in paths if path != os.path.abspath(mask)] or paths
+
+
 def _output_for(first: PathLike, output: PathLike | None, stands: PathLike | None) -> Path:
-    source = Path(os.path.abspath(first))
+    source = Path(public_name(str(first)) if is_url(first) else os.path.abspath(first))
     path = Path(output or f"{source.name if source.is_dir() else source.stem}_crowns.shp")
     path = path.with_suffix(".shp") if path.suffix.lower() == ".shp" else path  # as GDAL expects it
-    check_format(path)
+    check_format(path, table=True)
     for part in layer_parts(path):
         refuse_to_clobber(part, [stands])
     return path
@@ -124,10 +153,16 @@ def _brought_up_to_date(job: Job, space: Workspace, how: Running) -> tuple[Recor
         return _kept(done, job), False
     if target.fresh:
         space.forget()
-    teaching = Teaching(request, space, job.crs, how.jobs, how.progress) if request.teaches else None
+    ground = shapely.union_all(job.stands.shapes) if job.stands and target.only_stands else None
+    scope = Scope(job.crs, how.side, Resources(request.model, how.jobs), ground, target.vitality)
+    teaching = None
+    if request.teaches:
+        teaching = Teaching(
+            request, space, job.crs, scope.resources, how.progress, ground and digest(ground.wkb)
+        )
     if teaching and not target.fresh:
         teaching.recall(job.previous, target.path)
-    planner = Planner(request.estimating, teaching, job.crs, how.side, space)
+    planner = Planner(request.estimating, teaching, scope, space)
     for failure in job.delivery.failures:
         planner.fail(failure)
     parts = compute(planner, job.delivery.rasters, space, how)
@@ -136,7 +171,8 @@ def _brought_up_to_date(job: Job, space: Workspace, how: Running) -> tuple[Recor
         return _kept(done, job), False
     record = _staged(job, parts, planner, teaching, space, outputs)
     outputs.publish(record)
-    space.keep_only({window.key for part in parts for window in part.windows})
+    if not planner.failures:  # a raster that failed tonight may be back tomorrow, with its finished windows
+        space.keep_only({window.key for part in parts for window in part.windows})
     tell_caveats(target.path, job.crs)
     return record, True
 
@@ -178,7 +214,7 @@ def _staged(
     learnt = teaching and teaching.lesson and teaching.lesson.params
     tables = to_tables(job.request.on(learnt) if learnt else job.request.estimating)
     return Record(
-        version=__version__,
+        version=VERSION,
         count=made.count,
         crs=job.crs,
         inputs=[_describe(raster) for part in parts for raster in part.mosaic.rasters],

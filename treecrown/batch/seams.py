@@ -47,4 +47,4 @@ def _yielding(
     mine, theirs = shapely.STRtree(shapely.box(*their_bounds.T)).query(shapely.box(*bounds[rim].T))
     mine = rim[mine]
     rings, kept = found.rings.yielding(mine, others.take(theirs).polygons())
-    return replace(found, rings=rings, scores=found.scores[kept], cut=found.cut[kept])
+    return found.take(kept, rings)

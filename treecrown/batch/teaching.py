@@ -4,18 +4,20 @@ import logging
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from treecrown.batch.request import Request
 from treecrown.batch.workspace import Workspace
 from treecrown.errors import TreecrownError
+from treecrown.evidence.download import available_teacher, backbone_for
+from treecrown.evidence.maps import Resources
 from treecrown.formats.paramfile import from_tables, load_params, params_text, to_tables
 from treecrown.formats.record import Record, params_path
-from treecrown.geo.mosaic import Mosaic
-from treecrown.learn.lesson import WORK, Lesson, learn_unaided
-from treecrown.learn.teacher import Teacher
-from treecrown.params import Params, Weights
+from treecrown.imagery.mosaic import Mosaic
+from treecrown.learn.lesson import WORK, Learning, Lesson
+from treecrown.params import Head, Params, Weights
 from treecrown.util.files import checksum, digest
 from treecrown.util.progress import progress_bar
 from treecrown.util.threads import learning_threads
@@ -36,8 +38,10 @@ class Teaching:
     request: Request
     space: Workspace
     crs: str | None
-    jobs: int | None
+    resources: Resources
     progress: bool
+    focus: str | None = None
+    """A digest of the stands, if only their ground is learnt from."""
     entry: dict[str, Any] | None = None
     """The lesson, as the run record holds it."""
     lesson: Lesson | None = None
@@ -68,7 +72,7 @@ class Teaching:
             self.lesson and self.entry and still_fits(self.entry["inputs"], marks, bool(self.lesson.params))
         ):
             self.lesson = lesson = self._learn(mosaics)
-            self.entry = {name: value for name, value in vars(lesson).items() if name != "params"}
+            self.entry = {name: getattr(lesson, name) for name in ("teacher", "agreement", "plots")}
             self.entry |= {"asked": self._asked, "inputs": marks}
             self.space.remember(
                 "lesson", {"entry": self.entry, "params": lesson.params and to_tables(lesson.params)}
@@ -83,12 +87,19 @@ class Teaching:
     @property
     def _asked(self) -> str:
         params = self.request.params
-        return digest(self.request.likelihood, params.radius, params.method, self.crs)
+        more = [to_tables(params)] * isinstance(params.texture, Head) + [self.focus] * bool(self.focus)
+        return digest(self.request.likelihood, params.radius, params.method, self.crs, *more)
 
     def _learn(self, mosaics: Sequence[Mosaic]) -> Lesson:
-        params = self.request.params
-        asked = Params(params.radius, params.unit, params.method, weights=Weights().for_method(params.method))
-        teacher = Teacher.available(self.request.model, self.progress)
-        log.info("Learning from a sample of the imagery.")
-        with learning_threads(self.jobs) as threads, progress_bar(WORK, "Learning", self.progress) as tick:
-            return learn_unaided(teacher, mosaics, asked, str(self.request.likelihood), threads, tick)
+        asked, likelihood, model = self.request.params, str(self.request.likelihood), self.resources.model
+        if not isinstance(asked.texture, Head):
+            asked = Params(asked.radius, asked.unit, asked.method, weights=Weights().for_method(asked.method))
+            log.info("Learning from a sample of the imagery.")
+        if likelihood == "teacher":
+            backbone_for(model)
+        load = partial(available_teacher, model, self.progress)
+        with (
+            learning_threads(self.resources.jobs) as threads,
+            progress_bar(WORK, "Learning", self.progress) as tick,
+        ):
+            return Learning(mosaics, asked, likelihood, load, self.resources, threads, tick).lesson()

@@ -1,25 +1,30 @@
-"""The unit of work: the crowns of one square of the working grid."""
+"""The unit of work: the crowns and the canopy of one square of the working grid."""
 
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
 import shapely
 
-from treecrown import __version__
+from treecrown.contour import scoring
+from treecrown.contour.detect import HALO, detect
+from treecrown.contour.outline import shape_of
+from treecrown.contour.scales import merged
+from treecrown.contour.signs import COLUMNS, area_signs, count_signs
 from treecrown.errors import TreecrownError, UnreadableRasterError
-from treecrown.geo.mosaic import Box, Grid
-from treecrown.geo.raster import Raster
-from treecrown.geo.reader import Block, read_block
-from treecrown.geo.sidecars import stamp_of
-from treecrown.model import scoring
-from treecrown.model.detect import HALO, detect, maps_for
-from treecrown.model.outline import shape_of
-from treecrown.model.scales import merged
-from treecrown.model.signs import COLUMNS, signs_of
+from treecrown.evidence.maps import Patch, Resources, maps_for
+from treecrown.evidence.views import Imagery
+from treecrown.formats.canopy import Mask
+from treecrown.imagery.masks import nearest, under
+from treecrown.imagery.mosaic import Box, Grid
+from treecrown.imagery.raster import Raster
+from treecrown.imagery.reader import Block, read_block
+from treecrown.imagery.sidecars import stamp_of
+from treecrown.inventory import vitality
 from treecrown.params import Params
 from treecrown.rings import Rings
+from treecrown.version import VERSION
 
 WIDEST = HALO - 16
 """No crown is wider than this, in its grid's pixels.
@@ -28,6 +33,8 @@ A wider region of the one-level-set methods is cut at seams.
 """
 # Windows can differ by a hair over a centre, so both keep a crown on their seam; ``seams`` drops one.
 _SLACK = 0.25
+# Gaussians whose classes lie this far apart tell crown from ground at nearly every pixel, and so tell canopy.
+_SEPARATE = 1.5
 
 
 class Scale(NamedTuple):
@@ -46,16 +53,23 @@ class Window:
     It owns the crowns whose centres lie in ``core``, which is on its finest grid.
     """
 
-    rasters: tuple[Raster, ...]
+    imagery: Imagery
     scales: tuple[Scale, ...]
     """The finest first."""
     core: Box
-    bands: tuple[str, ...]
     params: Params | None
     """None where there are no trees to look for: only the imaged area is measured."""
     key: str
     """Changes with anything that could change the result."""
-    version: str = __version__
+    resources: Resources
+    wanted: bytes | None = None
+    """If only a part of the core is to be worked on, that part as WKB."""
+    with_vitality: bool = False
+    version: str = VERSION
+
+    @property
+    def rasters(self) -> tuple[Raster, ...]:
+        return self.imagery.rasters
 
     @property
     def grid(self) -> Grid:
@@ -72,57 +86,64 @@ class Window:
 
 @dataclass(frozen=True)
 class Found:
-    """Crowns; and in map coordinates, the imaged part of the window's core and its signs of trouble."""
+    """Crowns; and in map coordinates, the imaged part of the window's core, its canopy and its signs of trouble."""
 
     rings: Rings
-    scores: np.ndarray
-    cut: np.ndarray
-    footprint: shapely.Geometry
+    columns: dict[str, np.ndarray]
+    """A value for each ring, by the name of its field."""
+    footprint: shapely.Geometry = field(default_factory=shapely.MultiPolygon)
+    canopy: Mask | None = None
     signs: np.ndarray = field(default_factory=lambda: np.empty((0, COLUMNS)))
-    """``model.signs`` has the columns."""
+    """``contour.signs`` has the columns."""
     pieces: int = 0
     """How many of the rings are pieces of a region that the window's edge cut."""
     copies: dict[str, str] = field(default_factory=dict)
     """The checksum of each raster whose time stamps were not those of the plan."""
 
-    def take(self, which: np.ndarray) -> "Found":
-        return replace(self, rings=self.rings.take(which), scores=self.scores[which], cut=self.cut[which])
+    def take(self, which: np.ndarray, rings: Rings | None = None) -> "Found":
+        """Some of the crowns, with new ``rings`` if those are given."""
+        columns = {name: values[which] for name, values in self.columns.items()}
+        return replace(self, rings=self.rings.take(which) if rings is None else rings, columns=columns)
+
+
+class _Layer(NamedTuple):
+    """What one radius gave, in the pixels of ``window.box``."""
+
+    crowns: Found
+    claimed: np.ndarray
+    """The pixels of its crowns."""
+    treed: np.ndarray
+    """Those that look like tree."""
+    canopy: np.ndarray | None
 
 
 def process(window: Window) -> Found:
     """Read → evidence → evolve → outline. The rings are in the pixels of ``window.box``."""
-    if window.version != __version__:
+    if window.version != VERSION:
         raise TreecrownError(
-            f"a worker has treecrown {__version__}, not {window.version}. Install the same on all."
+            f"a worker has treecrown {VERSION}, not {window.version}. Install the same on all."
         )
-    rasters = [_as_here(raster) for raster in window.rasters]
+    rasters = tuple(map(_as_here, window.rasters))
     copies = {
         r.path: content_of(r.files, r.stamp)
         for r, planned in zip(rasters, window.rasters, strict=True)
         if r is not planned
     }
-    block = read_block(rasters, window.grid, window.box, window.bands, footprint=True)
-    footprint = shapely.intersection(shapely.union_all(block.pieces), window.grid.polygon(window.core))
-    footprint = shapely.MultiPolygon([part for part in shapely.get_parts(footprint) if part.area > 0])
+    window = replace(window, imagery=window.imagery._replace(rasters=rasters))
+    block = read_block(rasters, window.grid, window.box, window.imagery.bands, footprint=True)
+    footprint, imaged = _footprint(window, block), block.cover >= 0.5
     if window.params is None or footprint.is_empty:
-        return Found(
-            Rings.from_polygons(np.empty(0, object)), np.empty(0), np.empty(0, bool), footprint, copies=copies
-        )
-    parts = [_on_grid(window, window.scales[0], block)]
-    del block
-    parts += [
-        _on_grid(window, s, read_block(rasters, s.grid, s.box, window.bands)) for s in window.scales[1:]
-    ]
-    crowns = replace(parts[0], footprint=footprint, copies=copies)
-    if len(parts) > 1:
-        rings, rows = merged([part.rings for part in parts], [part.scores for part in parts])
-        scores, cut = (
-            np.concatenate([getattr(part, name) for part in parts])[rows] for name in ("scores", "cut")
-        )
-        crowns = replace(
-            crowns, rings=rings, scores=scores, cut=cut, signs=np.concatenate([part.signs for part in parts])
-        )
-    return _owned(crowns, window)
+        found, canopy = Found(Rings.from_polygons(np.empty(0, object)), {}), np.zeros_like(imaged)
+    else:
+        layers = [_on_grid(window, window.scales[0], block)]
+        del block
+        for scale in window.scales[1:]:
+            layers.append(
+                _on_grid(window, scale, read_block(rasters, scale.grid, scale.box, window.imagery.bands))
+            )
+        found, canopy = _together(window, layers, imaged)  # type: ignore[assignment]
+    mask = None if footprint.is_empty else _mask(window, imaged, canopy)
+    return replace(found, footprint=footprint, canopy=mask, copies=copies)
 
 
 def _as_here(raster: Raster) -> Raster:
@@ -139,25 +160,78 @@ def content_of(files: tuple[str, ...], _stamp: str) -> str:
     return stamp_of(files, by_content=True)
 
 
-def _on_grid(window: Window, scale: Scale, block: Block) -> Found:
-    """The accepted crowns of one radius, in the pixels of ``window.box``."""
-    params = window.params
-    assert params
-    maps = maps_for(block.bands, params, scale.log_ratio)
+def _ground(window: Window) -> shapely.Geometry:
+    return shapely.from_wkb(window.wanted) if window.wanted else window.grid.polygon(window.core)
+
+
+def _footprint(window: Window, block: Block) -> shapely.MultiPolygon:
+    imaged = shapely.intersection(shapely.union_all(block.pieces), _ground(window))
+    return shapely.MultiPolygon([part for part in shapely.get_parts(imaged) if part.area > 0])
+
+
+def _mask(window: Window, imaged: np.ndarray, canopy: np.ndarray | None) -> Mask:
+    own, grid = window.core.clipped(window.box), window.grid
+    at = own.within(window.box)
+    imaged = imaged[at] & under(_ground(window), grid, own) if window.wanted else imaged[at]
+    return Mask.of((own.left, own.top), (grid.dx, grid.dy), imaged, None if canopy is None else canopy[at])
+
+
+def _on_grid(window: Window, scale: Scale, block: Block) -> _Layer:
+    params, place, finest = window.params, (scale.grid, scale.box), (window.grid, window.box)
+    assert params and params.gaussians
+    maps = maps_for(
+        Patch(block.bands, block.cover, *place, window.imagery, scale.log_ratio), params, window.resources
+    )
     found = detect(maps, block.cover, params.method, params.weights)
     scores, accepted = (
         scoring.score(found.traits, params.weights.score),
         scoring.accepted(found.traits, params.weights),
     )
-    signs = signs_of(found, scores, accepted, maps, block.cover, params.weights)
+    columns = {"score": scores, "edge": found.cut}
+    if window.with_vitality:
+        columns["ndvi"] = vitality.crown_ndvi(
+            block.bands["nir"], block.bands["red"], found.owner, found.centres
+        )
+    signs = count_signs(found, scores, accepted, params.weights)
     signs[:, :2] = scale.grid.to_map(signs[:, :2], scale.box)
-    left, bottom, right, top = window.grid.polygon(window.core).bounds
-    signs = signs[((signs[:, :2] >= (left, bottom)) & (signs[:, :2] < (right, top))).all(axis=1)]
-    crowns = Found(found.rings, scores, found.cut, shapely.Polygon(), signs).take(accepted)
-    if scale.grid == window.grid:
-        return crowns
-    points = window.grid.to_pixels(scale.grid.to_map(crowns.rings.points, scale.box), window.box)
-    return replace(crowns, rings=Rings(points, crowns.rings.starts))
+    crowns = Found(found.rings, columns, signs=signs).take(accepted)
+    if place != finest:
+        points = window.grid.to_pixels(scale.grid.to_map(crowns.rings.points, scale.box), window.box)
+        crowns = replace(crowns, rings=Rings(points, crowns.rings.starts))
+    claimed = nearest(np.append(False, accepted)[found.owner], place, finest)
+    treed = nearest(maps.odds > 0.5 if maps.canopy is None else maps.canopy > 0, place, finest)
+    separate = params.texture is None and params.gaussians.separation >= _SEPARATE
+    return _Layer(crowns, claimed, treed, treed if maps.canopy is not None else claimed if separate else None)
+
+
+def _together(window: Window, layers: list[_Layer], imaged: np.ndarray) -> tuple[Found, np.ndarray | None]:
+    """The window's own crowns; and the canopy, which is where every radius sees it or any has a crown."""
+    crowns, parts = layers[0].crowns, [layer.crowns for layer in layers]
+    if len(parts) > 1:
+        rings, rows = merged([part.rings for part in parts], [part.columns["score"] for part in parts])
+        crowns = Found(
+            rings, {name: np.concatenate([p.columns[name] for p in parts])[rows] for name in crowns.columns}
+        )
+    if window.with_vitality:
+        centres, reach = shape_of(crowns.rings)[1], window.widest / WIDEST
+        crowns.columns["weak"] = vitality.weak(crowns.columns["ndvi"], centres, reach)
+    claimed = reduce(np.logical_or, [layer.claimed for layer in layers])
+    treed = reduce(np.logical_and, [layer.treed for layer in layers])
+    of_area = area_signs((treed | claimed) & imaged, claimed)
+    of_area[:, :2] = window.grid.to_map(of_area[:, :2], window.box)
+    signs = np.concatenate([of_area, *(part.signs for part in parts)])
+    low, high = np.reshape(window.grid.polygon(window.core).bounds, (2, 2))
+    signs = signs[((signs[:, :2] >= low) & (signs[:, :2] < high)).all(axis=1)]
+    crowns = _owned(crowns, window)
+    if window.wanted:
+        centres = window.grid.to_map(shape_of(crowns.rings)[1], window.box)
+        ground = shapely.buffer(_ground(window), 2 * _SLACK * window.grid.dx)
+        crowns = crowns.take(shapely.intersects_xy(ground, *centres.T))
+        signs = signs[shapely.intersects_xy(ground, *signs[:, :2].T)]
+    canopies = [layer.canopy for layer in layers]
+    return replace(crowns, signs=signs), None if canopies[0] is None else reduce(
+        np.logical_and, canopies
+    ) | claimed
 
 
 def _owned(crowns: Found, window: Window) -> Found:
@@ -165,18 +239,15 @@ def _owned(crowns: Found, window: Window) -> Found:
     centres, bounds = shape_of(crowns.rings)[1], crowns.rings.bounds()
     owned = ((centres >= core[:2] - _SLACK) & (centres < core[2:] + _SLACK)).all(axis=1)
     wide = (bounds[:, 2:] - bounds[:, :2]).max(axis=1, initial=0) > window.widest
-    whole = crowns.take(owned & ~wide)
-    return _with_pieces(whole, crowns.take(wide), core) if wide.any() else whole
-
-
-def _with_pieces(whole: Found, wide: Found, core: np.ndarray) -> Found:
-    regions, square = wide.rings.polygons(), shapely.box(*core)
+    if not wide.any():
+        return crowns.take(owned)
+    regions, square = crowns.rings.take(wide).polygons(), shapely.box(*core)
     pieces, source = shapely.get_parts(shapely.intersection(regions, square), return_index=True)
     real = shapely.area(pieces) > 1
-    rings = Rings.join([whole.rings, Rings.from_polygons(shapely.orient_polygons(pieces[real]))])
-    scores, cut = (
-        np.append(whole.scores, wide.scores[source[real]]),
-        np.append(whole.cut, wide.cut[source[real]]),
+    rings = Rings.join(
+        [crowns.rings.take(owned & ~wide), Rings.from_polygons(shapely.orient_polygons(pieces[real]))]
     )
-    count = int(np.sum(~shapely.contains(square, regions[source[real]])))
-    return replace(whole, rings=rings, scores=scores, cut=cut, pieces=count)
+    rows = np.append(np.flatnonzero(owned & ~wide), np.flatnonzero(wide)[source[real]])
+    return replace(
+        crowns.take(rows, rings), pieces=int(np.sum(~shapely.contains(square, regions[source[real]])))
+    )

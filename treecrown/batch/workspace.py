@@ -14,8 +14,11 @@ import shapely
 
 from treecrown.batch.window import Found
 from treecrown.errors import OutputLockedError
+from treecrown.formats.canopy import Mask
 from treecrown.rings import Rings
 from treecrown.util.files import cannot_write, replacing, write_text
+
+_COLUMN = "column_"
 
 
 class Workspace:
@@ -24,6 +27,7 @@ class Workspace:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.staging = folder / "staging"
+        self.heights = folder / "heights"
         self._windows = folder / "windows"
 
     def finished(self) -> set[str]:
@@ -31,27 +35,30 @@ class Workspace:
         return {path.stem for path in self._windows.glob("*.npz")}
 
     def save(self, key: str, found: Found) -> None:
-        footprint = np.frombuffer(shapely.to_wkb(found.footprint), np.uint8)
+        arrays: dict[str, Any] = {f"{_COLUMN}{name}": values for name, values in found.columns.items()}
+        arrays |= vars(found.rings) | {"signs": found.signs, "pieces": found.pieces}
+        texts = {"footprint": shapely.to_wkb(found.footprint)}
+        if found.canopy:
+            texts |= {"place": found.canopy.place().encode(), "bits": found.canopy.bits}
         with replacing(self._windows / f"{key}.npz") as partial:
             np.savez(
-                partial,
-                *vars(found.rings).values(),
-                found.scores,
-                found.cut,
-                footprint,
-                found.signs,
-                found.pieces,
+                partial, **arrays, **{name: np.frombuffer(text, np.uint8) for name, text in texts.items()}
             )
 
     def load(self, key: str) -> Found | None:
         try:
             with (self._windows / f"{key}.npz").open("rb") as file:
-                points, starts, scores, cut, footprint, signs, pieces = np.load(file).values()
-        except (OSError, ValueError, EOFError, AttributeError, zipfile.BadZipFile):
+                saved = dict(np.load(file))
+            return Found(
+                Rings(saved["points"], saved["starts"]),
+                {name.removeprefix(_COLUMN): saved[name] for name in saved if name.startswith(_COLUMN)},
+                shapely.from_wkb(saved["footprint"].tobytes()),
+                Mask.at(saved["place"].tobytes(), saved["bits"].tobytes()) if "bits" in saved else None,
+                saved["signs"],
+                int(saved["pieces"]),
+            )
+        except (OSError, ValueError, EOFError, KeyError, TypeError, zipfile.BadZipFile):
             return None
-        return Found(
-            Rings(points, starts), scores, cut, shapely.from_wkb(footprint.tobytes()), signs, int(pieces)
-        )
 
     def keep_only(self, keys: Collection[str]) -> None:
         for path in self._windows.glob("*"):

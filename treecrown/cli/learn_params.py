@@ -26,7 +26,7 @@ Examples:
     type=click.Choice(LIKELIHOODS),
     default="auto",
     show_default=True,
-    help="One band's two Gaussians, a small network on all bands, or whichever scores better.",
+    help="One band's two Gaussians, a small network, the teacher itself, or whichever serves best.",
 )
 @options.model
 @options.method

@@ -11,6 +11,7 @@ from typing import Any
 import click
 
 from treecrown.errors import OutputLockedError, TreecrownError
+from treecrown.imagery.remote import without_secrets
 from treecrown.params import METHODS
 from treecrown.util.alerts import is_alert
 
@@ -133,16 +134,20 @@ def reporting(command: Command) -> Command:
     return wrapped
 
 
+class _Stamped(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return without_secrets(super().format(record))
+
+
 class _Plain(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
-        return (
-            f"{record.levelname.title()}: " if record.levelno >= logging.WARNING else ""
-        ) + record.getMessage()
+        level = f"{record.levelname.title()}: " if record.levelno >= logging.WARNING else ""
+        return level + without_secrets(record.getMessage())
 
 
 @contextmanager
 def _messages(quiet: bool, verbose: bool) -> Iterator[Callable[[str | None], None]]:
-    stamped = logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%d %H:%M:%S")
+    stamped = _Stamped("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%d %H:%M:%S")
     console = logging.StreamHandler(sys.stderr)
     console.addFilter(lambda record: not quiet or record.levelno >= logging.ERROR or is_alert(record))
     console.addFilter(lambda record: verbose or not record.exc_info)

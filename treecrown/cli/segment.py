@@ -14,9 +14,12 @@ Examples:
   treecrown segment tile.tif
   treecrown segment tiles/ --params params.toml --stands stands.shp -o out.gpkg""",
 )
-@click.argument("inputs", nargs=-1, required=True, metavar="INPUT...")
+@click.argument("inputs", nargs=-1, required=True, metavar="INPUT|URL...")
 @click.option(
-    "-o", "--output", metavar="OUT", help=".shp, .gpkg, .fgb or .geojson.  [default: <input>_crowns.shp]"
+    "-o",
+    "--output",
+    metavar="OUT",
+    help=".shp, .gpkg, .fgb, .geojson or .csv.  [default: <input>_crowns.shp]",
 )
 @click.option(
     "--params", metavar="FILE|NAME", help="A file from learn-params, or a preset such as poplar-50cm."
@@ -25,8 +28,9 @@ Examples:
     "--likelihood",
     type=click.Choice(LIKELIHOODS),
     help="gaussian is the paper's, and needs no download; "
-    "texture is a small network that the teacher trains; "
-    "auto takes the first where it is enough.  [default: as in the last run, or auto]",
+    "teacher is the large network's own evidence; texture is a small one that it trains; "
+    "auto takes Gaussians where they are enough, and else the teacher where it is quick enough.  "
+    "[default: as in the last run, or auto]",
 )
 @options.model
 @options.radius
@@ -37,7 +41,16 @@ Examples:
 @options.prefer
 @click.option("--out-crs", metavar="CRS", help="The CRS of the crowns.  [default: the rasters' commonest]")
 @options.stands
-@click.option("--height", metavar="CHM", help="A canopy height model: crowns and stands get their heights.")
+@click.option("--only-stands", is_flag=True, help="Learn and work only on the ground under the stands.")
+@click.option("--canopy", metavar="FILE.tif", help="Also write the canopy as a mask.")
+@click.option("--vitality", is_flag=True, help="Give each crown its NDVI, and mark the weak ones.")
+@click.option("--points", is_flag=True, help="Write the crowns' centres, not their outlines.")
+@click.option(
+    "--height",
+    metavar="CHM|DSM|FOLDER|LAS",
+    help="Heights, from a canopy height model, a surface model with --terrain, a folder with both, or LAS tiles.",
+)
+@click.option("--terrain", metavar="DTM", help="The terrain model under a surface model.")
 @click.option("--min-height", type=float, metavar="METRES", help="Drop crowns that are lower in it.")
 @click.option("--height-unit", metavar="m|dm|cm|mm|ft", help="Its unit.  [default: its tag, or m]")
 @click.option("--preview", is_flag=True, help="Also write <out>_preview.png.")
@@ -52,17 +65,14 @@ Examples:
 @click.option("--fresh", is_flag=True, help="Learn and compute anew, with nothing kept from earlier runs.")
 @options.reporting
 def command(**arguments: Any) -> int:
-    """Find the crowns in rasters, folders of rasters or VRTs.
+    """Find the crowns in rasters, folders of rasters, VRTs or URLs.
 
-    Writes one layer, its statistics and a record of the run. Without --params, a teacher labels a sample of
-    the imagery, and the parameters are learnt from that. The same command resumes or updates an earlier run.
+    Writes one layer, its statistics and a record of the run. Without --params, the parameters are learnt
+    from a sample of the imagery. The same command resumes or updates an earlier run.
     """
-    from treecrown.model import warmup
     from treecrown.report import tables
-    from treecrown.util.compiled import compiling_beside
 
-    with compiling_beside(warmup.__name__, warmup.MODULES):
-        result = treecrown.segment(**arguments, progress=options.talkative())
+    result = treecrown.segment(**arguments, progress=options.talkative())
     if options.talkative():
         click.echo(tables.aligned(tables.cells(result.rows)), nl=False)
     return options.SOME_FAILED if result.failed else 0

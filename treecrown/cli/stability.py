@@ -28,7 +28,7 @@ def command(style: str | None, **arguments: Any) -> None:
 
     An unstable answer is a result, and exits 0.
     """
-    from treecrown.model.stability import describe_alpha_range
+    from treecrown.contour.stability import describe_alpha_range
 
     plot, result = arguments.pop("plot"), treecrown.stability(**arguments)
     if plot:

@@ -23,6 +23,9 @@ Examples:
 @click.option("--labels", metavar="TREES", help="Answer those plots from this layer of trees.")
 @click.option("--since", metavar="OLD", help="An earlier run: add what was felled and what is new.")
 @click.option("--gaps", is_flag=True, help="Add the planting pattern and the survival.")
+@click.option(
+    "--field-trees", metavar="FILE", help="Measured trees with dbh_cm: add stem diameter and basal area."
+)
 @options.output_format("table", "csv", "json")
 @click.option("-o", "--output", metavar="FILE", help="Write to a file; .csv and .json set the format.")
 @click.option("--report", metavar="FILE.html", help="Also write a page with a map, tables and pictures.")
@@ -37,7 +40,7 @@ def command(style: str | None, output: str | None, **arguments: Any) -> None:
         output,
         [
             record_path(arguments["crowns"]),
-            *map(arguments.get, ("crowns", "stands", "check", "labels", "since")),
+            *map(arguments.get, ("crowns", "stands", "check", "labels", "since", "field_trees")),
         ],
     )
     rows = treecrown.stats(**arguments)

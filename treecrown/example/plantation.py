@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import shapely
 
-from treecrown.model.filters import blur
+from treecrown.contour.filters import blur
 
 f32 = np.float32
 # NIR, red, green.

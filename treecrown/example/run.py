@@ -10,15 +10,15 @@ import shapely
 from treecrown.batch.run import segment
 from treecrown.errors import TreecrownError
 from treecrown.example.plantation import Plantation, plantation
-from treecrown.geo.ground import parse_crs
-from treecrown.geo.shapefile import Field
-from treecrown.geo.writers import write_raster, write_shapes
+from treecrown.ground import parse_crs
 from treecrown.inventory.census import StandStats
-from treecrown.inventory.change import change
-from treecrown.inventory.check import check
+from treecrown.inventory.change.run import change
+from treecrown.inventory.check.run import check
 from treecrown.inventory.evaluate import evaluate
-from treecrown.inventory.gaps import gaps
-from treecrown.inventory.stats import stats
+from treecrown.inventory.gaps.run import gaps
+from treecrown.inventory.stats.run import stats
+from treecrown.layers.shapefile import Field
+from treecrown.layers.writers import write_raster, write_shapes
 from treecrown.learn.run import learn_params
 from treecrown.util.files import PathLike, cannot_write
 

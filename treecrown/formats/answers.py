@@ -40,15 +40,14 @@ class Sample:
     """``paths``, their ``fingerprint``, the ``options`` to read them with, and the crowns' ``folder``."""
 
 
-def unanswered(sample: Sample) -> dict[str, Any]:
-    """The file's content before any plot has its ``trees``."""
+def content_of(sample: Sample) -> dict[str, Any]:
     plots = [
         {
             "plot": p.number,
             "wkt": shapely.to_wkt(p.shape, -1),
             "chance": p.chance,
             "draws": p.draws,
-            "trees": None,
+            "trees": None if p.trees is None else [shapely.get_coordinates(t).tolist() for t in p.trees],
         }
         for p in sample.plots
     ]

@@ -13,22 +13,20 @@ from typing import Any, cast
 
 import numpy as np
 
+from treecrown.contour.stability import describe_alpha_range, stability
 from treecrown.errors import TreecrownError
 from treecrown.formats.paramkeys import FORMAT_VERSION, KEYS, Key
-from treecrown.model import network
-from treecrown.model.stability import describe_alpha_range, stability
-from treecrown.model.student import weights_of
-from treecrown.model.unet import STUDENT
-from treecrown.params import TRAITS, Gaussians, Params, Radiometry, Student, Texture, Weights
+from treecrown.networks import classifier
+from treecrown.networks.student import shape_for
+from treecrown.networks.unet import HEAD, STUDENT, weights_of
+from treecrown.params import TRAITS, Gaussians, Head, Params, Radiometry, Student, Texture, Weights
 from treecrown.util.files import PathLike, decode
 
 _MAX_BYTES = 4 * 2**20
 _MOST_RADII = 5
 # The weights that format 2 added. Their defaults do what format 1 did, and are not written.
 _NEWER = ("edge_level",)
-# Inside an installed package; beside it in a checkout.
-_PACKAGE = Path(__file__).parents[1]
-_PRESETS = (_PACKAGE if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent) / "configs"
+_PRESETS = Path(__file__).parents[1] / "configs"
 
 
 def presets() -> list[str]:
@@ -60,8 +58,9 @@ def load_params(source: PathLike) -> Params:
 def params_text(params: Params, notes: Sequence[str] = ()) -> str:
     """``params`` as commented TOML, with ``notes`` at the top."""
     lines = [f"# {' '.join(note.splitlines())}" for note in ("treecrown parameters", *notes)]
+    tables = to_tables(params)
     for table, keys in KEYS.items():
-        values = to_tables(params) if not table else to_tables(params).get(table, {})
+        values = tables.get(table, {}) if table else tables
         lines += ["", f"[{table}]"] if table and values else [""] * (not table)
         for name in (name for name in keys if name in values):
             value, comment = values[name], keys[name].comment
@@ -77,27 +76,31 @@ def to_tables(params: Params) -> dict[str, Any]:
     gaussian = asdict(params.gaussians) if params.gaussians else {}
     weights = {"lambda" if name == "lam" else name: value for name, value in asdict(params.weights).items()}
     weights = {n: v for n, v in weights.items() if n not in _NEWER or v != getattr(Weights, n)}
-    is_new = (
-        isinstance(params.texture, Student)
-        or params.other_radii
-        or params.learnt_from
-        or weights.keys() & _NEWER
-    )
     tables = {
-        "format_version": FORMAT_VERSION if is_new else 1,
+        "format_version": _format_for(params),
         "method": params.method,
         "radius": params.radius,
         "other_radii": params.other_radii or None,
         "learnt_from": params.learnt_from or None,
         "unit": params.unit,
         "band": gaussian.pop("band", params.band),
-        "likelihood": "texture" if params.texture else "gaussian",
+        "likelihood": params.likelihood,
         "gaussian": gaussian or None,
         "imagery": params.radiometry and asdict(params.radiometry),
         "weights": weights,
-        "texture": params.texture and _texture_table(params.texture),
+        "teacher" if isinstance(params.texture, Head) else "texture": _network_table(params.texture),
     }
     return {name: value for name, value in tables.items() if value is not None}
+
+
+def _knows_canopy(network: Head | Student | Texture | None) -> bool:
+    return isinstance(network, Head) or (isinstance(network, Student) and shape_for(network) is STUDENT)
+
+
+def _format_for(params: Params) -> int:
+    if _knows_canopy(params.texture):
+        return 3
+    return 1 if params.fits_format_1 and not (params.other_radii or params.learnt_from) else 2
 
 
 def from_tables(tables: dict[str, Any]) -> Params:
@@ -124,14 +127,17 @@ def from_tables(tables: dict[str, Any]) -> Params:
     given = {"lam" if name == "lambda" else name: value for name, value in parts.get("weights", {}).items()}
     if "d" in given:
         given.setdefault("epsilon", given["d"])
-    textured = top.get("likelihood", "texture" if "texture" in parts else "gaussian") == "texture"
-    if textured and not ("texture" in parts and "gaussian" in parts):
+    likelihood = top.get("likelihood", next((t for t in ("teacher", "texture") if t in parts), "gaussian"))
+    if likelihood != "gaussian" and not (likelihood in parts and "gaussian" in parts):
         raise TreecrownError(
-            'likelihood is "texture", but [texture] or [gaussian] is missing. Learn them again.'
+            f'likelihood is "{likelihood}", but [{likelihood}] or [gaussian] is missing. Learn them again.'
         )
     band: Any = top.get("band", "nir" if "gaussian" in parts else None)
-    usual, texture = Weights().for_method(method), _texture(parts["texture"]) if textured else None
-    if texture:
+    usual = Weights().for_method(method)
+    texture = None if likelihood == "gaussian" else _network(likelihood, parts[likelihood])
+    if _knows_canopy(texture):
+        usual = usual.for_teacher()
+    elif texture:
         usual = usual.for_student() if isinstance(texture, Student) else usual.for_texture()
     params = Params(
         radius=top.get("radius"),
@@ -149,28 +155,33 @@ def from_tables(tables: dict[str, Any]) -> Params:
     return params
 
 
-def _texture_table(texture: Student | Texture) -> dict[str, Any]:
-    if isinstance(texture, Texture):
-        return vars(texture)
-    return {"bands": texture.bands, "network": base64.b64encode(texture.network).decode()}
+def _network_table(network: Head | Student | Texture | None) -> dict[str, Any] | None:
+    if isinstance(network, Head | Student):
+        return vars(network) | {"network": base64.b64encode(network.network).decode()}
+    return vars(network) if network else None
 
 
-def _texture(table: dict[str, Any]) -> Student | Texture:
+def _network(title: str, table: dict[str, Any]) -> Head | Student | Texture:
     names = ("bands", "levels", "weights") if "weights" in table else ("bands", "network")
     if missing := [name for name in names if name not in table]:
         raise TreecrownError(f"texture.{missing[0]} is missing. Add it, or remove all of [texture].")
     if "weights" in table:
         bands, levels, weights = (table[name] for name in names)
-        if not (weights and 0 < len(bands) == len(levels)) or len(weights) % network.weight_count(len(bands)):
+        if not (weights and 0 < len(bands) == len(levels)) or len(weights) % classifier.weight_count(
+            len(bands)
+        ):
             raise TreecrownError(
                 "texture.weights or levels do not fit texture.bands. Run learn-params again."
             )
         return Texture(bands, levels, weights)
     with suppress(ValueError):
-        student = Student(table["bands"], base64.b64decode(table["network"], validate=True))
-        if len(weights := weights_of(student)) == STUDENT.size and np.isfinite(weights).all():
-            return student
-    raise TreecrownError("texture.network is cut short or damaged. Copy the file again, or learn it anew.")
+        data = base64.b64decode(table["network"], validate=True)
+        if np.isfinite(weights_of(data)).all():
+            if title == "teacher" and len(data) == 2 * HEAD.size:
+                return Head(table["bands"], data, table["looks"])
+            if title == "texture" and shape_for(student := Student(table["bands"], data)):
+                return student
+    raise TreecrownError(f"{title}.network is cut short or damaged. Copy the file again, or learn it anew.")
 
 
 def _parse(text: str) -> dict[str, Any]:

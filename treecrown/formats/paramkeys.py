@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-from treecrown.params import METHODS, RADIUS_LIMITS, TRAITS
+from treecrown.params import LIKELIHOODS, METHODS, RADIUS_LIMITS, TRAITS
 
-FORMAT_VERSION = 2
-"""The newest. A file that needs nothing of it is written as format 1, which earlier releases read."""
+FORMAT_VERSION = 3
+"""The newest. A file is written in the oldest format that can hold it, which earlier releases read."""
 
 
 class Key(NamedTuple):
@@ -30,7 +30,7 @@ KEYS: dict[str, dict[str, Key]] = {
         "unit": Key("m (ground metres), or px for images without georeferencing", str, choices=("m", "px")),
         "band": Key("a band (nir, red, band5 …) or an index (ndvi, greenness, brightness)", str),
         "likelihood": Key(
-            "gaussian uses [gaussian]; texture uses [texture]", str, choices=("gaussian", "texture")
+            "gaussian, texture or teacher: the table that is used", str, choices=LIKELIHOODS[1:]
         ),
     },
     "gaussian": {
@@ -75,6 +75,11 @@ KEYS: dict[str, dict[str, Key]] = {
         "max_size": Key("in crown radii: larger crowns are dropped", float, 0, 1000),
         "min_score": Key("crowns with a lower score are dropped", float, 0, 1),
         "score": Key(f"the score's coefficients for {', '.join(TRAITS)}", float, -1e3, 1e3, many=True),
+    },
+    "teacher": {
+        "bands": Key("what the teacher reads; if empty, whatever a raster has", str, many=True),
+        "looks": Key("at how many scales it looks; fewer are quicker", int, 1, 3),
+        "network": Key("the next line, the last, holds its head's weights; not for editing", str),
     },
     "texture": {
         "bands": Key("what the network reads; if empty, whatever a raster has", str, many=True),

@@ -10,9 +10,9 @@ from typing import Any
 import shapely
 
 from treecrown.errors import TreecrownError
-from treecrown.util.files import PathLike, on_disk
+from treecrown.util.files import PathLike, is_url, on_disk
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 SUFFIX = ".run.json"
 INHERITED = "inherited"
 """The ``likelihood`` of a run that began before there was a teacher, and so goes on without one."""
@@ -59,6 +59,8 @@ class Record:
 
     def places_of(self, path: str, layer: PathLike) -> list[str]:
         """Where an input may be now, the likeliest first, if the project's folder was moved whole."""
+        if is_url(path):
+            return [path]
         if self.folder:
             return [*moved_with(path, self.folder, layer), path]
         here, parts = Path(folder_of(layer)), Path(path).parts

@@ -1,22 +1,25 @@
 """Counting crowns into stands as they stream past."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, fields, make_dataclass
+import dataclasses
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, make_dataclass
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import shapely
 
-from treecrown.geo.ground import Ground
-from treecrown.geo.stands import Stands
+from treecrown.ground import Ground
 from treecrown.inventory.spacing import Spacing
+from treecrown.layers.stands import Stands
+from treecrown.report.tables import DIAMETER_EDGES
 
 # A stand that only grazes the imagery, by less than this share, is unimaged.
 _SLIVER = 1e-6
 _TOP_TREES = 100
-DIAMETER_EDGES = np.concatenate([np.arange(0, 40, 0.25), np.arange(40, 402, 2)])
-"""The bins of ``StandStats.diameters``; the last one takes all that is larger."""
+MEASURES = ("height_m", "ndvi", "weak")
+_LATER = ("canopy_pct", "ndvi_mean", "weak_count", "dbh_mean_cm", "basal_m2_ha", "basal_low", "basal_high")
+"""These columns come after all others, so that those keep their places."""
 
 
 @dataclass(frozen=True)
@@ -46,8 +49,9 @@ class StandStats:
 
 def stand_stats(columns: Mapping[str, Any]) -> StandStats:
     """A row with these columns. Those that ``StandStats`` lacks become further fields, after its own."""
-    own = {column.name for column in fields(StandStats)}
-    return _with_columns(tuple(name for name in columns if name not in own))(**columns)
+    own = {column.name for column in dataclasses.fields(StandStats)}
+    more = [name for name in columns if name not in own and name not in _LATER]
+    return _with_columns((*more, *(name for name in _LATER if name in columns)))(**columns)
 
 
 @cache
@@ -62,7 +66,8 @@ class Census:
 
     ground: Ground
     stands: Stands | None
-    with_heights: bool = False
+    fields: Collection[str] = ()
+    """Those of the crowns. Of ``MEASURES``, it sums up the ones that are there."""
     outside: int = 0
     """Crowns whose centre is in no stand."""
     _spacing: Spacing = field(default_factory=Spacing)
@@ -72,6 +77,7 @@ class Census:
         self._sums = np.zeros((3, len(self._names)))  # count, area, diameter
         self._covered = np.zeros(len(self._names))
         self.diameters = np.zeros((len(self._names), len(DIAMETER_EDGES)), np.int32)
+        self._vitality = np.zeros((3, len(self._names)))  # crowns with an NDVI, its sum, weak ones
         self._heights: list[tuple[np.ndarray, np.ndarray]] = [
             (np.empty(0, np.int32), np.empty(0, np.float32))
         ]
@@ -81,7 +87,7 @@ class Census:
         centres: np.ndarray,
         areas: np.ndarray,
         shapes: np.ndarray | None,
-        heights: np.ndarray | None = None,
+        measures: Mapping[str, np.ndarray],
     ) -> np.ndarray:
         """Count crowns (areas in m²), and return each one's stand. Only stands need the ``shapes``."""
         crown, stand = (
@@ -95,7 +101,11 @@ class Census:
         np.add.at(self.diameters, (stand, np.searchsorted(DIAMETER_EDGES, diameters, "right") - 1), 1)
         self._spacing.add(self.ground.positions(centres[crown]), stand)
         self.cover(shapes, areas)
-        if heights is not None:
+        if "weak" in measures and "ndvi" in measures:
+            ndvi, weak = measures["ndvi"][crown], measures["weak"][crown]
+            for sums, values in zip(self._vitality, (np.isfinite(ndvi), ndvi, weak), strict=True):
+                sums += np.bincount(stand, np.nan_to_num(values), len(sums))
+        if (heights := measures.get("height_m")) is not None:
             known = np.isfinite(heights[crown])
             self._heights.append((stand[known].astype(np.int32), heights[crown][known].astype(np.float32)))
         names = np.full(len(centres), "", object)
@@ -117,7 +127,11 @@ class Census:
         self._covered += np.bincount(stand, share * areas[crown], len(self._covered))
 
     def rows(
-        self, footprint: shapely.Geometry | None, hull: shapely.Geometry | None = None
+        self,
+        footprint: shapely.Geometry | None,
+        hull: shapely.Geometry | None = None,
+        *,
+        canopy: Sequence[float | None],
     ) -> list[StandStats]:
         """The statistics. Without the imaged ``footprint``, a stand counts whole, or else ``hull`` does."""
         spacings, rows = self._spacing.means(self._sums[0]), []
@@ -137,7 +151,22 @@ class Census:
                 rows.append(StandStats(name, area_source="not_imaged", imaged_pct=0.0))
             else:
                 rows.append(self._row(n, imaged, source, share, spacings[n]))
-        return self._with_heights(rows) if self.with_heights else rows
+        rows = self._with_heights(rows) if "height_m" in self.fields else rows
+        return [stand_stats(vars(row) | self._later(n, row, canopy[n])) for n, row in enumerate(rows)]
+
+    def _later(self, n: int, row: StandStats, canopy: float | None) -> dict[str, Any]:
+        """The mask counts whole pixels and the crowns are exact, so only rounding could put canopy below cover."""
+        imaged, cover = row.count is not None, min(row.cover_pct or 0, 100)
+        columns: dict[str, Any] = {
+            "canopy_pct": max(canopy, cover) if imaged and canopy is not None else None
+        }
+        if "weak" in self.fields and "ndvi" in self.fields:
+            known, total, weak = self._vitality[:, n].tolist()
+            columns |= {
+                "ndvi_mean": total / known if known else None,
+                "weak_count": int(weak) if imaged else None,
+            }
+        return columns
 
     def _with_heights(self, rows: list[StandStats]) -> list[StandStats]:
         """Top height is the mean of the 100 tallest trees a hectare, on the share of the stand that has

@@ -9,18 +9,20 @@ from pathlib import Path
 import numpy as np
 import shapely
 
+from treecrown.alignment import offset_of
 from treecrown.errors import TreecrownError
-from treecrown.geo.ground import Ground, extent
-from treecrown.geo.labelled.table import Images
-from treecrown.geo.labels import read_area, tell_assumed_crs, why_astray
-from treecrown.geo.replacing import check_output, replacing_layer
-from treecrown.geo.shapefile import Field
-from treecrown.geo.store import Store, chunks, store_trees
-from treecrown.geo.vectors import open_layer
-from treecrown.geo.writers import check_format, tell_caveats, write_shapes
+from treecrown.ground import Ground, extent
 from treecrown.inventory import matching
-from treecrown.inventory.layers import footprint_of, inside, open_crowns
+from treecrown.inventory.crowns import footprint_of, inside, open_crowns
 from treecrown.inventory.matching import Pairs
+from treecrown.layers.labelled.table import Images
+from treecrown.layers.labels import read_area, tell_assumed_crs, why_astray
+from treecrown.layers.replacing import check_output, replacing_layer
+from treecrown.layers.shapefile import Field
+from treecrown.layers.store import Store, chunks, store_trees
+from treecrown.layers.vectors import open_layer
+from treecrown.layers.writers import check_format, tell_caveats, write_shapes
+from treecrown.util.alerts import alert
 from treecrown.util.files import PathLike
 
 log = logging.getLogger(__name__)
@@ -95,9 +97,26 @@ def evaluate(
         crs, extent(shapely.points([spots.min(axis=0), spots.max(axis=0)] if len(spots) else spots))
     )
     result, pairs, counted = _compare(found, truth, ground, (iou, distance), in_area, wanted)
+    _tell_offset(found, truth, wanted, ground)
     if target:
         _write_matches(target, found, truth, pairs, counted, wanted, ground)
     return result
+
+
+def _tell_offset(found: Store, truth: Store, wanted: np.ndarray, ground: Ground) -> None:
+    """A score says how two layers agree as they lie, so nothing is moved."""
+    areas = np.concatenate([found.areas, truth.areas])
+    if not (areas.any() and len(found) and wanted.any()):
+        return
+    scale = np.array(ground.scale(*found.centres[0]))
+    radius = float(np.sqrt(np.median(areas[areas > 0]) * scale.prod() / np.pi))
+    if offset := offset_of(truth.centres[wanted] * scale, found.centres * scale, radius):
+        alert(
+            log,
+            "%s: the labels are offset from the crowns by %s, so the score says little. Nothing was moved. "
+            "Check the GPS, or the coordinate system of both.",
+            *(truth.path, offset.describe("m" if ground.crs else "px")),
+        )
 
 
 def _by_outline(found: Store, truth: Store, iou: float | None) -> tuple[Pairs, Pairs]:

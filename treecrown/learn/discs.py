@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from treecrown.model.filters import blur, sample
-from treecrown.model.seeds import discs
+from treecrown.contour.filters import blur, sample
+from treecrown.contour.seeds import discs
 
 _EVENNESS = 0.8
 _SPOKES = np.exp(2j * np.pi * np.arange(12) / 12)

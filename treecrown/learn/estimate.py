@@ -9,13 +9,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from treecrown.geo import radiometry
-from treecrown.geo.features import SMALLEST_RADIUS, features_of, shared_bands
-from treecrown.geo.mosaic import Mosaic
-from treecrown.geo.reader import Block, read_block
+from treecrown.contour.likelihood import feature_image
+from treecrown.imagery import radiometry
+from treecrown.imagery.features import SMALLEST_RADIUS, features_of, shared_bands
+from treecrown.imagery.mosaic import Mosaic
+from treecrown.imagery.reader import Block, read_block
 from treecrown.learn.discs import Survey, survey
 from treecrown.learn.intensities import gaussians_of
-from treecrown.model.likelihood import feature_image
 from treecrown.params import RATIOS, WORKING_RADIUS, Gaussians, Params, bands_for
 
 log = logging.getLogger(__name__)

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import shapely
 
+from treecrown.contour.likelihood import feature_image
 from treecrown.learn.scenes import Scene, paint
-from treecrown.model.likelihood import feature_image
 from treecrown.params import Gaussians
 
 

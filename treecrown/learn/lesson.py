@@ -1,149 +1,247 @@
-"""Learning without labels: the teacher marks some plots, and the cheapest student that agrees with it is
-kept.
+"""The one road from imagery, and any labels, to parameters. No labels is the case of zero labels.
+
+the paper's Gaussians ── enough? ── else the teacher, at its own scale and adapted by any labels
+                                    ── its own evidence, or a student where that would take too long
 """
 
+import logging
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
-from treecrown.geo import radiometry
-from treecrown.geo.features import features_of
-from treecrown.geo.mosaic import Mosaic
-from treecrown.learn.enough import discs_see_more, passing_gaussians
-from treecrown.learn.exam import examined
+from treecrown.evidence.download import NAME, name_of
+from treecrown.evidence.maps import Resources
+from treecrown.imagery import radiometry
+from treecrown.imagery.features import features_of
+from treecrown.imagery.mosaic import Mosaic
+from treecrown.learn import gaussians
+from treecrown.learn.adapting import adapted
+from treecrown.learn.distilling import distilled, marked_plots, within_budget
+from treecrown.learn.estimate import estimate_with_merit
+from treecrown.learn.examples import Examples
 from treecrown.learn.intensities import learn_gaussians
-from treecrown.learn.marking import Marker
-from treecrown.learn.sampling import spread
-from treecrown.learn.scenes import label_count
-from treecrown.learn.survey import Survey
-from treecrown.learn.teacher import PACKAGED, Teacher
-from treecrown.learn.training import train
-from treecrown.model.planes import network_bands
-from treecrown.model.student import stored
-from treecrown.model.unet import packaged
-from treecrown.params import Params, Student, bands_for
+from treecrown.learn.labelling import Agreement, labelled_by_teacher
+from treecrown.learn.sampling import Spot, glances, spread
+from treecrown.learn.scenes import Scene, label_count
+from treecrown.learn.sizes import FEW, radii_for
+from treecrown.learn.survey import surveyed
+from treecrown.learn.tuning import affordable, judge, tune
+from treecrown.networks.planes import network_bands
+from treecrown.networks.teacher import Teacher
+from treecrown.networks.unet import stored
+from treecrown.params import Gaussians, Head, Params, Student, Weights, bands_for
 
-SPOTS = (8, 16, 48)
-"""How many the survey looks at: first, if the Gaussians are not enough, and before it says treeless."""
-VIEWS, STEPS = 280, 600
-VIEW_COST = 2
-"""A view takes about as long as so many steps."""
-WORK = VIEW_COST * VIEWS + STEPS
-_FIRST_PLOTS, _USUAL_COARSENING = 8, 1.15
-_HELD_OUT_EVERY = 5
+log = logging.getLogger(__name__)
+WORK = 900
+"""For the progress bar: about how many views and steps a lesson takes."""
+NETWORK_TRIALS = 30
+_GLANCES = 12
+# Discs of less merit than this are not put to the teacher.
+_WORTH_ASKING = 0.2
+# The network's weights are tuned only on so many held-out labels: it fits its own labels too well.
+_FEWEST_TO_TUNE = 60
+# On labels, a network must beat the Gaussians' F1 by this much. Gaussians within it of 1 cannot be beaten.
+_MARGIN = 0.01
+# Of a trial of weights, in steps of training.
+_TRIAL_COST = 3
 
 
 @dataclass(frozen=True)
 class Lesson:
     params: Params | None
-    """None if the teacher saw no trees. Without Gaussians, each mosaic is left to be estimated."""
+    """None if the teacher saw no trees."""
     teacher: str
     agreement: float | None = None
-    """F1 against the teacher, on plots that the student had not learnt from."""
+    """F1 against the teacher, on plots that were not learnt from."""
     plots: list[list[float]] = field(default_factory=list)
-    """For each plot: the map's x and y, the teacher's count, and the student's."""
+    """For each plot: the map's x and y, the teacher's count, and that of ``params``."""
+    held_out_f1: dict[str, float] = field(default_factory=dict)
+    """For each likelihood that was tried, on a person's labels that took no part in the fit."""
 
     def summary(self) -> list[str]:
         if self.params is None:
             return []
         if self.params.gaussians is None:
             return ["Without the teacher, Gaussians are estimated for each mosaic."]
-        score = "" if self.agreement is None else f"; F1 against it is {self.agreement:.3f}"
         trees = sum(plot[2] for plot in self.plots)
-        return [
-            f"Learnt from {trees:.0f} trees that the teacher ({self.teacher}) labelled{score}.",
-            *self.params.describe(),
-        ]
+        compared = f"Compared with {trees:.0f} trees that the teacher ({self.teacher}) found"
+        if self.agreement is None or not trees:
+            return [f"The teacher is {self.teacher}.", *self.params.describe()]
+        return [f"{compared}: F1 is {self.agreement:.3f}.", *self.params.describe()]
 
 
-def learn_unaided(
-    teacher: Teacher,
-    mosaics: Sequence[Mosaic],
-    asked: Params,
-    likelihood: str,
-    threads: Executor,
-    tick: Callable[..., object],
-) -> Lesson:
-    survey = surveyed(teacher, mosaics, asked.radius, SPOTS[0], threads)
-    if teacher.name == PACKAGED and likelihood == "auto" and discs_see_more(survey, mosaics, asked):
-        return Lesson(replace(asked, weights=asked.weights.for_gaussians()), teacher.name)
-    marker = glanced(survey, threads, tick)
-    if likelihood == "auto" and common_bands(mosaics) and (exam := passing_gaussians(marker, mosaics, asked)):
-        return _finished(Lesson(exam.params, teacher.name, exam.agreement, exam.plots), mosaics)
-    if not marker.radii:
-        return Lesson(None, teacher.name)
-    marker = Marker(survey, settled_radii(marker), threads, marker.tick)
-    marker.all(teacher, VIEWS)
-    if not label_count(marker.labelled()):
-        return Lesson(None, teacher.name)
-    start = replace(asked, radius=marker.radii[0], other_radii=tuple(marker.radii[1:]))
-    return _finished(_texture(marker, start, common_bands(mosaics), tick), mosaics)
+@dataclass
+class Learning:
+    mosaics: Sequence[Mosaic]
+    asked: Params
+    """The user's radius, method and weights, and a params file's teacher."""
+    likelihood: str
+    load_teacher: Callable[[], Teacher]
+    resources: Resources
+    threads: Executor
+    tick: Callable[..., object]
+    examples: Examples = field(default_factory=Examples)
+    features: Sequence[str] = ()
+    """What Gaussians may be fitted to, where there are labels."""
+    for_these_mosaics: bool = True
+    """Else the parameters are for imagery of any size, and each run decides whether it needs a student."""
 
+    def lesson(self) -> Lesson:
+        if isinstance(self.asked.texture, Head):
+            return self._lesson(*self._cheapest(self.asked, []))
+        self._scores: dict[str, float] = {}
+        plain = self._gaussians()
+        if plain and self.likelihood == "gaussian":
+            return replace(self._lesson(plain, None), held_out_f1=self._scores)
+        agreed = self._agreed(plain) if plain and self.likelihood == "auto" else None
+        if plain and (agreed or self._are_unbeatable()):
+            return replace(self._lesson(plain, agreed), held_out_f1=self._scores)
+        params, agreed = self._network(plain)
+        if params and plain and self._gaussians_win(params):
+            params, agreed = plain, None
+        return replace(self._lesson(params, agreed), held_out_f1=self._scores)
 
-def surveyed(
-    teacher: Teacher, mosaics: Sequence[Mosaic], radius: float | None, spots: int, threads: Executor
-) -> Survey:
-    survey = Survey(teacher, spread(mosaics), radius)
-    survey.extend(spots, threads)
-    if not survey.radii():
-        survey.extend(SPOTS[2], threads)
-    return survey
+    @cached_property
+    def teacher(self) -> Teacher:
+        return self.load_teacher()
 
+    @cached_property
+    def spots(self) -> list[Spot]:
+        return spread(self.mosaics)
 
-def glanced(survey: Survey, threads: Executor, tick: Callable[..., object]) -> Marker:
-    """With a few plots marked, if the imagery seems to hold one size of crown."""
-    marker = Marker(survey, survey.radii(), threads, lambda views: tick(VIEW_COST * views))
-    if len(marker.radii) == 1:
-        marker.first(survey.teacher, _FIRST_PLOTS)
-    return marker
+    @cached_property
+    def seen(self) -> tuple[float, ...]:
+        """The radii at which the teacher sees trees."""
+        return surveyed(self.teacher, self.spots, self.asked.radius, self.resources.jobs).radii
 
+    @cached_property
+    def _bands(self) -> tuple[str, ...]:
+        """What a network reads, if that is the same in all mosaics."""
+        choices = {tuple(network_bands(mosaic.bands)) for mosaic in self.mosaics}
+        return choices.pop() if len(choices) == 1 else ()
 
-def settled_radii(glance: Marker) -> tuple[float, ...]:
-    """After more spots, and a look on a coarser grid."""
-    survey = glance.survey
-    if survey.given:
-        return (survey.given,)
-    survey.extend(SPOTS[1], glance.threads)
-    radii = survey.radii() or glance.radii
-    factor = glance.coarsening(survey.teacher) if len(radii) == len(glance.radii) == 1 else _USUAL_COARSENING
-    return tuple(float(f"{factor * radius:.3g}") for radius in radii)
+    def _gaussians(self) -> Params | None:
+        """From the labels; or else from the image's own discs, if it has clear ones."""
+        examples = self.examples
+        if not examples.scenes:
+            if self.likelihood != "auto" or not self._bands:
+                return None
+            largest = max(self.mosaics, key=lambda mosaic: mosaic.area)
+            start = replace(self.asked, weights=self.asked.weights.for_gaussians())
+            discs, merit = estimate_with_merit(largest, start)
+            return discs if merit > _WORTH_ASKING else None
+        start = replace(self.asked, radius=examples.radius)
 
+        def fit(scenes: list[Scene]) -> Params:
+            asked_for = self.likelihood == "gaussian"
+            params = gaussians.fitted(scenes, start, self.features, asked_for, lambda: self.tick(_TRIAL_COST))
+            return replace(params, weights=examples.limiting(params.weights, examples.radius))
 
-def common_bands(mosaics: Sequence[Mosaic]) -> tuple[str, ...]:
-    """What the network reads, if that is the same in all mosaics."""
-    choices = {tuple(network_bands(mosaic.bands)) for mosaic in mosaics}
-    return choices.pop() if len(choices) == 1 else ()
+        scored = bool(examples.held_out) and self.likelihood in ("auto", "gaussian")
+        params, *trial = self.threads.map(fit, [examples.scenes, examples.fitting][: 1 + scored])
+        if trial:
+            self._scores["gaussian"] = judge(examples.held_out, trial[0]).f1
+        self._fit = judge(affordable(examples.scenes), params).f1
+        return params
 
+    def _agreed(self, plain: Params) -> Agreement | None:
+        """Gaussians that fit any labels are enough if the teacher sees what they see, all over the imagery."""
+        assert plain.radius
+        if self.examples.scenes and (not self._fit_the_labels or self.examples.count >= FEW):
+            return None
+        weights = self.examples.limiting(Weights().for_teacher(), plain.radius)
+        views = glances(self.teacher, self.spots[:_GLANCES], plain.radius, self.resources.jobs)
+        return gaussians.enough(plain, views, weights)
 
-def _texture(marker: Marker, start: Params, bands: tuple[str, ...], tick: Callable[..., object]) -> Lesson:
-    """The network learns the surest crowns, is scored on other plots, and helps to label all again."""
-    plots, threads = [plot for plot in marker.labelled() if plot.known.any()], marker.threads
-    held_out = plots[_HELD_OUT_EVERY - 1 :: _HELD_OUT_EVERY]
-    boxes = {(plot.grid, plot.box) for plot in held_out}
-    fitting = [plot for plot in marker.labelled(wary=True) if (plot.grid, plot.box) not in boxes]
-    steps = int(STEPS * np.clip(np.sqrt(sum(plot.known.sum() for plot in plots) / 200_000), 0.5, 1) / 2)
-    treed = max(plots, key=lambda plot: plot.counted.sum())
-    alike = [plot for plot in plots if plot.bands.keys() == treed.bands.keys()]
-    [gaussians] = learn_gaussians(
-        alike[:12] if label_count(alike[:12]) else [treed], features_of(treed.bands)[:1]
-    )
-    weights = start.weights.for_student()
-    params = replace(start, gaussians=gaussians, weights=weights)
-    network = train(
-        packaged("student"), [(fitting if label_count(fitting) else plots, 1)], steps, threads, tick
-    )
-    early = replace(params, texture=Student(bands, stored(network)))
-    agreement = examined(held_out, early, threads).agreement if label_count(held_out) else None
-    again = marker.reconsidered(network)
-    network = train(network, [(again if label_count(again) else plots, 1)], steps + 1, threads, tick)
-    exam = examined(plots, replace(params, texture=Student(bands, stored(network))), threads)
-    return Lesson(exam.params, marker.survey.teacher.name, agreement, exam.plots)
+    @property
+    def _fit_the_labels(self) -> bool:
+        """One slip is allowed. A few held-out trees can all be right by luck, so the others must agree."""
+        slack = max(_MARGIN, 1 / max(label_count(self.examples.held_out), 1))
+        return self._scores.get("gaussian", 1) >= 1 - slack and self._fit > 1 - 4 * _MARGIN
 
+    @cached_property
+    def _labels_speak_for_all(self) -> bool:
+        """Are they many, or on most of the ground?"""
+        known = sum(scene.known.sum() * abs(scene.grid.dx * scene.grid.dy) for scene in self.examples.scenes)
+        imaged = sum(mosaic.area for mosaic in self.mosaics)
+        return self.examples.count >= FEW or bool(known > imaged / 2)
 
-def _finished(lesson: Lesson, mosaics: Sequence[Mosaic]) -> Lesson:
-    assert lesson.params and lesson.params.gaussians
-    rasters = [raster for mosaic in mosaics for raster in mosaic.rasters]
-    reference = radiometry.measure(rasters, bands_for(lesson.params.gaussians.band)[0])
-    return replace(lesson, params=replace(lesson.params, radiometry=reference))
+    def _are_unbeatable(self) -> bool:
+        return self.likelihood == "auto" and self._labels_speak_for_all and self._fit_the_labels
+
+    def _gaussians_win(self, network: Params) -> bool:
+        """A tie is theirs. But a handful of trees from one spot can favour them by chance."""
+        if self.likelihood != "auto" or "gaussian" not in self._scores:
+            return False
+        lead = self._scores[network.likelihood] - self._scores["gaussian"]
+        chance = 1.5 / np.sqrt(label_count(self.examples.held_out) + 1)
+        return bool(lead <= (_MARGIN if self._labels_speak_for_all else -chance))
+
+    def _network(self, plain: Params | None) -> tuple[Params | None, Agreement | None]:
+        examples, given = self.examples, self.asked.radius
+        radii = (
+            (given,)
+            if given and examples.scenes
+            else radii_for(self.seen, examples.radius, examples.count, examples.sizes)
+        )
+        radii = radii if self.asked.method == "layered" else radii[:1]
+        intensities = plain.gaussians if plain and examples.scenes else radii and self._intensities(radii[0])
+        if not intensities:
+            return None, None
+        examples = examples.at(radii[0])
+        weights = examples.limiting(self.asked.weights.for_teacher(), radii[0])
+        params = replace(
+            self.asked, radius=radii[0], other_radii=radii[1:], gaussians=intensities, weights=weights
+        )
+        if examples.held_out:
+            trial = self._taught(params, examples.fitting)[0]
+            scenes = affordable(examples.held_out)
+            self._scores[trial.likelihood] = judge(scenes, trial, self.resources).f1
+            if label_count(scenes) >= _FEWEST_TO_TUNE:
+                tuned = tune(
+                    scenes,
+                    trial,
+                    NETWORK_TRIALS,
+                    lambda: self.tick(_TRIAL_COST),
+                    self.threads,
+                    self.resources,
+                )
+                params = replace(params, weights=tuned.weights)
+        return self._taught(params, examples.scenes)
+
+    def _taught(self, params: Params, scenes: list[Scene]) -> tuple[Params, Agreement | None]:
+        teacher = adapted(self.teacher, scenes, self.spots, params.radii[0], self.threads, self.tick)
+        kind = Head if teacher.backbone else Student
+        return self._cheapest(replace(params, texture=kind(self._bands, stored(teacher.weights))), scenes)
+
+    def _cheapest(self, params: Params, scenes: list[Scene]) -> tuple[Params, Agreement | None]:
+        """The teacher of ``params`` itself where that is affordable, and else its student."""
+        if isinstance(params.texture, Head) and self.likelihood != "texture":
+            forced = self.likelihood == "teacher" or not self.for_these_mosaics
+            if own := params if forced else within_budget(params, self.mosaics):
+                return own, None
+        marked = marked_plots(params, self.spots, self.resources, self.tick)
+        return distilled(params, marked, scenes, self.threads, self.tick)
+
+    def _intensities(self, radius: float) -> Gaussians | None:
+        """μ and σ of the teacher's crowns; None if it has none. Every params file has them."""
+        for spots in (self.spots[:_GLANCES], self.spots):
+            views = glances(self.teacher, spots, radius, self.resources.jobs)
+            plots = [labelled_by_teacher(view, Weights().for_teacher()) for view in views]
+            if label_count(plots):
+                bands = max(plots, key=lambda plot: plot.counted.sum()).bands
+                alike = [plot for plot in plots if plot.bands.keys() == bands.keys()]
+                return learn_gaussians(alike, features_of(bands)[:1])[0]
+        return None
+
+    def _lesson(self, params: Params | None, agreed: Agreement | None) -> Lesson:
+        if params and params.gaussians:
+            rasters = [raster for mosaic in self.mosaics for raster in mosaic.rasters]
+            params = replace(
+                params, radiometry=radiometry.measure(rasters, bands_for(params.gaussians.band)[0])
+            )
+        teacher = name_of(self.teacher) if "teacher" in vars(self) else NAME
+        return Lesson(params, teacher, *((agreed.f1, agreed.plots) if agreed else ()))

@@ -1,95 +1,94 @@
-"""Inferring where the labels are complete, so that unlabelled trees do not pass for background."""
+"""What the trees that a person did not label say: which sizes are no tree, and where the labels are complete.
 
-import logging
-from collections.abc import Callable, Sequence
-from concurrent.futures import Executor
+The packaged network is the scout that finds them. It needs no download, and only its sure crowns count.
+"""
+
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import distance_transform_edt
+import shapely
 
-from treecrown.learn.scenes import Scene, paint
-from treecrown.learn.training import train
-from treecrown.model.filters import sample
-from treecrown.model.likelihood import network_maps
-from treecrown.model.seeds import find_seeds
-from treecrown.model.student import outputs, stored
-from treecrown.model.unet import packaged
-from treecrown.params import WORKING_RADIUS, Student, Weights
+from treecrown.contour import scoring
+from treecrown.contour.filters import blur, sample
+from treecrown.contour.outline import shape_of
+from treecrown.learn.scenes import Scene, label_count, paint
+from treecrown.learn.tuning import candidates
+from treecrown.networks.planes import network_bands
+from treecrown.networks.unet import packaged, stored
+from treecrown.params import WORKING_RADIUS, Params, Student, Weights
 
-log = logging.getLogger(__name__)
+_SURE = 0.45
+"""The least score of a scout's crown."""
+# A size is passed over from this factor beyond all the labels', if the scout sees so many such crowns for
+# each label, within so many crown radii of one.
+_BEYOND, _PASSED_OVER, _AMONG = 1.3, 0.3, 4.0
+# A scene is labelled throughout if this share of the scout's crowns are. Each pair is then the reach, in crown
+# radii, over which that share is taken, and the least share at which ground is known.
+_THROUGHOUT = 0.65
+_IF_THROUGHOUT, _IF_IN_PART = (4.0, 0.25), (2.5, 0.7)
+# A label's own ground reaches so many pixels beyond it.
+_RIM = 1.5
 
-SCOUT_STEPS = 120
-# In crown radii. Gaps between labels of up to twice the first are surely labelled ground, and of up to
-# twice the second probably; so is a rim around them.
-_SURE_GAP, _LIKELY_GAP, _RIM, _CLEARANCE = 2.0, 10.0, 0.4, 2.5
-# Fewer stray trees than this for each label do no harm; more than the second cannot be an oversight.
-_STRAYS, _MANY = 0.12, 0.6
-_STRONG_SHARE = 0.6
+
+class Scouted(NamedTuple):
+    """The scout's crowns in one scene. Sizes are in crown radii."""
+
+    centres: np.ndarray
+    sizes: np.ndarray
+    labelled: np.ndarray
+    open_ground: np.ndarray
+    """Where it is sure that no tree stands."""
 
 
-def labelled_region(scenes: Sequence[Scene], threads: Executor, tick: Callable[[], object]) -> list[Scene]:
-    """The scenes, with ``known`` narrowed to the labelled ground.
+def scouted(scene: Scene) -> Scouted:
+    scout = Student(tuple(network_bands(list(scene.bands))), stored(packaged("student")))
+    params = Params(texture=scout, weights=replace(Weights().for_teacher(), min_score=_SURE))
+    found = candidates(scene, params)
+    sure = scoring.accepted(found.traits, params.weights) & sample(scene.known, found.centres)
+    sizes = np.sqrt(shape_of(found.rings)[0] / np.pi) / WORKING_RADIUS
+    labelled = sample(paint(scene.crowns, scene.cover.shape)[1] > 0, found.centres)
+    labelled |= np.isin(np.arange(len(sizes)) + 1, sample(found.owner, scene.centres))
+    return Scouted(found.centres[sure], sizes[sure], labelled[sure], blur(found.owner > 0, 2) < 0.01)
 
-    The packaged network learns from the ground close among the labels, and looks over the rest. Where it
-    sees many more trees than were labelled, only the ground far from them counts.
-    """
-    painted = [paint(scene.crowns, scene.cover.shape)[1] > 0 for scene in scenes]
-    sure = list(threads.map(lambda mask: _closing(mask, _SURE_GAP), painted))
-    close = [scene.within(mask) for scene, mask in zip(scenes, sure, strict=True)]
-    scout = Student(
-        (),
-        stored(train(packaged("student"), [(close, 1)], SCOUT_STEPS, threads, tick)),
+
+def sizes_of_trees(scenes: Sequence[Scene], scouts: Sequence[Scouted]) -> tuple[float, float]:
+    """The least and greatest, in crown radii: 0 and infinity, unless sizes among the labels were passed over."""
+    if scenes[0].kind == "points":
+        return 0.0, np.inf
+    own = np.concatenate([scene.radii[scene.counted] for scene in scenes]) / WORKING_RADIUS
+    strays = np.concatenate(
+        [scout.sizes[~scout.labelled & _among(s, scout)] for s, scout in zip(scenes, scouts, strict=True)]
     )
-    weights = replace(Weights().for_student(), seed_threshold=0.05)
-    seeds = list(
-        threads.map(
-            lambda s: find_seeds(network_maps(outputs(s.bands, scout, 0)), s.cover, weights, WORKING_RADIUS),
-            scenes,
-        )
+    least, most = own.min() / _BEYOND, own.max() * _BEYOND
+    enough = max(_PASSED_OVER * label_count(scenes), 3)
+    return (
+        float(least) if np.sum(strays < least) >= enough else 0.0,
+        float(most) if np.sum(strays > most) >= enough else np.inf,
     )
-    likely = list(threads.map(lambda mask: _closing(mask, _LIKELY_GAP), painted))
-    # The classifier fits the labelled trees best, so a stray as strong as the weaker of them is a tree.
-    at_labels = np.concatenate([s[sample(mask, s), 3] for mask, s in zip(painted, seeds, strict=True)])
-    strong = float(np.percentile(at_labels, 30)) if len(at_labels) else 0.0
-    between = [scene.known & far & ~near for scene, near, far in zip(scenes, sure, likely, strict=True)]
-    beyond = [scene.known & ~far for scene, far in zip(scenes, likely, strict=True)]
-
-    def count(zones: list[np.ndarray], least: float) -> np.ndarray:
-        return np.array(
-            [np.sum(sample(zone, s) & (s[:, 3] >= least)) for zone, s in zip(zones, seeds, strict=True)]
-        )
-
-    labels, weak = np.array([scene.counted.sum() for scene in scenes]), 0.4 * strong
-    # Unlabelled trees are as strong as labelled ones; shrubs and lawns are mostly weak.
-    trees, all_strays = count(between, strong).sum(), count(between, weak).sum()
-    scattered = trees > _MANY * labels.sum() or trees > max(
-        _STRAYS * labels.sum(), _STRONG_SHARE * all_strays
-    )
-    # The strays between the labels show how many a labeller passes over, for each pixel.
-    passed_over = all_strays / max(sum(zone.sum() for zone in between), 100 * labels.sum())
-    excess = count(beyond, weak) - 1.5 * passed_over * np.array([zone.sum() for zone in beyond])
-    partial = (excess > labels + 20) | (excess.sum() > _STRAYS * labels.sum())
-    partial |= count(beyond, strong).sum() > _MANY * labels.sum()
-    if not scattered and trees > _MANY / 2 * labels.sum():
-        log.warning(
-            "Much between the labels looks like trees, and is learnt as background. If it is trees, label it."
-        )
-    narrowed = []
-    for scene, near, far, found, is_partial in zip(scenes, sure, likely, seeds, partial, strict=True):
-        kept = near if scattered else far if is_partial else scene.known
-        strays = found[~sample(kept, found)]
-        if kept is not scene.known and len(strays):
-            clear = np.ones_like(kept)
-            clear[tuple(np.rint(strays[:, 1::-1]).astype(int).T)] = False
-            scene = scene.within(kept | (distance_transform_edt(clear) > _CLEARANCE * WORKING_RADIUS))
-        narrowed.append(scene)
-    return narrowed
 
 
-def _closing(crowns: np.ndarray, radii: float) -> np.ndarray:
-    """The morphological closing of a mask by a disc of so many crown radii, with a thin rim."""
-    reach = int(radii * WORKING_RADIUS)
-    from_crowns = distance_transform_edt(np.pad(~crowns, reach + 1, constant_values=True))
-    closed = distance_transform_edt(from_crowns <= reach) > reach - _RIM * WORKING_RADIUS
-    return closed[reach + 1 : -reach - 1, reach + 1 : -reach - 1]
+def _among(scene: Scene, scout: Scouted) -> np.ndarray:
+    index = shapely.STRtree(scene.labels)
+    near = index.query(shapely.points(scout.centres), "dwithin", _AMONG * WORKING_RADIUS)[0]
+    return np.isin(np.arange(len(scout.centres)), near)
+
+
+def labelled_part(scene: Scene, scout: Scouted, sizes: tuple[float, float]) -> Scene:
+    """Known only where most trees are labelled, so that the others do not pass for background."""
+    trees = (scout.sizes >= sizes[0]) & (scout.sizes <= sizes[1])
+    strays = scout.centres[trees & ~scout.labelled]
+    throughout = scene.counted.sum() >= _THROUGHOUT * (scene.counted.sum() + len(strays))
+    reach, least = _IF_THROUGHOUT if throughout else _IF_IN_PART
+    labels, others = (_density(points, scene.cover.shape, reach) for points in (scene.centres, strays))
+    share = (labels + 0.05 * throughout) / (labels + others + 0.05)
+    own = paint(shapely.buffer(scene.crowns, _RIM, quad_segs=2), scene.cover.shape)[1] > 0
+    return scene.within(own | (share > least) | (scout.open_ground & (labels > 0.05)))
+
+
+def _density(points: np.ndarray, shape: tuple[int, ...], reach: float) -> np.ndarray:
+    """How many points are near each pixel: one right at it counts as 1."""
+    counts, sigma = np.zeros(shape, np.float32), reach * WORKING_RADIUS
+    np.add.at(counts, tuple(np.rint(points[:, ::-1]).astype(int).clip(1, np.subtract(shape, 2)).T), 1)
+    return blur(counts, sigma) * np.float32(2 * np.pi * sigma**2)

@@ -1,23 +1,27 @@
 """A bounded sample of the imagery, spread over its kinds of ground, whatever files it is cut into."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import shapely
 
-from treecrown.geo.mosaic import Box, Mosaic
-from treecrown.geo.reader import read_block
+from treecrown.contour.filters import blur
+from treecrown.evidence.views import Imagery, View, outputs_of, views_over
+from treecrown.imagery.mosaic import Box, Mosaic
+from treecrown.imagery.reader import read_block
 from treecrown.learn.scenes import Scene, read_scene
-from treecrown.model.filters import blur
-from treecrown.model.planes import network_bands, readable
+from treecrown.networks.planes import network_bands, readable
+from treecrown.networks.teacher import VIEW, Teacher
 from treecrown.params import WORKING_RADIUS
 
 _SPOTS, _GLANCE, _GLANCE_PIXEL = 120, 40, 0.6
 # Steps of the R₂ sequence, whose points spread evenly over a square.
 _STEPS = np.array([0.7548776662, 0.5698402910])
-PLOT = 116
-"""The longest side of a plot, in working pixels: what two overlapping views cover."""
+PLOT = 108
+"""The longest side of a plot, in working pixels."""
+# So many pixels from the end of a view, crowns may be cut.
+_CUT_REACH = 5
 _CONTEXT, _MOST_LISTED = 16, 400
 
 
@@ -30,7 +34,7 @@ class Spot(NamedTuple):
 
 def spread(mosaics: Sequence[Mosaic], count: int = _SPOTS) -> list[Spot]:
     """Imaged spots. Any first few of them hold both usual ground and the ground that is least like it."""
-    areas = np.cumsum([shapely.area(mosaic.outlines).sum() ** 0.75 for mosaic in mosaics])
+    areas = np.cumsum([mosaic.area**0.75 for mosaic in mosaics])
     homes = np.searchsorted(areas, (np.arange(4 * _SPOTS) * 0.6180339887 + 0.5) % 1 * areas[-1])
     points = {n: _points(mosaics[n], n) for n in set(homes.tolist())}
     spots: list[Spot] = []
@@ -74,18 +78,26 @@ def _look(mosaic: Mosaic, point: np.ndarray) -> np.ndarray | None:
     return np.array([logs["green"].mean(), *colours, grains[1], grains[0] - grains[1], grains[2] - grains[1]])
 
 
-def view_at(spot: Spot, radius: float, side: int) -> Scene:
-    """A square around a spot, moved onto the imagery as far as may be."""
-    grid = spot.mosaic.grid(radius / WORKING_RADIUS)
-    whole, middle = grid.box_around(spot.mosaic.bounds), grid.box_around([spot.point, spot.point])
-    corner = [
-        int(np.clip(at - side // 2, low, high - side) if high - low > side else (low + high - side) / 2)
-        // 2
-        * 2
-        for at, low, high in zip(middle[:2], whole[:2], whole[2:], strict=True)
-    ]
-    box = Box(corner[0], corner[1], corner[0] + side, corner[1] + side)
-    return read_scene(spot.mosaic, grid, box, box, network_bands(spot.mosaic.bands))
+def view_near(spot: Spot, radius: float) -> tuple[View, Imagery]:
+    """Of the teacher's views of the spot's mosaic, the one that has it nearest to its middle."""
+    mosaic, grid = spot.mosaic, spot.mosaic.grid(radius / WORKING_RADIUS)
+    at = grid.box_around([spot.point, spot.point])
+    views = views_over(grid, at.grown(1), mosaic.bounds.tolist())
+    view = min(views, key=lambda v: abs(v.left + VIEW / 2 - at.left) + abs(v.top + VIEW / 2 - at.top))
+    return view, Imagery.of(mosaic, grid, view.box, network_bands(mosaic.bands))
+
+
+def glances(teacher: Teacher, spots: Sequence[Spot], radius: float, jobs: int | None) -> list[Scene]:
+    """A view near each spot, each once, with the teacher's outputs as its guide. Its rim is not known."""
+    mosaics = {view_near(spot, radius): spot.mosaic for spot in spots}
+    scenes = []
+    for ((view, imagery), mosaic), outputs in zip(
+        mosaics.items(), outputs_of(teacher, list(mosaics), jobs), strict=True
+    ):
+        if outputs is not None:
+            scene = read_scene(mosaic, view.grid, view.box.grown(-_CUT_REACH), view.box, imagery.bands)
+            scenes.append(replace(scene, guide=outputs))
+    return scenes
 
 
 def plots(spots: Sequence[Spot], radius: float) -> Iterator[Scene]:

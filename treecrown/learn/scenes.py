@@ -7,45 +7,33 @@ from functools import cached_property
 import numpy as np
 import shapely
 
-from treecrown.geo.ground import centres
-from treecrown.geo.mosaic import Box, Grid, Mosaic
-from treecrown.geo.raster import Raster
-from treecrown.geo.reader import read_block
-from treecrown.model.detect import BEYOND
-from treecrown.model.filters import sample
-from treecrown.model.scales import size_range
+from treecrown.contour.detect import BEYOND
+from treecrown.contour.filters import sample
+from treecrown.evidence.maps import Patch
+from treecrown.evidence.views import Imagery
+from treecrown.ground import centres
+from treecrown.imagery.mosaic import Box, Grid, Mosaic
+from treecrown.imagery.reader import read_block
+from treecrown.networks.teacher import VIEW
 from treecrown.params import WORKING_RADIUS
 
 # How far around the labels the imagery is read.
 _CONTEXT = 96
-_SIDE, _MARGIN, _LEAST_SIDE = 384, 24, 64
+_SIDE, _MARGIN = 384, 24
 _HELD_OUT_SHARE, _BLOCK = 0.25, 64
 
 
 @dataclass(frozen=True)
-class Scene:
-    """One piece of imagery. Geometries are in its pixels, whose centres are whole numbers."""
+class Scene(Patch):
+    """A patch with labels. Geometries are in its pixels, whose centres are whole numbers."""
 
-    bands: dict[str, np.ndarray]
-    cover: np.ndarray
     labels: np.ndarray
     kind: str
     """"polygons", "boxes" or "points"."""
     known: np.ndarray
-    """Where every tree is labelled. Only here does the scene teach or score anything."""
-    grid: Grid
-    box: Box
-    rasters: tuple[Raster, ...] = ()
-    scale: float = 0.0
-    """The log of its grid's radius over the main one."""
-    sizes: tuple[float, float] = (0.0, np.inf)
-    """Among several grids, the crown radii that are scored on this one, over the working radius."""
-    outlined: np.ndarray | None = None
-    """Where, beside ``known``, the labels teach outlines and sizes but not which trees there are."""
-
-    @property
-    def taught(self) -> np.ndarray:
-        return self.known if self.outlined is None else self.known | self.outlined
+    """Where every tree is labelled. Only here do its labels teach or score anything."""
+    guide: np.ndarray | None = None
+    """The teacher's outputs. They answer where the labels do not."""
 
     @cached_property
     def centres(self) -> np.ndarray:
@@ -72,17 +60,6 @@ class Scene:
     def radii(self) -> np.ndarray:
         return np.sqrt(shapely.area(self.crowns) / np.pi)
 
-    def on_grid(self, radius: float, radii: Sequence[float]) -> "Scene":
-        """As a scene of the grid for ``radius``, among those for ``radii``, of which the first is the main
-        one.
-        """
-        return replace(self, scale=float(np.log(radius / radii[0])), sizes=size_range(radii, radius))
-
-    def fits(self, areas: np.ndarray) -> np.ndarray:
-        """Which crowns of these areas are this grid's to find."""
-        size = np.sqrt(areas / np.pi) / WORKING_RADIUS
-        return (size >= self.sizes[0]) & (size < self.sizes[1])
-
     def within(self, mask: np.ndarray) -> "Scene":
         return replace(self, known=self.known & mask)
 
@@ -97,21 +74,18 @@ class Scene:
             ).all(axis=1)
         return known.reshape(self.cover.shape)
 
-    def like(self, others: Sequence["Scene"]) -> "Scene":
-        return self.within(self.known_in(others))
-
-    def without(self, others: Sequence["Scene"]) -> "Scene":
-        return self.within(~self.known_in(others))
-
     def zoomed(self, factor: float) -> "Scene":
         """The same ground and labels, in pixels ``factor`` times as large."""
-        grid = Grid(self.grid.crs, self.grid.dx * factor, self.grid.dy * factor)
-        box = grid.box_around(self.grid.polygon(self.box).bounds)
-        box = box.grown(max((_LEAST_SIDE + 1 - min(box.shape)) // 2, 0)).aligned(8)
-        block = read_block(self.rasters, grid, box, list(self.bands))
+        if abs(factor - 1) < 1e-6:
+            return self
+        grid = self.grid.scaled(factor)
+        box = _at_least_a_view(grid.box_around(self.grid.polygon(self.box).bounds))
+        block = read_block(self.imagery.rasters, grid, box, list(self.bands))
         labels = shapely.transform(self.labels, lambda p: grid.to_pixels(self.grid.to_map(p, self.box), box))
-        known = np.ones(box.shape, bool)
-        return Scene(block.bands, block.cover, labels, self.kind, known, grid, box, self.rasters).like([self])
+        scene = Scene(
+            block.bands, block.cover, grid, box, self.imagery, 0.0, labels, self.kind, block.cover >= 0.5
+        )
+        return scene.within(scene.known_in([self]))
 
     def mask_of(self, area: shapely.Geometry) -> np.ndarray:
         """The pixels inside ``area``, which is in map coordinates."""
@@ -160,13 +134,15 @@ def read_scenes(
             cores = labelled.parts(_SIDE, grid.to_pixels(own, labelled))
         for core in cores:
             box = core.grown(_MARGIN).clipped(whole.grown(BEYOND))
-            places.append(
-                (mosaic, grid, core, box.grown(max((_LEAST_SIDE + 1 - min(box.shape)) // 2, 0)).aligned(8))
-            )
+            places.append((mosaic, grid, core, _at_least_a_view(box)))
     order = np.random.default_rng(0).permutation(len(places))
     sizes = np.cumsum([np.prod(places[n][3].shape) for n in order])
     scenes = [read_scene(*places[n], names) for n in map(int, np.sort(order[sizes <= most_pixels]))]
     return [_labelled(scene, index, kind) for scene in scenes]
+
+
+def _at_least_a_view(box: Box) -> Box:
+    return box.grown(max((VIEW + 1 - min(box.shape)) // 2, 0)).aligned(8)
 
 
 def _around_plots(area: shapely.Geometry | None, mosaic: Mosaic, grid: Grid) -> list[Box]:
@@ -184,13 +160,11 @@ def _around_plots(area: shapely.Geometry | None, mosaic: Mosaic, grid: Grid) -> 
 
 def read_scene(mosaic: Mosaic, grid: Grid, core: Box, box: Box, names: Sequence[str]) -> Scene:
     """The pixels of ``box``, as yet without labels. What is imaged of ``core`` counts as known."""
-    rasters = mosaic.touching(grid.polygon(box))
-    block, known = read_block(rasters, grid, box, names), np.zeros(box.shape, bool)
+    imagery, known = Imagery.of(mosaic, grid, box, names), np.zeros(box.shape, bool)
+    block = read_block(imagery.rasters, grid, box, names)
     known[core.clipped(box).within(box)] = True
-    nothing = np.empty(0, object)
-    return Scene(
-        block.bands, block.cover, nothing, "polygons", known & (block.cover >= 0.5), grid, box, rasters
-    )
+    known &= block.cover >= 0.5
+    return Scene(block.bands, block.cover, grid, box, imagery, 0.0, np.empty(0, object), "polygons", known)
 
 
 def _labelled(scene: Scene, index: shapely.STRtree, kind: str) -> Scene:
@@ -210,6 +184,10 @@ def known_pixels(scenes: Sequence[Scene]) -> int:
 def split(scenes: Sequence[Scene]) -> tuple[list[Scene], list[Scene]]:
     """The scenes for fitting and for scoring: square blocks with a quarter of the labels are held out."""
     rng, total = np.random.default_rng(0), label_count(scenes)
+    if max(scene.counted.sum() for scene in scenes) < _HELD_OUT_SHARE / 2 * total:  # whole scenes will do
+        step = round(1 / _HELD_OUT_SHARE)
+        ranked = sorted(scenes, key=lambda scene: -scene.counted.sum())
+        return [s for n, s in enumerate(ranked) if n % step != 1], ranked[1::step]
     # With few labels the blocks shrink, to hold about a twelfth of them each.
     side = int(np.clip(4 * WORKING_RADIUS * np.sqrt(total / 12), 16, _BLOCK))
     fitting, held_out, owed = [], [], 0.0

@@ -9,14 +9,14 @@ import numpy as np
 import shapely
 
 from treecrown.errors import TreecrownError
-from treecrown.geo.delivery import delivery_of
-from treecrown.geo.finding import find_rasters, rasters_in
-from treecrown.geo.ground import centres, crs_name, move_shapes
-from treecrown.geo.labelled.table import Images
-from treecrown.geo.labels import Trees, read_area, read_trees, why_astray
-from treecrown.geo.mosaic import common_crs, outline_of
-from treecrown.geo.raster import Raster, Reading
-from treecrown.inventory.answers import checked_trees, is_check, read_plots
+from treecrown.ground import centres, crs_name, move_shapes
+from treecrown.imagery.delivery import delivery_of
+from treecrown.imagery.finding import find_rasters, rasters_in
+from treecrown.imagery.mosaic import common_crs, outline_of
+from treecrown.imagery.raster import Raster, Reading
+from treecrown.inventory.check.answers import checked_trees, is_check, read_plots
+from treecrown.layers.labelled.table import Images
+from treecrown.layers.labels import Trees, read_area, read_trees, why_astray
 from treecrown.util.files import PathLike, on_disk
 
 log = logging.getLogger(__name__)

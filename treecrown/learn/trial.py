@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import shapely
 
+from treecrown.contour import scoring
+from treecrown.contour.detect import Candidates
+from treecrown.contour.filters import sample
 from treecrown.inventory import matching
 from treecrown.inventory.matching import Pairs
 from treecrown.learn.scenes import Scene
-from treecrown.model import scoring
-from treecrown.model.detect import Candidates
-from treecrown.model.filters import sample
 from treecrown.params import WORKING_RADIUS, Weights
 
-_IOU = 0.5
+_IOU = {"polygons": 0.5, "boxes": 0.4}
 _THRESHOLDS = np.arange(0.0, 0.9, 0.025)
 
 
@@ -59,11 +59,9 @@ class Trial:
         self._pairs = Pairs(*map(np.concatenate, zip(*pairs, strict=True)))
         self._traits = np.concatenate([candidates.traits for candidates in found])
         self._on_known = np.concatenate(
-            [sample(s.known, c.centres) & s.fits(a) for s, c, a in zip(scenes, found, areas, strict=True)]
+            [sample(s.known, c.centres) for s, c in zip(scenes, found, strict=True)]
         )
-        self._counted = np.concatenate(
-            [s.counted & s.fits(a) for s, a in zip(scenes, label_areas, strict=True)]
-        )
+        self._counted = np.concatenate([scene.counted for scene in scenes])
         self._areas, self._label_area = (
             np.concatenate(areas),
             np.concatenate(label_areas)[self._counted].sum(),
@@ -95,17 +93,11 @@ class Trial:
         pull = max(0.01, 2 * (firmness - 1) / max(self._counted.sum(), 1))
         return options[int(np.argmax(merits - pull * np.abs(_THRESHOLDS - usual.min_score)))]
 
-    def with_count(self, weights: Weights, crowns: float) -> Weights:
-        """``weights`` with the threshold that leaves about so many crowns. As many within 1 % are as good."""
-        options = [replace(weights, min_score=round(t, 3)) for t in _THRESHOLDS.tolist()]
-        misses = np.array([abs(self.tally(option).crowns / max(crowns, 1) - 1) for option in options])
-        return options[int(np.argmin(misses.clip(0.01) + 0.02 * np.abs(_THRESHOLDS - weights.min_score)))]
-
 
 def _pairs(scene: Scene, shapes: np.ndarray, centres: np.ndarray) -> Pairs:
     if scene.kind == "points":
         return matching.near(centres, scene.centres, matching.POINT_REACH * WORKING_RADIUS)
-    return matching.by_outline(shapes, scene.labels, _IOU, boxes=scene.kind == "boxes")
+    return matching.by_outline(shapes, scene.labels, _IOU[scene.kind], boxes=scene.kind == "boxes")
 
 
 def _logistic(table: np.ndarray, true: np.ndarray, prior: np.ndarray, ridge: float) -> np.ndarray:

@@ -7,11 +7,12 @@ from functools import cache
 
 import numpy as np
 
+from treecrown.contour.detect import Candidates, detect
+from treecrown.contour.likelihood import Maps
+from treecrown.evidence.maps import Resources, maps_for
 from treecrown.learn.scenes import Scene, label_count
 from treecrown.learn.search import Axis, Point, maximise
 from treecrown.learn.trial import Tally, Trial
-from treecrown.model.detect import Candidates, detect, maps_for
-from treecrown.model.likelihood import Maps
 from treecrown.params import WORKING_RADIUS, Params, Weights
 
 # "pressure" is α̃ = αd/λ. Up to 3.35 a circle costs energy, so none lasts without evidence for it.
@@ -33,42 +34,18 @@ _BLOBS = {
     "seed_evenness": Axis(0, 1.5, 0.3),
     "size_spread": Axis(0.2, 3, 1.5, ratio=True),
 }
-# The student's usual score suits most imagery, so a few labels should not move it far.
-_STUDENT_FIRMNESS = 6
+# A network's usual score suits most imagery, so a few labels should not move it far.
+_NETWORK_FIRMNESS = 6
 _AREA_STEPS = (0.5, 1.5, 3.5)
 _MOST_PIXELS, _MOST_LABELS = 900_000, 1200
 
 
-def candidates(scene: Scene, params: Params) -> Candidates:
-    return detect(maps_for(scene.bands, params, scene.scale), scene.cover, params.method, params.weights)
+def candidates(scene: Scene, params: Params, resources: Resources = Resources()) -> Candidates:
+    return detect(maps_for(scene, params, resources), scene.cover, params.method, params.weights)
 
 
-def judge(
-    scenes: Sequence[Scene], params: Params, sampled: bool = False, threads: Executor | None = None
-) -> Tally:
-    """How ``params`` do on ``scenes``, or on the sample of them that tuning uses."""
-    scenes = affordable(scenes) if sampled else scenes
-    return Trial(
-        scenes, list((threads.map if threads else map)(lambda scene: candidates(scene, params), scenes))
-    ).tally(params.weights)
-
-
-def recalibrated(
-    scenes: Sequence[Scene], held_out: Sequence[Scene], tuned: Params, params: Params, threads: Executor
-) -> Params:
-    """``params``, with the threshold for a true count.
-
-    Both they and ``tuned`` have learnt ``scenes``, but only ``tuned`` can be judged on ``held_out``.
-    """
-    excess = judge(held_out, tuned, threads=threads).count_error
-    scenes = affordable(scenes)
-    trial = Trial(scenes, list(threads.map(lambda scene: candidates(scene, params), scenes)))
-    return replace(
-        params,
-        weights=trial.with_count(
-            params.weights, judge(scenes, tuned, threads=threads).crowns / max(1 + excess, 0.5)
-        ),
-    )
+def judge(scenes: Sequence[Scene], params: Params, resources: Resources = Resources()) -> Tally:
+    return Trial(scenes, [candidates(scene, params, resources) for scene in scenes]).tally(params.weights)
 
 
 def tune(
@@ -77,6 +54,7 @@ def tune(
     trials: int,
     tick: Callable[[], object],
     threads: Executor | None = None,
+    resources: Resources = Resources(),
 ) -> Params:
     """``params`` with the best weights found in ``trials`` runs. ``tick`` is called after each."""
     usual = (
@@ -89,7 +67,7 @@ def tune(
     @cache
     def maps_at(edge_level: float) -> list[Maps]:
         own = replace(params, weights=replace(usual, edge_level=edge_level))
-        return [maps_for(scene.bands, own, scene.scale) for scene in scenes]
+        return [maps_for(scene, own, resources) for scene in scenes]
 
     axes = _axes(params.method, maps_at(usual.edge_level)[0], scenes[0].kind)
     tried: dict[tuple[float, ...], tuple[Weights, Tally]] = {}
@@ -103,7 +81,7 @@ def tune(
             lambda m, s: detect(m, s.cover, params.method, weights), maps_at(weights.edge_level), scenes
         )
         trial = Trial(scenes, list(found))
-        selected = trial.with_selection(weights, usual, _STUDENT_FIRMNESS if params.texture else 1)
+        selected = trial.with_selection(weights, usual, _NETWORK_FIRMNESS if params.texture else 1)
         # The paper's methods keep all that the descent leaves; their score only ranks it.
         weights = selected if params.method == "layered" else replace(selected, min_score=0.0)
         tally = trial.tally(weights)
@@ -153,7 +131,7 @@ def _axes(method: str, maps: Maps, kind: str) -> dict[str, Axis]:
 
 def with_sizes(weights: Weights, scenes: Sequence[Scene]) -> Weights:
     """What is far smaller than any label is not what the user calls a tree."""
-    if scenes[0].kind == "points" or scenes[0].sizes[0]:
+    if scenes[0].kind == "points":
         return weights
     sizes = np.concatenate([scene.radii[scene.counted] for scene in scenes]) / WORKING_RADIUS
     least = np.percentile(sizes, 2) * np.exp(-0.25 - 1.5 * np.log(sizes).std())

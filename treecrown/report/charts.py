@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from html import escape
+from typing import Any
 
 import numpy as np
 import shapely
 
-from treecrown.geo.ground import Ground, extent
-from treecrown.inventory.census import DIAMETER_EDGES, StandStats
+from treecrown.ground import Ground, extent
 from treecrown.report.pictures import round_length, svg_path
+from treecrown.report.tables import DIAMETER_EDGES
 
 _MAP_WIDTH, _MAP_HEIGHT, _MOST_LABELS, _MOST_MARKS = 900, 520, 60, 4000
 _GREENS, _GREY = ("#eef6df", "#c5e3a5", "#8cc87c", "#4da35c", "#1d7240"), "#d9d9d9"
@@ -16,7 +17,7 @@ _MARKS = {"felled": "#d7301f", "new": "#2166ac", "gaps": "#6a3d9a"}
 
 
 def stand_map(
-    rows: Sequence[StandStats], shapes: np.ndarray, ground: Ground, marks: Mapping[str, np.ndarray]
+    rows: Sequence[Any], shapes: np.ndarray, ground: Ground, marks: Mapping[str, np.ndarray]
 ) -> str:
     """The stands coloured by density; or plain, under points of the kinds in ``marks``."""
     unit = "m" if ground.crs else "px"
@@ -64,7 +65,7 @@ def stand_map(
     )
 
 
-def histograms(rows: Sequence[StandStats], diameters: np.ndarray) -> str:
+def histograms(rows: Sequence[Any], diameters: np.ndarray) -> str:
     """One chart for each stand with trees, all on one diameter axis; the last bar takes the largest."""
     total = diameters.sum(axis=0).cumsum()
     if not total[-1]:

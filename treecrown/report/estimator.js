@@ -1,25 +1,29 @@
-// The estimator of inventory/estimator.py, which explains it. A test holds the two to the same answer.
+// The estimator of inventory/check/estimator.py, which explains it. A test holds the two to the same answer.
 const FEWEST_PLOTS = 8, RIDGE = 0.02, UNSEEN = 0.7, LEAN = 1.0, LEAST_UNSAMPLED = 0.3;
 
 const sum = (items, value) => items.reduce((total, item) => total + value(item), 0);
 
-// Each plot has trees, ours, area, chance and draws.
-function estimate(plots, count, area) {
+const determinant = ([[a, b, c], [d, e, f], [g, h, i]]) => a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g);
+const solve = (matrix, right) => right.map((_, column) =>
+  determinant(matrix.map((row, n) => row.map((value, k) => k === column ? right[n] : value))) / determinant(matrix));
+
+// Each plot has trees, ours, area, blank, chance and draws.
+function estimate(plots, count, area, blank) {
   const n = plots.length, draws = sum(plots, p => p.draws);
   const rows = plots.map(p => {
     const w = 1 / (1 - (1 - Math.min(p.chance, 1)) ** draws);
     const u = Math.max(1 - 1 / w, LEAST_UNSAMPLED);
-    return { w, u, a: w * p.area / area, x: w * p.ours / Math.max(count, 1), e: w * (p.trees - p.ours) };
+    return { w, u, a: w * p.area / area, x: w * p.ours / Math.max(count, 1), b: w * p.blank / area, e: w * (p.trees - p.ours) };
   });
-  const ridge = RIDGE * sum(rows, r => r.u * (r.a ** 2 + r.x ** 2)) / n + 1e-12;
+  const ridge = RIDGE * sum(rows, r => r.u * (r.a ** 2 + r.x ** 2 + r.b ** 2)) / n + 1e-12;
 
   function totalOf(kept) {
     const product = (first, second) => sum(kept, r => r.u * r[first] * r[second]);
     const grown = name => sum(kept, r => r[name]) * n / kept.length;
-    const aa = product("a", "a") + ridge, xx = product("x", "x") + ridge, ax = product("a", "x");
-    const ae = product("a", "e"), xe = product("x", "e");
-    const correction = (xx * ae - ax * xe) * (1 - grown("a")) + (aa * xe - ax * ae) * ((count > 0) - grown("x"));
-    return count + grown("e") + correction / (aa * xx - ax * ax);
+    const names = ["a", "x", "b"], wholes = [1, Number(count > 0), blank / area];
+    const squares = names.map(first => names.map(second => product(first, second) + (first === second) * ridge));
+    const slopes = solve(squares, names.map(name => product(name, "e")));
+    return count + grown("e") + sum([0, 1, 2], i => slopes[i] * (wholes[i] - grown(names[i])));
   }
 
   const whole = totalOf(rows), others = rows.map(row => totalOf(rows.filter(r => r !== row)));

@@ -1,23 +1,25 @@
 """The report: one HTML page, with no script and nothing to fetch."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from html import escape
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
+import shapely
 
 from treecrown.errors import TreecrownError
-from treecrown.geo.reader import closing_files
-from treecrown.geo.stands import rows_by_stand
-from treecrown.inventory.layers import Crowns
+from treecrown.formats.record import Record
+from treecrown.ground import Ground
+from treecrown.imagery.mosaic import Mosaic
+from treecrown.imagery.reader import closing_files
+from treecrown.layers.stands import Stands, rows_by_stand
+from treecrown.layers.store import Store
 from treecrown.report.charts import histograms, stand_map
 from treecrown.report.pictures import picture, svg_path
 from treecrown.report.tables import cells
-
-if TYPE_CHECKING:
-    from treecrown.inventory.stats import Statistics
 
 log = logging.getLogger(__name__)
 
@@ -28,8 +30,14 @@ _SOURCES = {
 }
 # Each table's first column, its title, what it means, and the marks on its map.
 _TABLES = {
-    "count": ("Stands", "", ()),
+    "count": ("Stands", "Cover is the ground under the crowns. Canopy is that under any tree.", ()),
     "mean_height_m": ("Height", "Top height is the mean of the 100 tallest trees a hectare.", ()),
+    "ndvi_mean": (
+        "Vitality",
+        "A weak tree has an NDVI far below its neighbours'. That diagnoses nothing.",
+        (),
+    ),
+    "dbh_mean_cm": ("Stems", "Basal area is in m² a hectare, with its 95 % interval.", ()),
     "count_checked": ("Checked count", "A random sample of plots was checked.", ()),
     "standing": (
         "Change",
@@ -45,20 +53,45 @@ _TABLES = {
 _VIEWS, _VIEW_RADII, _MOST_WARNINGS = 3, 24, 30
 
 
-def page(title: str, made: "Statistics", crowns: Crowns | None) -> str:
-    census, rows = made.census, made.rows[:-1] if made.total else made.rows
-    ground, shapes = census.ground, census.stands.shapes if census.stands else np.array([made.outline])
+@dataclass(frozen=True)
+class Contents:
+    """All that the page shows."""
+
+    title: str
+    rows: Sequence[Any]
+    """The statistics of each stand, and then of all together if ``with_total``."""
+    with_total: bool
+    stands: Stands | None
+    outline: shapely.Geometry
+    """The imaged ground, or else the crowns' hull."""
+    ground: Ground
+    diameters: np.ndarray
+    """Each stand's count in each bin."""
+    verdicts: Mapping[str, str]
+    """A sentence for a table, by its first column."""
+    marks: Mapping[str, np.ndarray]
+    record: Record | None
+    crowns: tuple[Store, Callable[[], Mosaic]] | None
+    """For the pictures: the crowns, and what opens their imagery."""
+
+
+def page(made: Contents) -> str:
+    title, ground, rows = made.title, made.ground, made.rows[:-1] if made.with_total else made.rows
+    shapes = made.stands.shapes if made.stands else np.array([made.outline])
     notes = [
         text for source, text in _SOURCES.items() if any(row.area_source.startswith(source) for row in rows)
     ]
     notes += [] if ground.crs else ["There is no georeferencing: all measures are in pixels."]
     tables, table = [], np.array(cells(made.rows), object)
+    order = [n for n, name in enumerate(table[0]) if name != "canopy_pct"]
+    order.insert(table[0].tolist().index("cover_pct") + 1, table[0].tolist().index("canopy_pct"))
+    table = table[:, order]
     firsts = [n for n, name in enumerate(table[0]) if name in _TABLES]
     for first, columns in zip(firsts, np.split(table, firsts, axis=1)[1:], strict=True):
         name, meaning, marked = _TABLES[table[0, first]]
-        meaning += f" {escape(made.verdict)}" * (table[0, first] == "count_checked")
+        meaning += f" {escape(made.verdicts.get(table[0, first], ''))}"
         chart = stand_map(rows, shapes, ground, {kind: made.marks[kind] for kind in marked}) if marked else ""
-        figures = _table(np.hstack([table[:, :1], columns]).tolist(), bool(made.total))
+        figures = _table(np.hstack([table[:, :1], columns]).tolist(), made.with_total)
         tables.append(f"<h2>{name}</h2>\n<p>{meaning}</p>\n{figures}\n{chart}")
     style = Path(__file__).with_suffix(".css").read_text("utf-8")
     return f"""<!doctype html>
@@ -71,9 +104,9 @@ def page(title: str, made: "Statistics", crowns: Crowns | None) -> str:
 <h2>{"Trees per hectare" if ground.crs else "Trees"}</h2>
 {stand_map(rows, shapes, ground, {})}
 {"".join(tables)}
-{_views(made, crowns) if crowns and made.record and len(crowns.trees) else ""}
+{_views(made, *made.crowns) if made.crowns else ""}
 <h2>Crown diameter ({"m" if ground.crs else "px"})</h2>
-<div class="charts">{histograms(rows, census.diameters) or "<p>There are no crowns.</p>"}</div>
+<div class="charts">{histograms(rows, made.diameters) or "<p>There are no crowns.</p>"}</div>
 </body></html>
 """
 
@@ -93,7 +126,7 @@ def _table(table: Sequence[Sequence[str]], with_total: bool) -> str:
     return f'<div class="scroll"><table><tr>{head}</tr>{rows}</table></div>'
 
 
-def _warnings(made: "Statistics") -> str:
+def _warnings(made: Contents) -> str:
     """A client needs a tile's name, not where it lay."""
     if made.record is None:
         return ""
@@ -117,18 +150,18 @@ def _warnings(made: "Statistics") -> str:
     )
 
 
-def _views(made: "Statistics", crowns: Crowns) -> str:
+def _views(made: Contents, trees: Store, open_imagery: Callable[[], Mosaic]) -> str:
     """Around crowns that are drawn at random from the largest stands, so that none is chosen
     for its looks.
     """
-    trees, rng, figures = crowns.trees, np.random.default_rng(0), []
+    rng, figures = np.random.default_rng(0), []
     stands = sorted(
-        (stand for stand in rows_by_stand(made.census.stands, trees.centres) if len(stand[1])),
+        (stand for stand in rows_by_stand(made.stands, trees.centres) if len(stand[1])),
         key=lambda stand: -len(stand[1]),
     )
     try:
         with closing_files():
-            imagery = crowns.imagery()
+            imagery = open_imagery()
             for name, rows in (stands * _VIEWS)[:_VIEWS]:
                 side = _VIEW_RADII * float(
                     np.sqrt(np.median(trees.areas[rows]) * np.prod(imagery.scale) / np.pi)
@@ -144,7 +177,7 @@ def _views(made: "Statistics", crowns: Crowns) -> str:
                 )
                 (way, image), size = next(iter(shown.images.items())), shown.box.shape[0]
                 caption = (
-                    f"{f'{escape(name)}: ' * bool(made.census.stands)}{side:.0f} "
+                    f"{f'{escape(name)}: ' * bool(made.stands)}{side:.0f} "
                     f"{'m' if trees.crs else 'px'} across, in {way}"
                 )
                 figures.append(

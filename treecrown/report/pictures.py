@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 import shapely
 
-from treecrown.geo.features import shared_bands
-from treecrown.geo.mosaic import Box, Grid, Mosaic
-from treecrown.geo.reader import read_block
+from treecrown.imagery.features import shared_bands
+from treecrown.imagery.mosaic import Box, Grid, Mosaic
+from treecrown.imagery.reader import read_block
 
 _COMPOSITES = {"true colour": ("red", "green", "blue"), "false colour": ("nir", "red", "green")}
 _SIDES = (320, 640)

@@ -9,16 +9,17 @@ import shapely
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from treecrown.geo.features import shared_bands
-from treecrown.geo.mosaic import Box, Grid, Mosaic
-from treecrown.geo.reader import read_block
+from treecrown.contour.outline import shape_of
+from treecrown.imagery.features import shared_bands
+from treecrown.imagery.mosaic import Box, Grid, Mosaic
+from treecrown.imagery.reader import read_block
 from treecrown.report.pictures import round_length
 from treecrown.rings import Rings
 
 _SIDE, _INSET_INCHES, _DPI = 1200, 4.6, 100
 # Up to this many crowns are drawn as lines; more are finer than the overview's pixels, and only tint them.
 _MOST_LINES = 8000
-_OUTLINE = (1.0, 0.95, 0.2)
+_OUTLINE, _WEAK = (1.0, 0.95, 0.2), (0.1, 1.0, 0.35)
 _COMPOSITES = (("nir", "red", "green"), ("red", "green", "blue"))
 
 
@@ -36,10 +37,13 @@ class Preview:
         self._box = self._grid.box_around(self._all.bounds)
         self._marked = np.zeros(self._box.shape, bool)
         self._lines: list[Rings] = []
+        self._weak: list[np.ndarray] = []
         self._count = self._busiest = 0
         self._inset: tuple[Box, list[Rings]] | None = None
 
-    def add(self, rings: Rings) -> None:
+    def add(self, rings: Rings, weak: np.ndarray | None = None) -> None:
+        if weak is not None:
+            self._weak.append(shape_of(rings)[1][weak > 0])
         self._count += len(rings)
         self._lines = [*self._lines, rings] if self._count <= _MOST_LINES else []
         x, y = np.rint(self._grid.to_pixels(rings.points, self._box)).astype(int).T
@@ -78,7 +82,10 @@ class Preview:
             picture[self._marked, :3] += 0.4 * (_OUTLINE - picture[self._marked, :3])
         overview = axes(0.2, width, height)
         self._draw(overview, picture, self._lines, self._grid, self._box, self._pixel)
-        overview.set_title(f"{self._count:,} crowns over {', '.join(dict.fromkeys(self._names))}", loc="left")
+        weak = f"; {sum(map(len, self._weak)):,} weak ones are ringed" if self._weak else ""
+        overview.set_title(
+            f"{self._count:,} crowns over {', '.join(dict.fromkeys(self._names))}{weak}", loc="left"
+        )
         fine = self._all.grid(self._native)
         spot = shapely.point_on_surface(self._all.outlines[0])
         box, crowns = self._inset or (fine.box_around(spot.bounds).grown(100), [])
@@ -104,6 +111,18 @@ class Preview:
         axes.add_collection(
             LineCollection(lines, colors=[_OUTLINE], linewidths=0.4 if thin else 0.9), autolim=False
         )
+        if self._weak:
+            spots = grid.to_pixels(np.concatenate(self._weak), box).T
+            axes.plot(
+                *spots,
+                "o",
+                color=_WEAK,
+                markersize=4 if thin else 9,
+                fillstyle="none",
+                mew=2,
+                scalex=False,
+                scaley=False,
+            )
         height, width = box.shape
         length = round_length(width * pixel / 4)
         x, y = 0.04 * width, 0.96 * height

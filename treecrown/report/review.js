@@ -108,8 +108,8 @@ function drawProgress() {
   });
   let text = `We counted ${whole(data.count)} trees. An estimate needs ${FEWEST_PLOTS} plots.`;
   if (done.length >= FEWEST_PLOTS) {
-    const plots = done.map(n => ({ ...data.answers.plots[n], trees: treesIn(n), ours: within(n, views[n].crowns), area: views[n].area }));
-    const { total, low, high } = estimate(plots, data.count, data.answers.area);
+    const plots = done.map(n => ({ ...data.answers.plots[n], trees: treesIn(n), ours: within(n, views[n].crowns), area: views[n].area, blank: views[n].blank }));
+    const { total, low, high } = estimate(plots, data.count, data.answers.area, data.blank);
     text = `About ${whole(total)} trees; 95 % interval ${whole(Math.floor(low))} to ${whole(Math.ceil(high))}. We counted ${whole(data.count)}.`;
   }
   element("estimate").textContent = text;
@@ -197,4 +197,9 @@ try {
 } catch {
   // remember() says that nothing can be kept
 }
+// Answers that were saved for the first of these plots, when there were fewer.
+data.answers.plots.forEach((plot, n) => {
+  if (plot.trees && !state.plots[n]) state.plots[n] = { done: true, trees: plot.trees.map(ring => ({ ring })) };
+});
+state.at = Math.min(state.at, views.length - 1);
 refresh();

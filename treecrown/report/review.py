@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import shapely
 
-from treecrown.formats.answers import Plot, Sample, unanswered
-from treecrown.geo.mosaic import Mosaic
-from treecrown.geo.stands import Stands
-from treecrown.geo.store import Store
+from treecrown.formats.answers import Plot, Sample, content_of
+from treecrown.imagery.mosaic import Mosaic
+from treecrown.layers.stands import Stands
+from treecrown.layers.store import Store
 from treecrown.report.pictures import picture
 
 # What is shown, in sides of a plot.
@@ -20,7 +20,13 @@ _VIEW = 1.6
 
 
 def review_page(
-    title: str, saved_as: str, sample: Sample, crowns: Store, imagery: Mosaic, stands: Stands | None
+    title: str,
+    saved_as: str,
+    sample: Sample,
+    crowns: Store,
+    imagery: Mosaic,
+    stands: Stands | None,
+    blank: shapely.Geometry,
 ) -> str:
     side = max(
         float((np.ptp(np.reshape(plot.shape.bounds, (2, 2)), axis=0) * imagery.scale).max())
@@ -30,11 +36,13 @@ def review_page(
         float(np.sqrt(np.median(crowns.areas) * np.prod(imagery.scale) / np.pi)) if len(crowns) else side / 10
     )
     data = {
-        "answers": unanswered(sample),
+        "answers": content_of(sample),
         "savedAs": saved_as,
         "count": len(crowns),
+        "blank": blank.area,
         "views": [
             _view(plot, max(_VIEW * side, side + 4 * radius), radius, crowns, imagery, stands)
+            | {"blank": (plot.shape & blank).area}
             for plot in sample.plots
         ],
     }

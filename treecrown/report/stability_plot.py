@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from treecrown.contour.prior import Prior
+from treecrown.contour.stability import Stability
 from treecrown.errors import TreecrownError
-from treecrown.model.prior import Prior
-from treecrown.model.stability import Stability
 from treecrown.util.files import PathLike, replacing
 
 

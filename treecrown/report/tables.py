@@ -7,8 +7,24 @@ import unicodedata
 from collections.abc import Sequence
 from typing import Any, Protocol
 
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
-_ONE_DECIMAL = ("_pct", "density_", "crown_area", "area_lost", "area_gained", "growth", "_deg", "height")
+import numpy as np
+
+from treecrown.util.files import as_text
+
+DIAMETER_EDGES = np.concatenate([np.arange(0, 40, 0.25), np.arange(40, 402, 2)])
+"""The bins in which crown diameters are counted; the last one takes all that is larger."""
+_ONE_DECIMAL = (
+    "_pct",
+    "density_",
+    "crown_area",
+    "area_lost",
+    "area_gained",
+    "growth",
+    "_deg",
+    "height",
+    "dbh",
+    "basal",
+)
 
 
 class Row(Protocol):
@@ -27,15 +43,12 @@ def json_text(rows: Sequence[Row]) -> str:
 
 
 def csv_text(rows: Sequence[Row], *, for_file: bool = False) -> str:
-    """A spreadsheet would run a name that looks like a formula, so such a name gets a leading apostrophe.
-
-    Excel needs a byte-order mark to read accents, so a file that has any starts with one.
-    """
+    """Excel needs a byte-order mark to read accents, so a file that has any starts with one."""
     out = io.StringIO()
     writer = csv.DictWriter(out, list(vars(rows[0])), lineterminator="\n")
     writer.writeheader()
     for row in rows:
-        writer.writerow(_values(row) | {"stand": "'" * row.stand.startswith(_FORMULA_STARTS) + row.stand})
+        writer.writerow(_values(row) | {"stand": as_text(row.stand)})
     return "\ufeff" * (for_file and not out.getvalue().isascii()) + out.getvalue()
 
 

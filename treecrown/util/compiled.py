@@ -2,17 +2,14 @@
 
 import os
 import pickle
-import subprocess
-import sys
 import tempfile
-import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core.runtime import rtsys
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -23,29 +20,6 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract", "nsz", "arcp"},
 }
-
-# By module: the cache of its last kernel, and the process that is compiling it.
-_caches: dict[str, Any] = {}
-_helpers: dict[str, subprocess.Popen[bytes]] = {}
-
-
-@contextmanager
-def compiling_beside(script: str, modules: Sequence[str]) -> Iterator[None]:
-    """If the kernels of ``modules`` are not cached yet, let the module ``script`` compile them meanwhile."""
-    helper = None
-    with suppress(Exception):  # this only saves time
-        cache = _caches[modules[0]]
-        if cache.cache_path and not cache._cache_file._load_index():
-            quiet: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
-            helper = subprocess.Popen([sys.executable, "-P", "-m", script], **quiet)
-            _helpers.update(dict.fromkeys(modules, helper))
-    try:
-        yield
-    finally:
-        _helpers.clear()
-        if helper:
-            helper.kill()
-            helper.wait()
 
 
 def kernel(function: F) -> F:
@@ -64,41 +38,21 @@ def kernel(function: F) -> F:
         if folder:
             numba.config.CACHE_DIR = folder  # type: ignore[attr-defined]
         compiled = numba.njit(cache=bool(folder), **_OPTIONS)(function)
-    if hasattr(compiled, "_cache"):
-        _forgive(compiled._cache, function.__module__)
-        _caches[function.__module__] = compiled._cache
+    if cached_in := getattr(getattr(compiled, "stats", None), "cache_path", None):
+        _drop_torn(cached_in)
     return cast(F, compiled)
 
 
-def _forgive(cache: Any, module: str) -> None:
-    """A cache file that a crash left empty or torn, or that cannot be written, only costs a compilation."""
-    usual_load, save = cache.load_overload, cache.save_overload
-
-    def load(signature: Any, context: Any) -> Any:
-        """numba first imports all that compiling needs, which is slow. Loading needs less."""
-        try:
-            rtsys.initialize(context)
-            return cache._load_overload(signature, context)
-        except Exception:
-            return usual_load(signature, context)
-
-    def loading(*arguments: Any) -> Any:
-        try:
-            while module in _helpers and _helpers[module].poll() is None:
-                if found := load(*arguments):
-                    return found
-                time.sleep(0.05)
-            return load(*arguments)
-        except Exception:
-            with suppress(OSError):
-                cache.flush()
-            return None
-
-    def saving(*arguments: Any) -> None:
-        with suppress(OSError, EOFError, pickle.UnpicklingError):
-            save(*arguments)
-
-    cache.load_overload, cache.save_overload = loading, saving
+@cache
+def _drop_torn(folder: str) -> None:
+    """numba fails on a cache file that a crash left empty or cut short. Without it, it only compiles again."""
+    for path in Path(folder).glob("*.nb[ic]"):
+        with suppress(OSError):
+            with path.open("rb") as file:
+                file.seek(max(file.seek(0, os.SEEK_END) - 1, 0))
+                whole = file.read() == pickle.STOP
+            if not whole:
+                path.unlink()
 
 
 def _private_folder() -> str:

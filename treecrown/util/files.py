@@ -4,9 +4,10 @@ import codecs
 import hashlib
 import os
 import re
+import stat
 import threading
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from treecrown.errors import TreecrownError
@@ -33,6 +34,11 @@ def decode(data: bytes) -> str:
         return data.decode("cp1252", "replace")
 
 
+def as_text(name: str) -> str:
+    """For a CSV cell. A spreadsheet would run a name that looks like a formula, so that gets a leading apostrophe."""
+    return "'" * name.startswith(("=", "+", "-", "@", "\t", "\r")) + name
+
+
 def checksum(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
@@ -41,6 +47,15 @@ def checksum(path: Path) -> str:
 def digest(*parts: object) -> str:
     """A short name for plain data."""
     return hashlib.sha256(repr(parts).encode("utf-8", "backslashreplace")).hexdigest()[:32]
+
+
+def is_url(path: PathLike) -> bool:
+    return bool(re.match(r"(/vsicurl/)?https?://", str(path), re.I))
+
+
+def is_there(path: str) -> bool:
+    """Of a name of GDAL's. Only a request could tell of a URL, so that is taken to be."""
+    return is_url(path) or os.path.exists(on_disk(path))
 
 
 def on_disk(path: str) -> str:
@@ -59,15 +74,29 @@ def cannot_write(path: PathLike, error: Exception) -> TreecrownError:
     )
 
 
+def inherit_access(new: Path, old: Path) -> None:
+    """Give ``new`` the mode, group and owner of the file that it will replace, as far as we may."""
+    with suppress(OSError):
+        status = old.stat()
+        for owner in (-1, status.st_uid) if hasattr(os, "chown") else ():
+            with suppress(OSError):
+                os.chown(new, owner, status.st_gid)
+        new.chmod(stat.S_IMODE(status.st_mode))
+
+
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
-    """Yield a temporary name beside ``path``; if the block succeeds, that file becomes ``path``."""
-    target = Path(path)
+    """Yield a temporary name beside ``path``; if the block succeeds, that file becomes ``path``.
+
+    A link stays a link: it is the file behind it that is replaced.
+    """
+    target = Path(os.path.realpath(path))
     partial = target.with_name(f".{target.stem}.{os.getpid()}-{threading.get_ident()}.part{target.suffix}")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         try:
             yield partial
+            inherit_access(partial, target)
             partial.replace(target)
         finally:
             partial.unlink(missing_ok=True)

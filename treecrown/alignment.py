@@ -1,0 +1,147 @@
+"""How far two sources of the same trees lie apart: two flights, labels and imagery, or heights and imagery.
+
+Each pair of an old and a new crown votes for the step between them. On a planted grid a whole row's offset
+gets nearly as many votes as the truth. The truth still wins, because a vote is narrow and needs crowns of
+like size: only the right step matches each tree's own small offset, its size, and the gaps.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from treecrown.contour.filters import blur
+from treecrown.util.compiled import kernel
+
+# In typical crown radii: the side of a square that shares one shift, the reach of its votes, and their width.
+_SIDE, _HEARD, _WIDTH = 30.0, 22.0, 0.14
+# The largest shift: in metres, or in crown radii if that is more.
+_FARTHEST, _FARTHEST_RADII = 12.0, 3.0
+# Votes are gathered so much further, so that a shift at the limit, or somewhat past it, is seen whole.
+_SPARE = 1.6
+_FEWEST, _MOST_VOTERS = 4.0, 500
+# Between equals the smaller shift wins: the largest is handicapped by this share.
+_HANDICAP = 0.1
+# A square's peak counts if it is so many times what chance gives. The votes of all squares count by the
+# second.
+_CLEAR, _SHARED = 3.0, 0.25
+
+# Two places are one tree within this share of a crown's radius. A shift of less does no harm.
+_SAME = 0.5
+# A shift must pair this many times as many trees as none does, and chance must do so this seldom.
+_GAIN, _BY_CHANCE = 1.5, 1e-3
+_MOST_SAMPLED = 3000
+
+
+class Offset(NamedTuple):
+    """In metres along x and y, or in pixels where there is no georeferencing."""
+
+    x: float
+    y: float
+
+    def describe(self, unit: str = "m") -> str:
+        if unit != "m":
+            return f"{self.x:+.1f} {unit} along x and {self.y:+.1f} along y"
+        east, north = ("east" if self.x >= 0 else "west"), ("north" if self.y >= 0 else "south")
+        return f"{abs(self.x):.1f} m {east} and {abs(self.y):.1f} m {north}"
+
+
+def offset_of(places: np.ndarray, trees: np.ndarray, radius: float) -> Offset | None:
+    """How far ``places`` lie from ``trees`` as a whole; None if they line up, or if no shift clearly helps.
+
+    Both are rows of (x, y) in metres, and ``radius`` is the typical crown's.
+    """
+    from scipy.spatial import KDTree
+    from scipy.special import bdtrc
+
+    if min(len(places), len(trees)) < _FEWEST:
+        return None
+    if len(places) > _MOST_SAMPLED:
+        places = places[np.argsort(np.hypot(*(places - places[len(places) // 2]).T))[:_MOST_SAMPLED]]
+    index, reach = KDTree(trees), _SPARE * max(_FARTHEST, _FARTHEST_RADII * radius)
+
+    def paired(shift: np.ndarray) -> int:
+        return int(np.isfinite(index.query(places + shift, distance_upper_bound=_SAME * radius)[0]).sum())
+
+    unmoved = paired(np.zeros(2))
+    if _GAIN * unmoved > len(places):
+        return None
+    near = trees[np.unique(np.concatenate([[], *index.query_ball_point(places, 2 * reach)])).astype(int)]
+    step = _WIDTH * radius
+    half = int(np.ceil(reach / step))
+    sizeless = [np.column_stack([points, np.zeros(len(points))]) for points in (places, near)]
+    shift = step * _peak(_votes(sizeless[0], np.ones(len(places)), sizeless[1], step, half), 0)[0]
+    chance = np.mean([paired(other) for other in np.random.default_rng(0).uniform(-reach, reach, (30, 2))])
+    tries, moved = (reach / (_SAME * radius)) ** 2, paired(shift)
+    luck = tries * bdtrc(moved - 1, len(places), max(chance, 0.5) / len(places))
+    real = moved > _GAIN * unmoved and luck < _BY_CHANCE and np.hypot(*shift) > _SAME * radius / 2
+    return Offset(*(-shift).round(2).tolist()) if real else None
+
+
+def _peak(votes: np.ndarray, shared: np.ndarray | float) -> tuple[np.ndarray, bool]:
+    """The best step, in cells from the middle of ``votes``; and whether it stands clear of chance."""
+    half = len(votes) // 2
+    handicap = 1 - _HANDICAP * np.hypot(*np.indices(votes.shape) - half) / half
+    surface = (blur(votes, 1.0) + blur(votes, 2.5) + _SHARED * shared) * handicap
+    middle = np.unravel_index(np.argmax(surface), surface.shape)
+    top = tuple(slice(max(at - 3, 0), min(at + 4, len(votes))) for at in middle)
+    total = votes[top].sum()
+    step = (np.mgrid[top][::-1] * votes[top]).sum(axis=(1, 2)) / max(total, 1e-9) - half
+    return step, bool(total > max(_FEWEST / 2, _CLEAR * votes.mean() * votes[top].size))
+
+
+def local_shifts(old: np.ndarray, new: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, bool]:
+    """From old to new, at each of ``places``; and whether any was found.
+
+    Crowns are rows of (x, y, radius) in metres.
+    """
+    from scipy.spatial import KDTree
+
+    if min(len(old), len(new)) < _FEWEST:
+        return np.zeros((len(places), 2)), False
+    radius = float(np.median(old[:, 2]))
+    farthest, step = _SPARE * max(_FARTHEST, _FARTHEST_RADII * radius), _WIDTH * radius
+    half = int(np.ceil(farthest / step))
+    indices = KDTree(old[:, :2]), KDTree(new[:, :2])
+    sized = [
+        np.column_stack([trees[:, :2], np.log(trees[:, 2] / np.median(trees[:, 2]))]) for trees in (old, new)
+    ]
+
+    def votes(middle: np.ndarray) -> np.ndarray:
+        distances, rows = indices[0].query(middle, _MOST_VOTERS, distance_upper_bound=2 * _HEARD * radius)
+        distances, rows = distances[rows < len(old)], rows[rows < len(old)]
+        others = indices[1].query_ball_point(middle, distances.max(initial=0) + 1.5 * farthest)
+        weights = np.exp(-0.5 * (distances / (_HEARD * radius)) ** 2)
+        return _votes(sized[0][rows], weights, sized[1][others].reshape(-1, 3), step, half)
+
+    cells, cell_of = np.unique((old[:, :2] // (_SIDE * radius)) @ (1, 1j), return_inverse=True)
+    middles = (
+        np.column_stack([np.bincount(cell_of, old[:, n]) for n in (0, 1)]) / np.bincount(cell_of)[:, None]
+    )
+    shared = blur(np.mean([votes(middle) for middle in middles[:: len(cells) // 200 + 1]], axis=0), 2.5)
+    found = np.full((len(cells), 2), np.nan)
+    for n, middle in enumerate(middles):
+        shift, clear = _peak(votes(middle), shared)
+        found[n] = shift if clear else np.nan
+    sure = np.isfinite(found[:, 0])
+    if not sure.any():
+        return np.zeros((len(places), 2)), False
+    return step * found[sure][KDTree(middles[sure]).query(places)[1]], True
+
+
+@kernel
+def _votes(old: np.ndarray, weights: np.ndarray, new: np.ndarray, step: float, half: int) -> np.ndarray:
+    """Crowns are rows of (x, y, log size)."""
+    votes = np.zeros((2 * half + 1, 2 * half + 1))
+    for i in range(len(old)):
+        for j in range(len(new)):
+            x, y = (new[j, 0] - old[i, 0]) / step + half, (new[j, 1] - old[i, 1]) / step + half
+            if 0 <= x < 2 * half and 0 <= y < 2 * half:
+                unlike = (new[j, 2] - old[i, 2]) ** 2
+                vote = weights[i] * (0.6 / (1 + unlike / 0.1) + 0.4 / (1 + unlike / 0.004))
+                column, row = int(x), int(y)
+                fx, fy = x - column, y - row
+                votes[row, column] += vote * (1 - fx) * (1 - fy)
+                votes[row, column + 1] += vote * fx * (1 - fy)
+                votes[row + 1, column] += vote * (1 - fx) * fy
+                votes[row + 1, column + 1] += vote * fx * fy
+    return votes

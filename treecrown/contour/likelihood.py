@@ -1,0 +1,75 @@
+"""From bands to evidence: the outward speed D that the image asks of a contour."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from treecrown.contour.filters import blobness, blur
+from treecrown.params import INDEX_BANDS, Gaussians, Weights
+
+f32 = np.float32
+
+# Evidence beyond this adds nothing but stiffness.
+_LIMIT = 3.0
+
+
+@dataclass(frozen=True)
+class Maps:
+    """What a likelihood makes of an image, before any weight is applied."""
+
+    signal: np.ndarray
+    """About 1 in crowns and 0 on background."""
+    odds: np.ndarray
+    """The log-likelihood ratio, scaled to about +1 in crowns and −1 on background."""
+    centres: np.ndarray | None = None
+    """Log-odds that a pixel is a crown's centre, if the likelihood knows."""
+    log_sizes: np.ndarray | None = None
+    """Log of the local crown radius over the typical one, if the likelihood knows."""
+    canopy: np.ndarray | None = None
+    """Log-odds that any tree is overhead, if the likelihood knows."""
+    looks: np.ndarray | None = None
+    """The teacher's outputs at each of its scales, of which the others are the mean."""
+    outputs: np.ndarray | None = None
+    """A network's, from which the others are made."""
+
+
+def feature_image(bands: Mapping[str, np.ndarray], feature: str) -> np.ndarray:
+    """One band, or an index of several."""
+    if feature not in INDEX_BANDS:
+        return bands[feature]
+    first, *others = (bands[name] for name in INDEX_BANDS[feature])
+    if feature == "brightness":
+        return (first + others[0] + others[1]) / f32(3)
+    rest = others[0] if feature == "ndvi" else (others[0] + others[1]) / f32(2)
+    return (first - rest) / np.maximum(np.abs(first) + np.abs(rest), f32(1e-12))
+
+
+def gaussian_maps(image: np.ndarray, g: Gaussians, edge_level: float = 0.0) -> Maps:
+    """The paper's (I−μ̄)²/2σ̄² − (I−μ)²/2σ², over the geometric mean of its values at μ and μ̄.
+
+    Its zero lies nearer to the class with the smaller σ, which biases outlines: a pixel on an edge is a
+    mixture of both. ``edge_level`` moves the zero to that share of the way from μ̄ to μ, as a prior for the
+    classes would.
+    """
+    signal = (image - f32(g.mu_background)) / f32(g.mu - g.mu_background or 1e-12)
+    ratio = f32(g.sigma / g.sigma_background)
+    odds = ratio * signal**2 - (signal - 1) ** 2 / ratio
+    if edge_level:
+        odds -= f32(ratio * edge_level**2 - (edge_level - 1) ** 2 / ratio)
+    return Maps(signal, odds)
+
+
+def network_maps(out: np.ndarray) -> Maps:
+    """From any of the networks' outputs."""
+    odds = np.tanh(out[0] / f32(2))
+    return Maps((odds + 1) / f32(2), odds, *out[1:], outputs=out)
+
+
+def evidence(maps: Maps, cover: np.ndarray, weights: Weights, radius: float) -> np.ndarray:
+    """D = odds − λᵢ∇²I + bias, for crowns of ``radius`` pixels. Unimaged pixels say nothing."""
+    speed = blur(np.clip(maps.odds, -_LIMIT, _LIMIT), weights.smoothing * radius) + f32(weights.bias)
+    if weights.gradient:
+        sigma = max(weights.gradient_scale * radius, 0.5)
+        speed += blobness(blur(maps.signal, sigma), 4 * weights.gradient * sigma**2, 0.0)
+    return np.clip(speed, -_LIMIT, _LIMIT) * (cover > 0)

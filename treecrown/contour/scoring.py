@@ -1,0 +1,102 @@
+"""How sure a crown is: a logistic function of a few traits of its outline and of the image."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from treecrown.contour.filters import interpolate
+from treecrown.params import TRAITS, Weights
+from treecrown.rings import Rings
+from treecrown.util.compiled import kernel
+
+# How far beyond an outline its surroundings are read, in crown radii.
+_OUTSIDE = 1.35
+# A crown that the edge of the imagery cuts is larger than it looks.
+_CUT_ALLOWANCE = 0.3
+# Where a valley around a crown is sought, in its radii, and the depth beyond which it tells no more.
+_REACHES, _DEEP, _LINES = (0.9, 1.15, 1.4, 1.7), 0.25, 8
+
+
+def traits(
+    rings: Rings,
+    shape: tuple[np.ndarray, np.ndarray, np.ndarray],
+    cut: np.ndarray,
+    seeds: np.ndarray | None,
+    signal: np.ndarray,
+    odds: np.ndarray,
+    radius: float,
+) -> np.ndarray:
+    """A row for each crown, with the columns of ``TRAITS``. ``shape`` is the rings' ``shape_of``."""
+    area, centre, circularity = shape
+    size = np.log(np.sqrt(area / np.pi) / radius).clip(-2, 2)
+    inside, contrast, unevenness = _read(rings.points, rings.starts, centre, signal, odds).T
+    columns = {
+        "base": np.ones(len(rings)),
+        "seed": np.zeros(len(rings)) if seeds is None else np.log(2 * seeds[:, 3].clip(1e-3, 1)),
+        "evidence": inside.clip(-1.5, 1.5),
+        "size": size,
+        "size2": size**2,
+        "roundness": circularity - 0.9,
+        "contrast": contrast.clip(-1, 1.5) - 0.5,
+        "unevenness": unevenness.clip(0, 1),
+        "growth2": np.zeros(len(rings)) if seeds is None else (size - np.log(seeds[:, 2] / radius)) ** 2,
+        "cut": cut,
+        "valley": (_valleys(centre, np.sqrt(area / np.pi), signal) / _DEEP).clip(0, 1) - 1,
+    }
+    return np.column_stack([columns[name] for name in TRAITS])
+
+
+def score(table: np.ndarray, coefficients: Sequence[float] | np.ndarray) -> np.ndarray:
+    """0 to 1 for each row of traits."""
+    return 0.5 + 0.5 * np.tanh((table * np.asarray(coefficients)).sum(axis=1) / 2)
+
+
+def accepted(table: np.ndarray, weights: Weights) -> np.ndarray:
+    """Which rows of traits count as crowns."""
+    size = np.exp(table[:, TRAITS.index("size")])
+    fits = (size * (1 + _CUT_ALLOWANCE * table[:, TRAITS.index("cut")]) >= weights.min_size) & (
+        size <= weights.max_size
+    )
+    return fits & (score(table, weights.score) >= weights.min_score)
+
+
+@kernel
+def _valleys(centres: np.ndarray, radii: np.ndarray, signal: np.ndarray) -> np.ndarray:
+    """The signal's drop along the most level line through each crown: next to none along a road."""
+    depths = np.empty(len(centres))
+    cos, sin = np.cos(np.arange(_LINES) * np.pi / _LINES), np.sin(np.arange(_LINES) * np.pi / _LINES)
+    for n in range(len(centres)):
+        x, y, top, floor = centres[n, 0], centres[n, 1], 0.0, -np.inf
+        for k in range(_LINES):
+            lowest = np.inf
+            for side in (radii[n], -radii[n]):
+                dx, dy = side * cos[k], side * sin[k]
+                top += interpolate(signal, x + 0.4 * dx, y + 0.4 * dy) / (2 * _LINES)
+                for reach in _REACHES:
+                    lowest = min(lowest, interpolate(signal, x + reach * dx, y + reach * dy))
+            floor = max(floor, lowest)
+        depths[n] = top - floor
+    return depths
+
+
+@kernel
+def _read(
+    points: np.ndarray, starts: np.ndarray, centres: np.ndarray, signal: np.ndarray, odds: np.ndarray
+) -> np.ndarray:
+    """Along the spokes to each vertex: mean odds inside, and the mean and spread of the signal's drop."""
+    table = np.empty((len(centres), 3))
+    for r in range(len(centres)):
+        cx, cy = centres[r, 0], centres[r, 1]
+        inside = drops = squares = 0.0
+        spokes = range(starts[r], starts[r + 1] - 1, 2)
+        for i in spokes:
+            dx, dy = points[i, 0] - cx, points[i, 1] - cy
+            inside += interpolate(odds, cx + 0.6 * dx, cy + 0.6 * dy)
+            drop = interpolate(signal, cx + 0.5 * dx, cy + 0.5 * dy) - interpolate(
+                signal, cx + _OUTSIDE * dx, cy + _OUTSIDE * dy
+            )
+            drops, squares = drops + drop, squares + drop * drop
+        n = len(spokes)
+        table[r, 0], table[r, 1] = inside / n, drops / n
+        table[r, 2] = np.sqrt(max(squares / n - (drops / n) ** 2, 0.0))
+    return table

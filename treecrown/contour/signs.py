@@ -1,0 +1,40 @@
+"""Signs that a count or an area may be wrong, summed over small squares so that any tile or stand can be judged."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from treecrown.contour import scoring
+from treecrown.contour.detect import Candidates
+from treecrown.params import Weights
+
+X, Y, CROWNS, BORDERLINE, CANOPY, UNCLAIMED = range(6)
+COLUMNS = 6
+"""A square's place; its crowns; its near misses and narrow passes; its pixels of canopy; and those of them that
+no crown holds."""
+_SIDE = 16
+
+
+def count_signs(found: Candidates, scores: np.ndarray, accepted: np.ndarray, weights: Weights) -> np.ndarray:
+    least = float(np.clip(weights.min_score, 0.05, 0.95))
+    odds = scores * (1 - least) / np.maximum(least * (1 - scores), 1e-9)
+    borderline = 4 * odds / (1 + odds) ** 2 * scoring.accepted(found.traits, replace(weights, min_score=0.0))
+    return _table(found.centres.T, found.owner.shape, {CROWNS: accepted, BORDERLINE: borderline})
+
+
+def area_signs(canopy: np.ndarray, claimed: np.ndarray) -> np.ndarray:
+    """Every other row and column is enough."""
+    y, x = np.nonzero(canopy[::2, ::2])
+    columns = {CANOPY: np.full(len(x), 4), UNCLAIMED: 4 * ~claimed[::2, ::2][y, x]}
+    return _table(2 * np.array([x, y]), canopy.shape, columns)
+
+
+def _table(points: np.ndarray, shape: tuple[int, ...], columns: dict[int, np.ndarray]) -> np.ndarray:
+    """A row for each square that holds any of ``points``, which are x and y."""
+    high, wide = (-(-n // _SIDE) for n in shape)
+    x, y = (points // _SIDE).astype(int, copy=False)
+    square, table = y.clip(0, high - 1) * wide + x.clip(0, wide - 1), np.zeros((high * wide, COLUMNS))
+    table[:, Y], table[:, X] = (np.indices((high, wide)).reshape(2, -1) + 0.5) * _SIDE - 0.5
+    for column, values in columns.items():
+        table[:, column] = np.bincount(square, values, len(table))
+    return table[table[:, CROWNS:].any(axis=1)]

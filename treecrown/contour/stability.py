@@ -1,0 +1,131 @@
+"""Is a circle a minimum of the prior? The energy's expansion to second order around it.
+
+With the non-local term written as −(β/2) ∬ χ K χ, and β from the first-order condition, a radial
+ripple of frequency m costs
+
+    e₂(m) = 2π [ λ (m² − 1) / r − β r² ∫ K(2r sin(p/2)) (cos mp − cos p) dp ]
+
+which equals the paper's longer expression.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from treecrown.contour.prior import ANGLE_STEP, ANGLES, Interaction, Prior
+from treecrown.errors import TreecrownError
+
+_FREQUENCIES = np.arange(65)
+_REPORTED = 21
+
+
+@dataclass(frozen=True)
+class Stability:
+    """What the prior does to a circle of one radius."""
+
+    radius: float
+    lam: float
+    alpha: float
+    d: float
+    epsilon: float
+    beta: float | None
+    """None where no β can balance the circle."""
+    stable: bool
+    verdict: str
+    e0: float
+    e2: list[float]
+    """By frequency m, from 0."""
+    barrier_radius: float | None
+    """Circles smaller than this collapse."""
+    alpha_range: tuple[float, float | None] | None
+    """The α that are stable at this radius, λ, d and ε. An upper end of None is unbounded."""
+
+
+def stability(
+    radius: float,
+    *,
+    lam: float = 1.0,
+    alpha: float | None = None,
+    d: float | None = None,
+    epsilon: float | None = None,
+) -> Stability:
+    """Analyse a circle of ``radius``. By default d = radius, ε = d and α = 0.8 λ / d."""
+    d = radius if d is None else d
+    epsilon = d if epsilon is None else epsilon
+    for name, value in (("radius", radius), ("lambda", lam), ("d", d), ("epsilon", epsilon)):
+        if not 1e-6 <= value <= 1e9:
+            raise TreecrownError(f"{name} is {value:g}; give a positive number, from 1e-6 to 1e9.")
+    alpha = 0.8 * lam / d if alpha is None else alpha
+    if not 0 <= alpha <= 1e12:
+        raise TreecrownError(f"alpha is {alpha:g}; give a number from 0 to 1e12.")
+    if epsilon > d:
+        raise TreecrownError(f"epsilon ({epsilon:g}) is larger than d ({d:g}); make it at most d.")
+
+    prior = Prior.for_radius(radius, lam, alpha, d, epsilon)
+    ripple = _ripple(prior.interaction, radius)
+    e2 = 2 * np.pi * (lam * (_FREQUENCIES**2 - 1) / radius - prior.beta * ripple)
+    stable = bool(prior.beta > 0 and (e2 >= 0).all())
+    if prior.beta == 0:
+        verdict = "unstable: the circle is too small for the interaction to act, so no β can hold it"
+    elif e2[0] < 0:
+        verdict = "unstable: the circle is the energy's maximum, on the lower branch of the fold"
+    elif not stable:
+        verdict = f"unstable: the circle deforms at frequency m = {int(np.argmin(e2))}"
+    else:
+        verdict = "stable: the circle is a local minimum"
+    return Stability(
+        radius=radius,
+        lam=lam,
+        alpha=alpha,
+        d=d,
+        epsilon=epsilon,
+        beta=prior.beta or None,
+        stable=stable,
+        verdict=verdict,
+        e0=prior.circle_energy(radius),
+        e2=e2[:_REPORTED].tolist(),
+        barrier_radius=_barrier(prior) if e2[0] > 0 else radius if prior.beta else None,
+        alpha_range=_alpha_range(prior, ripple) if prior.beta else None,
+    )
+
+
+def describe_alpha_range(result: Stability) -> str:
+    """The stable range of α, in words."""
+    if result.alpha_range is None:
+        return "none"
+    low, high = result.alpha_range
+    return f"{low:.4g} and above" if high is None else f"{low:.4g} to {high:.4g}"
+
+
+def _ripple(interaction: Interaction, radius: float) -> np.ndarray:
+    k = interaction.kernel(2 * radius * np.sin(ANGLES / 2))
+    waves = np.cos(np.outer(_FREQUENCIES, ANGLES)) - np.cos(ANGLES)
+    return radius**2 * ANGLE_STEP * (waves * k).sum(axis=1)
+
+
+def _alpha_range(prior: Prior, ripple: np.ndarray) -> tuple[float, float | None] | None:
+    """Each e₂(m) is linear in α, so each frequency bounds it on one side."""
+    r, lam = prior.radius, prior.length
+    per_force = ripple / prior.interaction.g10(r)
+    low, high = 0.0, math.inf
+    for at_zero, slope in zip(lam * ((_FREQUENCIES**2 - 1) / r - per_force), -r * per_force, strict=True):
+        if slope > 0:
+            low = max(low, float(-at_zero / slope))
+        elif slope < 0:
+            high = min(high, float(-at_zero / slope))
+    return None if low > high else (low, None if math.isinf(high) else high)
+
+
+def _barrier(prior: Prior) -> float:
+    """The largest radius below the minimum at which a circle is pushed inwards."""
+
+    def shrinks(r: float) -> bool:
+        return prior.length + prior.area * r > prior.beta * prior.interaction.g10(r)
+
+    step = prior.radius / 200
+    low = next((k * step for k in range(199, 0, -1) if shrinks(k * step)), 0.0)
+    for _ in range(20):
+        step /= 2
+        low += step * shrinks(low + step)
+    return low

@@ -1,0 +1,1 @@
+"""From imagery to the maps that the contour reads, by any likelihood."""

@@ -1,0 +1,1 @@
+"""From a delivery of rasters to pixels on a working grid."""

@@ -1,0 +1,188 @@
+"""Imagery as it is delivered: files that cover the same ground are understood before any is used."""
+
+import logging
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from fnmatch import fnmatch
+from pathlib import Path
+
+import numpy as np
+
+from treecrown.errors import TreecrownError, UnreadableRasterError
+from treecrown.imagery import vrt
+from treecrown.imagery.bands import role_of
+from treecrown.imagery.finding import find_rasters
+from treecrown.imagery.flights import Overlaps, refuse_two_flights
+from treecrown.imagery.raster import Inspected, Raster, Reading, inspect_each, inspect_one, with_layouts
+from treecrown.imagery.remote import public_name
+from treecrown.util.files import PathLike, is_url
+
+log = logging.getLogger(__name__)
+
+_NOT_IMAGERY = re.compile(
+    r"\b(n?d[ste]m|n?dom|dgm|chm|mn[hst]|heights?|elevation|hillshade|g?ndvi|ndre|[se]a?vi|index|mask)\d*\b"
+)
+_SENTINEL = {2: "blue", 3: "green", 4: "red", 5: "rededge", 8: "nir"}
+_SAME_GROUND, _COVERED = 0.9, 0.95
+
+
+@dataclass(frozen=True)
+class Delivery:
+    rasters: list[Raster]
+    """Where they overlap, the first with real pixels is used."""
+    failures: list[UnreadableRasterError]
+    paths: list[str]
+    """Every file that was given, used or not."""
+
+
+def open_delivery(inputs: Iterable[PathLike], reading: Reading) -> Delivery:
+    return delivery_of(find_rasters(inputs, recursive=reading.recursive), reading)
+
+
+def delivery_of(paths: list[str], reading: Reading) -> Delivery:
+    files, failures = inspect_each(paths, reading)
+    if len(files) > 1:
+        files = _stacked(_imagery_only(files), reading)
+    rasters = with_layouts(files, reading)
+    if len(rasters) > 1:
+        rasters = _ordered(rasters, reading.prefer)
+    return Delivery(rasters, failures, [public_name(path) if is_url(path) else path for path in paths])
+
+
+def _words(text: str) -> str:
+    return re.sub(r"[\W_]+", " ", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", text)).lower()
+
+
+def _is_single(file: Inspected) -> bool:
+    return sum(role != "alpha" for role in file.clues.named) == 1
+
+
+def _band_in(file: Inspected) -> tuple[str | int | None, str]:
+    """The role or number of a lone band, and what is left of the file's name without it."""
+    path = Path(file.raster.path)
+    for text in (path.stem, path.parent.name):
+        words = re.sub(r"red edge|near (infra ?red|ir)", lambda m: m[0].replace(" ", ""), _words(text))
+        for word in reversed(re.sub(r"\b(band|b) (?=\d)", "b", words).split()):
+            number = re.fullmatch(r"(?:b|band)(\d\d?)", word)
+            role = role_of(word) if not word.isdigit() else None
+            if number or role not in (None, "alpha", "gray"):
+                rest = " ".join(other for other in _words(path.stem).split() if other not in word)
+                return file.clues.named[0] or (int(number[1]) if number else role), rest
+    return file.clues.named[0], path.stem
+
+
+def _imagery_only(files: list[Inspected]) -> list[Inspected]:
+    """Without the height models and index maps that lie over imagery, and the files that a VRT shows."""
+
+    def standing(file: Inspected) -> int:
+        words = _words(f"{Path(file.raster.path).stem} {' '.join(filter(None, file.make[1]))}")
+        if _NOT_IMAGERY.search(words) and (_is_single(file) or not re.search(r"dom|ortho|rgb|cir", words)):
+            return 0 if _is_single(file) else 3
+        if not _is_single(file) or _band_in(file)[0]:
+            return 4
+        return 1 if file.raster.dtype.startswith("float") else 2
+
+    ranks, overlaps, kept = list(map(standing, files)), Overlaps([file.raster for file in files]), []
+    for n, file in enumerate(files):
+        near, path = overlaps.of(n), file.raster.path
+        better = [k for k in near if ranks[k] > ranks[n]]
+        shown_by = [
+            k for k in near if files[k].raster.path.lower().endswith(".vrt") and path in files[k].raster.files
+        ]
+        if overlaps.share(n, shown_by) > _COVERED:
+            log.debug("%s: is read through %s.", path, files[shown_by[0]].raster.path)
+        elif better and (ranks[n] < 2 or overlaps.share(n, better) > (_COVERED if ranks[n] == 3 else 0.5)):
+            what = "a height model, an index map or a grey copy"
+            log.warning(
+                "%s: is set aside. It seems to be %s, on the ground of %s.",
+                path,
+                what,
+                files[better[0]].raster.path,
+            )
+        else:
+            kept.append(file)
+    return kept
+
+
+def _stacked(files: list[Inspected], reading: Reading) -> list[Inspected]:
+    """With the files that hold one band each of the same ground joined into one image."""
+    overlaps, done, result = Overlaps([file.raster for file in files]), set[int](), []
+    for n, file in enumerate(files):
+        if n in done or not (_is_single(file) and _band_in(file)[0]):
+            continue
+        alike = [k for k in sorted({n, *overlaps.of(n)} - done) if overlaps.likeness(n, k) > _SAME_GROUND]
+        lone = [k for k in alike if _is_single(files[k]) and _band_in(files[k])[0]]
+        by_name = defaultdict(list)
+        for k in lone:
+            by_name[_band_in(files[k])[1]].append(k)
+        group = lone if _differ([files[k] for k in lone]) else by_name[_band_in(file)[1]]
+        if group == [n] == lone and _band_in(file)[0] == "nir":
+            group = [n, *[k for k in alike if k != n and files[k].is_colour()][:1]]
+        if len(group) > 1 and (_differ([files[k] for k in group]) or len(lone) == 1):
+            result.append(_stack([files[k] for k in group], reading))
+            done.update(group)
+    return result + [file for n, file in enumerate(files) if n not in done]
+
+
+def _differ(files: Sequence[Inspected]) -> bool:
+    return len({_band_in(file)[0] for file in files}) == len(files)
+
+
+def _stack(files: list[Inspected], reading: Reading) -> Inspected:
+    bands: list[tuple[Raster, int, str | int | None]] = []
+    for file in files:
+        names = [_band_in(file)[0]] if _is_single(file) else ["red", "green", "blue"]
+        bands += [(file.raster, number, name) for number, name in enumerate(names, 1)]
+    bands.sort(key=lambda band: band[2] if isinstance(band[2], int) else 0)
+    # Other makers' numbers mean different things, so there the pixels decide.
+    roles = _SENTINEL if {4, 8} <= {name for _, _, name in bands} else {}
+    finest = max((file.raster for file in files), key=lambda raster: raster.width * raster.height)
+    layers = [
+        vrt.Band(
+            r.source,
+            number,
+            (r.width, r.height),
+            r.transform,
+            roles.get(name) if isinstance(name, int) else name,
+            r.nodata.value,
+        )
+        for r, number, name in bands
+    ]
+    dtype = np.result_type(*(file.raster.dtype for file in files)).name
+    text = vrt.text_of(layers, (finest.width, finest.height), finest.transform, finest.crs, dtype)
+    parts = tuple(file.raster.path for file in files)
+    log.debug("%s: are the bands of one image.", ", ".join(parts))
+    return inspect_one(parts[0], reading, text, parts)
+
+
+def _ordered(rasters: list[Raster], prefer: str | None) -> list[Raster]:
+    """The preferred first, then those with NIR, then the finer. One that the others hide is set aside."""
+    overlaps = Overlaps(rasters)
+    liked = [bool(prefer and (fnmatch(r.path, f"*{prefer}*"))) for r in rasters]
+    if prefer and not any(liked):
+        raise TreecrownError(
+            f"--prefer {prefer}: no raster's path has that in it. Give a part of a name, such as 2024."
+        )
+    ranks = [(not like, "nir" not in r.layout.roles) for like, r in zip(liked, rasters, strict=True)]
+    kept = []
+    for n, raster in enumerate(rasters):
+        better = [
+            k for k in overlaps.of(n) if ranks[k] < ranks[n] and overlaps.pixels[k] < 4 * overlaps.pixels[n]
+        ]
+        if overlaps.share(n, better) > _COVERED and overlaps.hidden(n, better):
+            why = "is preferred" if liked[better[0]] > liked[n] else "has NIR"
+            log.warning(
+                "%s: is set aside, since %s shows the same ground and %s.",
+                raster.path,
+                rasters[better[0]].path,
+                why,
+            )
+        else:
+            kept.append(n)
+    refuse_two_flights(overlaps, {n: ranks[n] for n in kept})
+    order = sorted(
+        kept, key=lambda n: (ranks[n], round(np.log2(overlaps.pixels[n] / overlaps.pixels.min()) * 2))
+    )
+    return [replace(rasters[n], rank=ranks[n][0]) for n in order]

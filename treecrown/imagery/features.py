@@ -1,0 +1,63 @@
+"""Which band or index crowns are told by, and whether a raster can serve at all."""
+
+from collections.abc import Collection, Sequence
+
+from treecrown.errors import TreecrownError, UnreadableRasterError
+from treecrown.imagery.bands import ROLES, role_of
+from treecrown.imagery.raster import Raster
+from treecrown.params import INDEX_BANDS, bands_for
+
+SMALLEST_RADIUS = 1.5
+"""In the raster's own pixels."""
+
+
+def shared_bands(rasters: Sequence[Raster]) -> list[str]:
+    """The bands that all the rasters have, in a fixed order: those with a role, else the first few."""
+    shared = set.intersection(*(set(raster.layout.roles) for raster in rasters)) - {"alpha"}
+    named = [role for role in ROLES if role in shared]
+    return named if len(named) >= 3 else (named + sorted(shared - set(named)))[:6] or ["band1"]
+
+
+def features_of(bands: Collection[str]) -> list[str]:
+    """What crowns could be told by, given these bands; the first is the usual choice."""
+    found = [
+        name for name in ("nir", "ndvi", "brightness", "greenness") if set(bands_for(name)) <= set(bands)
+    ]
+    return found or list(bands)[:1]
+
+
+def feature_named(text: str, raster: Raster) -> str:
+    """The value of --band: a number, a band's role or an index."""
+    if text.isdecimal():
+        role = raster.layout.roles[int(text) - 1]
+        return f"band{int(text)}" if role == "alpha" else role
+    feature = text.lower() if text.lower() in INDEX_BANDS else role_of(text)
+    if feature is None or feature == "alpha":
+        names = ", ".join((*ROLES[:-1], *INDEX_BANDS))
+        raise TreecrownError(f"{raster.path}: has no band '{text}'. Give --band a number, or one of {names}.")
+    return feature
+
+
+def lacking(raster: Raster, bands: Sequence[str]) -> UnreadableRasterError | None:
+    """The error, if ``raster`` is without one of ``bands``."""
+    missing = [name for name in bands if raster.band_index(name) is None]
+    if not missing:
+        return None
+    return UnreadableRasterError(
+        raster.path,
+        f"has no {missing[0]} band; its bands are taken to be {', '.join(raster.layout.roles)}. "
+        "If that is wrong, name them with --bands; if not, choose another --band or learn parameters on it.",
+    )
+
+
+def coarseness(raster: Raster, pixel: float, radius: float | None) -> UnreadableRasterError | None:
+    """The error, if pixels of this size cannot show a crown of ``radius``."""
+    if radius is None or radius >= SMALLEST_RADIUS * pixel * 0.999:
+        return None
+    unit = "m" if raster.crs else "px"
+    return UnreadableRasterError(
+        raster.path,
+        f"its {pixel:.3g} {unit} pixels are too coarse for a crown radius of {radius:.3g} {unit}, "
+        "which must span "
+        f"{SMALLEST_RADIUS} pixels. Use finer imagery, or check --radius.",
+    )

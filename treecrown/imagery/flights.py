@@ -1,0 +1,118 @@
+"""Which rasters cover the same ground, and whether they show the same thing there."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import shapely
+
+from treecrown.errors import TreecrownError, UnreadableRasterError
+from treecrown.imagery.mosaic import Box, Grid, Mosaic, common_crs, outline_of
+from treecrown.imagery.raster import Raster
+from treecrown.imagery.reader import read_block
+
+# Less overlap than this, as a share of the smaller raster, is that of tiles at their edges.
+_EDGE = 0.2
+_PATCH, _PATCHES, _PIXEL, _COARSEST = 40, 4, 1.0, 4.0
+# Two pictures of one flight correlate better than this; and they differ nowhere, so a part suffices.
+_ALIKE, _DIFFERING = 0.9, 0.25
+# Ground whose brightness varies less than this shows only noise, which no two copies share.
+_PLAIN = 0.04
+
+
+class Overlaps:
+    """The rasters' outlines in one CRS. Rasters are known by their positions."""
+
+    def __init__(self, rasters: Sequence[Raster]) -> None:
+        self.rasters, crs = rasters, common_crs(rasters)
+        self._all = Mosaic(tuple(rasters), np.array([outline_of(r, crs) for r in rasters], object), crs)
+        self.outlines, self.pixels = self._all.outlines, self._all.pixel_sizes
+        first, second = shapely.STRtree(self.outlines).query(self.outlines)
+        areas, (a, b) = (
+            shapely.area(self.outlines),
+            (shapely.bounds(self.outlines)[n] for n in (first, second)),
+        )
+        boxes = (np.minimum(a[:, 2:], b[:, 2:]) - np.maximum(a[:, :2], b[:, :2])).prod(axis=1)
+        real = (first != second) & (boxes > 0.01 * np.minimum(areas[first], areas[second]))
+        self._near: dict[int, list[int]] = defaultdict(list)
+        for n, k in sorted(zip(first[real].tolist(), second[real].tolist(), strict=True)):
+            self._near[n].append(k)
+
+    def of(self, n: int) -> list[int]:
+        return self._near[n]
+
+    def share(self, n: int, others: Sequence[int]) -> float:
+        """How much of one raster the ``others`` cover."""
+        if not others:
+            return 0.0
+        return float(
+            (self.outlines[n] & shapely.union_all(self.outlines[others])).area / self.outlines[n].area
+        )
+
+    def likeness(self, n: int, k: int) -> float:
+        return min(self.share(n, [k]), self.share(k, [n]))
+
+    def hidden(self, n: int, others: Sequence[int]) -> bool:
+        """Do the ``others`` have real pixels wherever this one has, as far as a sample shows?"""
+        grid, boxes = self._patches(self.outlines[n], _PIXEL)
+        try:
+            covers = [
+                [read_block([self.rasters[k] for k in some], grid, box, ()).cover for box in boxes]
+                for some in ([n], others)
+            ]
+        except UnreadableRasterError:
+            return False
+        return bool(np.min(covers, axis=0).sum() >= 0.95 * np.sum(covers[0]))
+
+    def differing(self, n: int, k: int) -> tuple[float, float]:
+        """The share of their common ground that both image; and of that, the share where they disagree."""
+        shared = [
+            role
+            for role in ("nir", "green", "red")
+            if all(role in self.rasters[i].layout.roles for i in (n, k))
+        ]
+        name = [*shared, "band1"][0]
+        grid, boxes = self._patches(
+            self.outlines[n] & self.outlines[k], max(_PIXEL, 1.5 * self.pixels[[n, k]].max())
+        )
+        imaged, unlike = 0.0, []
+        for box in boxes:
+            a, b = (read_block([self.rasters[i]], grid, box, [name]) for i in (n, k))
+            both = (a.cover == 1) & (b.cover == 1)
+            imaged += both.sum() / max(min(a.cover.sum(), b.cover.sum()), 1) if both.any() else 0
+            x, y = a.bands[name][both], b.bands[name][both]
+            if len(x) > 100 and max(x.std() - _PLAIN * abs(x.mean()), y.std() - _PLAIN * abs(y.mean())) > 0:
+                unlike.append(np.mean((x - x.mean()) * (y - y.mean())) <= _ALIKE * x.std() * y.std())
+        return imaged / max(len(boxes), 1), float(np.mean(unlike)) if unlike else 0.0
+
+    def _patches(self, area: shapely.Geometry, pixel: float) -> tuple[Grid, list[Box]]:
+        grid, (low, high) = self._all.grid(float(pixel)), np.reshape(area.bounds, (2, 2))
+        points = low + (high - low) * (np.array(list(np.ndindex(_PATCHES, _PATCHES))) + 0.5) / _PATCHES
+        points = points[shapely.contains_xy(area, *points.T)]
+        return grid, [grid.box_around([point, point]).grown(_PATCH // 2) for point in points]
+
+
+def refuse_two_flights(overlaps: Overlaps, ranks: Mapping[int, object]) -> None:
+    """Stop if most of a raster's ground is also shown, and differently, by others of its rank."""
+    for n in ranks:
+        peers = [
+            k
+            for k in overlaps.of(n)
+            if ranks.get(k) == ranks[n]
+            and overlaps.share(n, [k]) >= _EDGE
+            and overlaps.pixels[[n, k]].max() < _COARSEST * overlaps.pixels[[n, k]].min()
+        ]
+        if overlaps.share(n, peers) <= 0.5:
+            continue
+        try:
+            found = {k: overlaps.differing(n, k) for k in peers}
+        except UnreadableRasterError:
+            continue  # the run reports it by name
+        rivals = [k for k, (imaged, unlike) in found.items() if imaged > 0.3 and unlike >= _DIFFERING]
+        if overlaps.share(n, rivals) > 0.5:
+            raise TreecrownError(
+                f"{overlaps.rasters[n].path} and {overlaps.rasters[rivals[0]].path}: "
+                "cover the same ground but "
+                "show different things, as two flights do. Name only one flight's files, or choose with "
+                "--prefer and a part of their names, such as --prefer 2024."
+            )

@@ -1,0 +1,202 @@
+"""From the options about heights to the tiles of one canopy height model, and whether it can be trusted."""
+
+import os
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import shapely
+from rasterio.windows import Window
+
+from treecrown.errors import TreecrownError, UnreadableRasterError
+from treecrown.imagery.finding import find_rasters
+from treecrown.imagery.heights import lidar
+from treecrown.imagery.heights.tiles import UNITS, Tile, is_model, open_tile
+from treecrown.imagery.mosaic import outline_of
+from treecrown.imagery.raster import Raster
+from treecrown.imagery.sidecars import files_of, stamp_of
+from treecrown.util.files import PathLike, digest, is_url
+
+TALLEST = 130.0
+"""No tree is taller, in metres."""
+# In metres: few forests are taller than the first; the ground of a height model lies within the second of 0, and
+# is refused beyond the third.
+_RARE, _LEVEL, _GROUND = 70.0, 0.75, 4.0
+# The ground is sought in blocks of this side in metres. This share of them show some, unless the canopy is closed.
+_BLOCK, _WITH_GROUND = 64.0, 0.75
+_ROLES = {
+    "height": r"chm|ndsm|ndom|mnh|vhm",
+    "surface": r"dsm|b?dom|mns|surface",
+    "terrain": r"dtm|dgm|mnt|terrain|ground|bare",
+}
+"""The words that files are usually called by."""
+
+
+@dataclass(frozen=True)
+class HeightModel:
+    path: str
+    tiles: tuple[Tile, ...]
+    crs: str | None
+    least: float | None
+    doubts: tuple[str, ...]
+
+    @property
+    def mark(self) -> str:
+        tiles = [tile for surface in self.tiles for tile in (surface, *surface.terrain)]
+        return digest(
+            [(stamp_of(files_of(t.path)), t.transform, t.scale, t.offset) for t in tiles],
+            self.least,
+            self.doubts,
+        )
+
+
+@dataclass(frozen=True)
+class Heights:
+    """The options about heights."""
+
+    path: PathLike | None
+    least: float | None
+    unit: str | None
+    terrain: PathLike | None = None
+
+    def __post_init__(self) -> None:
+        if not self.path and (self.least is not None or self.unit or self.terrain):
+            raise TreecrownError(
+                "--min-height, --height-unit and --terrain need a height or surface model. Give it with --height."
+            )
+        if self.least is not None and not 0 <= self.least <= TALLEST:
+            raise TreecrownError(f"--min-height is {self.least:g}. Give metres from 0 to {TALLEST:g}.")
+        if self.unit not in (None, *UNITS):
+            raise TreecrownError(f"--height-unit is '{self.unit}'. Choose from {', '.join(UNITS)}.")
+        if any(is_url(path) for path in (self.path, self.terrain) if path):
+            raise TreecrownError("--height and --terrain take files, not a URL. Download them first.")
+
+    def without(self, paths: list[str]) -> list[str]:
+        """The imagery among ``paths``: the models may lie in the same folder."""
+        models = {os.path.abspath(path) for path in (self.path, self.terrain) if path}
+        return [path for path in paths if path not in models] or paths
+
+    def open(self, imagery: Sequence[Raster], crs: str | None, scratch: Path) -> HeightModel | None:
+        """``scratch`` keeps the models that are made of point clouds."""
+        if not self.path:
+            return None
+        imaged = shapely.union_all([outline_of(raster, crs) for raster in imagery])
+        try:
+            tiles = self._tiles(self.path, imaged, crs, scratch)
+            if self.terrain:
+                tiles = _over(tiles, self._tiles(self.terrain, imaged, crs, scratch), self.terrain)
+            else:
+                tiles = _sorted_out(tiles, self.path)
+            doubts = tuple(_doubts(self.path, tiles[:: -(-len(tiles) // 8)], told=bool(self.unit)))
+        except UnreadableRasterError as error:
+            raise TreecrownError(str(error)) from error
+        return HeightModel(Path(self.path).name, tuple(tiles), crs, self.least, doubts)
+
+    def _tiles(self, path: PathLike, imaged: shapely.Geometry, crs: str | None, scratch: Path) -> list[Tile]:
+        given = Path(path)
+        files = sorted(given.iterdir()) if given.is_dir() else [given] * given.is_file()
+        clouds = [str(file) for file in files if file.suffix.lower() in lidar.ENDINGS]
+        if clouds:
+            made = (lidar.height_model(cloud, imaged, crs, self.unit, scratch) for cloud in clouds)
+            tiles = [replace(open_tile(model, crs, None), above_ground=True) for model in made if model]
+        else:
+            rasters = find_rasters([path])
+            tiles = [open_tile(model, crs, self.unit) for model in list(filter(is_model, rasters)) or rasters]
+        if not (tiles := [tile for tile in tiles if tile.outline.intersects(imaged)]):
+            raise TreecrownError(
+                f"{path}: lies nowhere on the imagery. Check that it is of this ground, and its CRS."
+            )
+        return tiles
+
+
+def _role(path: str) -> str | None:
+    words = re.sub(r"[\W\d_]+", " ", Path(path).stem).lower()
+    return next((role for role, spelling in _ROLES.items() if re.search(rf"\b({spelling})\b", words)), None)
+
+
+def _sorted_out(tiles: list[Tile], path: PathLike) -> list[Tile]:
+    """A folder may hold a height model, or a surface and a terrain model: their names tell, or else their heights."""
+    if len(tiles) == 1 or tiles[0].above_ground:
+        return tiles
+    roles = [_role(tile.path) for tile in tiles]
+    if "height" in roles:
+        return [tile for tile, role in zip(tiles, roles, strict=True) if role in ("height", None)]
+    index = shapely.STRtree([tile.outline for tile in tiles])
+    for n, k in index.query(index.geometries).T:
+        shared = (tiles[n].outline & tiles[k].outline).area
+        if n != k and roles[n] is None and roles[k] != "terrain" and shared > 0.5 * tiles[k].outline.area:
+            roles[n] = "terrain" if _lies_below(tiles[n], tiles[k]) else None
+    terrain = [tile for tile, role in zip(tiles, roles, strict=True) if role == "terrain"]
+    surface = [tile for tile, role in zip(tiles, roles, strict=True) if role != "terrain"]
+    return _over(surface, terrain, path) if terrain and surface else tiles
+
+
+def _lies_below(lower: Tile, upper: Tile) -> bool:
+    blocks = _blocks(replace(upper, terrain=(lower,)))
+    apart = np.concatenate([[], *(block[np.isfinite(block)] for block in blocks)])
+    return bool(len(apart) and np.percentile(apart, 5) > -_GROUND / 2 and apart.mean() > _LEVEL / 2)
+
+
+def _over(surfaces: list[Tile], terrain: list[Tile], path: PathLike) -> list[Tile]:
+    if surfaces[0].above_ground:
+        raise TreecrownError(
+            f"{path}: is not needed, since a classified point cloud has its ground. Leave --terrain out."
+        )
+    index = shapely.STRtree([tile.outline for tile in terrain])
+    tiles = [
+        replace(tile, terrain=tuple(terrain[n] for n in sorted(near)))
+        for tile in surfaces
+        if len(near := index.query(tile.outline, "intersects"))
+    ]
+    if not tiles:
+        raise TreecrownError(
+            f"{path}: the terrain model lies nowhere under the surface model. Check the CRS of both."
+        )
+    return tiles
+
+
+def _blocks(tile: Tile) -> Iterator[np.ndarray]:
+    side = np.clip(_BLOCK / tile.pixel, 8, tile.size).astype(int).clip(1, 1024)
+    for place in np.unique((np.array(list(np.ndindex(6, 6))) / 5 * (tile.size - side)).astype(int), axis=0):
+        if np.isfinite(heights := tile.metres(Window(*place, *side))).any():
+            yield heights
+
+
+def _doubts(path: PathLike, tiles: Sequence[Tile], told: bool) -> Iterator[str]:
+    """In a canopy height model the ground is at 0, and most blocks show some. What cannot be one is refused."""
+    if any(tile.unit_in_doubt for tile in tiles):
+        yield "its map is not in metres, but its heights are taken to be. If they are in feet, give --height-unit ft."
+    ranges = [np.nanpercentile(block, (0.5, 99)) for tile in tiles for block in _blocks(tile)]
+    if not ranges:
+        return
+    floors, top = np.array(ranges)[:, 0], np.percentile(np.array(ranges)[:, 1], 90)
+    low, usual = np.percentile(floors, (10, 50))
+    plain = not (tiles[0].terrain or tiles[0].above_ground)
+    if plain and (
+        low > (TALLEST / 2 if told else _GROUND) or usual < -_GROUND or (usual > 2 * _GROUND and not told)
+    ):
+        raise TreecrownError(
+            f"{path}: seems to be a surface model: its ground is near {usual:.0f} m, not 0. Give the terrain model "
+            "with --terrain. If it is a height model of a closed canopy, or in another unit, say so with --height-unit."
+        )
+    if top > TALLEST or usual < -_GROUND:
+        remedy = (
+            "Check that surface and terrain share their zero and their unit"
+            if tiles[0].terrain
+            else "If they are in another unit, give --height-unit, such as cm"
+        )
+        raise TreecrownError(f"{path}: its heights run from {usual:.0f} to {top:.0f} m. {remedy}.")
+    if np.mean(np.abs(floors) < _LEVEL) < _WITH_GROUND and not tiles[0].above_ground:
+        cause = (
+            "surface and terrain do not share their zero"
+            if tiles[0].terrain
+            else "it is a surface model: give --terrain"
+        )
+        yield (
+            f"its lowest places lie from {floors.min():.1f} to {floors.max():.1f} m, not at 0. Unless the canopy is "
+            f"closed there, the heights are wrong, because {cause}."
+        )
+    if top > _RARE and not told:
+        yield f"its trees reach {top:.0f} m, which is rare. If its unit is not the metre, give --height-unit."

@@ -1,0 +1,81 @@
+"""Which of a file's overviews may be read in place of its pixels."""
+
+import logging
+
+import numpy as np
+import rasterio
+from rasterio.windows import Window
+
+from treecrown.util.alerts import alert
+from treecrown.util.files import is_url
+
+log = logging.getLogger(__name__)
+USED_FROM = 3.9
+"""An overview is read only if it is at least so many times coarser than the file."""
+# So many squares a side are compared, of so many pixels a side in the overview, and in cells of so many.
+_SQUARES, _SIDE, _CELL = 12, 48, 4
+# A cell differs from this share of the picture's spread on. A square is stale if this share of its cells do.
+_DIFFERS, _STALE = 1.0, 0.03
+
+
+def fresh_overviews(path: str, source: rasterio.DatasetReader) -> tuple[tuple[int, int], ...]:
+    """The width and height of each; none if any is out of date.
+
+    Only those inside a TIFF count: one in a file beside it may be of an older flight. An edit does not update them
+    either, so they are compared with the pixels. A cloud-optimised file cannot be edited.
+    """
+    beside = any(file.lower().endswith((".ovr", ".aux", ".rrd")) for file in source.files)
+    if source.driver != "GTiff" or beside:
+        return ()
+    sizes, whole = [], source.tags(ns="IMAGE_STRUCTURE").get("LAYOUT") == "COG" or is_url(path)
+    for level in range(len(source.overviews(1))):
+        with rasterio.open(source.name, overview_level=level) as overview:
+            first_used = not sizes or source.width / sizes[-1][0] <= USED_FROM
+            if (
+                not whole
+                and first_used
+                and source.width / overview.width > USED_FROM
+                and _is_stale(source, overview)
+            ):
+                alert(
+                    log,
+                    "%s: its overviews show something else than its pixels, so they are not read. Rebuild them.",
+                    path,
+                )
+                return ()
+            sizes.append((overview.width, overview.height))
+    return tuple(sizes)
+
+
+def _is_stale(source: rasterio.DatasetReader, overview: rasterio.DatasetReader) -> bool:
+    factor = round(source.width / overview.width)
+    across, down = source.width / overview.width, source.height / overview.height
+    side = min(_SIDE, source.width // factor - 1, source.height // factor - 1) // _CELL * _CELL
+    if side < _CELL:
+        return False
+    pairs = []
+    for top in _places(overview.height - 1, side):
+        for left in _places(overview.width - 1, side):
+            corner = (
+                min(round(left * across), source.width - side * factor),
+                min(round(top * down), source.height - side * factor),
+            )
+            pixels = source.read(1, window=Window(*corner, side * factor, side * factor), masked=True)
+            shown = overview.read(1, window=Window(left, top, side, side), masked=True)
+            pairs.append([_cells(pixels, _CELL * factor), _cells(shown, _CELL)])
+    cells = np.ma.masked_invalid(pairs)
+    if not cells[:, 0].count():
+        return False
+    spread = max(cells[:, 0].std(), 0.05 * abs(cells[:, 0].mean()))
+    differing = np.ma.filled(np.abs(cells[:, 0] - cells[:, 1]) > _DIFFERS * spread, False)
+    return bool(differing.mean(axis=(1, 2)).max() > _STALE)
+
+
+def _places(length: int, side: int) -> list[int]:
+    return np.linspace(0, length - side, min(-(-length // side), _SQUARES)).astype(int).tolist()
+
+
+def _cells(pixels: np.ma.MaskedArray, side: int) -> np.ndarray:
+    """The mean of each square of ``side``; NaN where any of it is missing."""
+    count = len(pixels) // side
+    return pixels.astype(np.float32).filled(np.nan).reshape(count, side, count, side).mean(axis=(1, 3))

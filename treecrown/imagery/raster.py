@@ -1,0 +1,368 @@
+"""Learning what a raster file holds without reading it whole."""
+
+import logging
+import warnings
+import zlib
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import rasterio
+from rasterio import Affine
+from rasterio._err import CPLE_BaseError
+from rasterio.enums import MaskFlags
+from rasterio.errors import NotGeoreferencedWarning, RasterioError
+from rasterio.windows import Window
+
+from treecrown.errors import TreecrownError, UnreadableRasterError
+from treecrown.ground import crs_name, is_geographic, parse_crs, same_crs
+from treecrown.imagery import bands as band_rules
+from treecrown.imagery import nodata as nodata_rules
+from treecrown.imagery import remote
+from treecrown.imagery.bands import Clues, Layout
+from treecrown.imagery.nodata import Nodata
+from treecrown.imagery.overviews import USED_FROM, fresh_overviews
+from treecrown.imagery.sidecars import beside, files_of, stamp_of, world_transform
+from treecrown.imagery.vrt import plain_view
+from treecrown.util.files import decode, digest, is_url
+
+log = logging.getLogger(__name__)
+
+_MAX_SIDE, _MAX_BANDS = 4_000_000, 512
+_PATCH, _OVERVIEW = 64, 400
+
+
+@dataclass(frozen=True)
+class Raster:
+    """One file, as plain data that can be sent to a worker."""
+
+    path: str
+    """For a URL, without its tokens."""
+    width: int
+    height: int
+    transform: Affine
+    crs: str | None
+    dtype: str
+    nodata: Nodata
+    layout: Layout
+    levels: tuple[float, ...]
+    """Each band's 95th percentile in a sample; NaN if the sample was blank."""
+    sample: str
+    """A checksum of that sample and of the raster's place. Copies share it; another flight does not."""
+    stamp: str = ""
+    """Changes whenever one of ``files`` does."""
+    files: tuple[str, ...] = field(default=(), repr=False)
+    """All that is read for it."""
+    source: str = field(default="", repr=False)
+    """What GDAL opens: the path, or the text of a VRT of ours."""
+    parts: tuple[str, ...] = ()
+    """If it is joined from files of one band each, their paths."""
+    gain: float = 1.0
+    """Brings its values into the range that the parameters expect."""
+
+    rank: int = 0
+    """1 if the user prefers other rasters to it."""
+    overviews: tuple[tuple[int, int], ...] = ()
+    """The width and height of each one that may be read in its place."""
+    level: int | None = None
+    """The overview that it stands for."""
+
+    def reduced(self, span: float) -> "Raster":
+        """Its coarsest overview that still has two pixels across ``span`` of its own."""
+        fine = [
+            n for n, (width, _) in enumerate(self.overviews) if USED_FROM < self.width / width < 0.505 * span
+        ]
+        if not fine:
+            return self
+        width, height = self.overviews[fine[-1]]
+        place = self.transform @ Affine.scale(self.width / width, self.height / height)
+        return replace(self, width=width, height=height, transform=place, overviews=(), level=fine[-1])
+
+    @property
+    def mark(self) -> str:
+        """Changes with what is read and with what was made of it, but not when the files are moved."""
+        made = self.transform, self.crs, self.nodata, self.layout.roles, self.sample, self.rank
+        return digest(Path(self.path).name, self.stamp, *made)
+
+    def band_index(self, name: str) -> int | None:
+        """The position of the band that ``name`` (a role, or ``bandN``) stands for."""
+        roles = self.layout.roles
+        if name in roles:
+            return roles.index(name)
+        if name.startswith("band") and name[4:].isdigit():
+            return int(name[4:]) - 1 if 1 <= int(name[4:]) <= len(roles) else None
+        stand_in = {"nir": "gray", "gray": "nir"}.get(name)  # a lone band is taken to be NIR
+        return roles.index(stand_in) if stand_in in roles else None
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How the user wants rasters found and read: the commands' options of these names."""
+
+    bands: str | Sequence[str] | None = None
+    band: str | None = None
+    crs: str | None = None
+    nodata: str | float | None = None
+    recursive: bool = False
+    prefer: str | None = None
+
+
+class Inspected(NamedTuple):
+    """A raster whose bands have no roles yet."""
+
+    raster: Raster
+    clues: Clues
+    make: tuple
+    """Its pixel types, band descriptions and colour tags. Files of one make have the same bands."""
+
+    def is_colour(self) -> bool:
+        [layout] = band_rules.decide([self.clues])
+        return (
+            layout is not None and layout.roles[:3] == ("red", "green", "blue") and "nir" not in layout.roles
+        )
+
+
+@contextmanager
+def reading(path: str) -> Iterator[None]:
+    """Turn GDAL's errors about ``path`` into ours."""
+    # Listing the folder for side files, on every open, is quadratic in the number of tiles.
+    options = {"GDAL_CACHEMAX": 16 * 2**20, "GDAL_DISABLE_READDIR_ON_OPEN": "TRUE"}
+    remedy = remote.REMEDY if is_url(path) else "Check the file, or copy it again."
+    try:
+        with rasterio.Env(**options | (remote.GDAL_OPTIONS if is_url(path) else {})):
+            yield
+    except (RasterioError, CPLE_BaseError, OSError, UnicodeError) as error:
+        cause = remote.without_secrets(str(error.__cause__ or error)).replace(path, Path(path).name)
+        raise UnreadableRasterError(
+            path, f"cannot be read as a raster ({cause.strip().rstrip('.')}). {remedy}"
+        ) from (None if is_url(path) else error)
+
+
+def open_dataset(path: str, level: int | None = None) -> rasterio.DatasetReader:
+    warnings.filterwarnings("ignore", category=NotGeoreferencedWarning)
+    return rasterio.open(path) if level is None else rasterio.open(path, overview_level=level)
+
+
+def inspect_each(
+    paths: Sequence[str], options: Reading
+) -> tuple[list[Inspected], list[UnreadableRasterError]]:
+    """Describe each readable file; the others come back as errors."""
+    files, failures = [], []
+    for path in paths:
+        try:
+            files.append(inspect_one(path, options))
+        except UnreadableRasterError as error:
+            failures.append(error)
+    given = options.crs and parse_crs(options.crs)
+    if other := next((f.raster for f in files if given and not same_crs(f.raster.crs, given)), None):
+        log.warning(
+            "%s: declares %s, which is kept; --crs is for files with none.", other.path, crs_name(other.crs)
+        )
+    return files, failures
+
+
+def inspect_one(
+    path: str, options: Reading, view: str | None = None, parts: tuple[str, ...] = ()
+) -> Inspected:
+    """``view`` is a VRT to read in the file's place, and ``parts`` are the rasters that it joins."""
+    crs, nodata = parse_crs(options.crs) if options.crs else None, _parse_nodata(options.nodata)
+    name, opened = (remote.public_name(path), remote.for_gdal(path)) if is_url(path) else (path, path)
+    files = tuple(file for part in parts or (path,) for file in files_of(part))
+    stamp = stamp_of(files)
+    with reading(name), open_dataset(view or opened) as source:
+        if view is None and (view := plain_view(opened, source)):
+            return inspect_one(path, options, view)
+        found = _inspect(name, source, crs, nodata)
+    return found._replace(
+        raster=replace(found.raster, stamp=stamp, files=files, source=view or opened, parts=parts)
+    )
+
+
+def with_layouts(files: Sequence[Inspected], options: Reading) -> list[Raster]:
+    """The rasters by path, each with a role for every band."""
+    roles = band_rules.parse_roles(options.bands) if options.bands else None
+    groups, rasters = defaultdict(list), []
+    for file in files:
+        groups[file.make].append(file)
+    for group in groups.values():
+        for (raster, clues, _), guess in zip(group, band_rules.decide([f.clues for f in group]), strict=True):
+            rasters.append(replace(raster, layout=_settle(raster.path, clues, guess, roles, options.band)))
+    return sorted(rasters, key=lambda r: r.path)
+
+
+def tell_layouts(rasters: Sequence[Raster]) -> None:
+    """Say what the bands were taken to be, and why: once for each layout."""
+    groups = defaultdict(list)
+    for raster in rasters:
+        groups[raster.layout.roles].append(raster)
+    for first, *others in groups.values():
+        level = logging.WARNING if first.layout.reason == band_rules.BY_POSITION else logging.INFO
+        more = f" (and {len(others)} more)" if others else ""
+        log.log(level, "%s%s: %s.", first.path, more, first.layout.describe())
+
+
+def _parse_nodata(nodata: str | float | None) -> Nodata | None:
+    try:
+        return None if nodata is None else Nodata() if nodata == "none" else Nodata(float(nodata))
+    except ValueError as error:
+        raise TreecrownError(f"--nodata: '{nodata}' is not a number. Give a number, or none.") from error
+
+
+def _settle(
+    path: str, clues: Clues, guess: Layout | None, roles: tuple[str, ...] | None, band: str | None
+) -> Layout:
+    count = len(clues.named)
+    if band and band.isdigit() and not 1 <= int(band) <= count:
+        raise TreecrownError(
+            f"{path}: has no band {band}, only {count}. Give --band a number from 1 to {count}."
+        )
+    if roles:
+        if len(roles) == count - 1 and clues.named[-1] == "alpha":
+            roles += ("alpha",)
+        if len(roles) != count:
+            raise TreecrownError(
+                f"{path}: has {count} bands, but --bands names {len(roles)}. Name each, in order."
+            )
+        return Layout(roles, "from --bands")
+    if guess:
+        return guess
+    if band and band.isdigit():
+        return Layout(
+            tuple("nir" if n == int(band) else f"band{n}" for n in range(1, count + 1)), "from --band"
+        )
+    raise TreecrownError(
+        f"{path}: neither the tags nor the pixels tell which of its {count} bands is NIR. "
+        "Say so with --band N, or name them all, as in --bands nir,red,green."
+    )
+
+
+def _inspect(
+    path: str,
+    source: rasterio.DatasetReader,
+    given_crs: str | None,
+    given: Nodata | None,
+) -> Inspected:
+    tags = [tag.name for tag in source.colorinterp]
+    if not source.count and source.subdatasets:
+        raise UnreadableRasterError(
+            path, f"holds {len(source.subdatasets)} rasters. Export the imagery among them as GeoTIFFs."
+        )
+    if not source.count or "palette" in tags or "complex" in source.dtypes[0]:
+        raise UnreadableRasterError(
+            path, "holds no plain image bands. Export it as an RGB or infrared GeoTIFF."
+        )
+    if max(source.shape) > _MAX_SIDE or source.count > _MAX_BANDS:
+        raise UnreadableRasterError(
+            path,
+            f"is past the limit of {_MAX_SIDE:,} pixels a side and {_MAX_BANDS} bands. Cut it into tiles.",
+        )
+    crs, transform = place_of(path, source, given_crs)
+    structure = source.tags(ns="IMAGE_STRUCTURE")
+    lossy = source.dtypes[0] == "uint8" and (
+        source.driver == "JPEG"
+        or "JPEG" in structure.get("COMPRESSION", "")
+        or structure.get("COMPRESSION_REVERSIBILITY") == "LOSSY"
+    )
+    flags = source.mask_flag_enums[0]
+    has_mask = MaskFlags.per_dataset in flags and MaskFlags.alpha not in flags
+    value = given.value if given else source.nodata
+    pixels, rim = _sample(source, value)
+    sample = digest(zlib.crc32(pixels.tobytes()), source.shape, np.round(transform[:6], 6).tolist())[:12]
+    descriptions = tuple(_description(source, n) for n in source.indexes)
+    clues = band_rules.gather_clues(descriptions, tags, pixels.astype(np.float32))
+    colours = [n for n, role in enumerate(clues.named) if role != "alpha"]
+    collars: set[float] = set()
+    if given is None:
+        collars = nodata_rules.collar_candidates([block[colours] for block in rim], pixels[colours], lossy)
+        collars -= set() if lossy else {value}
+    if collars:
+        overview = _overview(source)[colours]
+        collars = {v for v in collars if nodata_rules.is_collar(overview, v, lossy)}
+    for collar in collars:
+        pixels = pixels[:, (pixels[colours] != collar).any(axis=0)]
+    rank = int(0.95 * pixels.shape[1])
+    levels = np.partition(pixels, rank, axis=1)[:, rank] if pixels.size else np.full(source.count, np.nan)
+    raster = Raster(
+        path=path,
+        width=source.width,
+        height=source.height,
+        transform=transform,
+        crs=crs,
+        dtype=source.dtypes[0],
+        nodata=Nodata(None if value != value else value, tuple(sorted(collars)), has_mask, lossy),
+        layout=Layout((), ""),
+        levels=tuple(map(float, levels)),
+        sample=sample,
+        overviews=() if collars else fresh_overviews(path, source),
+    )
+    return Inspected(raster, clues, (source.dtypes, descriptions, source.colorinterp))
+
+
+def _description(source: rasterio.DatasetReader, band: int) -> str | None:
+    """With the band's wavelength, where only a tag has it."""
+    text = source.descriptions[band - 1]
+    tags = {key.lower(): value for ns in (None, "IMAGERY") for key, value in source.tags(band, ns=ns).items()}
+    length = next(
+        (tags[key] for key in ("wavelength", "centralwavelength", "central_wavelength_um") if key in tags),
+        None,
+    )
+    return f"{length} nm" if length and not band_rules.role_of(text) else text
+
+
+def place_of(path: str, source: rasterio.DatasetReader, given: str | None) -> tuple[str | None, Affine]:
+    """A raster's CRS and transform, from the file, the files beside it, or the CRS ``given``."""
+    t = world_transform(path) or source.transform if source.transform.is_identity else source.transform
+    if t.is_identity and (source.gcps[0] or source.rpcs):
+        raise UnreadableRasterError(
+            path, "is placed by control points only. Orthorectify it, with gdalwarp say."
+        )
+    if t.is_degenerate or not np.isfinite(t).all():
+        raise UnreadableRasterError(path, "has pixels of no size. Repair its georeferencing.")
+    if t.is_identity:
+        return None, t
+    crs = parse_crs(source.crs.to_wkt()) if source.crs else given
+    if crs is None and (notes := beside(path, ".prj")):
+        with suppress(TreecrownError):
+            crs = parse_crs(decode(Path(notes[0]).read_bytes()))
+    if crs is None:
+        raise UnreadableRasterError(
+            path, "has map coordinates but no coordinate system. Name it with --crs, as in --crs EPSG:25832."
+        )
+    if is_geographic(crs) and (abs(t.f) > 90.001 or abs(t.c) > 360):
+        raise UnreadableRasterError(
+            path,
+            f"its coordinates are not degrees, yet its CRS is {crs_name(crs)}. Correct the file or --crs.",
+        )
+    return crs, t
+
+
+def _overview(source: rasterio.DatasetReader) -> np.ndarray:
+    return source.read(out_shape=(source.count, min(source.height, _OVERVIEW), min(source.width, _OVERVIEW)))
+
+
+def _sample(source: rasterio.DatasetReader, nodata: float | None) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Some (bands, n) pixels that hold data, and small blocks from the corners and the sides' middles."""
+    height, width = source.shape
+    whole = source.read() if height * width <= 600**2 else None
+
+    def blocks(side: int, places: tuple[float, ...], middle: bool) -> list[np.ndarray]:
+        h, w = min(side, height), min(side, width)
+        spots = [(y, x) for y in places for x in places if middle or (y, x) != (0.5, 0.5)]
+        windows = [Window(int(x * (width - w)), int(y * (height - h)), w, h) for y, x in spots]
+        return [source.read(window=v) if whole is None else whole[:, *v.toslices()] for v in windows]
+
+    def with_data(parts: list[np.ndarray], step: int) -> np.ndarray:
+        pixels = np.concatenate([part[:, ::step, ::step].reshape(source.count, -1) for part in parts], axis=1)
+        return pixels[:, ~nodata_rules.tagged(pixels, nodata)]
+
+    if whole is not None:
+        pixels = with_data([whole], max(1, int(np.sqrt(height * width / 4000))))
+    else:
+        pixels = with_data(blocks(_PATCH, (0.1, 0.37, 0.63, 0.9), True), 2)
+        if np.count_nonzero(np.diff(pixels[0])) < 1000:  # the patches missed the picture
+            pixels = with_data([_overview(source)], 2)
+    return pixels, blocks(3, (0, 0.5, 1), False)

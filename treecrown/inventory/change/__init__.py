@@ -1,0 +1,1 @@
+"""What was felled, and what is new?"""

@@ -1,0 +1,175 @@
+"""Going back to the imagery: is a crown that one run lacks really absent from its flight?
+
+Two things must agree. That run's own likelihood sees no crown there; and the place has changed more than the
+trees that both runs found.
+"""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from treecrown.contour.filters import blur, sample
+from treecrown.evidence.maps import Patch, bands_needed, maps_for
+from treecrown.evidence.views import Imagery
+from treecrown.formats.paramfile import from_tables
+from treecrown.imagery.features import lacking, shared_bands
+from treecrown.imagery.mosaic import Mosaic
+from treecrown.imagery.reader import read_block
+from treecrown.inventory.crowns import Crowns
+from treecrown.networks.planes import network_bands
+from treecrown.params import WORKING_RADIUS, Params
+from treecrown.util.threads import thread_count, threads
+
+_DISTRICT, _MARGIN = 640, 40
+_CORE = (
+    np.array([0, *(r * np.exp(2j * np.pi * k / 8 + r) for r in (0.3, 0.55) for k in range(8))])
+    .view(float)
+    .reshape(-1, 2)
+)
+_PATCH = np.array(
+    [(x, y) for y in np.linspace(-1.3, 1.3, 9) for x in np.linspace(-1.3, 1.3, 9) if np.hypot(x, y) < 1.35]
+)
+_NUDGES = np.array([(x, y) for x in (-1.0, 0, 1) for y in (-1.0, 0, 1)])
+_LEAST_SCATTER = 0.1
+
+
+class Evidence(NamedTuple):
+    """For each place."""
+
+    signals: np.ndarray
+    """How much like a crown it is in the old and the new flight: 1 for the usual standing tree.
+
+    NaN if unseen.
+    """
+    change: np.ndarray
+    """How far its colour has changed, in standard deviations of the standing trees' change."""
+    unlikeness: np.ndarray
+    """How much less its two pictures correlate than the standing trees', in their standard deviations."""
+
+
+class Flight:
+    """A run's imagery, with the parameters of each raster."""
+
+    def __init__(self, crowns: Crowns) -> None:
+        self.imagery: Mosaic = crowns.imagery()
+        assert crowns.record
+        self.params: dict[str, Params] = {}
+        common = from_tables(crowns.record.parameters)
+        for entry in (entry for entry in crowns.record.mosaics if entry["radius"]):
+            own = from_tables(
+                {"format_version": 1} | {name: entry[name] for name in ("radius", "band", "gaussian")}
+            )
+            params = replace(common, radius=own.radius, gaussians=own.gaussians)
+            self.params |= {name: params for path in entry["rasters"] for name in (path, Path(path).name)}
+
+    def look(
+        self, spots: np.ndarray, radii: np.ndarray, names: list[str], otherwise: Params
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """At crowns of one district: the likelihood's signal, the log of each band, and nudged pictures."""
+        grid = self.imagery.grid(otherwise.radii[0] / WORKING_RADIUS)
+        near = self.imagery.touching(
+            grid.polygon(grid.box_around([spots.min(axis=0), spots.max(axis=0)]).grown(1))
+        )
+        params = next(
+            (p for r in near if (p := self.params.get(r.path) or self.params.get(Path(r.path).name))),
+            otherwise,
+        )
+        signal, colours = np.full(len(spots), np.nan), np.full((len(spots), len(names)), np.nan)
+        pictures = np.zeros((len(spots), len(_NUDGES), len(_PATCH)), np.float32)
+        needed = bands_needed(params, shared_bands(near)) if near else ()
+        if not near or any(lacking(raster, needed) for raster in near):
+            return signal, colours, pictures
+        nearest = np.abs(np.log(radii[:, None] / params.radii)).argmin(axis=1)
+        for n in np.unique(nearest):
+            rows, pixel = np.flatnonzero(nearest == n), params.radii[n] / WORKING_RADIUS
+            grid = self.imagery.grid(pixel)
+            box = (
+                grid.box_around([spots[rows].min(axis=0), spots[rows].max(axis=0)]).grown(_MARGIN).aligned(8)
+            )
+            block = read_block(self.imagery.touching(grid.polygon(box)), grid, box, sorted({*needed, *names}))
+            imagery, scale = (
+                Imagery.of(self.imagery, grid, box, needed),
+                np.log(params.radii[n] / params.radii[0]),
+            )
+            bands = {name: block.bands[name] for name in needed}
+            maps = maps_for(Patch(bands, block.cover, grid, box, imagery, float(scale)), params)
+            middles, sizes = grid.to_pixels(spots[rows], box)[:, None], radii[rows, None, None] / pixel
+            core = middles + sizes * _CORE
+            signal[rows] = np.where(
+                _at(block.cover, core).mean(axis=1) > 0.7,
+                _at(maps.signal, core).clip(-0.5, 1.5).mean(axis=1),
+                np.nan,
+            )
+            logs = [
+                np.log(np.maximum(band, 0) / (np.abs(band).mean() + 1e-12) + 0.1)
+                for band in (block.bands[name] for name in names)
+            ]
+            colours[rows] = np.column_stack([_at(image, core).mean(axis=1) for image in logs])
+            pictures[rows] = _at(blur(logs[-1], 0.8), (middles + sizes * _PATCH)[:, None] + _NUDGES[:, None])
+        return signal, colours, pictures
+
+
+def _at(image: np.ndarray, points: np.ndarray) -> np.ndarray:
+    return sample(image, points.reshape(-1, 2)).reshape(points.shape[:-1])
+
+
+def evidence_at(
+    flights: tuple[Flight, Flight],
+    spots: tuple[np.ndarray, np.ndarray],
+    radii: np.ndarray,
+    standing: np.ndarray,
+) -> Evidence:
+    """``spots`` are the places on each flight's map. The ``standing`` ones are crowns in both runs."""
+    otherwise = next(params for flight in flights for params in flight.params.values())
+    bands = [network_bands(flight.imagery.bands) for flight in flights]
+    common = [name for name in bands[0] if name in bands[1]]
+    side = _DISTRICT * min(otherwise.radii) / WORKING_RADIUS
+    cells = np.unique((spots[0] * flights[0].imagery.scale // side) @ (1, 1j), return_inverse=True)[1]
+    districts = np.split(np.argsort(cells, kind="stable"), np.cumsum(np.bincount(cells))[:-1])
+    signals, likeness = np.full((len(radii), 2), np.nan), np.full(len(radii), np.nan)
+    moves = np.full((len(radii), len(common) or 1), np.nan, np.float32)
+
+    def look(rows: np.ndarray) -> None:
+        old, new = (
+            f.look(s[rows], radii[rows], common or b[-1:], otherwise)
+            for f, s, b in zip(flights, spots, bands, strict=True)
+        )
+        signals[rows], moves[rows] = np.column_stack([old[0], new[0]]), new[1] - old[1]
+        first, second = _standardised(old[2][:, len(_NUDGES) // 2, None]), _standardised(new[2])
+        likeness[rows] = (first * second).mean(axis=2).max(axis=1)
+        usual = rows[standing[rows] & np.isfinite(moves[rows, 0])]
+        if len(usual) >= 5:  # the light differs from place to place
+            moves[rows] -= np.median(moves[usual], axis=0)
+
+    with threads(thread_count(None)) as pool:
+        list(pool.map(look, districts))
+    return _against_standing(signals, moves, likeness, standing & np.isfinite(signals).all(axis=1))
+
+
+def _standardised(pictures: np.ndarray) -> np.ndarray:
+    return (pictures - pictures.mean(axis=2, keepdims=True)) / (pictures.std(axis=2, keepdims=True) + 1e-4)
+
+
+def _against_standing(
+    signals: np.ndarray, moves: np.ndarray, likeness: np.ndarray, standing: np.ndarray
+) -> Evidence:
+    """Where next to nothing stands, as after a clear cut, usual values take the standing trees' place."""
+    bands = moves.shape[1]
+    spread, usual_signal = 0.05**2 * np.eye(bands), np.full(2, 0.9)
+    usual_likeness, scatter = 0.9, _LEAST_SCATTER
+
+    def distances() -> np.ndarray:
+        return np.sqrt(np.einsum("ni,ij,nj->n", moves, np.linalg.inv(spread), moves) / bands)
+
+    if standing.sum() >= 10:
+        steady = standing
+        for _ in range(4):  # a few are felled trees with a false crown in their place
+            spread = np.cov(moves[steady].T) + 0.03**2 * np.eye(bands)
+            far = distances()
+            steady = standing & (far < max(2.5, np.median(far[standing]) * 1.01))
+        usual_signal = np.median(signals[standing], axis=0).clip(0.3, None)
+        low, usual_likeness = np.percentile(likeness[standing], (25, 50))
+        scatter = max((usual_likeness - low) / 0.675, _LEAST_SCATTER)
+    return Evidence(signals / usual_signal, distances(), np.maximum(usual_likeness - likeness, 0) / scatter)

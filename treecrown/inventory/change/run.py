@@ -1,0 +1,175 @@
+"""``change``: what was felled, what is new and what stands, between two runs."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import shapely
+
+from treecrown.errors import TreecrownError
+from treecrown.inventory.change.statuses import FELLED, NEW, NOT_IMAGED, STATUSES, Fates, fates_of
+from treecrown.inventory.crowns import Crowns, StandsFile, read_crowns
+from treecrown.layers.replacing import check_output, replacing_layer
+from treecrown.layers.shapefile import Field
+from treecrown.layers.stands import Stands, rows_by_stand, stand_names
+from treecrown.layers.writers import check_format, tell_caveats, write_shapes
+from treecrown.util.files import PathLike
+
+log = logging.getLogger(__name__)
+
+_FIELDS = [
+    *(Field("status", str, 10), Field("old_id", int, 9), Field("new_id", int, 9)),
+    *(Field(name, float, 14, 4) for name in ("old_m2", "new_m2", "growth_m2", "shift_x_m", "shift_y_m")),
+]
+_CHUNK = 10_000
+
+
+@dataclass(frozen=True)
+class StandChange:
+    """``docs/time.md`` defines each figure."""
+
+    stand: str
+    standing: int
+    felled: int
+    new: int
+    unsure: int
+    not_imaged: int
+    area_lost_m2: float
+    area_gained_m2: float
+    growth_m2: float
+    shift_x_m: float | None
+    shift_y_m: float | None
+
+
+@dataclass(frozen=True)
+class Change:
+    output: Path | None
+    rows: list[StandChange]
+
+
+def change(
+    old: PathLike,
+    new: PathLike,
+    output: PathLike | None = "change.gpkg",
+    *,
+    stands: PathLike | None = None,
+    stand_id: str | None = None,
+    layer: str | None = None,
+    encoding: str | None = None,
+    overwrite: bool = False,
+) -> Change:
+    """Compare two runs of the same ground. The options are those of ``treecrown change``."""
+    target = check_output(output, [old, new, stands], overwrite=True) if output else None
+    now = read_crowns(new)
+    areas = StandsFile(stands, stand_id, layer, encoding).read(now.trees.crs)
+    comparison = Comparison(old, now)
+    if target:
+        check_format(target, now.trees.crs)
+        with replacing_layer(target, overwrite) as staged:
+            comparison.write(staged, areas)
+        tell_caveats(target, now.trees.crs)
+    return Change(target, comparison.rows(areas))
+
+
+class Comparison:
+    def __init__(self, old: PathLike, new: Crowns) -> None:
+        self._old, self._new = read_crowns(old, crs=new.trees.crs), new
+        _refuse_strangers(self._old, new)
+        self.fates: Fates = fates_of(self._old, new)
+        self._areas = [
+            np.append(crowns.trees.areas * new.ground.area_scale(crowns.trees.centres), np.nan)[rows]
+            for crowns, rows in ((self._old, self.fates.old), (new, self.fates.new))
+        ]
+        self._growth = np.where(self.fates.paired, self._areas[1] - self._areas[0], np.nan)
+        if (shifts := self.fates.shifts[self.fates.paired]).size:
+            log.info(
+                "The new flight lies %+.1f %s along x and %+.1f along y from the old; "
+                "the shift is at most %.1f.",
+                *(
+                    np.median(shifts[:, 0]),
+                    "m" if new.trees.crs else "px",
+                    np.median(shifts[:, 1]),
+                    np.hypot(*shifts.T).max(),
+                ),
+            )
+
+    def rows(self, stands: Stands | None) -> list[StandChange]:
+        fates, result = self.fates, []
+        for name, rows in rows_by_stand(stands, fates.spots):
+            status, shifts = fates.status[rows], fates.shifts[rows[fates.status[rows] != NOT_IMAGED]]
+            sums = (
+                self._areas[0][rows[status == FELLED]].sum(),
+                self._areas[1][rows[status == NEW]].sum(),
+                np.nansum(self._growth[rows]),
+            )
+            shift = np.median(shifts, axis=0).round(2).tolist() if len(shifts) else [None, None]
+            result.append(
+                StandChange(
+                    name, *np.bincount(status, None, len(STATUSES)).tolist(), *map(float, sums), *shift
+                )
+            )
+        return result
+
+    def write(self, path: Path, stands: Stands | None) -> None:
+        """A tree has its new outline if it has one, and else its old one, moved onto the new flight."""
+        fates, old, new = self.fates, self._old.trees, self._new.trees
+        chunks = [slice(start, start + _CHUNK) for start in range(0, len(fates.status), _CHUNK)]
+
+        def shapes() -> Iterator[shapely.Geometry]:
+            for at in chunks:
+                is_new, found = fates.drawn_new[at], np.empty(len(fates.status[at]), object)
+                gone = old.shapes(rows := fates.old[at][~is_new])
+                moves = np.repeat(
+                    fates.spots[at][~is_new] - old.centres[rows], shapely.get_num_coordinates(gone), axis=0
+                )
+                found[is_new], found[~is_new] = (
+                    new.shapes(fates.new[at][is_new]),
+                    shapely.transform(gone, moves.__add__),
+                )
+                yield from found
+
+        ids = [
+            np.append(trees.ids.astype(object), np.nan)[rows]
+            for trees, rows in ((old, fates.old), (new, fates.new))
+        ]
+
+        def rows() -> Iterator[tuple[Any, ...]]:
+            for at in chunks:
+                numbers = (
+                    column[at].round(4).tolist() for column in (*self._areas, self._growth, *fates.shifts.T)
+                )
+                names = [stand_names(stands, fates.spots[at])] if stands else []
+                yield from zip(
+                    np.take(STATUSES, fates.status[at]).tolist(),
+                    ids[0][at],
+                    ids[1][at],
+                    *numbers,
+                    *names,
+                    strict=True,
+                )
+
+        kind = "MultiPolygon" if old.multipart or new.multipart else "Polygon"
+        write_shapes(
+            path, new.crs, _FIELDS + [Field("stand", str, 254)] * bool(stands), shapes(), rows(), kind
+        )
+
+
+def _refuse_strangers(old: Crowns, new: Crowns) -> None:
+    for crowns in (old, new):
+        if crowns.trees.kind == "points":
+            raise TreecrownError(
+                f"{crowns.trees.path}: holds points, which have no area. Give a layer of crown polygons."
+            )
+    grounds = [
+        c.footprint if c.footprint or not len(c.trees) else shapely.box(*c.trees.extent) for c in (old, new)
+    ]
+    if (old.trees.crs is None) != (new.trees.crs is None) or (
+        grounds[0] and grounds[1] and grounds[0].disjoint(grounds[1])
+    ):
+        raise TreecrownError(
+            f"{old.trees.path}: shares no ground with {new.trees.path}. "
+            "Give two runs of the same place, and check their CRS."
+        )

@@ -1,0 +1,1 @@
+"""How far can the count be trusted? Plots, their answers, and the interval."""

@@ -1,0 +1,184 @@
+"""The columns that checked plots add to the statistics."""
+
+import logging
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import shapely
+
+from treecrown.errors import TreecrownError
+from treecrown.formats.answers import Sample
+from treecrown.ground import centres, move_shapes
+from treecrown.inventory.census import StandStats
+from treecrown.inventory.check.answers import read_answered, read_plots
+from treecrown.inventory.check.estimator import FEWEST_PLOTS, Interval, estimate, inclusion, plots_for
+from treecrown.inventory.check.plots import blank_ground
+from treecrown.inventory.crowns import Crowns, inside
+from treecrown.layers.labels import read_trees, why_astray
+from treecrown.util.alerts import alert
+from treecrown.util.files import PathLike
+
+log = logging.getLogger(__name__)
+
+COLUMNS = (
+    "count_checked",
+    "count_low",
+    "count_high",
+    "plots",
+    "density_checked",
+    "density_low",
+    "density_high",
+)
+_AIM = 0.05
+# So many crowns on a plot without a labelled tree raise a doubt. A crew has this share of its trees on the plots.
+_SEVERAL, _ON_PLOTS = 3, 0.7
+
+
+class Checked:
+    """The plots that were looked at, with their trees' centres and our crowns', in the crowns' CRS."""
+
+    def __init__(self, path: PathLike, labels: PathLike | None, crowns: Crowns) -> None:
+        sample, self._crowns = read_plots(path) if labels else read_answered(path), crowns
+        if (sample.crs is None) != (crowns.trees.crs is None):
+            raise _other_layer(path, crowns, "only one of them is georeferenced")
+        shapes = move_shapes(
+            np.array([plot.shape for plot in sample.plots], object), sample.crs, crowns.trees.crs
+        )
+        self._area = sample.area * shapely.area(shapes).sum() / sum(plot.shape.area for plot in sample.plots)
+        _refuse_strangers(path, sample, shapes, self._area, crowns)
+        if labels:
+            trees = _labelled(labels, shapes, crowns)
+            sample = replace(
+                sample,
+                plots=[replace(plot, trees=own) for plot, own in zip(sample.plots, trees, strict=True)],
+            )
+        looked = [
+            (plot, shape) for plot, shape in zip(sample.plots, shapes, strict=True) if plot.trees is not None
+        ]
+        if len(looked) < len(shapes) and not labels:
+            log.warning(
+                "%s: %d of its %d plots were not looked at, and are left out.",
+                path,
+                len(shapes) - len(looked),
+                len(shapes),
+            )
+        self._shapes = np.array([shape for _, shape in looked], object)
+        self._included = inclusion(
+            np.array([plot.chance for plot, _ in looked]), sum(plot.draws for plot, _ in looked)
+        )
+        source = crowns.trees.crs if labels else sample.crs
+        self._trees = [
+            centres(move_shapes(np.asarray(plot.trees), source, crowns.trees.crs)) for plot, _ in looked
+        ]
+        self._blank = shapely.MultiPolygon()
+        if crowns.footprint:
+            self._blank = blank_ground(crowns.footprint, crowns.trees.centres, crowns.ground)
+        self._ours = [crowns.trees.centres[crowns.trees.near(shape.bounds)] for shape in self._shapes]
+
+    def columns(self, row: StandStats, stand: shapely.Geometry | None) -> tuple[dict[str, Any], str]:
+        """For a stand, or for all imaged ground; and a sentence on what it means."""
+        parts = self._shapes if stand is None else shapely.intersection(self._shapes, stand)
+        used = np.flatnonzero(shapely.area(parts) > 1e-6 * shapely.area(self._shapes))
+        columns: dict[str, Any] = dict.fromkeys(COLUMNS) | {"plots": len(used)}
+        whole = stand is None and len(used) > 3 and self._included.min() > 0.99
+        if row.count is None or not (len(used) >= FEWEST_PLOTS or whole):
+            return columns, f"{len(used)} plots are too few for an interval; it takes {FEWEST_PLOTS}."
+        trees, ours = (
+            np.array([inside(points[n], parts[n]).sum() for n in used])
+            for points in (self._trees, self._ours)
+        )
+        footprint = self._crowns.footprint
+        blank = self._blank if stand is None else self._blank & stand
+        # Without a record, nothing tells how much of a stand is imaged.
+        area = self._area if stand is None else 0.0 if footprint is None else (stand & footprint).area
+        areas, blanks = shapely.area(parts[used]), shapely.area(shapely.intersection(parts[used], blank))
+        interval = estimate(trees, ours, areas, self._included[used], row.count, area, blanks, blank.area)
+        counts = round(interval.total), math.floor(interval.low), math.ceil(interval.high)
+        columns |= zip(COLUMNS[:3], counts, strict=True)
+        if row.area_ha:
+            columns |= zip(COLUMNS[4:], (count / row.area_ha for count in counts), strict=True)
+        return columns, _verdict(counts, interval, self._included[used])
+
+
+def _verdict(counts: tuple[int, int, int], interval: Interval, included: np.ndarray) -> str:
+    more = plots_for(_AIM, interval, included) - len(included)
+    advice = (
+        f"About {more} more plots would reach ±{_AIM:.0%}."
+        if more > 0
+        else f"No more plots are needed for ±{_AIM:.0%}."
+    )
+    found = "From {} checked plots there are {:,} trees, with a 95 % interval of {:,} to {:,}".format(
+        len(included), *counts
+    )
+    return f"{found} (±{100 * interval.margin:.1f} %). {advice.replace('%', ' %')}"
+
+
+def _labelled(labels: PathLike, plots: np.ndarray, crowns: Crowns) -> list[np.ndarray | None]:
+    trees = read_trees(labels, images=crowns.images).to(crowns.trees.crs)
+    points, around = (
+        shapely.centroid(trees.shapes),
+        crowns.footprint or shapely.envelope(shapely.geometrycollections(plots)),
+    )
+    if len(points) and not inside(centres(points), around).any():
+        raise TreecrownError(
+            f"{labels}: no tree lies on the ground of {crowns.trees.path}. "
+            f"{why_astray(trees.layer, around, crowns.trees.crs)}"
+            "Check that the files belong together, and their coordinate systems."
+        )
+    index = shapely.STRtree(points)
+    found: list[np.ndarray | None] = [points[index.query(plot, "intersects")] for plot in plots]
+    for n in _unvisited(labels, plots, found, len(points), crowns):
+        found[n] = None
+    return found
+
+
+def _unvisited(
+    labels: PathLike, plots: np.ndarray, found: list[Any], total: int, crowns: Crowns
+) -> list[int]:
+    """A layer of trees cannot say that nobody went to a plot. Where it has no tree and we see several, it may be so."""
+    centres_of = [crowns.trees.centres[crowns.trees.near(plot.bounds)] for plot in plots]
+    ours = np.array([inside(own, plot).sum() for own, plot in zip(centres_of, plots, strict=True)])
+    empty = np.array([not len(trees) for trees in found])
+    if not (doubtful := int(np.sum(empty & (ours >= _SEVERAL)))):
+        return []
+    # A crew maps the plots alone. A layer with trees elsewhere too is taken at its word.
+    plot_by_plot = sum(map(len, found)) >= _ON_PLOTS * total
+    outcome = "They are taken as not visited, and left out" if plot_by_plot else "They count as treeless"
+    alert(
+        log,
+        "%s: has no tree on %d plots where there are crowns. %s. If that is wrong, so is the interval: "
+        "answer those plots on the review page.",
+        *(labels, doubtful, outcome),
+    )
+    return np.flatnonzero(empty & (ours > 0)).tolist() if plot_by_plot else []
+
+
+def _refuse_strangers(
+    path: PathLike, sample: Sample, shapes: np.ndarray, area: float, crowns: Crowns
+) -> None:
+    if sample.name in crowns.learnt_from:
+        raise TreecrownError(
+            f"{path}: the parameters of {crowns.trees.path} were learnt from these plots, "
+            "so its crowns are better there "
+            "than elsewhere, and the interval would be too narrow. Draw new plots with treecrown check."
+        )
+    footprint = crowns.footprint
+    if footprint is None:
+        if len(crowns.trees) and not shapely.intersects(shapes, shapely.box(*crowns.trees.extent)).any():
+            raise _other_layer(path, crowns, "the plots lie elsewhere")
+    elif shapely.area(shapely.difference(shapes, footprint)).sum() > 0.02 * shapely.area(shapes).sum():
+        raise _other_layer(path, crowns, "the plots lie off its imagery")
+    elif abs(footprint.area / area - 1) > 0.01:
+        raise _other_layer(
+            path, crowns, f"it covers {footprint.area / area:.2f} times the ground that they were drawn from"
+        )
+    if crowns.fingerprint and sample.imagery.get("run") not in (None, crowns.fingerprint):
+        raise _other_layer(path, crowns, "they were answered on other imagery")
+
+
+def _other_layer(path: PathLike, crowns: Crowns, why: str) -> TreecrownError:
+    return TreecrownError(
+        f"{path}: is for another layer than {crowns.trees.path}: {why}. Run treecrown check on this one."
+    )

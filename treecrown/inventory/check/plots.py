@@ -1,0 +1,153 @@
+"""Drawing a probability sample of plots: squares of one grid over all imaged ground.
+
+Each draw takes the square under a random place, or under a random crown. Draws go on until there are enough
+different squares, so the first few plots are a sample too, and a review can stop at any time.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import shapely
+
+from treecrown.formats.answers import Plot
+from treecrown.ground import Ground
+
+_TREES, _NEIGHBOURS = 10, 8
+# A plot's side in metres or pixels: its limits, and what it is without any crown to go by.
+_SIDES = {True: (4.0, 80.0, 25.0), False: (16.0, 2000.0, 100.0)}
+# The share of the draws that go by area, so that ground where we found nothing is looked at too.
+_BY_AREA = 0.65
+# With stands: the share of the draws for all imaged ground, and that which is split evenly between the
+# stands.
+_ANYWHERE, _EVENLY = 0.1, 0.4
+# Squares without any crown get up to this share of the draws besides, so that a tile where nothing was found cannot
+# escape the sample. They get all of it once they are the second share of the ground.
+_FOR_BLANK, _MUCH_BLANK = 0.15, 0.04
+_MOST_DRAWS_A_PLOT, _MOST_SQUARES = 60, 200_000
+
+
+@dataclass(frozen=True)
+class _Zone:
+    """Ground and its crowns' centres, with the share of the draws that fall there."""
+
+    shape: shapely.Geometry
+    centres: np.ndarray
+    share: float
+
+    @cached_property
+    def _triangles(self) -> tuple[np.ndarray, np.ndarray]:
+        parts = shapely.get_parts(shapely.constrained_delaunay_triangles(self.shape))
+        return shapely.get_coordinates(parts).reshape(-1, 4, 2)[:, :3], np.cumsum(shapely.area(parts))
+
+    @property
+    def by_area(self) -> float:
+        return _BY_AREA if len(self.centres) else 1.0
+
+    def point(self, rng: np.random.Generator) -> np.ndarray:
+        if rng.random() >= self.by_area:
+            return self.centres[rng.integers(len(self.centres))]
+        corners, areas = self._triangles
+        return rng.dirichlet((1, 1, 1)) @ corners[np.searchsorted(areas, rng.random() * areas[-1])]
+
+    def chance(self, square: shapely.Polygon) -> float:
+        """That a draw from it hits ``square``."""
+        if not square.intersects(self.shape):
+            return 0.0
+        low, high = np.reshape(square.bounds, (2, 2))
+        crowns = ((self.centres >= low) & (self.centres < high)).all(axis=1).sum() / max(len(self.centres), 1)
+        return (
+            self.by_area * square.intersection(self.shape).area / self.shape.area
+            + (1 - self.by_area) * crowns
+        )
+
+
+class Frame:
+    """All the plots that could be drawn."""
+
+    def __init__(
+        self,
+        footprint: shapely.Geometry,
+        centres: np.ndarray,
+        ground: Ground,
+        stands: Sequence[shapely.Geometry] = (),
+    ) -> None:
+        self._footprint, self._corner = footprint, np.array(footprint.bounds[:2])
+        self._step, self.blank = _step(footprint, centres, ground), blank_ground(footprint, centres, ground)
+        self._known: dict[tuple[int, ...], tuple[shapely.Geometry, float]] = {}
+        imaged = [shape for stand in stands if (shape := polygonal(stand & footprint)).area > 0]
+        shares = [
+            (footprint, _ANYWHERE if imaged else 1.0),
+            *((shape, _EVENLY / len(imaged)) for shape in imaged),
+        ]
+        shares += [(shapely.union_all(imaged), 1 - _ANYWHERE - _EVENLY)] if imaged else []
+        if more := _FOR_BLANK * min(self.blank.area / footprint.area / _MUCH_BLANK, 1):
+            shares = [*((shape, share * (1 - more)) for shape, share in shares), (self.blank, more)]
+        shapely.prepare([shape for shape, _ in shares])
+        self._zones = [
+            _Zone(shape, centres[shapely.intersects_xy(shape, *centres.T)], share) for shape, share in shares
+        ]
+
+    def draw(self, count: int, rng: np.random.Generator) -> list[Plot]:
+        """Fewer than ``count`` if the imagery does not hold so many."""
+        draws: dict[tuple[int, ...], int] = {}
+        shares = np.cumsum([zone.share for zone in self._zones])
+        for _ in range(count * _MOST_DRAWS_A_PLOT):
+            zone = self._zones[np.searchsorted(shares, rng.random() * shares[-1])]
+            cell = tuple(((zone.point(rng) - self._corner) // self._step).astype(int).tolist())
+            if cell not in draws and not self._plot(cell)[0].is_empty:
+                if len(draws) == count:
+                    break
+                draws[cell] = 0
+            if draws:  # a plot counts the draws up to the next new one: stopping at a hit would overrate it
+                draws[next(reversed(draws))] += 1
+        return [Plot(n, *self._plot(cell), waited) for n, (cell, waited) in enumerate(draws.items(), 1)]
+
+    def _plot(self, cell: tuple[int, ...]) -> tuple[shapely.Geometry, float]:
+        if cell not in self._known:
+            square = shapely.box(
+                *self._corner + self._step * cell, *self._corner + self._step * np.add(cell, 1)
+            )
+            chance = sum(zone.share * zone.chance(square) for zone in self._zones)
+            self._known[cell] = polygonal(square & self._footprint), float(chance)
+        return self._known[cell]
+
+
+def blank_ground(footprint: shapely.Geometry, centres: np.ndarray, ground: Ground) -> shapely.MultiPolygon:
+    """The imaged part of the squares that hold no crown. In a vast run, the squares are several plots wide."""
+    step, corner, boxes = _step(footprint, centres, ground), np.array(footprint.bounds[:2]), []
+    spans = shapely.bounds(shapely.get_parts(footprint)).reshape(-1, 2, 2)
+    step = step * np.ceil(np.sqrt(np.ptp(spans, axis=1).prod(axis=1).sum() / step.prod() / _MOST_SQUARES))
+    taken = np.append(np.unique(((centres - corner) // step) @ (1, 1j)), np.inf)
+    for low, high in ((spans - corner) // step).astype(int):
+        rows, columns = np.mgrid[low[1] : high[1] + 1, low[0] : high[0] + 1]
+        cells = columns + 1j * rows
+        empty = taken[np.searchsorted(taken, cells)] != cells
+        row, edge = np.nonzero(np.diff(empty, axis=1, prepend=False, append=False))
+        first, last = np.column_stack([edge[::2], row[::2]]), np.column_stack([edge[1::2], row[::2] + 1])
+        boxes += list(shapely.box(*(corner + step * (low + first)).T, *(corner + step * (low + last)).T))
+    return polygonal(shapely.union_all(boxes) & footprint)
+
+
+def _step(footprint: shapely.Geometry, centres: np.ndarray, ground: Ground) -> np.ndarray:
+    """A plot's sides in map units."""
+    scale = np.array(ground.scale(*footprint.centroid.coords[0]))
+    return _side(centres * scale, bool(ground.crs)) / scale
+
+
+def polygonal(shape: shapely.Geometry) -> shapely.MultiPolygon:
+    return shapely.MultiPolygon(
+        [part for part in shapely.get_parts(shapely.get_parts(shape)) if part.area > 0]
+    )
+
+
+def _side(centres: np.ndarray, in_metres: bool) -> float:
+    """That of a square that holds ``_TREES`` where a typical tree stands."""
+    from scipy.spatial import KDTree
+
+    least, most, usual = _SIDES[in_metres]
+    if len(centres) <= _NEIGHBOURS:
+        return usual
+    reach = np.median(KDTree(centres).query(centres[:: len(centres) // 5000 + 1], _NEIGHBOURS + 1)[0][:, -1])
+    return float(f"{np.clip(reach * np.sqrt(np.pi * _TREES / _NEIGHBOURS), least, most):.2g}")

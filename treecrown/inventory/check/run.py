@@ -1,0 +1,177 @@
+"""``check``: a sample of plots, and a page on which to look at them."""
+
+import logging
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import shapely
+
+from treecrown.errors import TreecrownError
+from treecrown.formats.answers import Sample
+from treecrown.formats.record import folder_of
+from treecrown.ground import Ground
+from treecrown.imagery.mosaic import Mosaic
+from treecrown.imagery.reader import closing_files, imaged_ground
+from treecrown.inventory.check.answers import FIELDS, answers_path, is_check, read_answered, read_plots
+from treecrown.inventory.check.estimator import FEWEST_PLOTS
+from treecrown.inventory.check.plots import Frame
+from treecrown.inventory.crowns import Crowns, StandsFile, fingerprint, inside, read_crowns
+from treecrown.layers.replacing import check_output, replacing_layer
+from treecrown.layers.writers import check_format, tell_caveats, write_shapes
+from treecrown.report.review import review_page
+from treecrown.util.files import PathLike, as_paths, digest
+
+log = logging.getLogger(__name__)
+
+_MOST_PLOTS = 2000
+
+
+@dataclass(frozen=True)
+class Check:
+    """What ``check`` left on disk."""
+
+    output: Path
+    page: Path
+    answers: Path
+    """The name under which the page saves them."""
+    plots: int
+
+
+def check(
+    crowns: PathLike,
+    output: PathLike = "plots.gpkg",
+    *,
+    plots: int = 40,
+    seed: int = 0,
+    stands: PathLike | None = None,
+    stand_id: str | None = None,
+    layer: str | None = None,
+    encoding: str | None = None,
+    crowns_layer: str | None = None,
+    images: PathLike | Iterable[PathLike] = (),
+    overwrite: bool = False,
+) -> Check:
+    """Draw plots, and write them with a review page. The options are those of ``treecrown check``."""
+    if not FEWEST_PLOTS <= plots <= _MOST_PLOTS:
+        raise TreecrownError(
+            f"--plots is {plots}. Give a number from {FEWEST_PLOTS} to {_MOST_PLOTS}; "
+            "an interval needs that many."
+        )
+    target = check_output(output, [crowns, stands], overwrite=True)
+    found = read_crowns(crowns, crowns_layer)
+    if found.trees.kind == "points":
+        raise TreecrownError(
+            f"{crowns}: holds points, which have no outline. Give a layer of crown polygons."
+        )
+    check_format(target, found.trees.crs)
+    areas = StandsFile(stands, stand_id, layer, encoding).read(found.trees.crs)
+    with closing_files():
+        imagery = _imagery(found, as_paths(images))
+        footprint = found.footprint or imaged_ground(imagery)
+        ground = Ground(found.trees.crs, footprint.bounds)
+        frame = Frame(footprint, found.trees.centres, ground, list(areas.shapes) if areas else [])
+        sample = _sample(found, frame, footprint, imagery, plots, seed)
+        sample = _continued(target, sample, overwrite)
+        page = review_page(
+            Path(crowns).name, answers_path(target).name, sample, found.trees, imagery, areas, frame.blank
+        )
+    shapes = [plot.shape for plot in sample.plots]
+    rows = [
+        (
+            plot.number,
+            int(inside(found.trees.centres[found.trees.near(plot.shape.bounds)], plot.shape).sum()),
+            plot.chance,
+            plot.draws,
+            sample.name,
+            repr(sample.area),
+        )
+        for plot in sample.plots
+    ]
+    with replacing_layer(target) as staged:
+        single = all(len(shape.geoms) == 1 for shape in shapes)
+        write_shapes(
+            staged,
+            sample.crs,
+            FIELDS,
+            [shape.geoms[0] for shape in shapes] if single else shapes,
+            rows,
+            "Polygon" if single else "MultiPolygon",
+        )
+        staged.with_suffix(".html").write_bytes(page.encode("utf-8", "xmlcharrefreplace"))
+    tell_caveats(target, sample.crs)
+    if len(shapes) < plots:
+        log.info("The imagery holds only %d plots, so these are all of it.", len(shapes))
+    return Check(target, target.with_suffix(".html"), answers_path(target), len(shapes))
+
+
+def _imagery(found: Crowns, images: list[PathLike]) -> Mosaic:
+    try:
+        imagery = found.imagery(images)
+    except TreecrownError as error:
+        raise error if images else TreecrownError(f"{error} Name the imagery with --image.") from None
+    around = found.footprint or (
+        shapely.multipoints(found.trees.centres).convex_hull if len(found.trees) else None
+    )
+    shown = shapely.union_all(imagery.outlines)
+    if around and (
+        around.disjoint(shown) or (found.footprint and (around - shown).area > 0.02 * around.area)
+    ):
+        raise TreecrownError(
+            f"{imagery.name}: does not show all the ground of {found.trees.path}. "
+            "Give --image all of its imagery."
+        )
+    return imagery
+
+
+def _sample(
+    found: Crowns, frame: Frame, footprint: shapely.Geometry, imagery: Mosaic, count: int, seed: int
+) -> Sample:
+    """Crowns that were learnt from a sample get another one for the same seed."""
+    record = found.record
+    plots = frame.draw(count, np.random.default_rng(int(digest(seed, found.learnt_from), 16)))
+    about = {
+        "paths": [path for raster in imagery.rasters for path in raster.parts or (raster.path,)],
+        "fingerprint": fingerprint([raster.sample for raster in imagery.rasters]),
+        "run": found.fingerprint,
+        "options": record.options if record and record.options else {"crs": found.trees.crs},
+        "folder": folder_of(found.trees.path),
+    }
+    name = digest([(plot.shape.wkb, plot.draws) for plot in plots], about["fingerprint"])[:12]
+    return Sample(name, found.trees.crs, footprint.area, plots, about)
+
+
+def _continued(target: Path, sample: Sample, overwrite: bool) -> Sample:
+    """More plots of one seed begin with the earlier ones, so they keep that sample's name and its answers.
+
+    Answers to other plots would lose their layer.
+    """
+    earlier = read_plots(target) if target.exists() and is_check(target) else None
+    if earlier and _begins_with(sample, earlier):
+        with suppress(TreecrownError):
+            answered = read_answered(target)
+            if answered.imagery.get("fingerprint") != sample.imagery["fingerprint"]:
+                earlier = None
+            else:
+                kept = [
+                    replace(plot, trees=old.trees)
+                    for plot, old in zip(sample.plots, answered.plots, strict=False)
+                ]
+                sample = replace(sample, plots=kept + sample.plots[len(kept) :])
+        if earlier:
+            return replace(sample, name=earlier.name)
+    taken = next((path for path in (target, target.with_suffix(".html")) if path.exists()), None)
+    if taken and not overwrite:
+        raise TreecrownError(
+            f"{taken}: already exists. Pass --overwrite to replace it, or choose another -o."
+        )
+    return sample
+
+
+def _begins_with(sample: Sample, earlier: Sample) -> bool:
+    return len(earlier.plots) <= len(sample.plots) and all(
+        (plot.shape ^ old.shape).area < 1e-4 * plot.shape.area and plot.draws == old.draws
+        for plot, old in zip(sample.plots, earlier.plots, strict=False)
+    )

@@ -1,0 +1,208 @@
+"""A crown layer together with its run record: its CRS, its imaged ground, and its imagery."""
+
+import logging
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import shapely
+
+from treecrown.errors import TreecrownError
+from treecrown.formats.record import Record, read_record, record_path
+from treecrown.ground import Ground, esri_loses, esri_wkt, move_shapes, parse_crs, same_crs
+from treecrown.imagery.bands import Layout
+from treecrown.imagery.delivery import delivery_of, open_delivery
+from treecrown.imagery.mosaic import Mosaic, outline_of
+from treecrown.imagery.raster import Raster, Reading
+from treecrown.layers.geopackage import layer_name
+from treecrown.layers.labelled.table import Images
+from treecrown.layers.layer import Layer
+from treecrown.layers.stands import Stands, read_stands
+from treecrown.layers.store import Store, store_trees
+from treecrown.layers.vectors import open_layer
+from treecrown.util.alerts import alert
+from treecrown.util.files import PathLike, checksum, digest, is_there
+
+log = logging.getLogger(__name__)
+
+# From this size on, a layer's checksum costs less than checking each polygon.
+_WORTH_A_CHECKSUM = 4 * 2**20
+_MOST_TOLD = 8
+
+
+@dataclass(frozen=True)
+class StandsFile:
+    """The commands' options for stands."""
+
+    path: PathLike | None = None
+    field: str | None = None
+    layer: str | None = None
+    encoding: str | None = None
+
+    def read(self, crs: str | None) -> Stands | None:
+        if self.field and not self.path:
+            raise TreecrownError("--stand-id names a field of the stands. Give those with --stands.")
+        return (
+            read_stands(self.path, crs, field=self.field, layer=self.layer, encoding=self.encoding)
+            if self.path
+            else None
+        )
+
+
+@dataclass(frozen=True)
+class Crowns:
+    trees: Store
+    record: Record | None
+    footprint: shapely.Geometry | None
+    """The imaged ground, in the trees' CRS. None without a record."""
+
+    @property
+    def ground(self) -> Ground:
+        known = self.footprint is not None and not self.footprint.is_empty
+        return Ground(self.trees.crs, shapely.bounds(self.footprint) if known else self.trees.extent)
+
+    @property
+    def learnt_from(self) -> list[str]:
+        return self.record.parameters.get("learnt_from", []) if self.record else []
+
+    @property
+    def fingerprint(self) -> str | None:
+        """Of the run's imagery, where the record tells."""
+        samples = [entry.get("sample") for entry in self.record.inputs] if self.record else [None]
+        return None if None in samples else fingerprint(list(map(str, samples)))
+
+    @property
+    def images(self) -> Images:
+        return (
+            Images([entry["path"] for entry in self.record.inputs], self.record.crs)
+            if self.record
+            else Images()
+        )
+
+    def imagery(self, given: Sequence[PathLike] = ()) -> Mosaic:
+        """What ``given`` names, or else the rasters of the run, which must be as they were."""
+        record, path = self.record, self.trees.path
+        options = Reading(**record.options) if record else Reading()
+        if given:
+            delivery = open_delivery(given, replace(options, crs=options.crs or self.trees.crs, prefer=None))
+            if delivery.failures:
+                raise delivery.failures[0]
+            rasters = delivery.rasters
+        elif record:
+            rasters = _recorded_rasters(record, path, options)
+        else:
+            raise TreecrownError(f"{path}: has no run record that names its imagery.")
+        return Mosaic(
+            tuple(rasters), np.array([outline_of(r, self.trees.crs) for r in rasters], object), self.trees.crs
+        )
+
+
+def fingerprint(samples: Sequence[str]) -> str:
+    """Of some rasters' pixels, wherever the files are."""
+    return digest(sorted(samples))[:16]
+
+
+def _recorded_rasters(record: Record, layer: str, options: Reading) -> list[Raster]:
+    entries = {}
+    for entry in record.inputs:
+        for path in entry.get("parts") or [entry["path"]]:
+            place = next((p for p in record.places_of(path, layer) if is_there(p)), None)
+            if place is None:
+                raise TreecrownError(f"{path}: the imagery of {layer} is no longer there.")
+            entries[place] = entry
+    if record.folder is None:  # format 1 kept no options
+        options = Reading(crs=record.crs)
+    logging.disable(max(before := logging.root.manager.disable, logging.WARNING))  # the run has said it all
+    try:
+        delivery = delivery_of(sorted(entries), options)
+    finally:
+        logging.disable(before)
+    if delivery.failures:
+        raise delivery.failures[0]
+    rasters = []
+    for raster in delivery.rasters:
+        entry = entries[raster.path]
+        if entry.get("sample", raster.sample) != raster.sample or len(entry["bands"]) != len(
+            raster.layout.roles
+        ):
+            raise TreecrownError(f"{raster.path}: has changed since {layer} was made from it.")
+        rasters.append(
+            replace(raster, layout=Layout(tuple(entry["bands"]), "as in the run"), gain=entry["gain"])
+        )
+    return rasters
+
+
+@contextmanager
+def open_crowns(
+    path: PathLike, layer: str | None, option: str = "--crowns-layer"
+) -> Iterator[tuple[Layer, Record | None]]:
+    """The record is trusted for a CRS that the layer's format cannot spell."""
+    record = read_record(path)
+    usual = layer_name(Path(path)) if record else None
+    with open_layer(path, layer=layer, option=option, images=Images(), usual=usual) as source:
+        if record and (not (record.crs and source.crs) or _is_misspelt(source.crs, record.crs)):
+            source.crs = record.crs
+        if record and record.crs and Path(path).suffix.lower() == ".csv":  # it is read by its degrees
+            source.move_to(record.crs)
+        if record and Path(path).stat().st_size > _WORTH_A_CHECKSUM:
+            source.sound = record.files.get(Path(path).name) == checksum(Path(path))
+        yield source, record
+
+
+def _is_misspelt(declared: str | None, recorded: str | None) -> bool:
+    return bool(recorded and esri_loses(recorded) and same_crs(declared, parse_crs(esri_wkt(recorded))))
+
+
+def read_crowns(path: PathLike, layer: str | None = None, crs: str | None = None) -> Crowns:
+    """In ``crs``, if one is given."""
+    with open_crowns(path, layer) as (source, record):
+        if crs and record and not source.crs:
+            raise TreecrownError(
+                f"{path}: is in pixels, so it cannot be laid on a map. Georeference its imagery."
+            )
+        trees = store_trees(source, crs or source.crs, as_discs=True)
+    return Crowns(trees, record, footprint_of(path, record, trees.crs, trees.extent))
+
+
+def footprint_of(
+    crowns: PathLike, record: Record | None, crs: str | None, bounds: tuple[float, ...] | np.ndarray
+) -> shapely.Geometry | None:
+    """The imaged area in ``crs``, unless the record belongs to a layer that has since been replaced."""
+    if record is None:
+        return None
+    footprint = shapely.make_valid(move_shapes(record.footprint, record.crs, crs))
+    low, high = np.reshape(footprint.bounds, (2, 2))
+    slack = 0.1 * (high - low).max()
+    if np.isfinite(bounds).all() and not (
+        (bounds[:2] >= low - slack).all() and (bounds[2:] <= high + slack).all()
+    ):
+        log.warning("%s: is ignored, because the crowns lie outside its footprint.", record_path(crowns))
+        return None
+    return footprint
+
+
+def tell_warnings(path: PathLike, record: Record) -> None:
+    """Repeat the doubts of a layer's run: a few of each kind, and how many more there are."""
+    told: Counter[str] = Counter()
+    for warning in record.warnings:
+        told[warning["kind"]] += 1
+        if told[warning["kind"]] <= _MOST_TOLD:
+            alert(log, "%s: %s", warning["place"] or path, warning["text"])
+    if more := sum(max(count - _MOST_TOLD, 0) for count in told.values()):
+        alert(
+            log,
+            "%d more warnings of these kinds, each with its tile or stand, are in %s.",
+            more,
+            record_path(path),
+        )
+
+
+def inside(points: np.ndarray, region: shapely.Geometry | None) -> np.ndarray:
+    """Which rows of (x, y) are in ``region``; all, if there is none."""
+    if region is None:
+        return np.ones(len(points), bool)
+    shapely.prepare(region)
+    return shapely.intersects_xy(region, *points.T)

@@ -1,0 +1,154 @@
+"""``gaps``: the planting pattern, its empty places, and the share of the planted trees that live."""
+
+import logging
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import shapely
+from scipy.spatial import KDTree
+
+from treecrown.inventory.crowns import Crowns, StandsFile, inside, read_crowns
+from treecrown.inventory.gaps.lattice import patterns_of
+from treecrown.inventory.gaps.vacancies import vacancies
+from treecrown.layers.replacing import check_output, replacing_layer
+from treecrown.layers.shapefile import Field
+from treecrown.layers.stands import Stands, rows_by_stand, stand_names
+from treecrown.layers.writers import check_format, tell_caveats, write_shapes
+from treecrown.util.files import PathLike
+
+log = logging.getLogger(__name__)
+
+NO_PATTERN = "no pattern"
+# A stand is planted if this share of its trees, and so many, are on a pattern.
+_PLANTED, _FEWEST = 0.3, 10
+_CHUNK = 10_000
+
+
+@dataclass(frozen=True)
+class StandGaps:
+    """``docs/time.md`` defines each figure. None is a blank."""
+
+    stand: str
+    pattern: str
+    row_direction_deg: float | None = None
+    tree_spacing_m: float | None = None
+    row_spacing_m: float | None = None
+    places: int | None = None
+    gaps: int | None = None
+    survival_pct: float | None = None
+
+
+@dataclass(frozen=True)
+class Gaps:
+    output: Path | None
+    rows: list[StandGaps]
+
+
+def gaps(
+    crowns: PathLike,
+    output: PathLike | None = "gaps.gpkg",
+    *,
+    stands: PathLike | None = None,
+    stand_id: str | None = None,
+    layer: str | None = None,
+    encoding: str | None = None,
+    crowns_layer: str | None = None,
+    overwrite: bool = False,
+) -> Gaps:
+    """Find the empty places of plantations. The options are those of ``treecrown gaps``."""
+    target = check_output(output, [crowns, stands], overwrite=True) if output else None
+    found = read_crowns(crowns, crowns_layer)
+    areas = StandsFile(stands, stand_id, layer, encoding).read(found.trees.crs)
+    planting = Planting(found, areas)
+    if found.footprint is None:
+        log.warning(
+            "%s: has no run record, so all the ground between its trees is taken to be imaged.", crowns
+        )
+    if target:
+        check_format(target, found.trees.crs)
+        with replacing_layer(target, overwrite) as staged:
+            planting.write(staged, areas)
+        tell_caveats(target, found.trees.crs)
+    return Gaps(target, planting.rows(areas))
+
+
+class Planting:
+    """``spots`` are the empty places, on the map. There are none outside the stands that have a pattern."""
+
+    def __init__(self, crowns: Crowns, stands: Stands | None) -> None:
+        self._trees = trees = crowns.trees
+        middle = trees.extent.reshape(2, 2).mean(axis=0) if len(trees) else np.zeros(2)
+        scale = np.array(crowns.ground.scale(*middle)) * (1, 1 if trees.crs else -1)
+        points = (trees.centres - middle) * scale
+        index = KDTree(points)
+        self._patterns = patterns_of(points, index)
+        places = vacancies(
+            points @ (1, 1j), np.sqrt(trees.areas * abs(scale.prod()) / np.pi), index, self._patterns
+        )
+        spots = np.column_stack([places.real, places.imag]) / scale + middle
+        kept = np.zeros(len(spots), bool)
+        for (_, rows), (_, empty) in zip(
+            rows_by_stand(stands, trees.centres), rows_by_stand(stands, spots), strict=True
+        ):
+            kept[empty] |= self._is_planted(rows)
+        self.spots = spots[kept & inside(spots, crowns.footprint)]
+
+    def _is_planted(self, rows: np.ndarray) -> bool:
+        return int(np.count_nonzero(self._patterns.along[rows])) >= max(_PLANTED * len(rows), _FEWEST)
+
+    def rows(self, stands: Stands | None) -> list[StandGaps]:
+        pairs = zip(
+            rows_by_stand(stands, self._trees.centres), rows_by_stand(stands, self.spots), strict=True
+        )
+        return [self._row(name, rows, len(empty)) for (name, rows), (_, empty) in pairs]
+
+    def _row(self, name: str, rows: np.ndarray, empty: int) -> StandGaps:
+        """Of several blocks, the largest is described."""
+        if not self._is_planted(rows):
+            return StandGaps(name, NO_PATTERN)
+        planted = rows[self._patterns.along[rows] != 0]
+        kind, direction, spacing, between = _described(
+            *(column[planted[:: len(planted) // 400 + 1]] for column in self._patterns)
+        )
+        places = len(planted) + empty
+        return StandGaps(name, kind, direction, spacing, between, places, empty, 100 * len(planted) / places)
+
+    def write(self, path: Path, stands: Stands | None) -> None:
+        parts = np.array_split(self.spots, len(self.spots) // _CHUNK + 1)
+        columns = [range(1, len(self.spots) + 1), *([stand_names(stands, self.spots)] if stands else [])]
+        fields = [Field("id", int, 9), Field("stand", str, 254)][: len(columns)]
+        write_shapes(
+            path,
+            self._trees.crs,
+            fields,
+            (point for part in parts for point in shapely.points(part)),
+            zip(*columns, strict=True),
+            "Point",
+        )
+
+
+def _described(along: np.ndarray, across: np.ndarray, in_step: np.ndarray) -> tuple[str, float, float, float]:
+    """The commonest pattern's kind, its rows' bearing from north, and its spacings in and
+    between the rows.
+    """
+    # On a square or triangular grid, patches differ over which of the equal steps is the row.
+    steps = np.stack([along, across * in_step, (across + along) * in_step, (across - along) * in_step])
+    apart = np.minimum(np.abs(steps[..., None] - along), np.abs(steps[..., None] + along)) / np.abs(along)
+    best = int(np.argmax((apart.min(axis=0) < 0.1).sum(axis=0)))
+    same = apart[..., best].min(axis=0) < 0.1
+    own = steps[apart[..., best].argmin(axis=0), np.arange(len(along))][same]
+    step = np.mean(own * np.sign((own / along[best]).real))
+    between = float(np.median(np.abs((across * np.conj(along)).imag)[same]) / abs(step))
+    slant, ratio = np.median(np.abs((across / along).real)[same]), between / abs(step)
+    kind = "rows"
+    if in_step[same].mean() > 0.5 and slant < 0.17:
+        kind = "square" if abs(ratio - 1) < 0.1 else "rectangular"
+    elif in_step[same].mean() > 0.5 and slant > 0.35:
+        kind = "triangular"
+    return (
+        kind,
+        round(float(90 - np.degrees(np.angle(step))), 1) % 180,
+        round(float(abs(step)), 3),
+        round(between, 3),
+    )

@@ -1,0 +1,1 @@
+"""How many trees stand here, how large, and with how much timber?"""

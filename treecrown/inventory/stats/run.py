@@ -1,0 +1,202 @@
+"""``stats``: count, area and density from a crown layer, ours or another tool's."""
+
+import logging
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import shapely
+
+from treecrown.errors import TreecrownError
+from treecrown.formats.record import Record, record_path
+from treecrown.ground import Ground, crs_name, parse_crs
+from treecrown.inventory.canopy import stored_percents
+from treecrown.inventory.census import Census, StandStats, stand_stats
+from treecrown.inventory.crowns import (
+    Crowns,
+    StandsFile,
+    footprint_of,
+    open_crowns,
+    read_crowns,
+    tell_warnings,
+)
+from treecrown.inventory.stats.streaming import count_layer
+from treecrown.layers.stands import Stands, rows_by_stand
+from treecrown.util.files import PathLike, refuse_to_clobber, write_text
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Statistics:
+    """All that the table and the report are made from."""
+
+    record: Record | None
+    census: Census
+    total: Stands | None
+    """The stands together, if a row for that was asked for."""
+    outline: shapely.Geometry
+    """The imaged ground, or else the crowns' hull."""
+    rows: list[StandStats]
+    """One for each stand; the last is that of ``total``."""
+    verdicts: dict[str, str] = field(default_factory=dict)
+    """What the checked plots and the measured stems say, by their first column."""
+    marks: dict[str, np.ndarray] = field(default_factory=dict)
+    """Where the "felled" and "new" trees and the "gaps" are."""
+
+    @property
+    def groups(self) -> list[Stands | None]:
+        return [self.census.stands, *[self.total] * bool(self.total)]
+
+    def add(self, columns: list[dict]) -> None:
+        self.rows = [
+            stand_stats(vars(row) | more | {"stand": row.stand})
+            for row, more in zip(self.rows, columns, strict=True)
+        ]
+
+
+def stats(
+    crowns: PathLike,
+    *,
+    stands: PathLike | None = None,
+    stand_id: str | None = None,
+    layer: str | None = None,
+    crowns_layer: str | None = None,
+    encoding: str | None = None,
+    crs: str | None = None,
+    report: PathLike | None = None,
+    check: PathLike | None = None,
+    labels: PathLike | None = None,
+    since: PathLike | None = None,
+    gaps: bool = False,
+    field_trees: PathLike | None = None,
+) -> list[StandStats]:
+    """One row for each stand, or one row ``all``. The options are those of ``treecrown stats``."""
+    refuse_to_clobber(report, [crowns, record_path(crowns), stands, check, labels, since, field_trees])
+    if labels and not check:
+        raise TreecrownError(
+            "--labels answers a sample of plots. Draw one with treecrown check, and give it with --check."
+        )
+    own_layer = crowns_layer if stands else crowns_layer or layer
+    made = _counted(
+        crowns, own_layer, StandsFile(stands, stand_id, layer, encoding), crs, bool(report or check)
+    )
+    trees = None
+    if check or since or gaps or field_trees or (report and made.record):
+        trees = read_crowns(crowns, own_layer, made.census.ground.crs)
+        _add_asked(made, trees, check, labels, since, gaps)
+        if field_trees:
+            _add_stems(made, trees, field_trees)
+    if report:
+        write_text(report, _page(Path(crowns).name, made, trees))
+    return made.rows[:-1] if made.total and not check else made.rows
+
+
+def _page(title: str, made: Statistics, crowns: Crowns | None) -> str:
+    from treecrown.report.page import Contents, page
+
+    census = made.census
+    shown = (crowns.trees, crowns.imagery) if crowns and made.record and len(crowns.trees) else None
+    figures = made.rows, bool(made.total), census.stands, made.outline, census.ground, census.diameters
+    return page(Contents(title, *figures, made.verdicts, made.marks, made.record, shown))
+
+
+def _counted(
+    crowns: PathLike, layer: str | None, stands: StandsFile, crs: str | None, with_total: bool
+) -> Statistics:
+    with open_crowns(crowns, layer, "--crowns-layer" if stands.path else "--layer") as (source, record):
+        known_crs = source.crs or (parse_crs(crs) if crs and not record else None)
+        areas = stands.read(known_crs)
+        if known_crs is None and not record and areas and areas.crs:
+            known_crs = areas.crs
+            log.warning(
+                "%s: declares no CRS; taken to be in %s, like the stands.", crowns, crs_name(known_crs)
+            )
+        if known_crs is None:
+            advice = "" if record else " If it has a CRS, name it with --crs."
+            log.warning(
+                "%s: has no CRS, so lengths and areas are in pixels and there are no hectares.%s",
+                crowns,
+                advice,
+            )
+        footprint = footprint_of(crowns, record, known_crs, source.bounds)
+        ground = Ground(
+            known_crs, source.bounds if footprint is None or footprint.is_empty else footprint.bounds
+        )
+        total = areas.together() if areas and with_total else None
+        fields = source.fields if "circ" in source.fields else ()  # another tool's may mean something else
+        censuses = [Census(ground, group, fields) for group in (areas, *[total] * bool(total))]
+        hull = count_layer(source, censuses, foreign=footprint is None)
+    own = None if footprint is None else record
+    rows = [
+        row
+        for census in censuses
+        for row in census.rows(footprint, hull, canopy=stored_percents(crowns, own, census.stands))
+    ]
+    if footprint is None:
+        taken = (
+            "each stand is taken as wholly imaged" if areas else "the area is the convex hull of the crowns"
+        )
+        log.warning("%s: has no run record, so %s.", crowns, taken)
+    elif record:
+        tell_warnings(crowns, record)
+        if record.failed:
+            log.warning(
+                "%s: its run left out %d raster(s); their area is not counted.", crowns, len(record.failed)
+            )
+    if areas and censuses[0].outside:
+        level = logging.INFO if any(row.count for row in rows) else logging.WARNING
+        log.log(level, "%d crowns of %s are in no stand of %s.", censuses[0].outside, crowns, stands.path)
+    return Statistics(
+        own,
+        censuses[0],
+        total,
+        hull if footprint is None else footprint,
+        rows,
+    )
+
+
+def _add_asked(
+    made: Statistics,
+    crowns: Crowns,
+    check: PathLike | None,
+    labels: PathLike | None,
+    since: PathLike | None,
+    gaps: bool,
+) -> None:
+    if check:
+        from treecrown.inventory.check.intervals import Checked
+
+        checked, shapes = (
+            Checked(check, labels, crowns),
+            [shape for group in made.groups for shape in (group.shapes if group else [None])],
+        )
+        columns, verdicts = zip(*map(checked.columns, made.rows, shapes), strict=True)
+        made.add(list(columns))
+        made.verdicts["count_checked"] = verdicts[-1]
+        log.info("%s", verdicts[-1])
+    if since:
+        from treecrown.inventory.change.run import Comparison
+        from treecrown.inventory.change.statuses import FELLED, NEW
+
+        comparison = Comparison(since, crowns)
+        made.add([vars(row) for group in made.groups for row in comparison.rows(group)])
+        made.marks |= {
+            name: comparison.fates.spots[comparison.fates.status == n]
+            for name, n in (("felled", FELLED), ("new", NEW))
+        }
+    if gaps:
+        from treecrown.inventory.gaps.run import Planting
+
+        planting = Planting(crowns, made.census.stands)
+        made.add([vars(row) for group in made.groups for row in planting.rows(group)])
+        made.marks["gaps"] = planting.spots
+
+
+def _add_stems(made: Statistics, crowns: Crowns, field_trees: PathLike) -> None:
+    from treecrown.inventory.stats.stems import Stems
+
+    stems = Stems(field_trees, crowns)
+    members = [rows for group in made.groups for _, rows in rows_by_stand(group, crowns.trees.centres)]
+    made.add(list(map(stems.columns, made.rows, members)))
+    made.verdicts["dbh_mean_cm"] = stems.verdict

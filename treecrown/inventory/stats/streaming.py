@@ -1,0 +1,59 @@
+"""Streaming a crown layer, ours or another tool's, through a census."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import shapely
+
+from treecrown.errors import TreecrownError
+from treecrown.ground import centres, discs
+from treecrown.inventory.census import MEASURES, Census
+from treecrown.layers.layer import Layer, numbers
+
+
+def count_layer(source: Layer, censuses: Sequence[Census], foreign: bool) -> shapely.Geometry:
+    """Feed each census, and return the convex hull of a ``foreign`` layer.
+
+    Another tool's crowns may overlap or repeat. That is sought among features near each other in the file.
+    """
+    hull, before, ground = shapely.Polygon(), np.empty(0, object), censuses[0].ground
+    names = [name for name in MEASURES if name in censuses[0].fields] + ["area_m2"] * (
+        "area_m2" in source.fields
+    )
+    for shapes, columns in source.batches(*names):
+        measures = {name: numbers(column) for name, column in zip(names, columns, strict=True)}
+        points, twice = bool((shapely.get_dimensions(shapes) == 0).any()), np.empty(0, object)
+        if points and not (measures.get("area_m2", np.zeros(1)) > 0).all():
+            raise TreecrownError(
+                f"{source.path}: holds points, which have no area. "
+                "Give a layer of crown polygons, or points with a field area_m2."
+            )
+        middles, areas = centres(shapes), measures["area_m2"] if points else ground.areas(shapes)
+        if points:
+            shapes = discs(middles, areas / ground.area_scale(middles))
+        if foreign and len(shapes):
+            repeated, twice = ([], twice) if points else _overlaps(shapes, before, source)
+            shapes, middles, areas = (
+                np.delete(array, repeated, axis=0) for array in (shapes, middles, areas)
+            )
+            measures = {name: np.delete(values, repeated) for name, values in measures.items()}
+            hull = shapely.convex_hull(shapely.GeometryCollection([hull, *shapes]))
+            before = np.concatenate([before[-40_000:], shapes])
+        for census in censuses:
+            census.cover(twice, -ground.areas(twice))
+            census.add(middles, areas, shapes, measures)
+    return hull
+
+
+def _overlaps(shapes: np.ndarray, before: np.ndarray, source: Layer) -> tuple[np.ndarray, np.ndarray]:
+    """The repeated ones of ``shapes``, and the parts of the others that earlier ones already cover."""
+    both = np.concatenate([before, shapes])
+    new, old = shapely.STRtree(both).query(shapes, "intersects")
+    new, old = new[old < new + len(before)], old[old < new + len(before)]
+    repeated = np.unique(new[shapely.equals(shapes[new], both[old])])
+    shared = shapely.intersection(shapes[new], both[old])
+    real = (shapely.area(shared) > 1e-9 * shapely.area(shapes[new])) & ~np.isin(new, repeated)
+    groups = np.split(shared[real], np.flatnonzero(np.diff(new[real])) + 1) if real.any() else []
+    source.note("duplicate, skipped", len(repeated))
+    source.note("overlapping another, the shared area counted once in cover", len(groups))
+    return repeated, np.array([shapely.union_all(group) for group in groups], object)

@@ -1,0 +1,1 @@
+"""Vectors in and out: labels, stands and crown files."""

@@ -1,0 +1,229 @@
+"""A GeoPackage is a database that others use too: only one layer of it is ours.
+
+So the file is never swapped. Our layer is changed through SQLite's own locks, in one transaction.
+"""
+
+import hashlib
+import os
+import re
+import sqlite3
+import tempfile
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from urllib.parse import quote
+
+from treecrown.errors import TreecrownError
+
+# In SQLite's header: how often the file was changed; and that again, with the version that last wrote it.
+_COUNTER, _VALID_FOR, _VERSION = slice(24, 28), slice(92, 96), slice(96, 100)
+_MOST_CHANGES = 200
+_PATIENCE = 10
+"""Seconds that another program gets to finish its writing."""
+_SYSTEM = "srs_name, srs_id, organization, organization_coordsys_id, definition, description"
+_NEWER_SPELLING = "definition_12_063"
+SIDE_FILES = ("-journal", "-wal", "-shm")
+
+
+def layer_name(path: Path) -> str:
+    """The file's own name, where the format allows that for a layer."""
+    refused = re.match(r"gpkg|sqlite_|rtree_|[`~!@#$%^&*()+\-={}|\[\]\\:\";'<>?,./]", path.stem, re.I)
+    return f"layer_{path.stem}" if refused else path.stem
+
+
+def is_database(path: Path) -> bool:
+    """Is it a GeoPackage by name, and a database with something in it?"""
+    if path.suffix.lower() != ".gpkg" or not path.is_file():
+        return False
+    with closing(connect(path)) as base:
+        try:
+            return bool(base.execute("SELECT count(*) FROM sqlite_master").fetchone()[0])
+        except sqlite3.DatabaseError as error:
+            return error.sqlite_errorcode != sqlite3.SQLITE_NOTADB
+
+
+def connect(path: Path) -> sqlite3.Connection:
+    """With the right to write if we have it: only then can SQLite undo what a crashed program left half done."""
+    real = Path(os.path.realpath(path))
+    in_use = any(Path(f"{real}{ending}").exists() for ending in SIDE_FILES)
+    writable = os.access(real, os.W_OK) and os.access(real.parent, os.W_OK)
+    mode = "mode=rw" if writable else "mode=ro" if in_use else "immutable=1"
+    name = quote(os.fsencode(real.as_posix()), safe="/:")
+    address = f"file://{name if name.startswith('/') else '/' + name}?{mode}"
+    return sqlite3.connect(address, _PATIENCE, isolation_level=None, uri=True)
+
+
+@contextmanager
+def _refusing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except sqlite3.Error as error:
+        busy = "locked" in str(error)
+        remedy = (
+            "Save or discard the edits in your GIS"
+            if busy
+            else "Check the file, its permissions and the free space"
+        )
+        raise TreecrownError(
+            f"{path}: {'another program is writing it' if busy else f'cannot be changed ({error})'}, so nothing "
+            f"was changed. {remedy}, then run the same command again; or choose another -o."
+        ) from error
+
+
+def quoted(name: str) -> str:
+    return '"' + name.replace('"', '""') + '"'
+
+
+def layer_digest(path: Path) -> str | None:
+    """Of our layer's features. Viewing the file, or adding styles and layers, does not change it."""
+    digest = hashlib.sha256()
+    try:
+        with closing(connect(path)) as base:
+            cursor = base.execute(f"SELECT * FROM {quoted(layer_name(path))} ORDER BY 1")
+            digest.update(repr([column[0] for column in cursor.description]).encode())
+            for number, shape, *values in cursor:
+                digest.update(repr((number, values)).encode() + (shape if isinstance(shape, bytes) else b""))
+    except (sqlite3.Error, ValueError):
+        return None
+    return digest.hexdigest()
+
+
+def refuse_clash(path: Path) -> None:
+    """Stop if our layer's name is that of something that we did not make, or if nobody can read the file now."""
+    if is_database(path):
+        with _refusing(path), closing(connect(path)) as base:
+            _refuse_clash(base, path)
+
+
+def _refuse_clash(base: sqlite3.Connection, path: Path) -> None:
+    ours = layer_name(path)
+    named = "SELECT name, type FROM main.sqlite_master WHERE name = ? COLLATE NOCASE"
+    kinds = "SELECT data_type FROM main.gpkg_contents WHERE table_name = ? COLLATE NOCASE"
+    found, kind = (base.execute(query, [ours]).fetchone() for query in (named, kinds))
+    if found and found[0] != ours:
+        cause = f"has '{found[0]}', and the format cannot tell that from our layer's name, '{ours}'"
+    elif found and (found[1], kind) != ("table", ("features",)):
+        cause = f"its '{ours}' is {'a raster' if kind and 'tiles' in kind[0] else 'no layer of crowns'}, so it is not replaced"
+    else:
+        return
+    raise TreecrownError(f"{path}: {cause}. Choose another name with -o.")
+
+
+def copy_systems(source: Path, target: Path) -> None:
+    """Begin a GeoPackage that numbers its coordinate systems as ``source`` does."""
+    import fiona
+
+    with fiona.open(target, "w", "GPKG", {"geometry": "Point", "properties": {}}, layer=layer_name(target)):
+        pass
+    with _refusing(source), closing(connect(source)) as old, closing(connect(target)) as new:
+        rows = old.execute(f"SELECT {_SYSTEM} FROM gpkg_spatial_ref_sys").fetchall()
+        new.executemany(
+            f"INSERT OR REPLACE INTO gpkg_spatial_ref_sys ({_SYSTEM}) VALUES (?, ?, ?, ?, ?, ?)", rows
+        )
+
+
+@contextmanager
+def transplanting(staged: Path, path: Path) -> Iterator[None]:
+    """Put our layer of ``staged`` in the place of that of ``path``. It is committed if the block succeeds."""
+    with _refusing(path), closing(connect(path)) as base:
+        base.execute("ATTACH ? AS staged", [str(staged)])
+        base.execute("BEGIN IMMEDIATE")
+        _refuse_clash(base, path)
+        _drop(base, layer_name(path))
+        _insert(base, layer_name(path))
+        yield
+        base.execute("COMMIT")
+
+
+def _registers(base: sqlite3.Connection, schema: str) -> list[str]:
+    """The format's own tables that have rows about a layer."""
+    tables = base.execute(
+        f"SELECT name FROM {schema}.sqlite_master WHERE type = 'table' AND name GLOB 'gpkg_*'"
+    )
+    return [name for (name,) in tables.fetchall() if "table_name" in _columns(base, schema, name)]
+
+
+def _columns(base: sqlite3.Connection, schema: str, table: str) -> list[str]:
+    return [row[1] for row in base.execute(f"PRAGMA {schema}.table_info({quoted(table)})")]
+
+
+def _index_of(base: sqlite3.Connection, schema: str, layer: str) -> list[str]:
+    rows = base.execute(
+        f"SELECT column_name FROM {schema}.gpkg_geometry_columns WHERE table_name = ?", [layer]
+    )
+    return [f"rtree_{layer}_{column}" for (column,) in rows]
+
+
+def _drop(base: sqlite3.Connection, layer: str) -> None:
+    for table in (layer, *_index_of(base, "main", layer)):
+        base.execute(f"DROP TABLE IF EXISTS main.{quoted(table)}")
+    for register in _registers(base, "main"):
+        base.execute(f"DELETE FROM main.{quoted(register)} WHERE table_name = ?", [layer])
+
+
+def _insert(base: sqlite3.Connection, layer: str) -> None:
+    def create(table: str) -> None:
+        if not _columns(base, "main", table):
+            base.execute(
+                base.execute("SELECT sql FROM staged.sqlite_master WHERE name = ?", [table]).fetchone()[0]
+            )
+
+    for table in (layer, *_index_of(base, "staged", layer)):
+        if _columns(base, "staged", table):
+            create(table)
+            base.execute(f"INSERT INTO main.{quoted(table)} SELECT * FROM staged.{quoted(table)}")
+    _insert_system(base, layer)
+    for register in sorted(_registers(base, "staged"), key=lambda name: name != "gpkg_contents"):
+        if register != "gpkg_metadata_reference":
+            create(register)
+            shared = ", ".join(
+                map(quoted, {*_columns(base, "main", register)} & {*_columns(base, "staged", register)})
+            )
+            rows = f"SELECT {shared} FROM staged.{quoted(register)} WHERE table_name = ?"
+            base.execute(f"INSERT INTO main.{quoted(register)} ({shared}) {rows}", [layer])
+    # They call functions that only GDAL has, so they come after the rows.
+    triggers = base.execute(
+        "SELECT sql FROM staged.sqlite_master WHERE type = 'trigger' AND tbl_name = ?", [layer]
+    )
+    for (trigger,) in triggers.fetchall():
+        base.execute(trigger)
+
+
+def _insert_system(base: sqlite3.Connection, layer: str) -> None:
+    """The table gains a column where a system needs the newer spelling."""
+    theirs, own = (_columns(base, schema, "gpkg_spatial_ref_sys") for schema in ("main", "staged"))
+    if _NEWER_SPELLING in own and _NEWER_SPELLING not in theirs:
+        base.execute(
+            f"ALTER TABLE main.gpkg_spatial_ref_sys ADD {_NEWER_SPELLING} TEXT NOT NULL DEFAULT 'undefined'"
+        )
+        theirs.append(_NEWER_SPELLING)
+    values = ", ".join(
+        name if name in own else "'undefined'" if name == _NEWER_SPELLING else "NULL" for name in theirs
+    )
+    used = "SELECT srs_id FROM staged.gpkg_geometry_columns WHERE table_name = ?"
+    rows = f"SELECT {values} FROM staged.gpkg_spatial_ref_sys WHERE srs_id IN ({used})"
+    base.execute(f"INSERT OR IGNORE INTO main.gpkg_spatial_ref_sys {rows}", [layer])
+
+
+def only_viewed(path: Path, checksum: str) -> bool:
+    """Had it this ``checksum`` before a viewer touched its header?
+
+    Records of format 1 know no more than that.
+    """
+    import fiona
+
+    with tempfile.TemporaryDirectory() as folder:
+        with fiona.open(
+            sample := Path(folder, "a.gpkg"), "w", "GPKG", {"geometry": "Point", "properties": {}}
+        ):
+            pass
+        version = sample.read_bytes()[_VERSION]
+    with path.open("rb") as file:
+        head = bytearray(file.read(100).ljust(100, b"\0"))
+        now, head[18:20], head[_VERSION] = int.from_bytes(head[_COUNTER]), b"\1\1", version
+        for count in range(now, max(now - _MOST_CHANGES, 0), -1):
+            head[_COUNTER] = head[_VALID_FOR] = count.to_bytes(4)
+            file.seek(100)
+            if hashlib.file_digest(file, lambda: hashlib.sha256(head)).hexdigest() == checksum:
+                return True
+    return False

@@ -1,0 +1,193 @@
+"""CSV as people save it: GPS points, DeepForest's boxes, or geometries as WKT."""
+
+import csv
+import io
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import shapely
+
+from treecrown.errors import TreecrownError
+from treecrown.ground import lon_lat
+from treecrown.layers.labelled.table import MOST_BYTES, MOST_DEPTH, Images, Table, read_limited
+from treecrown.util.files import decode
+
+_UNITS = r"( (m|ft|deg|degrees?|dd|wgs ?84|utm\w*|coord\w*|\d+))*"
+_COLUMNS = {
+    "lat": r"(gps |decimal)?(lat|latitude|latitud|breite|breitengrad)",
+    "lon": r"(gps |decimal)?(lon|long|lng|longitude|longitud|lange|langengrad)",
+    "x": r"(point |coord |utm |pos )?(x|xcoord|east|easting|rechtswert|ost|e)",
+    "y": r"(point |coord |utm |pos )?(y|ycoord|north|northing|hochwert|nord|n)",
+    "wkt": r"wkt|geometry|geom|the geom|wkt geom",
+    "image": r"image path|image|image name|filename|file",
+    **{f"{axis}{end}": f"{axis} ?{end}" for axis in "xy" for end in ("min", "max")},
+}
+_LAYOUTS = (("xmin", "ymin", "xmax", "ymax"), ("wkt",), ("lon", "lat"), ("x", "y"))
+_TITLE_ROWS = 30
+# In characters: the longest header, name of a column of coordinates, and number.
+_LONGEST_HEADER, _LONGEST_NAME, _LONGEST_NUMBER = 100_000, 60, 40
+
+
+def read_csv(path: Path, encoding: str | None, images: Images) -> Table:
+    data = read_limited(path)
+    text = re.sub(r"\r+\n?", "\n", (data.decode(encoding) if encoding else decode(data)).lstrip("\ufeff"))
+    csv.field_size_limit(MOST_BYTES)
+    try:
+        return _table(text, path, images)
+    except csv.Error as error:
+        raise TreecrownError(f"{path}: is not whole CSV ({error}). Save it again.") from error
+
+
+def _table(text: str, path: Path, images: Images) -> Table:
+    header, columns, rows = _header(text, path)
+    layout = next(names for names in _LAYOUTS if set(names) <= columns.keys())
+    if layout == ("wkt",) and "image" not in columns:
+        return _read_wkt(header, columns["wkt"], rows)
+    table, by_image = Table(lon_lat() if layout[0] == "lon" else None), defaultdict(list)
+    for line, row in rows:
+        cells = [row[columns[name]] for name in layout]
+        shape = _wkt(cells[0]) if layout == ("wkt",) else _shape(cells, f"{path}: line {line}", layout)
+        if shape is None:
+            table.notes["rows without coordinates, skipped"] += 1
+        elif "image" in columns and (len(layout) != 2 or _is_pixel(shape, layout)):
+            by_image[row[columns["image"]]].append(shape)
+        else:
+            table.add(shape, dict(zip(header, row, strict=False)))
+    for name, shapes in by_image.items():
+        images.place(table, name or path.name, path, shapes)
+    return table
+
+
+def _is_pixel(point: shapely.Point, layout: tuple[str, ...]) -> bool:
+    return layout[0] == "x" and max(point.x, point.y) < 100_000
+
+
+def _header(text: str, path: Path) -> tuple[list[str], dict[str, int], Iterator[tuple[int, list[str]]]]:
+    """The first row that names coordinates, under whichever separator; and the numbered rows after it."""
+    lines = text.split("\n")
+    for skipped, line in enumerate(lines[:_TITLE_ROWS]):
+        for separator in ";\t,| " if len(line) <= _LONGEST_HEADER else "":
+            header = [
+                cell.strip()
+                for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+            ]
+            plain = [re.sub(r"[\W_]+", " ", _bare(cell[:_LONGEST_NAME])).strip() for cell in header]
+            found = {
+                name: [n for n, cell in enumerate(plain) if re.fullmatch(f"(?:{pattern}){_UNITS}", cell)]
+                for name, pattern in _COLUMNS.items()
+            }
+            columns = {
+                name: max(places, key=lambda n: plain[n] not in ("n", "e"))
+                for name, places in found.items()
+                if places
+            }
+            layout = next((names for names in _LAYOUTS if set(names) <= columns.keys()), None)
+            if (
+                layout
+                and (separator != " " or len(plain) < 2 * len(columns) + 2)
+                and (len(header) > 1 or separator == ",")
+            ):
+                used = max(columns[name] for name in layout)
+                return header, columns, _rows(lines, skipped + 1, separator, (len(header), used), path)
+    raise TreecrownError(
+        f"{path}: no row names the columns of its coordinates. "
+        "Give it a header with latitude and longitude, x and y, "
+        "image_path, xmin, ymin, xmax and ymax, or wkt."
+    )
+
+
+def _bare(text: str) -> str:
+    return "".join(c for c in unicodedata.normalize("NFKD", text.lower()) if not unicodedata.combining(c))
+
+
+def _rows(
+    lines: list[str], start: int, separator: str, widths: tuple[int, int], path: Path
+) -> Iterator[tuple[int, list[str]]]:
+    reader = csv.reader(io.StringIO("\n".join(lines[start:])), delimiter=separator, skipinitialspace=True)
+    header = next(csv.reader([lines[start - 1]], delimiter=separator, skipinitialspace=True))
+    for cells in reader:
+        row, line = [cell.strip() for cell in cells], start + reader.line_num
+        if any(row[widths[0] :]):
+            raise TreecrownError(
+                f"{path}: "
+                f"line {line} has more values than the header has names, as when '{separator}' is both "
+                "the separator and part of a value. Save it with another separator, or with quotes."
+            )
+        if any(row) and not (row[0].startswith("#") and len(row) <= widths[1]) and cells != header:
+            yield line, row + [""] * (widths[0] - len(row))
+
+
+def _shape(cells: list[str], where: str, layout: tuple[str, ...]) -> shapely.Geometry | None:
+    if any(cell.lower() in ("", "na", "n/a", "#n/a", "nan", "null", "none", "-") for cell in cells):
+        return None
+    values = [_number(cell, where, name) for cell, name in zip(cells, layout, strict=True)]
+    if layout[0] == "lon" and (abs(values[0]) > 360 or abs(values[1]) > 90):
+        cause = (
+            "they seem swapped" if abs(values[0]) <= 90 and abs(values[1]) <= 180 else "they are not degrees"
+        )
+        raise TreecrownError(
+            f"{where}: has latitude {cells[1]} and longitude {cells[0]}, so {cause}. "
+            "Correct the header; call map coordinates x and y."
+        )
+    return shapely.box(*values) if len(values) == 4 else shapely.Point(values)
+
+
+def _number(text: str, where: str, column: str) -> float:
+    """With a decimal point or comma and any grouping, or as degrees, minutes and seconds."""
+    unclear = (
+        f"{where}: has '{text[:30]}' for {column}, which is not one clear number. Write it like 46.7574."
+    )
+    if len(text) > _LONGEST_NUMBER:
+        raise TreecrownError(unclear)
+    plain = (
+        text.replace("−", "-").replace(",", ".")
+        if not re.search(r"[.,].*[.,]", text)
+        else text.replace("−", "-")
+    )
+    angle = re.fullmatch(
+        r"([-+NSEWO])?\s*([\d.,]+)\s*[°º]?\s*(?:([\d.,]+)\s*['′’]?\s*)?(?:([\d.,]+)\s*(?:[\"″”]|'')?\s*)?([NSEWO])?",
+        plain,
+        re.I,
+    )
+    try:
+        if (
+            angle
+            and column in ("lat", "lon")
+            and re.search(r"[°ºNSEWO]", plain, re.I)
+            and not re.search(r"\de[-+]?\d", plain, re.I)
+        ):
+            parts = [
+                float((part or "0").replace(",", ".")) / 60**n for n, part in enumerate(angle.group(2, 3, 4))
+            ]
+            return sum(parts) * (
+                -1 if {(angle[1] or "").upper(), (angle[5] or "").upper()} & {"-", "S", "W"} else 1
+            )
+        plain = re.sub(r"[\s'’]", "", plain)
+        if grouped := re.fullmatch(r"([-+]?\d{1,3}([.,])\d{3}(?:\2\d{3})*)(?!\2)[.,](\d+)", plain):
+            plain = f"{grouped[1].replace(grouped[2], '')}.{grouped[3]}"
+        if np.isfinite(value := float(plain)):
+            return value
+    except ValueError:
+        pass
+    raise TreecrownError(unclear)
+
+
+def _wkt(text: str) -> shapely.Geometry | None:
+    """None if it is no plain geometry. GEOS crashes on collections that are nested without end."""
+    if text.upper().count("COLLECTION") > MOST_DEPTH:
+        return None
+    try:
+        return shapely.force_2d(shapely.from_wkt(text, on_invalid="ignore"))
+    except NotImplementedError:  # a curve
+        return None
+
+
+def _read_wkt(header: list[str], column: int, rows: Iterator[tuple[int, list[str]]]) -> Table:
+    table = Table()
+    for _, row in rows:
+        table.add(_wkt(row[column]), {name: row[n] for n, name in enumerate(header) if n != column})
+    return table

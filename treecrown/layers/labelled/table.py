@@ -1,0 +1,181 @@
+"""What the readers of this folder return, and how they place pixels of a named image on the map."""
+
+import os
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path, PureWindowsPath
+from typing import Any
+from xml.etree import ElementTree
+from xml.parsers import expat
+
+import numpy as np
+import shapely
+from affine import Affine
+
+from treecrown.errors import TreecrownError
+from treecrown.ground import move_shapes
+from treecrown.imagery.finding import PICTURES, RASTERS
+from treecrown.imagery.raster import open_dataset, place_of, reading
+from treecrown.util.files import decode
+
+MOST_BYTES, MOST_DEPTH = 2**28, 100
+"""Of a file that is read whole, and of the nesting in XML."""
+MOST_XML_BYTES = 2**26
+# What Label Studio puts before an uploaded file's name, and Roboflow after it.
+_ADDED = re.compile(r"^[0-9a-f]{8}-|_(tiff?|png|jpe?g)\.rf\.[0-9a-f]+$")
+
+
+@dataclass
+class Table:
+    """Features in memory. A geometry that could not be read is None."""
+
+    crs: str | None = None
+    shapes: list[shapely.Geometry | None] = field(default_factory=list)
+    rows: list[dict[str, Any]] = field(default_factory=list)
+    notes: Counter[str] = field(default_factory=Counter)
+
+    def add(self, shape: shapely.Geometry | None, row: dict[str, Any] | None = None) -> None:
+        self.shapes.append(shape)
+        self.rows.append(row or {})
+
+
+@dataclass(frozen=True)
+class Images:
+    """Where to look for the image that a label names, after the labels' own folder."""
+
+    paths: Sequence[str] = ()
+    crs: str | None = None
+    """For an image that declares none."""
+
+    def find(self, name: str, labels: Path) -> list[str]:
+        """The file of that name, and then the others of its stem: it may be a plain copy of one of them."""
+        wanted, home = PureWindowsPath(name), labels.absolute().parent
+        exact = [str(home / name)] if os.path.isfile(home / name) else []
+        swapped = Path(*("images" if part == "labels" else part for part in home.parts))
+        folders = [
+            home,
+            swapped,
+            home / "images",
+            home.parent / "images",
+            home.parent / "JPEGImages",
+            home.parent,
+        ]
+        near = (
+            str(folder / file) for folder in folders if folder.is_dir() for file in sorted(os.listdir(folder))
+        )
+        stem = wanted.stem.lower()
+        alike = [
+            path for path in (*exact, *self.paths, *near) if Path(path).suffix.lower() in RASTERS + PICTURES
+        ]
+        alike = [path for path in alike if Path(path).stem.lower() in (stem, _ADDED.sub("", stem))]
+        if not alike:
+            raise TreecrownError(
+                f"{labels}: "
+                f"is in pixels of the image '{wanted.stem if wanted.suffix == '.txt' else wanted.name}', "
+                "which is not there. Put the image beside the labels."
+            )
+        return sorted(alike, key=lambda path: Path(path).name.lower() != wanted.name.lower())
+
+    def _placing(self, name: str, labels: Path) -> tuple[str, np.ndarray, str | None, Affine]:
+        """The image that was labelled: its path, size, CRS and transform. A plain copy gets its original's place."""
+        found = []
+        for path in self.find(name, labels):
+            with reading(path), open_dataset(path) as source:
+                found.append((path, np.array(source.shape[::-1]), *place_of(path, source, self.crs)))
+            if found[-1][2]:
+                break
+        (path, size, _, _), (original, whole, crs, transform) = found[0], found[-1]
+        if crs is None:
+            return found[0]
+        if abs(size[0] * whole[1] / (size[1] * whole[0]) - 1) > 0.01:
+            raise TreecrownError(
+                f"{labels}: is drawn on {path}, which has no georeferencing and another shape than {original}. "
+                "Give it a world file, or label a copy of the whole tile."
+            )
+        return path, size, crs, transform @ Affine.scale(*(whole / size))
+
+    def place(
+        self, table: Table, name: str, labels: Path, shapes: list[Any], size: Sequence[float] = ()
+    ) -> None:
+        """Add ``shapes``, which are in pixels of the image ``name``, or of a copy of it of this ``size``."""
+        if not shapes:
+            return
+        path, own, crs, transform = self._placing(name, labels)
+        scale = own / size if len(size) and min(size) > 0 else 1
+        placed = shapely.transform(np.array(shapes, object), lambda points: points * scale)
+        placed[~(np.abs(shapely.bounds(placed)) < 1e9).all(axis=1)] = None
+        drawn = placed[~shapely.is_missing(placed)]
+        if len(drawn) and np.mean(shapely.disjoint(drawn, shapely.box(0, 0, *own))) > 0.5:
+            raise TreecrownError(
+                f"{labels}: its coordinates are not pixels of {path}, which has {own[0]} × {own[1]}. "
+                "Give the image that was labelled, or save the labels as a shapefile."
+            )
+        if table.shapes and (crs is None or table.crs is None):
+            raise TreecrownError(
+                f"{labels}: labels several images, but not all are georeferenced. Label one, or place them."
+            )
+        table.crs = table.crs or crs
+        placed = shapely.transform(placed, lambda points: np.column_stack(transform @ tuple(points.T)))
+        for shape in move_shapes(placed, crs, table.crs):
+            table.add(shape)
+
+
+def read_limited(path: Path, most: int = MOST_BYTES) -> bytes:
+    with path.open("rb") as file:
+        data = file.read(most + 1)
+    if len(data) > most:
+        raise too_large(path, most)
+    return data
+
+
+def too_large(path: Path, most: int) -> TreecrownError:
+    return TreecrownError(
+        f"{path}: holds more than {most // 2**20} MB, the limit for this format. Save it as a GeoPackage, or in parts."
+    )
+
+
+def xml_text(data: bytes) -> str:
+    """Whatever encoding it declares: people's editors change it and leave the declaration."""
+    declared = re.match(rb"<\?xml[^>]{0,99}encoding=.([\w-]+)", data)
+    try:
+        text = data.decode("utf-8") if b"\0" not in data[:4] else decode(data)
+    except UnicodeDecodeError:
+        try:
+            text = data.decode(declared[1].decode()) if declared else decode(data)
+        except (LookupError, ValueError):
+            text = decode(data)
+    return re.sub(r"^<\?xml[^>]*>", "", text.lstrip("\ufeff \t\r\n"))
+
+
+def parse_xml(text: str, path: Path, spelling: Callable[[str], str] = str.lower) -> ElementTree.Element:
+    """The root, with every tag in this ``spelling`` and without its prefix. A prefix need not be declared."""
+    builder, parser, depth = ElementTree.TreeBuilder(), expat.ParserCreate(), 0
+
+    def start(tag: str, attributes: dict[str, str]) -> None:
+        nonlocal depth
+        if (depth := depth + 1) > MOST_DEPTH:
+            raise TreecrownError(f"{path}: is nested more than {MOST_DEPTH} deep. Export it again.")
+        builder.start(spelling(tag.rpartition(":")[2]), attributes)
+
+    def end(tag: str) -> None:
+        nonlocal depth
+        depth -= 1
+        builder.end(spelling(tag.rpartition(":")[2]))
+
+    def refuse_entities(*_: object) -> None:
+        raise TreecrownError(f"{path}: defines XML entities, which can grow without limit. Export it again.")
+
+    parser.buffer_text = True
+    parser.StartElementHandler, parser.EndElementHandler = start, end
+    parser.CharacterDataHandler, parser.EntityDeclHandler = builder.data, refuse_entities
+    try:
+        parser.Parse(text, True)
+    except (expat.ExpatError, ValueError) as error:
+        raise TreecrownError(f"{path}: is not well-formed XML ({error}). Export it again.") from error
+    return builder.close()
+
+
+def read_xml_file(path: Path) -> ElementTree.Element:
+    return parse_xml(xml_text(read_limited(path, MOST_XML_BYTES)), path)

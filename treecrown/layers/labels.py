@@ -1,0 +1,74 @@
+"""Labelled trees, and areas drawn by the user."""
+
+import logging
+from dataclasses import dataclass, replace
+
+import numpy as np
+import shapely
+
+from treecrown.errors import TreecrownError
+from treecrown.ground import crs_name, lon_lat, move_points
+from treecrown.layers.labelled.table import Images
+from treecrown.layers.layer import Layer
+from treecrown.layers.store import store_trees
+from treecrown.layers.vectors import open_layer
+from treecrown.util.files import PathLike
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Trees:
+    """One geometry for each tree."""
+
+    shapes: np.ndarray
+    kind: str
+    """"polygons", "boxes" or "points"."""
+    layer: Layer
+
+    def to(self, crs: str | None) -> "Trees":
+        tell_assumed_crs(self.layer, crs)
+        return replace(self, shapes=self.layer.placed(self.shapes, crs), layer=replace(self.layer, crs=crs))
+
+
+def tell_assumed_crs(layer: Layer, crs: str | None) -> None:
+    if layer.crs is None and crs is not None:
+        log.warning("%s: declares no CRS; taken to be in %s.", layer.path, crs_name(layer.crs_beside(crs)))
+
+
+def read_trees(path: PathLike, *, layer: str | None = None, images: Images | None = None) -> Trees:
+    """Read crowns or labels: polygons, boxes or points."""
+    with open_layer(path, layer=layer, images=images or Images()) as source:
+        store = store_trees(source, source.crs)
+    return Trees(store.shapes(), store.kind, source)
+
+
+def read_area(path: PathLike, crs: str | None) -> shapely.Geometry:
+    """The union of a layer's polygons, in ``crs``."""
+    with open_layer(path, option="a file of its own") as source:
+        shapes = [
+            shape for batch, _ in source.batches() for shape in source.placed(batch, crs) if shape.area > 0
+        ]
+    if not shapes:
+        raise TreecrownError(f"{path}: holds no polygon. Draw the labelled area as one or more polygons.")
+    return shapely.union_all(shapes)
+
+
+def why_astray(layer: Layer, imaged: shapely.Geometry, crs: str | None) -> str:
+    """A sentence on why a layer lies off the ``imaged`` ground, where its coordinates tell; else nothing."""
+    middle = np.reshape(layer.bounds, (2, 2)).mean(axis=0)
+    for source in (layer.crs,) if layer.crs else (crs, lon_lat()):
+        try:
+            if shapely.intersects_xy(
+                shapely.envelope(imaged), *move_points(middle[None, ::-1], source, crs)[0]
+            ):
+                return (
+                    "Its two coordinates seem swapped: x is east or longitude, and y is north or latitude. "
+                )
+        except TreecrownError:
+            continue
+    return (
+        ""
+        if layer.crs or not crs
+        else f"It declares no CRS, and its coordinates are not those of {crs_name(crs)}. "
+    )

@@ -1,0 +1,99 @@
+"""An open vector layer, whatever its format, and the repair of what is in it."""
+
+import logging
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from itertools import compress
+from typing import Any, SupportsInt
+
+import numpy as np
+import shapely
+
+from treecrown.errors import TreecrownError
+from treecrown.ground import is_geographic, lon_lat, move_shapes
+
+log = logging.getLogger(__name__)
+Raw = tuple[np.ndarray, list[Sequence[Any]]]
+"""Geometries, and a column for each field that was asked for."""
+
+
+@dataclass
+class Layer:
+    path: str
+    crs: str | None
+    fields: list[str]
+    bounds: tuple[float, ...]
+    read: Callable[[Sequence[str]], Iterator[Raw]]
+    notes: Counter[str] = field(default_factory=Counter)
+    sound: bool = False
+    """True where its geometries are known to be valid polygons."""
+
+    def batches(self, *names: str) -> Iterator[tuple[np.ndarray, list[Sequence[Any]]]]:
+        """Valid two-dimensional geometries, some thousands at a time, with a column for each of ``names``."""
+        for shapes, columns in self.read(names):
+            if not self.sound and not (usable := ~shapely.is_missing(self._repair(shapes))).all():
+                shapes, columns = shapes[usable], [list(compress(column, usable)) for column in columns]
+            yield shapes, columns
+
+    def move_to(self, crs: str) -> None:
+        """From now on, give all in ``crs``."""
+        source, read = self.crs, self.read
+        if np.isfinite(self.bounds).all():
+            self.bounds = shapely.bounds(move_shapes(shapely.box(*self.bounds), source, crs)).tolist()
+        self.crs = crs
+        self.read = lambda names: (
+            (move_shapes(shapes, source, crs), columns) for shapes, columns in read(names)
+        )
+
+    def note(self, what: str, count: SupportsInt) -> None:
+        """Count something that was repaired or skipped; one warning lists it all."""
+        self.notes[what] += int(count)
+
+    def tell_notes(self) -> None:
+        if notes := [f"{count} {what}" for what, count in self.notes.items() if count]:
+            log.warning("%s: features: %s.", self.path, "; ".join(notes))
+
+    def _repair(self, shapes: np.ndarray) -> np.ndarray:
+        shapes[~np.isfinite(shapely.length(shapes))] = None
+        broken = ~shapely.is_valid(shapes) & ~shapely.is_missing(shapes)
+        shapes[broken] = shapely.make_valid(shapes[broken], method="structure", keep_collapsed=False)
+        for n in np.flatnonzero(shapely.get_type_id(shapes) == shapely.GeometryType.GEOMETRYCOLLECTION):
+            shapes[n] = shapely.union_all([p for p in shapely.get_parts(shapes[n]) if p.area > 0])
+        useless = (
+            shapely.is_missing(shapes) | shapely.is_empty(shapes) | (shapely.get_dimensions(shapes) == 1)
+        )
+        shapes[useless] = None
+        self.note("invalid, repaired", (broken & ~useless).sum())
+        self.note("null, empty or a line, skipped", useless.sum())
+        return shapes
+
+    def crs_beside(self, crs: str | None) -> str | None:
+        """Its own CRS. Without one it is taken to be in ``crs``, unless it is plainly in degrees."""
+        left, bottom, right, top = self.bounds
+        small = (
+            max(abs(left), abs(right)) <= 180
+            and max(abs(bottom), abs(top)) <= 90
+            and right - left + top - bottom < 2
+        )
+        return self.crs or (lon_lat() if crs and small and not is_geographic(crs) else crs)
+
+    def placed(self, shapes: np.ndarray, crs: str | None) -> np.ndarray:
+        """``shapes`` of this layer, in ``crs``."""
+        try:
+            moved = move_shapes(shapes, self.crs_beside(crs), crs)
+        except TreecrownError as error:
+            raise TreecrownError(f"{self.path}: {error}") from error
+        return moved if moved is shapes else shapely.make_valid(moved, method="structure")
+
+
+def numbers(column: Sequence[Any]) -> np.ndarray:
+    """A field's values, be they text with a decimal comma. NaN for what is no number."""
+    with suppress(ValueError, TypeError):
+        return np.array(column, float)
+    values = np.full(len(column), np.nan)
+    for n, value in enumerate(column):
+        with suppress(ValueError):
+            values[n] = float(str(value).replace(",", "."))
+    return values

@@ -1,0 +1,135 @@
+"""Putting a new layer and its companions in the place of the old, all of them or none."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from pathlib import Path
+
+from treecrown.errors import TreecrownError
+from treecrown.layers import geopackage
+from treecrown.layers.writers import check_format
+from treecrown.util.files import PathLike, cannot_write, checksum, inherit_access, refuse_to_clobber
+
+
+def layer_parts(output: Path) -> list[Path]:
+    endings = (".shx", ".dbf", ".prj", ".cpg") if output.suffix.lower() == ".shp" else ()
+    return [output, *map(output.with_suffix, endings)]
+
+
+def staged_layer(output: Path, staging: Path) -> Path:
+    """Where to write ``output`` first."""
+    staging.mkdir(exist_ok=True)
+    if geopackage.is_database(output):
+        geopackage.copy_systems(output, staging / output.name)
+    return staging / output.name
+
+
+def swap(output: Path, staging: Path, stale: Iterable[Path] = ()) -> None:
+    """Move the staged files beside ``output``. The layer's own name goes first and comes back last.
+
+    A GeoPackage that is there already stays, and commits the new layer when all else has been moved.
+    """
+    staged = {output.with_name(path.name): path for path in sorted(staging.iterdir())}
+    old = [*layer_parts(output), *stale]
+    if output.suffix.lower() == ".shp":  # indices that a GIS made of the old layer
+        old += [
+            output.with_suffix(s) for ending in (".qix", ".sbn", ".sbx") for s in (ending, ending.upper())
+        ]
+    transaction: AbstractContextManager[None] = nullcontext()
+    if geopackage.is_database(output):
+        transaction = geopackage.transplanting(staged.pop(output), output)
+        old.remove(output)
+    else:
+        old += [Path(f"{os.path.realpath(output)}{ending}") for ending in geopackage.SIDE_FILES]
+    with ExitStack() as folders:
+        moves = _moves(old, staged, staging, folders)
+        with _undone_on_error(output) as move, transaction:
+            for source, target in moves:
+                move(source, target)
+
+
+def _moves(
+    old: list[Path], staged: dict[Path, Path], attic: Path, folders: ExitStack
+) -> list[tuple[Path, Path]]:
+    """Out with the old in this order, and in with the new in the reverse.
+
+    A link stays a link: the file behind it is replaced, from a folder on its own disk.
+    """
+    leaving, arriving = [], []
+    for path in dict.fromkeys([*old, *staged]):
+        real, new, folder = path, staged.get(path), attic
+        if new and path.is_symlink():
+            real = Path(os.path.realpath(path))
+            folder = Path(folders.enter_context(tempfile.TemporaryDirectory(prefix=".", dir=real.parent)))
+            new = Path(shutil.move(new, folder))
+        if real.exists():
+            leaving.append((real, folder / f"{real.name}.old"))
+        if new:
+            inherit_access(new, real)
+            arriving.append((new, real))
+    return leaving + arriving[::-1]
+
+
+@contextmanager
+def _undone_on_error(output: Path) -> Iterator[Callable[[Path, Path], None]]:
+    done: list[tuple[Path, Path]] = []
+
+    def move(source: Path, target: Path) -> None:
+        try:
+            source.replace(target)
+        except OSError as error:
+            raise TreecrownError(
+                f"{output.with_name(source.name)}: cannot be replaced ({error.strerror or error}), so nothing was "
+                "changed. Close it in Excel or your GIS, or check its permissions; then run the same command again."
+            ) from error
+        done.append((source, target))
+
+    try:
+        yield move
+    except BaseException:
+        for back, moved in reversed(done):
+            moved.replace(back)
+        raise
+
+
+def check_output(output: PathLike, inputs: Iterable[PathLike | None], overwrite: bool) -> Path:
+    """Refuse, before any work, a layer that could or should not be written."""
+    check_format(output)
+    path, inputs = Path(output), list(inputs)
+    path = path.with_suffix(".shp") if path.suffix.lower() == ".shp" else path
+    for part in layer_parts(path):
+        refuse_to_clobber(part, inputs)
+        if part.is_dir() or (part.exists() and not overwrite):
+            remedy = "Choose another name with -o" if part.is_dir() else "Pass --overwrite to replace it"
+            raise TreecrownError(f"{part}: already exists. {remedy}.")
+    geopackage.refuse_clash(path)
+    return path
+
+
+def _content(layer: Path) -> object:
+    """Without the dates that the formats hold."""
+    if layer.suffix.lower() == ".gpkg":
+        return geopackage.layer_digest(layer)
+    table = layer.with_suffix(".dbf")
+    return checksum(layer), layer.suffix == ".shp" and table.exists() and table.read_bytes()[4:]
+
+
+@contextmanager
+def replacing_layer(output: Path, overwrite: bool = True) -> Iterator[Path]:
+    """Yield a path to write the layer to. If the block succeeds, it and any file beside it are moved in.
+
+    Without ``overwrite``, only a layer that is just the same may be there already.
+    """
+    try:
+        output.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=".", dir=output.parent) as folder:
+            yield (staged := staged_layer(output, Path(folder)))
+            if not overwrite and output.exists() and _content(output) != _content(staged):
+                raise TreecrownError(
+                    f"{output}: already exists. Pass --overwrite to replace it, or choose another -o."
+                )
+            swap(output, Path(folder))
+    except OSError as error:
+        raise cannot_write(output, error) from error

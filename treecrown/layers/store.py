@@ -1,0 +1,176 @@
+"""The trees of a layer of any size: a few numbers for each in memory, and the outlines in a
+temporary file.
+"""
+
+import tempfile
+import threading
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import IO
+
+import numpy as np
+import shapely
+
+from treecrown.ground import Ground, centres, discs
+from treecrown.layers.layer import Layer, numbers
+
+_IN_MEMORY, _CHUNK = 16 * 2**20, 10_000
+
+
+@dataclass(frozen=True)
+class Store:
+    """All is in map units of ``crs``."""
+
+    path: str
+    crs: str | None
+    kind: str
+    """"polygons", "boxes" or "points"."""
+    multipart: bool
+    centres: np.ndarray
+    bounds: np.ndarray
+    areas: np.ndarray
+    ids: np.ndarray
+    """The field ``id``, or else each feature's number."""
+    heights: np.ndarray
+    """The field ``height_m``; NaN without."""
+    _spans: np.ndarray
+    _file: IO[bytes]
+    _turn: threading.Lock
+
+    def __len__(self) -> int:
+        return len(self.areas)
+
+    @property
+    def extent(self) -> np.ndarray:
+        return (
+            np.append(self.bounds[:, :2].min(axis=0), self.bounds[:, 2:].max(axis=0))
+            if len(self)
+            else np.full(4, np.nan)
+        )
+
+    def shapes(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        return _read(self._file, self._spans[rows], self._turn)
+
+    def each(self, rows: np.ndarray) -> Iterator[shapely.Geometry]:
+        for start in range(0, len(rows), _CHUNK):
+            yield from self.shapes(rows[start : start + _CHUNK])
+
+    def near(self, bounds: np.ndarray) -> np.ndarray:
+        """The trees whose own bounds meet these."""
+        rows = np.flatnonzero((self.bounds[:, 0] <= bounds[2]) & (self.bounds[:, 2] >= bounds[0]))
+        return rows[(self.bounds[rows, 1] <= bounds[3]) & (self.bounds[rows, 3] >= bounds[1])]
+
+
+def store_trees(source: Layer, crs: str | None, *, as_discs: bool = False) -> Store:
+    """One geometry for each tree, each once, in ``crs``. ``as_discs`` turns points with an ``area_m2`` into discs."""
+    file, turn = tempfile.SpooledTemporaryFile(_IN_MEMORY), threading.Lock()  # noqa: SIM115 (it goes with the store)
+    tables, count = [np.empty((0, 12))], 0
+    multipart = False
+    names = [name for name in ("id", "height_m", "area_m2" if as_discs else "") if name in source.fields]
+    for shapes, columns in source.batches(*names):
+        values = defaultdict(
+            partial(np.full, len(shapes), np.nan), zip(names, map(numbers, columns), strict=True)
+        )
+        ids = np.where(np.abs(values["id"]) < 2**53, values["id"], count + 1 + np.arange(len(shapes)))
+        if len(shapes) and (shapely.get_dimensions(shapes) == 0).all() and (values["area_m2"] > 0).all():
+            middles = centres(shapes)
+            shapes = discs(middles, values["area_m2"] / Ground(source.crs, source.bounds).area_scale(middles))
+        count += len(shapes)
+        shapes, rows = _one_each(source.placed(shapes, crs), source)
+        multipart |= bool((shapely.get_type_id(shapes) == shapely.GeometryType.MULTIPOLYGON).any())
+        blobs = shapely.to_wkb(shapes).tolist()
+        ends = file.tell() + np.cumsum([0, *map(len, blobs)])
+        file.write(b"".join(blobs))
+        about = (
+            centres(shapes),
+            shapely.bounds(shapes),
+            shapely.area(shapes),
+            ids[rows],
+            ends[:-1],
+            ends[1:],
+            _is_box(shapes),
+            values["height_m"][rows],
+        )
+        tables.append(np.column_stack(about))
+    table = np.concatenate(tables)
+    del tables
+    is_point = (table[:, 2:4] == table[:, 4:6]).all(axis=1)
+    points = is_point.sum() > len(table) / 2
+    kept = is_point == points
+    source.note("of another geometry type than the rest, skipped", np.sum(~kept))
+    repeats = _repeats(table[:, 2:6], table[:, 8:10].astype(np.int64), file, turn)
+    source.note("duplicate, skipped", kept[repeats].sum())
+    kept[repeats] = False
+    kind = "points" if points else "boxes" if table[kept, 10].sum() > 0.9 * kept.sum() else "polygons"
+    whole = table[kept, 7].astype(np.int64), table[kept, 11], table[kept, 8:10].astype(np.int64)
+    return Store(
+        source.path,
+        crs,
+        kind,
+        multipart,
+        table[kept, :2],
+        table[kept, 2:6],
+        table[kept, 6],
+        *whole,
+        file,
+        turn,
+    )
+
+
+def _read(file: IO[bytes], spans: np.ndarray, turn: threading.Lock) -> np.ndarray:
+    blobs = []
+    with turn:
+        for start, end in spans.tolist():
+            file.seek(start)
+            blobs.append(file.read(end - start))
+    return shapely.from_wkb(np.array(blobs, object))
+
+
+def _repeats(bounds: np.ndarray, spans: np.ndarray, file: IO[bytes], turn: threading.Lock) -> list[int]:
+    """The rows whose geometry an earlier row has."""
+    order = np.lexsort(bounds.T)
+    same = (np.diff(bounds[order], axis=0) == 0).all(axis=1)
+    rows = np.unique([order[:-1][same], order[1:][same]])
+    firsts: dict[bytes, int] = {}
+    keys = shapely.to_wkb(shapely.normalize(_read(file, spans[rows], turn)))
+    return [row for row, key in zip(rows.tolist(), keys, strict=True) if firsts.setdefault(key, row) != row]
+
+
+def _one_each(shapes: np.ndarray, source: Layer) -> tuple[np.ndarray, np.ndarray]:
+    """A feature whose parts lie far apart is several trees; near parts are one tree that was cut.
+
+    Returns the trees, and the feature that each is from.
+    """
+    multi = np.flatnonzero(shapely.get_num_geometries(shapes) > 1)
+    areas = shapely.area(shapes[multi])
+    apart = multi[(areas == 0) | (shapely.area(shapely.convex_hull(shapes[multi])) > 2 * areas)]
+    parts, owner = shapely.get_parts(shapes[apart], return_index=True)
+    largest = np.zeros(len(apart))
+    np.maximum.at(largest, owner, shapely.area(parts))
+    source.note("multipart, split into separate trees", np.count_nonzero(largest))
+    source.note("multipart, kept as one tree", len(multi) - len(apart))
+    real = shapely.area(parts) >= 0.1 * largest[owner]
+    rows = np.concatenate([np.delete(np.arange(len(shapes)), apart), apart[owner[real]]])
+    return np.concatenate([np.delete(shapes, apart), parts[real]]), rows
+
+
+def _is_box(shapes: np.ndarray) -> np.ndarray:
+    is_box = shapely.get_num_coordinates(shapes) == 5
+    is_box[is_box] = shapely.area(shapes[is_box]) > 0.97 * shapely.area(
+        shapely.oriented_envelope(shapes[is_box])
+    )
+    return is_box
+
+
+def chunks(points: np.ndarray, most: int = _CHUNK) -> Iterator[np.ndarray]:
+    """The rows of ``points`` in compact groups of at most ``most``, each in rising order."""
+    waiting = [np.arange(len(points))] if len(points) else []
+    while waiting:
+        rows = waiting.pop()
+        if len(rows) <= most:
+            yield np.sort(rows)
+        else:
+            along = points[rows, np.argmax(np.ptp(points[rows], axis=0))]
+            waiting += np.array_split(rows[np.argpartition(along, (len(rows) + 1) // 2)], 2)

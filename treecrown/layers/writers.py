@@ -1,0 +1,189 @@
+"""Writing a layer in the format that its extension names."""
+
+import csv
+import logging
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack
+from itertools import chain, islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import rasterio
+import shapely
+
+from treecrown.errors import TreecrownError
+from treecrown.ground import crs_name, esri_loses, lon_lat, move_points, parse_crs, prj_text, same_crs
+from treecrown.layers.geopackage import layer_name
+from treecrown.layers.shapefile import Field, ShapefileWriter
+from treecrown.rings import Rings
+from treecrown.util.alerts import alert
+from treecrown.util.files import PathLike, as_text
+
+log = logging.getLogger(__name__)
+
+DRIVERS = {".shp": "ESRI Shapefile", ".gpkg": "GPKG", ".fgb": "FlatGeobuf", ".geojson": "GeoJSON"}
+Batch = tuple[Rings, Mapping[str, np.ndarray]]
+
+
+def check_format(path: PathLike, crs: str | None = None, *, table: bool = False) -> None:
+    """Refuse an unknown extension, or a format that cannot say which CRS this is. ``table`` allows CSV."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in (known := [*DRIVERS, *[".csv"] * table]):
+        raise TreecrownError(f"{path}: has no known extension. End the name with {', '.join(known)}.")
+    if (
+        suffix == ".geojson"
+        and crs
+        and not (crs_name(crs).startswith(("EPSG:", "OGC:")) and same_crs(crs, parse_crs(crs_name(crs))))
+    ):
+        raise TreecrownError(
+            f"{path}: GeoJSON cannot name the CRS '{crs_name(crs)}'. Use .gpkg, or --out-crs."
+        )
+
+
+def tell_caveats(path: PathLike, crs: str | None) -> None:
+    """Say what other programs may make wrongly of this format in this CRS."""
+    suffix = Path(path).suffix.lower()
+    if crs and suffix == ".shp" and (gap := esri_loses(crs)):
+        alert(
+            log,
+            "%s: its CRS has a datum shift that an ESRI .prj cannot hold. QGIS and GDAL read ours; a program "
+            "that ignores the shift puts the layer some %.0f m off. Write a .gpkg, or give --out-crs.",
+            *(path, gap),
+        )
+    if crs and suffix == ".geojson" and not same_crs(crs, lon_lat()):
+        log.info("%s: is in %s. Web maps need degrees: give --out-crs EPSG:4326.", path, crs_name(crs))
+
+
+def write_raster(path: Path, pixels: np.ndarray, crs: str, corner: tuple[float, float], size: float) -> None:
+    """Write (bands, rows, columns) as a north-up GeoTIFF with its top left at ``corner``."""
+    count, height, width = pixels.shape
+    place = rasterio.Affine(size, 0, corner[0], 0, -size, corner[1])
+    with rasterio.open(path, "w", "GTiff", width, height, count, crs, place, pixels.dtype) as raster:
+        raster.write(pixels)
+
+
+def write_crowns(
+    path: Path, crs: str | None, fields: list[Field], batches: Iterable[Batch], *, points: bool = False
+) -> None:
+    """Stream clockwise rings and their attributes into a new layer. Failure is an ``OSError``.
+
+    With ``points``, and in a CSV file, a crown is at its fields x and y.
+    """
+    if path.suffix.lower() == ".csv":
+        return _write_table(path, crs, fields, batches)
+    if points:
+        rows = (
+            row for _, columns in batches for row in _rows(columns, ["x", "y", *(f.name for f in fields)])
+        )
+        return _write(
+            path, crs, "Point", fields, (({"type": "Point", "coordinates": r[:2]}, r[2:]) for r in rows)
+        )
+    if path.suffix.lower() == ".shp":
+        with ExitStack() as stack:
+            writer = ShapefileWriter(path, crs, fields, stack)
+            for rings, columns in batches:
+                writer.write(rings, columns)
+            writer.finish()
+        return
+
+    def features() -> Iterator[tuple[dict[str, Any], list[Any]]]:
+        for rings, columns in batches:
+            for n, values in enumerate(_rows(columns, [field.name for field in fields])):
+                ring = rings.points[rings.starts[n] : rings.starts[n + 1]][::-1]
+                yield {"type": "Polygon", "coordinates": [ring.tolist()]}, list(values)
+
+    _write(path, crs, "Polygon", fields, features())
+
+
+def _rows(columns: Mapping[str, np.ndarray], names: list[str]) -> Iterator[tuple[Any, ...]]:
+    return zip(*(columns[name].tolist() for name in names), strict=True)
+
+
+def _write_table(path: Path, crs: str | None, fields: list[Field], batches: Iterable[Batch]) -> None:
+    """With longitude and latitude, where there is a map. Excel needs the byte-order mark to read names with accents."""
+    names = [*(field.name for field in fields), *(("lon", "lat") if crs else ())]
+    with path.open("w", encoding="utf-8-sig" if "stand" in names else "utf-8", newline="") as file:
+        table = csv.writer(file, lineterminator="\n")
+        table.writerow(names)
+        for _, columns in batches:
+            lon, lat = move_points(np.column_stack([columns["x"], columns["y"]]), crs, lon_lat()).round(9).T
+            for row in _rows({**columns, "lon": lon, "lat": lat}, names):
+                table.writerow(as_text(v) if isinstance(v, str) else v if v == v else "" for v in row)
+
+
+def write_shapes(
+    path: Path,
+    crs: str | None,
+    fields: list[Field],
+    shapes: Iterable[shapely.Geometry],
+    rows: Iterable[Any],
+    kind: str | None = None,
+) -> None:
+    """Write points or polygons, with a row of attributes each. Failure is an ``OSError``.
+
+    If their ``kind`` is given (Point, Polygon or MultiPolygon), they are not all held at once.
+    """
+    if kind is None:
+        shapes = list(shapes)
+        kind = min((shape.geom_type for shape in shapes), default="Polygon")
+    _write(path, crs, kind, fields, zip((_mapping(shape, kind) for shape in shapes), rows, strict=True))
+
+
+def _mapping(shape: shapely.Geometry, kind: str) -> dict[str, Any]:
+    if kind == "Point":
+        return {"type": kind, "coordinates": shapely.get_coordinates(shape)[0].tolist()}
+    if kind == "Polygon" and not shapely.get_num_interior_rings(shape):
+        return {"type": kind, "coordinates": [shapely.get_coordinates(shape).tolist()]}
+    return shapely.geometry.mapping(
+        shapely.multipolygons(shapely.get_parts(shape)) if kind == "MultiPolygon" else shape
+    )
+
+
+def _write(
+    path: Path,
+    crs: str | None,
+    kind: str,
+    fields: list[Field],
+    features: Iterable[tuple[dict[str, Any], Any]],
+) -> None:
+    import fiona
+    from fiona._err import CPLE_BaseError
+    from fiona.errors import FionaError
+
+    driver, names, count = DRIVERS[path.suffix.lower()], [field.name for field in fields], 0
+    schema = {"geometry": kind, "properties": {field.name: field.kind.__name__ for field in fields}}
+    features = iter(features)
+    first = list(islice(features, 1))
+    options = {"encoding": "utf-8"} if driver == "ESRI Shapefile" else {}
+    # The index would reorder the crowns and hold them all in memory; but an empty file is unreadable without.
+    if driver == "FlatGeobuf" and first:
+        options["SPATIAL_INDEX"] = "NO"
+
+    def records() -> Iterator[Any]:
+        nonlocal count
+        for geometry, values in chain(first, features):
+            count += 1
+            properties = fiona.Properties(
+                **{n: v if v == v else None for n, v in zip(names, values, strict=True)}
+            )
+            yield fiona.Feature(
+                fiona.Geometry(geometry["coordinates"], geometry["type"]), properties=properties
+            )
+
+    named = {"layer": layer_name(path)} if driver == "GPKG" else {}
+    written = crs
+    if driver == "GeoJSON" and crs:
+        written = crs_name(crs)
+        if written in ("EPSG:4326", "OGC:CRS84"):
+            options |= {"RFC7946": "YES", "COORDINATE_PRECISION": "11"}
+    try:
+        with fiona.open(path, "w", driver, schema, crs=written, **named, **options) as layer:
+            layer.writerecords(records())
+        with fiona.open(path, **named) as layer:  # some drivers say nothing of a full disk
+            if (sum(1 for _ in layer) if driver == "FlatGeobuf" else len(layer)) != count:
+                raise OSError("it came out incomplete")
+    except (FionaError, CPLE_BaseError, RuntimeError) as error:
+        raise OSError(str(error)) from error
+    if driver == "ESRI Shapefile" and crs:
+        path.with_suffix(".prj").write_text(prj_text(crs), "utf-8")

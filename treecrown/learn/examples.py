@@ -1,0 +1,117 @@
+"""A person's labels, made ready to learn from: on the working grid, in place, and split for scoring."""
+
+import logging
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import shapely
+
+from treecrown.alignment import offset_of
+from treecrown.imagery.mosaic import Mosaic
+from treecrown.learn.region import Scouted, labelled_part, scouted, sizes_of_trees
+from treecrown.learn.scenes import Scene, known_pixels, label_count, read_scenes, split
+from treecrown.learn.sources import Sources, require
+from treecrown.params import Weights
+from treecrown.util.alerts import alert
+
+log = logging.getLogger(__name__)
+FEWEST_TO_HOLD_OUT = 12
+
+
+@dataclass(frozen=True)
+class Examples:
+    """As it is made, with no arguments, it is the case of no labels."""
+
+    radius: float = 1.0
+    """That of the scenes' grid."""
+    scenes: list[Scene] = field(default_factory=list)
+    fitting: list[Scene] = field(default_factory=list)
+    held_out: list[Scene] = field(default_factory=list)
+    sizes: tuple[float, float] = (0.0, np.inf)
+    """The least and greatest radius of what the person calls a tree."""
+
+    @property
+    def count(self) -> int:
+        return label_count(self.scenes)
+
+    def at(self, radius: float) -> "Examples":
+        """On the grid of another radius."""
+        parts = self.scenes, self.fitting, self.held_out
+        zoomed = {id(scene): scene.zoomed(radius / self.radius) for part in parts for scene in part}
+        return Examples(radius, *([zoomed[id(scene)] for scene in part] for part in parts), self.sizes)  # type: ignore[call-arg, arg-type]
+
+    def limiting(self, weights: Weights, radius: float) -> Weights:
+        """``weights``, without the sizes that are no tree."""
+        least, most = (round(size / radius, 2) for size in self.sizes)
+        most = max(min(weights.max_size, most), weights.min_size + 0.1)
+        return replace(weights, min_size=min(max(weights.min_size, least), most - 0.1), max_size=most)
+
+
+def examples_of(
+    sources: Sources, mosaics: Sequence[Mosaic], names: Sequence[str], radius: float, threads: Executor
+) -> Examples:
+    trees, area = sources.trees, sources.area
+
+    def read(shapes: np.ndarray) -> tuple[list[Scene], list[Scouted]]:
+        scenes = read_scenes(mosaics, shapes, trees.kind, names, radius, area=area)
+        scenes = [scene.within(scene.mask_of(area)) for scene in scenes] if area else scenes
+        require(
+            label_count(scenes),
+            trees.layer.path,
+            f" on imaged ground{' within the labelled area' * bool(area)}",
+        )
+        return scenes, list(threads.map(scouted, scenes))
+
+    scenes, scouts = read(trees.shapes)
+    if (shift := _shift(sources, scenes, scouts, np.array(mosaics[0].scale), radius)) is not None:
+        area = area and shapely.transform(area, shift.__add__)
+        scenes, scouts = read(shapely.transform(trees.shapes, shift.__add__))
+    sizes = sizes_of_trees(scenes, scouts)
+    if not area:
+        whole, scenes = scenes, list(threads.map(labelled_part, scenes, scouts, [sizes] * len(scenes)))
+        _tell_region(known_pixels(scenes) / known_pixels(whole))
+    scenes, radii = [scene for scene in scenes if scene.known.any()], (sizes[0] * radius, sizes[1] * radius)
+    _tell_sizes(radii, "m" if trees.layer.crs else "px")
+    fitting, held_out = split(scenes)
+    if label_count(scenes) < FEWEST_TO_HOLD_OUT or not 0 < label_count(held_out) < label_count(scenes):
+        fitting, held_out = scenes, []
+    return Examples(radius, scenes, fitting, held_out, radii)
+
+
+def _shift(
+    sources: Sources, scenes: list[Scene], scouts: list[Scouted], scale: np.ndarray, radius: float
+) -> np.ndarray | None:
+    """The step in map units that puts the labels on their crowns, if they lie beside them."""
+    labels = np.concatenate([s.grid.to_map(s.centres[s.counted], s.box) for s in scenes])
+    crowns = np.concatenate(
+        [s.grid.to_map(scout.centres, s.box) for s, scout in zip(scenes, scouts, strict=True)]
+    )
+    if (offset := offset_of(labels * scale, crowns * scale, radius)) is None:
+        return None
+    layer = sources.trees.layer
+    alert(
+        log,
+        "%s: the labels are offset from the crowns in the imagery by %s. They are shifted back for learning. "
+        "Check the GPS, or the coordinate system of both.",
+        *(layer.path, offset.describe("m" if layer.crs else "px")),
+    )
+    return -np.array(offset) / scale
+
+
+def _tell_region(share: float) -> None:
+    why = "" if share > 0.995 else "; the rest seems to hold unlabelled trees and is left out"
+    log.info(
+        "No --area, so the labelled area is inferred: %.0f %% of the imagery around the labels%s.",
+        100 * share,
+        why,
+    )
+
+
+def _tell_sizes(radii: tuple[float, float], unit: str) -> None:
+    for word, radius in zip(("under", "over"), radii, strict=True):
+        if 0 < radius < np.inf:
+            log.info(
+                "Crowns of %s %.2g %s in radius were passed over, so they are not trees.", word, radius, unit
+            )

@@ -1,1 +1,0 @@
-"""Arrays in, arrays out: prior, stability, likelihoods and level sets. No files, no CRS."""

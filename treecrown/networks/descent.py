@@ -1,0 +1,114 @@
+"""Fitting a U-Net: what it should answer, the loss, and the steps.
+
+The hidden layers' taps follow Muon (Jordan et al., 2024), which needs fewer steps here than Adam; the rest
+follow Adam.
+"""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+
+import numpy as np
+
+from treecrown.networks.unet import CANOPY, CENTRE, CROWN, OUTPUTS, SIZE, UNet
+from treecrown.params import WORKING_RADIUS
+
+f32 = np.float32
+TRUTHS = 2 * OUTPUTS
+"""The planes of what is true: an answer for each output, and then how much each counts."""
+Batch = tuple[np.ndarray, ...]
+"""A network's inputs and, last, what is true of them; each as (planes, crops, rows, columns)."""
+
+# The losses for centres, sizes and canopy, beside that for crown pixels.
+_CENTRE_LOSS, _SIZE_LOSS, _CANOPY_LOSS = f32(8), f32(3), f32(0.6)
+_CENTRE_SPREAD = 0.35
+# A grid finds crowns between the middle two of these radii, in pixels, and none beyond the outer two.
+_FINDABLE = np.log(np.array([1.1, 1.8, 13.0, 19.0]) / WORKING_RADIUS)
+
+
+def answers(
+    owner: np.ndarray, share: np.ndarray, canopy: np.ndarray, centres: np.ndarray, radii: np.ndarray
+) -> np.ndarray:
+    """What each output should be, from each pixel's crown (from 1), and its shares of crown and canopy."""
+    padded = np.pad(owner, 1)
+    beside = np.stack([padded[:-2, 1:-1], padded[2:, 1:-1], padded[1:-1, :-2], padded[1:-1, 2:]])
+    touching = (owner > 0) & ((beside != owner) & (beside > 0)).any(axis=0)
+    centre, size = np.zeros((2, *owner.shape), f32)
+    for (x, y), radius in zip(centres.tolist(), np.maximum(radii, 0.5).tolist(), strict=True):
+        spread = _CENTRE_SPREAD * (radius * WORKING_RADIUS) ** 0.5
+        at = tuple(slice(max(int(v - 3 * spread), 0), max(int(v + 3 * spread) + 2, 0)) for v in (y, x))
+        rows, columns = (np.arange(n)[part] for n, part in zip(owner.shape, at, strict=True))
+        bump = np.exp(-((rows[:, None] - y) ** 2 + (columns - x) ** 2) / (2 * spread**2))
+        size[at][bump > centre[at]] = np.log(radius / WORKING_RADIUS)
+        centre[at] = np.maximum(centre[at], bump)
+    return np.stack([np.where(touching, f32(0.3), f32(1)) * share, centre, size, canopy], dtype=f32)
+
+
+def error(out: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """The gradient of a robust error for size, and of cross-entropy for the rest."""
+    chance = f32(0.5) + f32(0.5) * np.tanh(out / f32(2))
+    centre = truth[CENTRE] * np.interp(truth[SIZE], _FINDABLE, (0, 1, 1, 0)).astype(f32)
+    miss = np.clip(f32(4) * (out[SIZE] - truth[SIZE]), -1, 1)
+    # The whole crown learns its size, so that a false centre on one of its lobes claims the rest too.
+    sized = np.maximum(truth[CENTRE], f32(0.25) * truth[CROWN] * (truth[CENTRE] > 0.01))
+    errors = (
+        chance[CROWN] - truth[CROWN],
+        _CENTRE_LOSS * (chance[CENTRE] - centre),
+        _SIZE_LOSS * miss * sized,
+        _CANOPY_LOSS * (chance[CANOPY] - truth[CANOPY]),
+    )
+    return np.stack(errors) * truth[OUTPUTS:] / f32(out[0].size)
+
+
+@dataclass
+class Descent:
+    """A network's weights on their way down."""
+
+    net: UNet
+    weights: np.ndarray
+    decay: float = 0.0
+
+    def __post_init__(self) -> None:
+        self.weights = self.weights.astype(f32)
+        self.moments = np.zeros((2, self.net.size), f32)
+        self.steps = 0
+
+    def step(
+        self, batches: Sequence[Callable[[], Batch]], rate: float, threads: Executor | None = None
+    ) -> None:
+        """One step on all ``batches``. ``threads`` share them, and never change the result."""
+        gradient = np.sum(list((threads.map if threads else map)(self._gradient, batches)), axis=0)
+        gradient /= max(np.linalg.norm(gradient), f32(len(batches)))
+        self.steps += 1
+        mean, square = self.moments
+        mean += f32(0.1) * (gradient - mean)
+        square += f32(0.01) * (gradient**2 - square)
+        update = mean / (np.sqrt(square / f32(1 - 0.99**self.steps)) + f32(1e-7))
+        ahead, updates = self.net.layers(mean + f32(0.1) * gradient), self.net.layers(update)
+        for name in ahead.keys() - {"last"}:
+            taps = updates[name][0].swapaxes(0, 1)
+            taps[:] = f32(0.3) * _whitened(ahead[name][0].swapaxes(0, 1).reshape(len(taps), -1)).reshape(
+                taps.shape
+            )
+        self.weights -= f32(rate) * (update + f32(self.decay) * self.weights)
+
+    def _gradient(self, make: Callable[[], Batch]) -> np.ndarray:
+        *inputs, truth = make()
+        out, backward = self.net.traced(self.weights, *inputs)
+        return backward(error(out, truth))
+
+
+def rate_at(step: int, steps: int) -> float:
+    """The share of the full rate: a short rise, a plateau, and a long fall."""
+    return min((step + 1) / min(steps / 10, 40), 1, 1.4 * (1 - step / steps) + 0.01)
+
+
+def _whitened(matrix: np.ndarray) -> np.ndarray:
+    """``matrix`` with every singular value near the same, scaled to a root mean square of about 1."""
+    if matrix.shape[0] > matrix.shape[1]:
+        return _whitened(matrix.T).T
+    x = matrix / (np.linalg.norm(matrix) + f32(1e-12))
+    for _ in range(5):  # Newton–Schulz
+        gram = x @ x.T
+        x = f32(3.4445) * x + (f32(-4.775) * gram + f32(2.0315) * gram @ gram) @ x
+    return x * f32(np.sqrt(max(matrix.shape)))

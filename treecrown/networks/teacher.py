@@ -1,0 +1,84 @@
+"""The teacher: a head of ours on frozen DINOv2. It looks at one small square of imagery at a time.
+
+Without DINOv2, the student's packaged weights stand in for it.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from treecrown.networks.backbone import PATCH, Backbone
+from treecrown.networks.planes import NIR_SHARE, Bands, picture_of, planes_of
+from treecrown.networks.unet import HEAD, STUDENT, UNet
+from treecrown.util.files import digest
+
+f32 = np.float32
+VIEW = 64
+"""The side of what the teacher sees at once, in working pixels."""
+FINE = 3.5
+"""DINOv2 is shown so many pixels to a working pixel."""
+SIDE = int(VIEW * FINE)
+_EDGES = np.arange(VIEW + 1)[:, None] * FINE - np.arange(SIDE)
+_SHRINKING = (np.diff(_EDGES.clip(0, 1), axis=0) / FINE).astype(f32)
+"""Takes the mean of the fine pixels in each working pixel, along one axis."""
+
+
+class Turn(NamedTuple):
+    """One of the eight ways that a square can lie. It acts on the last two axes of an array."""
+
+    quarters: int = 0
+    mirrored: bool = False
+
+    def of(self, array: np.ndarray) -> np.ndarray:
+        return np.rot90(array, self.quarters, (-2, -1))[..., :: -1 if self.mirrored else 1, :]
+
+    def undone(self, array: np.ndarray) -> np.ndarray:
+        return np.rot90(array[..., :: -1 if self.mirrored else 1, :], -self.quarters, (-2, -1))
+
+
+TURNS = tuple(Turn(quarters, mirrored) for mirrored in (False, True) for quarters in (0, 2, 1, 3))
+
+
+@dataclass(frozen=True, eq=False)
+class Teacher:
+    weights: np.ndarray
+    backbone: Backbone | None = None
+
+    @property
+    def net(self) -> UNet:
+        return HEAD if self.backbone else STUDENT
+
+    @cached_property
+    def mark(self) -> str:
+        """Tells it from any other teacher."""
+        return digest(self.weights.tobytes())
+
+    def inputs(self, fine: Bands, fine_cover: np.ndarray) -> tuple[np.ndarray, ...]:
+        """What the network reads of a view, whose bands and imaged share have ``SIDE`` pixels a side."""
+        cover, fine = shrunk(fine_cover), true_colour(fine) if self.backbone else fine
+        planes = planes_of({name: shrunk(band) for name, band in fine.items()}, cover=cover)
+        return (planes, features_of(self.backbone, fine, cover)) if self.backbone else (planes,)
+
+    def outputs(self, inputs: tuple[np.ndarray, ...]) -> np.ndarray:
+        return self.net.forward(self.weights, *(array[:, None] for array in inputs))[:, 0]
+
+
+def true_colour(bands: Bands) -> Bands:
+    """Without NIR, if there is blue. DINOv2 knows photographs, and a pan-sharpened NIR band misleads it."""
+    return {name: band for name, band in bands.items() if name != "nir" or "blue" not in bands}
+
+
+def shrunk(fine: np.ndarray) -> np.ndarray:
+    return _SHRINKING @ np.ascontiguousarray(fine, f32) @ _SHRINKING.T
+
+
+def features_of(
+    backbone: Backbone, fine: Bands, cover: np.ndarray, nir_share: float = NIR_SHARE
+) -> np.ndarray:
+    """DINOv2's features of a view. ``cover`` is in working pixels."""
+    imaged, patches = cover >= 0.5, SIDE // PATCH
+    nearest = ((np.arange(SIDE) + 0.5) / FINE).astype(int)
+    picture = picture_of(fine, imaged[nearest][:, nearest], nir_share)
+    return backbone(picture, imaged.reshape(patches, -1, patches, VIEW // patches).any(axis=(1, 3)))
