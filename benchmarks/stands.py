@@ -108,3 +108,24 @@ def natural(seed: int, least: float, side: float = 150) -> np.ndarray:
 
 def write_discs(path: Path, centres: np.ndarray, radius: float | np.ndarray = 1.1) -> Path:
     return write_layer(path, shapely.buffer(shapely.points(centres + CORNER), radius, quad_segs=4))
+
+
+def soft_discs(
+    blurred: float = 0.7, darkening: float = 0.25, noise: float = 12, radius: float = 4.6, side: int = 300
+) -> tuple[np.ndarray, np.ndarray]:
+    """NIR, red and green of round crowns that darken towards the rim, under a blur; and the crowns, in pixels."""
+    rng, step = np.random.default_rng(0), 2.83 * radius
+    along = np.arange(0.55 * step, side - 0.55 * step, step)
+    places = np.stack(np.meshgrid(along, along), axis=-1).reshape(-1, 2)
+    places = places[rng.random(len(places)) > 0.08]
+    places += rng.normal(0, 0.17 * radius, places.shape).clip(-radius / 3, radius / 3)
+    radii, leaves = radius * rng.normal(1, 0.12, len(places)).clip(0.65, 1.3), np.zeros((side, side), "f4")
+    for (x, y), own in zip(places, radii, strict=True):
+        at = tuple(slice(max(int(v - own - 2), 0), min(int(v + own + 3), side)) for v in (y, x))
+        rows, columns = np.mgrid[at] + 0.5
+        away = np.hypot(columns - x, rows - y)
+        crown = np.clip(own - away + 0.5, 0, 1) * (1 - darkening * (away / own) ** 2) * rng.uniform(0.8, 1.1)
+        leaves[at] = np.maximum(leaves[at], crown)
+    ground, gain = np.reshape([[60, 70, 65], [130, -20, 10]], (2, 3, 1, 1))
+    image = ground + gain * blur(leaves, blurred) + rng.normal(0, noise, (3, side, side))
+    return image.clip(1, 254).astype("uint8"), shapely.buffer(shapely.points(places), radii)

@@ -6,23 +6,21 @@ import numpy as np
 from scipy import ndimage
 from skimage.feature import peak_local_max
 from skimage.segmentation import watershed
-from treecrown.learn.fit import TRIALS
 
 from treecrown.contour.detect import BEYOND, Candidates
 from treecrown.contour.likelihood import Maps
 from treecrown.contour.outline import shape_of, trace
 from treecrown.evidence.maps import bands_needed, maps_for
 from treecrown.imagery.delivery import open_delivery
-from treecrown.imagery.features import shared_bands
 from treecrown.imagery.mosaic import Mosaic, common_crs, form_mosaics
 from treecrown.imagery.raster import Reading
-from treecrown.imagery.reader import read_block
-from treecrown.layers.labels import read_trees
 from treecrown.layers.shapefile import Field
 from treecrown.layers.writers import write_shapes
-from treecrown.learn.region import labelled_region
-from treecrown.learn.scenes import label_count, read_scenes
+from treecrown.learn.examples import examples_of
+from treecrown.learn.gaussians import TRIALS
+from treecrown.learn.scenes import label_count, read_scene
 from treecrown.learn.search import Axis, Point, maximise
+from treecrown.learn.sources import open_sources
 from treecrown.learn.trial import Trial
 from treecrown.learn.tuning import affordable
 from treecrown.params import TRAITS, WORKING_RADIUS, Params, Weights
@@ -73,11 +71,12 @@ def _mosaics(folder: Path) -> list[Mosaic]:
 def run(data: Path, params: Params, output: Path, use_centres: bool) -> None:
     """Tune on ``learn``, with the search, merit and trials that treecrown's weights get; segment ``test``."""
     assert params.radius
-    mosaics = _mosaics(data / "learn")
-    trees, names = read_trees(data / "learn/labels.shp").to(mosaics[0].crs), shared_bands(mosaics[0].rasters)
-    scenes = read_scenes(mosaics, trees.shapes, trees.kind, names, params.radius)
+    mosaics, sources = (
+        _mosaics(data / "learn"),
+        open_sources(data / "learn/labels.shp", None, None, [], Reading()),
+    )
     with learning_threads() as threads:
-        scenes = affordable(labelled_region(scenes, threads, lambda: None))
+        scenes = affordable(examples_of(sources, mosaics, mosaics[0].bands, params.radius, threads).scenes)
     maps = [maps_for(scene, params) for scene in scenes]
 
     def merit(point: Point) -> float:
@@ -90,12 +89,12 @@ def run(data: Path, params: Params, output: Path, use_centres: bool) -> None:
         usual | {"distance_share": 0.0, "peak_blur": 2.0},
         usual | {"threshold": -0.5, "peak_blur": 1.0},
     ]
-    best = maximise(merit, starts, _AXES, max(TRIALS.values()), 0.6 / label_count(scenes))
+    best = maximise(merit, starts, _AXES, TRIALS, 0.6 / label_count(scenes))
     shapes, tests = [], _mosaics(data / "test")
     for mosaic in tests:
         grid = mosaic.grid(params.radius / WORKING_RADIUS)
         box = grid.box_around(mosaic.bounds).grown(BEYOND).aligned(8)
-        block = read_block(mosaic.rasters, grid, box, bands_needed(params, mosaic.bands))
-        rings = crowns(maps_for(block.bands, params), block.cover, best, use_centres).rings
+        scene = read_scene(mosaic, grid, box, box, bands_needed(params, mosaic.bands))
+        rings = crowns(maps_for(scene, params), scene.cover, best, use_centres).rings
         shapes += list(Rings(grid.to_map(rings.points, box), rings.starts).polygons())
     write_shapes(output, tests[0].crs, [Field("id", int, 9)], shapes, zip(range(len(shapes))))

@@ -13,6 +13,7 @@ import shapely
 from click.testing import CliRunner
 from rasterio import Affine
 
+from benchmarks.stands import soft_discs
 from treecrown.cli.main import main
 from treecrown.example.plantation import plantation
 from treecrown.inventory import matching
@@ -175,3 +176,23 @@ def refused(*arguments, saying):
 
 def snapshot():
     return {path: path.read_bytes() for path in Path().iterdir() if path.is_file()}
+
+
+@cache
+def _discs():
+    return soft_discs()
+
+
+def disc_stand():
+    """NIR, red and green of 2.25 ha of plain discs on a jittered grid; and their crowns on the map."""
+    image, crowns = _discs()
+    return image.copy(), on_map(crowns)
+
+
+def alerts(result):
+    return "\n".join(line for line in result.stderr.splitlines() if line.startswith("Warning"))
+
+
+def figures(row):
+    """A row's numbers."""
+    return {name: value for name, value in vars(row).items() if not isinstance(value, str)}

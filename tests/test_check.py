@@ -9,10 +9,12 @@ import pytest
 import shapely
 from hypothesis import given
 from hypothesis import strategies as st
+from rasterio import Affine
 
 import treecrown
+from benchmarks import stands
 from benchmarks.intervals import coverage
-from tests.builders import PARAMS, cli, on_map, raster, read, refused, square, stand, vector
+from tests.builders import PARAMS, PLACE, X0, Y0, cli, on_map, raster, read, refused, square, stand, vector
 from treecrown.example.plantation import plantation
 from treecrown.ground import Ground
 from treecrown.inventory.check.estimator import estimate, inclusion
@@ -221,3 +223,41 @@ def test_from_clicks_in_a_browser_to_the_interval(run):
     assert (
         f"About {row.count_checked:,} trees; 95 % interval {row.count_low:,} to {row.count_high:,}" in shown
     )
+
+
+def test_plots_that_the_crew_never_visited_are_not_treeless(run):
+    visited = shapely.union_all(read("plots.gpkg")[0][:24])
+    stems = vector("stems.shp", shapely.centroid(TREES)[shapely.intersects(shapely.centroid(TREES), visited)])
+    result = cli("stats", "out.shp", "--check", "plots.gpkg", "--labels", stems, "--format", "json", "-q")
+    [row] = json.loads(result.stdout)
+    assert row["count_low"] <= len(TREES) <= row["count_high"] and "not visited" in result.stderr
+
+
+def test_a_tile_where_nothing_was_found_cannot_escape_the_sample():
+    raster("in/a.tif", stand(520).image)
+    raster(
+        "in/b.tif", stands.TREELESS["soil"]()[:, :110, :110], transform=PLACE @ Affine.translation(4000, 0)
+    )
+    young = shapely.points(np.array(list(np.ndindex(18, 18))) * (3, -3) + (X0 + 2002.3, Y0 - 2.3))
+    run = treecrown.segment("in", "out.shp", params=PARAMS, bands="nir,red,green")
+    labels = vector("truth.shp", [*shapely.centroid(TREES), *young])
+    assert float(coverage(run.output, labels, 200)[1].strip(" %")) >= 93
+
+
+def test_the_unimaged_part_of_a_stand_is_not_corrected_too():
+    raster("tile.tif", stand(520).image)
+    crowns, area = (
+        vector("out.shp", TREES[np.arange(len(TREES)) % 3 > 0]),
+        vector("s.gpkg", [square(0, 0, 520)]),
+    )
+    treecrown.check(crowns, images="tile.tif", stands=area)
+    rows = treecrown.stats(crowns, check="plots.gpkg", labels=vector("truth.shp", TREES), stands=area)
+    assert rows[-1].count_low <= len(TREES) <= rows[-1].count_high < 1.2 * len(TREES)
+
+
+def test_more_plots_keep_the_earlier_answers(run):
+    [before] = treecrown.stats("out.shp", check=answer(30))
+    assert treecrown.check("out.shp", plots=60).plots == 60
+    assert treecrown.stats("out.shp", check="plots.gpkg") == [before]
+    assert treecrown.stats("out.shp", check=answer(0)) == [before]  # the new page holds them
+    assert treecrown.stats("out.shp", check=answer(60))[0].plots == 60

@@ -224,3 +224,32 @@ def test_a_feature_that_is_dropped_is_counted(tile, caplog):
             == len(truth()) - 1
         )
     assert "labels.geojson: features: 1 " in caplog.text
+
+
+@pytest.mark.parametrize(("name", "driver"), [("east.gpkg", "GPKG"), ("east.dat", "HFA"), ("east", "GTiff")])
+def test_gdal_says_what_is_a_raster_whatever_it_is_called(name, driver):
+    raster("in/west.tif", pixels()[:, :, :130])
+    raster(f"in/{name}", pixels()[:, :, 130:], transform=PLACE @ Affine.translation(130, 0), driver=driver)
+    vector("in/stands.gpkg", [square(0, 0)])
+    Path("in/scan.ecw").write_text("imagery that cannot be read")
+    assert_all_found("in", "--bands", "nir,red,green", saying="scan.ecw")
+
+
+@pytest.mark.parametrize(("dtype", "fill"), [("f4", -10000), ("f4", -1), ("int16", -999), ("uint16", 9999)])
+def test_an_untagged_collar_of_any_fill(dtype, fill):
+    data = (pixels() / (400 if dtype == "f4" else 1)).astype(dtype)
+    data[:, np.add(*np.indices((SIZE, SIZE))) < SIZE / 2] = fill
+    assert treecrown.segment(raster("t.tif", data), radius=2.4).rows[0].area_ha == pytest.approx(
+        1.69 * 7 / 8, rel=0.01
+    )
+
+
+@pytest.mark.parametrize("edited", [False, True])
+def test_overviews_are_read_only_while_they_show_the_pixels(edited):
+    image = stand(700, radius=45).image
+    with rasterio.open(raster("t.tif", image, transform=PLACE @ Affine.scale(0.1), tiled=True), "r+") as file:
+        file.build_overviews([2, 4], rasterio.enums.Resampling.average)
+    if edited:
+        with rasterio.open("t.tif", "r+") as file:
+            file.write(np.full((3, 150, 150), 90, "uint8"), window=((100, 250), (100, 250)))
+    assert ("overviews" in cli("segment", "t.tif", "--radius", 2.3, "-q").stderr) == edited

@@ -13,7 +13,7 @@ from tests.builders import (
     read,
     truth,
 )
-from treecrown.contour.likelihood import texture_maps
+from treecrown.contour.likelihood import network_maps
 from treecrown.formats.paramfile import params_text, presets
 from treecrown.networks import classifier as network
 from treecrown.params import Gaussians, Texture
@@ -45,7 +45,7 @@ def test_the_networks_of_format_1_keep_their_meaning():
     """Stored weights are only as good as the layers and inputs that they are poured into."""
     n, (y, x) = np.arange(2 * 27156), np.indices((64, 64), "f4")
     texture = Texture(("nir", "red"), (150.0, 100.0), tuple(0.12 * np.sin(n * n)))
-    maps = texture_maps({"nir": 100 + 50 * np.sin(x / 3), "red": 60 + y}, texture)
+    maps = network_maps(network.outputs({"nir": 100 + 50 * np.sin(x / 3), "red": 60 + y}, texture))
     middle = [maps.odds[32, 32], maps.centres[32, 32], maps.log_sizes[32, 32]]
     assert middle == pytest.approx([0.0922, -0.1902, -0.1954], abs=2e-4)
 
@@ -80,7 +80,7 @@ def test_a_file_of_format_1_stays_readable():
         ("sigma = 16", "sigma = -16", "gaussian.sigma is -16. Give a positive number"),
         ("mu = 188", "mu = 92", "gaussian.mu equals mu_background"),
         ("mu = 188", "", "gaussian.mu is missing"),
-        ("format_version = 1", "format_version = 3\nnovelty = 1", "format_version is 3.*Upgrade"),
+        ("format_version = 1", "format_version = 4\nnovelty = 1", "format_version is 4.*Upgrade"),
         ("format_version = 1", "", "format_version is missing"),
         ('"layered"', '"snake"', "method is 'snake'"),
         ('likelihood = "gaussian"', 'likelihood = "texture"', r"\[texture\]"),

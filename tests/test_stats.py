@@ -49,6 +49,7 @@ def test_counts_go_by_centre_and_cover_by_clipped_area():
             "mean_diam_m": diameters.mean(),
             "sd_diam_m": diameters.std(ddof=1),
             "mean_spacing_m": (11 + 11 + np.hypot(77, 41)) / 3,
+            "canopy_pct": None,
         }
     )
     assert (b.count, b.crown_area_m2, b.sd_diam_m, b.mean_spacing_m) == (1, pytest.approx(4 + 4), None, None)

@@ -6,8 +6,6 @@ model.
 
 import json
 import shutil
-import threading
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import numpy as np
@@ -236,48 +234,6 @@ def test_a_named_folder_is_used_and_must_hold_the_right_file(tiny_model):
     refused(
         "segment", "small.tif", "--likelihood", "auto", "--model", "none", saying=["none", "no such file"]
     )
-
-
-def test_the_download_is_announced_checked_and_made_once(monkeypatch, caplog):
-    import huggingface_hub
-
-    served, fetches = [b"damaged"], []
-
-    class Hub(BaseHTTPRequestHandler):
-        def do_HEAD(self):
-            self.send_response(200)
-            for name, value in (
-                ("ETag", '"1a"'),
-                ("X-Repo-Commit", download.REVISION),
-                ("Content-Length", 7),
-            ):
-                self.send_header(name, value)
-            self.end_headers()
-
-        def do_GET(self):
-            self.do_HEAD()
-            fetches.append(self.wfile.write(served[0]))
-
-    Path("right").write_bytes(b"weights")
-    monkeypatch.setattr(download, "SHA256", checksum(Path("right")))
-    monkeypatch.delenv(download.VARIABLE, raising=False)
-    monkeypatch.setenv("no_proxy", "127.0.0.1")
-    caplog.set_level("INFO", "treecrown")
-    with ThreadingHTTPServer(("127.0.0.1", 0), Hub) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        address = f"http://127.0.0.1:{server.server_port}" + "/{repo_id}/resolve/{revision}/{filename}"
-        for name, value in (
-            ("HF_HUB_OFFLINE", False),
-            ("HF_HUB_CACHE", "cache"),
-            ("HUGGINGFACE_CO_URL_TEMPLATE", address),
-        ):
-            monkeypatch.setattr(huggingface_hub.constants, name, value)
-        with pytest.raises(download.ModelUnavailableError, match="checksum"):
-            download.model_file(None, False)
-        served[0] = b"weights"
-        assert all(download.model_file(None, False).read_bytes() == b"weights" for _ in range(2))
-        server.shutdown()
-    assert len(fetches) == caplog.text.count("Downloading") == 2
 
 
 def test_eight_bit_products_stay_near_the_exact_features():

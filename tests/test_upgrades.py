@@ -1,15 +1,17 @@
-"""What version 0.1.0 offered and stored still works. That version made the files in released/."""
+"""What earlier versions offered and stored still works. They made the files in released/."""
 
 import hashlib
 import inspect
 import json
 import lzma
+import os
 from pathlib import Path
 
 import pytest
 
 import treecrown
 from tests.builders import X0, cli, pixels, raster, read
+from treecrown.batch import request, teaching
 from treecrown.cli.main import main
 
 RELEASED = Path(__file__).parent / "released"
@@ -79,3 +81,39 @@ def test_a_run_record_of_format_1_opens():
     last_nights_run("plain")
     [row] = treecrown.stats("out.shp")
     assert (row.area_source, row.area_ha) == ("imaged", pytest.approx(0.36))
+
+
+STORED = json.loads(lzma.decompress((RELEASED / "0.2.0/stored.json.xz").read_bytes()))
+CROWNS = json.loads((RELEASED / "0.2.0/runs.json").read_text())
+
+
+def assert_crowns_of_0_2(name, layer):
+    columns = read(layer)[1]
+    assert columns["area_m2"] == pytest.approx(CROWNS[name]["area_m2"], abs=0.02)
+    assert columns["x"] - X0 == pytest.approx(CROWNS[name]["x"], abs=0.01)
+
+
+@pytest.mark.parametrize("name", ["auto", "texture", "ages"])
+def test_a_params_file_of_format_2_gives_the_crowns_that_it_gave(name):
+    text = STORED[f"{name.replace('ages', 'texture')}_params.toml"]
+    text = text.replace("\nunit =", "\nother_radii = [5.5]\nunit =") if name == "ages" else text
+    Path("old.toml").write_text(text, "utf-8")
+    run = treecrown.segment("tile.tif", "out.shp", params="old.toml")
+    assert_crowns_of_0_2(name, "out.shp")
+    assert (run.rows[0].canopy_pct is None) == (name != "auto")
+
+
+@pytest.mark.parametrize("name", ["auto", "texture", "gaussian"])
+def test_a_cron_line_of_0_2_keeps_what_it_learnt_until_it_is_asked_to_learn(monkeypatch, name):
+    os.utime("tile.tif", ns=(10**18, 10**18))
+    for file, text in STORED.items():
+        Path(file).parent.mkdir(exist_ok=True)
+        Path(file).write_text(text.replace("/data", Path.cwd().as_posix()), "utf-8")
+    monkeypatch.setattr(request, "DEFAULT_LIKELIHOOD", "auto")
+    monkeypatch.setattr(teaching, "Learning", None)
+    for _ in range(2):
+        cli("segment", "tile.tif", "-o", f"{name}.shp", "-q")
+        assert_crowns_of_0_2(name, f"{name}.shp")
+    assert treecrown.stats(f"{name}.shp")[0].area_ha == pytest.approx(0.36)
+    afresh = cli("segment", "tile.tif", "-o", f"{name}.shp", "--likelihood", "auto", "--fresh", status=1)
+    assert "TypeError" in afresh.stderr  # only now does it turn to the Learning that is not there

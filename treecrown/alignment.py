@@ -72,7 +72,7 @@ def offset_of(places: np.ndarray, trees: np.ndarray, radius: float) -> Offset | 
     shift = step * _peak(_votes(sizeless[0], np.ones(len(places)), sizeless[1], step, half), 0)[0]
     chance = np.mean([paired(other) for other in np.random.default_rng(0).uniform(-reach, reach, (30, 2))])
     tries, moved = (reach / (_SAME * radius)) ** 2, paired(shift)
-    luck = tries * bdtrc(moved - 1, len(places), max(chance, 0.5) / len(places))
+    luck = tries * bdtrc(moved - 1, len(places), max(float(chance), 0.5) / len(places))
     real = moved > _GAIN * unmoved and luck < _BY_CHANCE and np.hypot(*shift) > _SAME * radius / 2
     return Offset(*(-shift).round(2).tolist()) if real else None
 

@@ -8,9 +8,9 @@ import shapely
 from treecrown.batch.plan import Part
 from treecrown.batch.window import Found
 from treecrown.contour.signs import BORDERLINE, CANOPY, COLUMNS, CROWNS, UNCLAIMED
+from treecrown.evidence.download import PACKAGED
 from treecrown.layers.stands import Stands
 from treecrown.learn.lesson import Lesson
-from treecrown.learn.teacher import PACKAGED
 
 # A place is doubted from these on: borderline crowns for each that counts; the share of the canopy that no
 # crown holds; and the share by which teacher and student differ.

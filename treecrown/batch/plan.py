@@ -63,6 +63,8 @@ class Model:
     """Of the main grid."""
     gaussians: Gaussians | None
     radiometry: Radiometry | None
+    bias: float | None = None
+    """Of the evidence, where it was estimated with the Gaussians."""
 
     @classmethod
     def recalled(cls, entry: dict[str, Any]) -> "Model":
@@ -73,6 +75,7 @@ class Model:
             tuple(entry["steps"]),
             g and Gaussians(**g),
             r and Radiometry(**r),
+            entry.get("bias"),
         )
 
 
@@ -180,6 +183,8 @@ class Planner:
         params = replace(request, radius=model.radius) if request and model.radius else None
         if params and model.gaussians and not params.gaussians:
             params = replace(params, gaussians=model.gaussians, radiometry=model.radiometry)
+            if model.bias is not None:
+                params = replace(params, weights=replace(params.weights, bias=model.bias))
             if len({raster.dtype for raster in mosaic.rasters}) > 1:
                 rasters = radiometry.matched(
                     mosaic.rasters, params.radiometry, bands_for(model.gaussians.band)[0]
@@ -192,7 +197,9 @@ class Planner:
         if problem := next(filter(None, (lacking(raster, bands) for raster in mosaic.rasters)), None):
             raise problem
         scope, windows = self._scope, []
-        name = digest(VERSION, settings, model.gaussians, model.radius, model.steps, bands, scope.vitality)
+        name = digest(
+            VERSION, settings, model.gaussians, model.bias, model.radius, model.steps, bands, scope.vitality
+        )
         kept = scope.around_stands(_OVERHANGING * max(params.radii) if params else 0)
         for core, scales, imagery in _squares(
             mosaic, Grid(scope.crs, *model.steps), params, bands, scope.side
@@ -255,7 +262,7 @@ def _model(mosaic: Mosaic, params: Params | None) -> Model:
         params = estimate(mosaic, params)
     radius = params.radius if params else None
     grid = mosaic.grid(radius / WORKING_RADIUS if radius else 4 * float(mosaic.pixel_sizes.min()))
-    learnt = (params.gaussians, params.radiometry) if params else (None, None)
+    learnt = (params.gaussians, params.radiometry, params.weights.bias) if params else (None, None, None)
     return Model([raster.mark for raster in mosaic.rasters], radius, (grid.dx, grid.dy), *learnt)
 
 

@@ -243,6 +243,7 @@ def _describe(r: Raster) -> dict[str, Any]:
 def _describe_part(part: Part) -> dict[str, Any]:
     tables = to_tables(part.params) if part.params else {}
     effective = {name: tables.get(name) for name in ("radius", "unit", "band", "gaussian")}
+    effective["bias"] = part.params and part.params.weights.bias
     return {"rasters": [raster.path for raster in part.mosaic.rasters], **effective}
 
 

@@ -228,10 +228,9 @@ def _together(window: Window, layers: list[_Layer], imaged: np.ndarray) -> tuple
         ground = shapely.buffer(_ground(window), 2 * _SLACK * window.grid.dx)
         crowns = crowns.take(shapely.intersects_xy(ground, *centres.T))
         signs = signs[shapely.intersects_xy(ground, *signs[:, :2].T)]
-    canopies = [layer.canopy for layer in layers]
-    return replace(crowns, signs=signs), None if canopies[0] is None else reduce(
-        np.logical_and, canopies
-    ) | claimed
+    canopies = [layer.canopy for layer in layers if layer.canopy is not None]
+    canopy = reduce(np.logical_and, canopies) | claimed if canopies else None
+    return replace(crowns, signs=signs), canopy
 
 
 def _owned(crowns: Found, window: Window) -> Found:

@@ -40,10 +40,9 @@ class Workspace:
         texts = {"footprint": shapely.to_wkb(found.footprint)}
         if found.canopy:
             texts |= {"place": found.canopy.place().encode(), "bits": found.canopy.bits}
+        arrays |= {name: np.frombuffer(text, np.uint8) for name, text in texts.items()}
         with replacing(self._windows / f"{key}.npz") as partial:
-            np.savez(
-                partial, **arrays, **{name: np.frombuffer(text, np.uint8) for name, text in texts.items()}
-            )
+            np.savez(partial, **arrays)
 
     def load(self, key: str) -> Found | None:
         try:

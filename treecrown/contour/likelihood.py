@@ -63,7 +63,7 @@ def gaussian_maps(image: np.ndarray, g: Gaussians, edge_level: float = 0.0) -> M
 def network_maps(out: np.ndarray) -> Maps:
     """From any of the networks' outputs."""
     odds = np.tanh(out[0] / f32(2))
-    return Maps((odds + 1) / f32(2), odds, *out[1:], outputs=out)
+    return Maps((odds + 1) / f32(2), odds, out[1], out[2], out[3] if len(out) > 3 else None, outputs=out)
 
 
 def evidence(maps: Maps, cover: np.ndarray, weights: Weights, radius: float) -> np.ndarray:

@@ -74,7 +74,8 @@ def model_file(folder: PathLike | None, progress: bool) -> Path:
         path = next(filter(_is_sound, cached), None)
     except OSError as error:
         raise _cache_fault(error) from error
-    if path is None and not _is_sound(path := _download(bool(cached), progress)):
+    path = path or _download(bool(cached), progress)
+    if not _is_sound(path):
         raise ModelUnavailableError("the download has the wrong checksum")
     return path
 

@@ -10,7 +10,8 @@ _SPECK = 12
 _COLLAR_PATCH = 2500
 # Lossy compression smears a collar by this many grey levels, over this many pixels.
 _LOSSY_LEVELS, _LOSSY_FRINGE = 16, 2
-_MANY_OPENINGS = 12
+# So many patches within the picture, with this share of all the colour, are openings.
+_MANY_OPENINGS, _WITHIN = 12, 0.2
 MARGIN = 52
 """Pixels to read around a window so that gaps are judged the same in every window."""
 
@@ -84,7 +85,7 @@ def is_collar(overview: np.ndarray, value: float, lossy: bool) -> bool:
     patches = label(~picture)[0]
     areas = np.bincount(patches.ravel())
     areas[np.concatenate([[0], patches[0], patches[-1], patches[:, 0], patches[:, -1]])] = 0
-    if np.count_nonzero(areas) > _MANY_OPENINGS and areas.sum() > 0.5 * np.sum(~picture):
+    if np.count_nonzero(areas) > _MANY_OPENINGS and areas.sum() > _WITHIN * np.sum(~picture):
         return False
     sizes = np.bincount(label(picture)[0].ravel())[1:]
     commonest = np.unique(overview[0][picture], return_counts=True)[1].max()

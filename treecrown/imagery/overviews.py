@@ -27,7 +27,8 @@ def fresh_overviews(path: str, source: rasterio.DatasetReader) -> tuple[tuple[in
     beside = any(file.lower().endswith((".ovr", ".aux", ".rrd")) for file in source.files)
     if source.driver != "GTiff" or beside:
         return ()
-    sizes, whole = [], source.tags(ns="IMAGE_STRUCTURE").get("LAYOUT") == "COG" or is_url(path)
+    sizes: list[tuple[int, int]] = []
+    whole = source.tags(ns="IMAGE_STRUCTURE").get("LAYOUT") == "COG" or is_url(path)
     for level in range(len(source.overviews(1))):
         with rasterio.open(source.name, overview_level=level) as overview:
             first_used = not sizes or source.width / sizes[-1][0] <= USED_FROM
@@ -78,4 +79,4 @@ def _places(length: int, side: int) -> list[int]:
 def _cells(pixels: np.ma.MaskedArray, side: int) -> np.ndarray:
     """The mean of each square of ``side``; NaN where any of it is missing."""
     count = len(pixels) // side
-    return pixels.astype(np.float32).filled(np.nan).reshape(count, side, count, side).mean(axis=(1, 3))
+    return np.ma.filled(pixels.astype(np.float32), np.nan).reshape(count, side, count, side).mean(axis=(1, 3))

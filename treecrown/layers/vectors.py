@@ -4,6 +4,7 @@ import codecs
 import json
 import logging
 import shutil
+import struct
 import tempfile
 import zipfile
 import zlib
@@ -171,7 +172,8 @@ class _GdalSource:
         options: dict[str, Any] = {}
         if suffix == ".shp":
             options["encoding"] = "iso-8859-1" if self._raw_text else encoding
-            options["ADJUST_TYPE"] = "YES"  # or whole numbers in a very wide field would be rounded
+            if _table_is_whole(file):  # on any other, GDAL crashes with this option
+                options["ADJUST_TYPE"] = "YES"  # or whole numbers in a very wide field would be rounded
         elif suffix in (".gpkg", ".gdb"):
             names = [name for name in fiona.listlayers(file) if name != "layer_styles"]
             options["layer"] = _choose(
@@ -261,6 +263,14 @@ def _geometry(geometry: Any) -> shapely.Geometry | None:
 
 def _part(shp: Path, suffix: str) -> Path | None:
     return next((p for p in (shp.with_suffix(suffix), shp.with_suffix(suffix.upper())) if p.exists()), None)
+
+
+def _table_is_whole(shp: Path) -> bool:
+    if not (dbf := _part(shp, ".dbf")):
+        return False
+    with dbf.open("rb") as file:
+        count, start, width = struct.unpack("<4xIHH", file.read(12).ljust(12, b"\xff"))
+        return bool(start + count * width <= file.seek(0, 2))
 
 
 def _page_is_loose(shp: Path) -> bool:

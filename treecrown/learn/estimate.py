@@ -63,7 +63,9 @@ def estimate_with_merit(mosaic: Mosaic, params: Params) -> tuple[Params | None, 
         radii = max(low / pixel, 1.8) * 2 ** (np.arange(18) / 3)
         radii = radii[: max(np.sum(radii * pixel <= high), 2)]
     for blocks in (count, _BLOCKS_BEFORE_GIVING_UP):
-        sample, whole = _sample(mosaic, pixel, {name for f in features for name in bands_for(f)}, blocks)
+        sample, whole = sample_blocks(
+            mosaic, pixel, {name for f in features for name in bands_for(f)}, blocks
+        )
         views = [
             view
             for name in features
@@ -84,7 +86,7 @@ def estimate_with_merit(mosaic: Mosaic, params: Params) -> tuple[Params | None, 
     ), best.merit
 
 
-def _sample(mosaic: Mosaic, pixel: float, names: set[str], count: int) -> tuple[list[Block], bool]:
+def sample_blocks(mosaic: Mosaic, pixel: float, names: set[str], count: int) -> tuple[list[Block], bool]:
     """Up to ``count`` imaged blocks from all over the mosaic, and whether that is all of it."""
     grid = mosaic.grid(pixel)
     whole = grid.box_around(mosaic.bounds).grown(_RIM)

@@ -28,6 +28,7 @@ from treecrown.learn.sampling import Spot, glances, spread
 from treecrown.learn.scenes import Scene, label_count
 from treecrown.learn.sizes import FEW, radii_for
 from treecrown.learn.survey import surveyed
+from treecrown.learn.true_area import with_true_area
 from treecrown.learn.tuning import affordable, judge, tune
 from treecrown.networks.planes import network_bands
 from treecrown.networks.teacher import Teacher
@@ -132,7 +133,7 @@ class Learning:
             largest = max(self.mosaics, key=lambda mosaic: mosaic.area)
             start = replace(self.asked, weights=self.asked.weights.for_gaussians())
             discs, merit = estimate_with_merit(largest, start)
-            return discs if merit > _WORTH_ASKING else None
+            return with_true_area(largest, discs) if discs and merit > _WORTH_ASKING else None
         start = replace(self.asked, radius=examples.radius)
 
         def fit(scenes: list[Scene]) -> Params:

@@ -16,6 +16,7 @@ from treecrown.learn.labelling import labelled_by_teacher
 from treecrown.learn.sampling import glances, spread
 from treecrown.learn.scenes import label_count
 from treecrown.learn.survey import surveyed
+from treecrown.learn.true_area import with_true_area
 from treecrown.params import Params, Weights, bands_for
 
 log = logging.getLogger(__name__)
@@ -28,7 +29,7 @@ def estimate(mosaic: Mosaic, params: Params) -> Params | None:
     """``params`` with its radius and Gaussians filled in; None if the mosaic shows no trees."""
     found, merit = estimate_with_merit(mosaic, params)
     if found and (params.radius or merit > _PLAIN):
-        return found
+        return found if params.gaussians else with_true_area(mosaic, found)
     network, spots = stand_in(), spread([mosaic], _SPOTS)
     survey = surveyed(network, spots, params.radius, 1)
     log.debug("%s: the discs' merit is %.2g; the network sees %s.", mosaic.name, merit, survey)

@@ -81,4 +81,4 @@ def features_of(
     imaged, patches = cover >= 0.5, SIDE // PATCH
     nearest = ((np.arange(SIDE) + 0.5) / FINE).astype(int)
     picture = picture_of(fine, imaged[nearest][:, nearest], nir_share)
-    return backbone(picture, imaged.reshape(patches, -1, patches, VIEW // patches).any(axis=(1, 3)))
+    return backbone(picture, imaged.reshape(patches, -1, patches, VIEW // patches).max(axis=(1, 3)))

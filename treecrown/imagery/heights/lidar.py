@@ -41,9 +41,8 @@ def height_model(
         with laspy.open(path) as cloud:
             own_crs, own_unit = _reference(path, cloud.header)
             own_crs, bounds = own_crs or crs, (*cloud.header.mins[:2], *cloud.header.maxs[:2])
-            if not cloud.header.point_count or not move_shapes(shapely.box(*bounds), own_crs, crs).intersects(
-                imaged
-            ):
+            outline = move_shapes(shapely.box(*bounds), own_crs, crs)
+            if not (cloud.header.point_count and shapely.intersects(outline, imaged)):
                 return None
             if not target.exists():
                 _rasterise(path, cloud, own_crs, unit or own_unit, target)

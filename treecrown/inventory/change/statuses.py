@@ -28,7 +28,7 @@ _PRESENT, _ABSENT, _REAL = 0.55, 0.45, 0.55
 # picture count by the third, beside those of its colour.
 _CHANGED, _UNCHANGED, _UNLIKE = 3.5, 2.0, 0.6
 # Whatever the later run sees in an old tree's place is false if the place changed so much, in picture and in colour.
-_REPLACED, _IN_EACH = 6.0, 2.0
+_REPLACED, _IN_EACH = 10.0, 1.0
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,8 @@ def fates_of(old: Crowns, new: Crowns) -> Fates:
         status[asked] = _judged(
             Evidence(*(column[asked] for column in evidence)), source[asked], status[asked]
         )
-        replaced = (source != NEW) & (status != NOT_IMAGED) & (_change(evidence) > _REPLACED)
+        replaced = (source != NEW) & (status != NOT_IMAGED)
+        replaced &= evidence.change * evidence.unlikeness > _REPLACED
         replaced &= paired | (evidence.signals[:, 0] > _REAL)
         replaced &= np.minimum(evidence.change, evidence.unlikeness) > _IN_EACH
         status[replaced], source[replaced] = FELLED, FELLED

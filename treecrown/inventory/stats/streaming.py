@@ -32,7 +32,7 @@ def count_layer(source: Layer, censuses: Sequence[Census], foreign: bool) -> sha
         if points:
             shapes = discs(middles, areas / ground.area_scale(middles))
         if foreign and len(shapes):
-            repeated, twice = ([], twice) if points else _overlaps(shapes, before, source)
+            repeated, twice = (np.empty(0, int), twice) if points else _overlaps(shapes, before, source)
             shapes, middles, areas = (
                 np.delete(array, repeated, axis=0) for array in (shapes, middles, areas)
             )

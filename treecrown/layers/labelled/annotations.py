@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 from urllib.parse import unquote
 from xml.etree.ElementTree import Element
 
@@ -18,7 +18,7 @@ from treecrown.errors import TreecrownError
 from treecrown.layers.labelled import masks
 from treecrown.layers.labelled.table import Images, Table, read_xml_file
 
-Shape = shapely.Geometry | None
+Shape: TypeAlias = shapely.Geometry | None
 Drawing = tuple[str, list[Shape], Sequence[float]]
 """An image's name, the shapes on it, and the size of the copy that they were drawn on; 0 if that is not said."""
 _FAULTS = (

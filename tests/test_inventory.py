@@ -1,0 +1,211 @@
+"""Canopy, vitality, stems, chosen stands, and trees as points."""
+
+import csv
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import rasterio
+import shapely
+from matplotlib.image import imread
+from rasterio import Affine
+from rasterio.features import rasterize
+
+import treecrown
+from benchmarks import stands, stems
+from tests.builders import (
+    figures,
+    CRS,
+    PARAMS,
+    PLACE,
+    alerts,
+    cli,
+    disc_stand,
+    pixels,
+    raster,
+    read,
+    refused,
+    square,
+    truth,
+    vector,
+)
+from treecrown.ground import centres, move_points, parse_crs
+
+IMAGE, CROWNS = disc_stand()
+
+
+def test_canopy_is_stored_for_stands_that_are_given_later_and_written_as_a_mask(tile):
+    [row] = treecrown.segment(tile, "out.shp", canopy="canopy.tif", window=100).rows
+    assert row.canopy_pct == pytest.approx(shapely.union_all(truth()).area / 169, abs=1.5)
+    with rasterio.open("canopy.tif") as source:
+        assert 100 * source.read(1, masked=True).mean() == pytest.approx(row.canopy_pct, abs=0.5)
+        assert np.mean([value for (value,) in source.sample(centres(truth()))]) > 0.99
+    shapes = [square(0, 0, 50), square(55, 20, 15), square(900, 0)]
+    rows = treecrown.stats("out.shp", stands=vector("stands.shp", shapes), report="report.html")
+    true = [100 * (shapely.union_all(truth()) & shape).area / shape.area for shape in shapes[:2]]
+    assert [row.canopy_pct for row in rows] == [*(pytest.approx(share, abs=2.5) for share in true), None]
+    assert "canopy %" in Path("report.html").read_text("utf-8")
+    Path("out.shp.canopy").unlink()
+    assert treecrown.stats("out.shp")[0].canopy_pct is None
+    assert treecrown.stats(vector("other.shp", truth()))[0].canopy_pct is None
+
+
+def test_the_mask_is_no_imagery_and_replaces_none():
+    raster("in/tile.tif")
+    for changed in (True, False):
+        assert treecrown.segment("in", params=PARAMS, canopy="in/canopy.tif").changed == changed
+    refused("segment", "in", "--canopy", "in/tile.tif", "--overwrite", saying=["tile.tif", "input"])
+    refused("segment", "in", "--canopy", raster("mine.tif"), saying=["mine.tif", "--overwrite"])
+    refused("segment", "in", "--canopy", "mask.png", saying=["mask.png", ".tif"])
+
+
+def test_treeless_ground_has_no_canopy():
+    assert treecrown.segment(raster("lawn.tif", stands.TREELESS["grass"]())).rows[0].canopy_pct == 0
+
+
+def test_new_columns_come_after_the_old(tile):
+    chm = raster("chm.tif", pixels()[:1].astype("f4") / 10 - 5)
+    run = treecrown.segment(tile, params=PARAMS, height=chm, height_unit="m", vitality=True)
+    assert list(vars(run.rows[0]))[12:] == [
+        "mean_height_m",
+        "top_height_m",
+        "canopy_pct",
+        "ndvi_mean",
+        "weak_count",
+    ]
+    assert list(read(run.output)[1])[8:] == ["height_m", "ndvi", "weak"]
+
+
+@pytest.mark.parametrize(("share", "cloud"), [(0.05, False), (0.05, True), (0, True)])
+def test_weak_trees_are_found_and_sound_ones_are_not_marked(share, cloud):
+    image, sick = IMAGE.astype(float), np.random.default_rng(0).random(len(CROWNS)) < share
+    image[1] += 60 * rasterize([*CROWNS[sick], square(900, 0)], IMAGE.shape[1:], transform=PLACE)
+    if cloud:  # haze lifts the red in it, so every NDVI there is lower
+        shaded = np.hypot(*(np.indices(IMAGE.shape[1:]) - 130)) < 80
+        image[:, shaded] = 0.7 * image[:, shaded] + 12
+    tile = raster("tile.tif", image.clip(1, 254).astype("uint8"))
+    run = treecrown.segment(tile, "out.shp", radius=2.3, vitality=True, preview=True, window=128)
+    shapes, columns = read("out.shp")
+    on_sick = shapely.intersects(shapely.centroid(shapes), shapely.union_all(CROWNS[sick]))
+    assert columns["weak"][on_sick].sum() >= 0.9 * sick.sum() and columns["weak"][~on_sick].mean() <= 0.01
+    [row] = treecrown.stats("out.shp", report="report.html")
+    assert (row.weak_count, row.ndvi_mean) == (columns["weak"].sum(), pytest.approx(columns["ndvi"].mean()))
+    assert figures(row) == pytest.approx(figures(run.rows[0]), rel=1e-4) and 0.45 < row.ndvi_mean < 0.6
+    rings = (np.abs(imread(run.preview)[..., :3] - (0.1, 1, 0.35)) < 0.05).all(axis=2)
+    assert rings.any() == bool(row.weak_count)
+
+
+def test_vitality_needs_nir_and_red():
+    rgb = raster("rgb.tif", pixels("rgb"), names=("red", "green", "blue"))
+    refused("segment", rgb, "--vitality", saying=["rgb.tif", "NIR", "--bands"])
+
+
+def test_basal_area_is_near_the_truth_and_its_interval_holds():
+    errors, held = stems.trials(Path(), 40)
+    assert np.median(np.abs(errors)) < 0.05 and abs(np.mean(errors)) < 0.02 and np.mean(held) >= 0.9
+
+
+def field_trees(rows, header="dbh_cm", factor=1):
+    lines = [
+        f"{x};{y};{factor * 7 * crown.area**0.5:.3f}"
+        for (x, y), crown in zip(centres(rows), rows, strict=True)
+    ]
+    Path("field.csv").write_text("\n".join([f"x;y;{header}", *lines]).replace(".", ","))
+    return "field.csv"
+
+
+@pytest.mark.parametrize(
+    ("header", "factor"), [("dbh_cm", 1), ("BHD", 1), ("DBH (mm)", 10), ("d1.3_m", 0.01)]
+)
+def test_field_trees_in_usual_spellings(header, factor):
+    arguments = (
+        "stats",
+        vector("crowns.shp", CROWNS),
+        "--field-trees",
+        field_trees(CROWNS[::9], header, factor),
+    )
+    result = cli(*arguments, "--format", "json", "--report", "report.html")
+    [row] = json.loads(result.stdout)
+    assert row["dbh_mean_cm"] == pytest.approx(7 * np.sqrt(shapely.area(CROWNS)).mean(), rel=0.01)
+    assert row["basal_m2_ha"] * row["area_ha"] == pytest.approx(
+        np.pi / 4e4 * 49 * shapely.area(CROWNS).sum(), rel=0.01
+    )
+    assert "held-out error" in result.stderr and "held-out error" in Path("report.html").read_text("utf-8")
+
+
+def test_no_stems_are_guessed():
+    old = shapely.buffer(shapely.points(centres(CROWNS[:30]) * (1, 1) + (500, 0)), 6)
+    crowns = vector("crowns.shp", [*CROWNS, *old])
+    areas = vector("stands.shp", [square(0, 0, 150), square(500, 0, 150)], columns={"name": ["young", "old"]})
+    result = cli(
+        "stats",
+        crowns,
+        "--stands",
+        areas,
+        "--field-trees",
+        field_trees(CROWNS[::9]),
+        "--format",
+        "json",
+        "-q",
+    )
+    assert [row["basal_m2_ha"] is None for row in json.loads(result.stdout)] == [False, True]
+    assert "stand old" in alerts(result)
+    result = cli("stats", crowns, "--field-trees", field_trees(CROWNS[:14]), "--format", "json", "-q")
+    assert json.loads(result.stdout)[0]["dbh_mean_cm"] is None and "only 14" in alerts(result)
+    refused("stats", crowns, "--field-trees", field_trees(CROWNS, "height"), saying=["field.csv", "dbh_cm"])
+    refused("stats", crowns, "--field-trees", field_trees(CROWNS, "dbh", 10), saying=["field.csv", "unit"])
+
+
+def test_only_the_ground_under_the_stands_is_worked_on():
+    for x, y in np.ndindex(3, 3):
+        raster(f"tiles/{x}{y}.tif", IMAGE, transform=PLACE @ Affine.translation(300 * x, 300 * y))
+    area = vector("stand.shp", [square(30, 40, 70)])
+    whole = treecrown.segment("tiles", "whole.shp", params=PARAMS, stands=area)
+    run = treecrown.segment("tiles", "out.shp", params=PARAMS, stands=area, only_stands=True)
+    assert figures(run.rows[0]) == pytest.approx(figures(whole.rows[0]), rel=0.002)
+    assert run.count < 1.3 * run.rows[0].count and len(json.loads(run.record.read_text())["inputs"]) == 1
+    assert treecrown.stats("out.shp")[0].density_per_ha == pytest.approx(run.rows[0].density_per_ha, rel=0.1)
+    assert treecrown.stats("out.shp", stands=vector("far.shp", [square(300, 300, 50)]))[0].count is None
+    refused("segment", "tiles", "--only-stands", saying=["--stands"])
+    refused(
+        "segment",
+        "tiles",
+        "--only-stands",
+        "--stands",
+        vector("off.shp", [square(9000, 0)]),
+        saying=["off.shp"],
+    )
+
+
+def test_only_the_stands_are_learnt_from():
+    stands.three_ages(Path("ages.tif"), 400)
+    young = vector("young.shp", [square(5, 5, 60)])
+    run = treecrown.segment("ages.tif", stands=young, only_stands=True)
+    assert json.loads(run.record.read_text())["mosaics"][0]["radius"] == pytest.approx(0.8, rel=0.15)
+
+
+@pytest.mark.parametrize("name", ["points.shp", "points.gpkg", "trees.csv"])
+def test_points_and_rows_read_back_to_the_same_figures(tile, name):
+    areas = vector("stands.shp", [square(0, 0, 130)], columns={"name": ["=Łąka"]}, encoding="utf-8")
+    [outlined] = treecrown.segment(tile, "out.shp", params=PARAMS).rows
+    run = treecrown.segment(tile, name, params=PARAMS, stands=areas, points=not name.endswith("csv"))
+    assert figures(treecrown.stats(name)[0]) == pytest.approx(figures(outlined), rel=1e-3)
+    assert treecrown.stats(name, stands=areas)[0].count == run.count
+    if name.endswith("csv"):
+        with open(name, encoding="utf-8-sig") as file:
+            row = next(csv.DictReader(file))
+        place = move_points(
+            np.array([[float(row["lon"]), float(row["lat"])]]), parse_crs("4326"), parse_crs(CRS)
+        )
+        assert (
+            place[0] == pytest.approx([float(row["x"]), float(row["y"])], abs=0.01, rel=0)
+            and row["stand"] == "'=Łąka"
+        )
+    else:
+        assert shapely.distance(read(name)[0], shapely.centroid(read("out.shp")[0])).max() < 0.01
+
+
+def test_a_table_without_trees_reads_back():
+    run = treecrown.segment(raster("soil.tif", stands.TREELESS["soil"]()), "trees.csv")
+    assert treecrown.stats(run.output)[0].count == 0

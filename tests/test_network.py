@@ -1,0 +1,204 @@
+"""All that goes over a network, against servers of our own on 127.0.0.1: imagery by URL, and the one download."""
+
+import json
+import lzma
+import os
+import re
+import threading
+from contextlib import contextmanager
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+
+import huggingface_hub
+import pytest
+
+import treecrown
+from tests.builders import cli, command, pixels, raster, refused, stand
+from treecrown.batch import compute
+from treecrown.evidence import download
+from treecrown.imagery import remote
+from treecrown.util.files import checksum
+
+
+@contextmanager
+def serving(answer):
+    """``answer`` turns a request into a status, headers and a body; or into None, to stall."""
+    over = threading.Event()
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_GET(self):
+            if (answered := answer(self)) is None:
+                return over.wait(30)
+            status, headers, body = answered
+            self.send_response(status)
+            for name, value in ({"Content-Length": len(body)} | headers).items():
+                self.send_header(name, value)
+            self.end_headers()
+            self.wfile.write(body * (self.command == "GET"))
+
+        do_HEAD = do_GET
+
+        def log_message(self, *_):
+            pass
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, args=[0.02], daemon=True).start()
+        try:
+            yield f"http://127.0.0.1:{server.server_port}"
+        finally:
+            over.set()
+            server.shutdown()
+
+
+@pytest.fixture(autouse=True)
+def _no_proxy(monkeypatch):
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+
+
+def cog(request):
+    if request.path != "/cog.tif?token=s3cret":
+        return 404, {}, b""
+    data, headers = (
+        Path("served/cog.tif").read_bytes(),
+        {"ETag": checksum(Path("served/cog.tif")), "Accept-Ranges": "bytes"},
+    )
+    if not (asked := re.match(r"bytes=(\d+)-(\d+)", request.headers.get("Range", ""))):
+        return 200, headers, data
+    first, last = int(asked[1]), min(int(asked[2]), len(data) - 1)
+    return 206, headers | {"Content-Range": f"bytes {first}-{last}/{len(data)}"}, data[first : last + 1]
+
+
+def assert_no_secret(*texts):
+    kept = [path.read_bytes() for path in Path().rglob("*") if path.is_file()]
+    assert not any(b"s3cret" in text for text in (*kept, *map(str.encode, texts)))
+
+
+@pytest.mark.parametrize("prefix", ["", "/vsicurl/"])
+def test_imagery_by_url_is_kept_up_to_date_and_its_token_is_not(prefix):
+    local = treecrown.segment(raster("served/cog.tif", driver="COG"), "local.shp")
+    with serving(cog) as server:
+        arguments = "segment", f"{prefix}{server}/cog.tif?token=s3cret", "-v", "--log-file", "run.log"
+        first = cli(*arguments)
+        assert Path("cog_crowns.shp").read_bytes() == local.output.read_bytes()
+        assert "up to date" in cli(*arguments).stderr
+        raster("served/cog.tif", stand(260, felled=0.5).image, driver="COG")
+        assert (
+            "wrote" in cli(*arguments).stderr
+            and treecrown.stats("cog_crowns.shp")[0].count < 0.6 * local.count
+        )
+        wrong = cli(
+            "segment", f"{server}/cog.tif?token=s3cret2", "-o", "b.shp", "--log-file", "run.log", status=1
+        )
+    assert "404" in wrong.stderr
+    assert json.loads(Path("cog_crowns.shp.run.json").read_text())["inputs"][0]["path"] == f"{server}/cog.tif"
+    assert_no_secret(first.output, wrong.output)
+
+
+@pytest.mark.parametrize("fault", [None, (503, {}, b"")], ids=["stalls", "fails"])
+def test_a_server_that_gives_up_halfway_costs_no_finished_work(monkeypatch, fault):
+    monkeypatch.setattr(remote, "_PATIENCE", 0.5)
+    raster("served/cog.tif", driver="COG", blocksize=128)
+    done, work, broken = [], compute.process, [True]
+    monkeypatch.setattr(
+        compute, "process", lambda window: (found := work(window), done.append(window.key))[0] and found
+    )
+    with serving(lambda request: fault if broken and len(done) >= 4 else cog(request)) as server:
+        arguments = "segment", f"{server}/cog.tif?token=s3cret", "--window", 96, "--jobs", 1
+        refused(*arguments, saying=["cog.tif", "server", "finished windows are kept"])
+        broken.clear()
+        cli(*arguments)
+    assert len(done) == len(set(done)) > 6
+    assert_no_secret()
+
+
+def test_a_server_without_ranges_is_named():
+    with serving(lambda _: (200, {}, b"whole")) as server:
+        refused("segment", f"{server}/cog.tif", saying=["cog.tif", "byte ranges"])
+
+
+@pytest.fixture
+def hub(monkeypatch):
+    """Points the hub's client at a server."""
+    Path("right").write_bytes(b"weights")
+    monkeypatch.setattr(download, "SHA256", checksum(Path("right")))
+
+    def point(server):
+        address = server + "/{repo_id}/resolve/{revision}/{filename}"
+        for name, value in (("HF_HUB_OFFLINE", False), ("HUGGINGFACE_CO_URL_TEMPLATE", address)):
+            monkeypatch.setattr(huggingface_hub.constants, name, value)
+
+    return point
+
+
+ABOUT = {"ETag": '"1a"', "X-Repo-Commit": download.REVISION}
+
+
+def test_the_download_is_announced_checked_and_made_once(hub, caplog):
+    served, fetches = [b"damaged"], []
+    caplog.set_level("INFO", "treecrown")
+    with serving(lambda request: fetches.append(request.command) or (200, ABOUT, served[0])) as server:
+        hub(server)
+        with pytest.raises(download.ModelUnavailableError, match="checksum"):
+            download.model_file(None, False)
+        served[0] = b"weights"
+        assert all(download.model_file(None, False).read_bytes() == b"weights" for _ in range(2))
+    assert fetches.count("GET") == caplog.text.count("Downloading") == 2
+
+
+@pytest.mark.parametrize("wants_token", [False, True])
+def test_a_token_is_sent_only_to_a_mirror_that_wants_one(hub, monkeypatch, wants_token):
+    monkeypatch.setenv("HF_TOKEN", "hf_madeUpForTheMock")
+
+    def answer(request):
+        return (
+            (200, ABOUT, b"weights")
+            if ("Authorization" in request.headers) == wants_token
+            else (401, {}, b"")
+        )
+
+    with serving(answer) as server:
+        hub(server)
+        assert download.model_file(None, False).read_bytes() == b"weights"
+
+
+def test_a_download_that_stalls_is_given_up(hub, monkeypatch):
+    monkeypatch.setattr(download, "_STALL", 1)
+    asked = []
+    with serving(
+        lambda request: (
+            asked.append(request.command)
+            or ((200, ABOUT, b"weights") if request.command == "HEAD" or len(asked) > 3 else None)
+        )
+    ) as server:
+        hub(server)
+        with pytest.raises(download.ModelUnavailableError, match="no answer for 1 s"):
+            download.model_file(None, False)
+    assert "GET" in asked
+
+
+def test_a_cache_that_cannot_be_used_is_named_as_the_cause(hub, monkeypatch):
+    Path("wall").write_text("a file, so that no folder can be made beneath it")
+    monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_CACHE", "wall/hub")
+    with serving(lambda _: (200, ABOUT, b"weights")) as server:
+        hub(server)
+        with pytest.raises(download.ModelUnavailableError, match="its cache, wall/hub"):
+            download.model_file(None, False)
+
+
+def test_telemetry_is_off_before_onnxruntime_is_imported(monkeypatch):
+    """A stand-in for the module shows what the real one would find, and can send nothing."""
+    Path("fake").mkdir()
+    Path("fake/onnxruntime.py").write_text(
+        "import os\nraise RuntimeError(os.environ.get('ORT_DISABLE_TELEMETRY', 'on'))"
+    )
+    monkeypatch.delenv("ORT_DISABLE_TELEMETRY")
+    old = Path(__file__).parent / "released/0.2.0/stored.json.xz"
+    Path("p.toml").write_text(json.loads(lzma.decompress(old.read_bytes()))["texture_params.toml"], "utf-8")
+    done = command(
+        "segment",
+        raster("tile.tif", pixels()[:, :60, :60]),
+        "--params",
+        "p.toml",
+        PYTHONPATH=os.path.abspath("fake"),
+    )
+    assert "RuntimeError: 1." in done.stderr
