@@ -7,11 +7,15 @@ DATA holds a folder for each set; learn/ and test/ each hold rasters and a label
 
 import argparse
 import logging
+import re
 import tempfile
+from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+import rasterio
+import shapely
 
 import treecrown
 from benchmarks import doubts, intervals, watershed
@@ -19,21 +23,50 @@ from benchmarks.common import TREECROWN, measure, print_table
 from benchmarks.stands import write_layer
 from treecrown.ground import centres
 from treecrown.inventory.evaluate import Evaluation
-from treecrown.layers.labels import read_trees
+from treecrown.layers.labels import Trees, read_trees
 from treecrown.params import Gaussians, Params
 
 LEARNT = {
     "all-labels": (),
     "gaussian-labels": ("--likelihood", "gaussian"),
-    **{method: ("--method", method) for method in ("single", "classical", "ml")},
+    **{method: ("--likelihood", "gaussian", "--method", method) for method in ("single", "classical", "ml")},
 }
 UNLABELLED = {"no-labels": (), "gaussian": ("--likelihood", "gaussian")}
-ROWS = (*UNLABELLED, "offline", "twenty-labels", "all-labels", "watershed", "watershed-centres")
-"""What is run unasked. The rest of ``LEARNT`` can be named."""
+ROWS = (*UNLABELLED, "given-radius", "offline", "twenty-labels", *LEARNT, "watershed")
 _POINTS, _BOXES = 6.0, 0.4
+_FACTORS = (0.75, 1.33)
+"""The radii that are given, over the one that the run without options chose."""
 
 
-def rows(data: Path, wanted: list[str], work: Path) -> Iterator[tuple[str, ...]]:
+def _middle(trees: Trees, seed: int) -> np.ndarray:
+    """Of a choice of labels: at the set's edge, at its smallest tree, and then at random."""
+    spots = centres(trees.shapes)
+    if seed < 2:
+        return spots[
+            np.argmin(shapely.area(trees.shapes) if seed and trees.kind != "points" else spots[:, seed])
+        ]
+    return np.random.default_rng(seed).choice(spots)
+
+
+def canopy_rows(data: Path, work: Path) -> Iterator[tuple[str, ...]]:
+    """For each site that has lidar masks: its canopy by those, and by the run without labels."""
+    plots = defaultdict(list)
+    for path in sorted((data / "test/canopy").glob("*.tif")):
+        with rasterio.open(path) as source:
+            lidar, crs = source.read(1), source.crs.to_wkt()
+            site = re.search("[A-Z]{4}", path.stem)[0]
+            plots[site].append((shapely.box(*source.bounds), np.sum(lidar == 1), np.sum(lidar != 255)))
+    for site, own in plots.items():
+        shapes, tall, known = zip(*own, strict=True)
+        area = write_layer(work / "site.gpkg", np.array([shapely.union_all(shapes)]), crs)
+        [row] = treecrown.stats(work / "no-labels.shp", stands=area)
+        yield (
+            site,
+            *(f"{share:.0f} %" for share in (100 * sum(tall) / sum(known), row.canopy_pct, row.cover_pct)),
+        )
+
+
+def rows(data: Path, wanted: list[str], work: Path, choices: int) -> Iterator[tuple[str, ...]]:
     labels = data / "learn/labels.shp"
     trees = read_trees(labels)
 
@@ -64,10 +97,15 @@ def rows(data: Path, wanted: list[str], work: Path) -> Iterator[tuple[str, ...]]
 
     def twenty(seed: int) -> tuple[Evaluation, str]:
         spots, name = centres(trees.shapes), f"twenty-{seed}"
-        nearest = np.argsort(np.hypot(*(spots - np.random.default_rng(seed).choice(spots)).T))[:20]
+        nearest = np.argsort(np.hypot(*(spots - _middle(trees, seed)).T))[:20]
         few = write_layer(work / f"{name}-labels.shp", trees.shapes[nearest], trees.layer.crs)
         cost = learn(name, few, "--image", data / "learn")
         return score(name), cost
+
+    def given(factor: float) -> tuple[Evaluation, str]:
+        radius = factor * treecrown.load_params(work / "no-labels_params.toml").radii[0]
+        segment(f"given-{factor}", "--radius", radius)
+        return score(f"given-{factor}"), f" (at {radius:.2g} m)"
 
     for name in wanted:
         cost, spread = "", ""
@@ -84,11 +122,14 @@ def rows(data: Path, wanted: list[str], work: Path) -> Iterator[tuple[str, ...]]
                 data,
                 treecrown.load_params(work / "all-labels.toml"),
                 work / f"{name}.shp",
-                name.endswith("centres"),
+                False,
             )
         if name == "twenty-labels":
-            five = sorted(map(twenty, range(5)), key=lambda result: result[0].f1)
-            (result, cost), spread = five[2], f" ({five[0][0].f1:.3f} to {five[-1][0].f1:.3f})"
+            tried = sorted(map(twenty, range(choices)), key=lambda result: result[0].f1)
+            result, cost = tried[(choices - 1) // 2]
+            spread = f" ({tried[0][0].f1:.3f} to {tried[-1][0].f1:.3f})"
+        elif name == "given-radius":
+            result, spread = max(map(given, _FACTORS), key=lambda result: result[0].f1)
         else:
             result = score(name)
         errors = ("" if e is None else f"{e:+.1f} %" for e in (result.count_error_pct, result.area_bias_pct))
@@ -116,7 +157,8 @@ def main() -> None:
     )
     parser.add_argument("data", type=Path)
     parser.add_argument("--set", action="append", help="only this set")
-    parser.add_argument("--row", action="append", choices=sorted({*ROWS, *LEARNT}), help="only this row")
+    parser.add_argument("--row", action="append", choices=(*ROWS, "intervals"), help="only this row")
+    parser.add_argument("--choices", type=int, default=10, help="of twenty labels")
     parser.add_argument("--keep", type=Path, help="keep the parameters and crowns here")
     options = parser.parse_args()
     logging.disable(logging.WARNING)
@@ -130,13 +172,22 @@ def main() -> None:
             work.mkdir(parents=True, exist_ok=True)
             header, wanted = (
                 ("Run", "F1", "Count error", "Crown-area bias", "Cost"),
-                options.row or list(ROWS),
+                options.row or [*ROWS, "intervals"],
             )
-            print_table(data.name, header, rows(data, wanted, work))
-            if "no-labels" in wanted:
+            print_table(
+                data.name, header, rows(data, [n for n in wanted if n in ROWS], work, options.choices)
+            )
+            if "intervals" in wanted:
                 print_table(
                     f"{data.name}: 1,000 samples of 40 plots", intervals.HEADER, interval_rows(data, work)
                 )
+            if "no-labels" in wanted and (data / "test/canopy").is_dir():
+                print_table(
+                    f"{data.name}: canopy",
+                    ("Site", "Lidar", "canopy_pct", "cover_pct"),
+                    canopy_rows(data, work),
+                )
+            if "no-labels" in wanted:
                 tiles.append(doubts.tile_errors(work / "no-labels.shp", data / "test/labels.shp"))
     if tiles:
         print_table("Warnings without labels, all sets", doubts.HEADER, doubts.summary(np.concatenate(tiles)))

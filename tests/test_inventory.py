@@ -15,13 +15,13 @@ from rasterio.features import rasterize
 import treecrown
 from benchmarks import stands, stems
 from tests.builders import (
-    figures,
     CRS,
     PARAMS,
     PLACE,
     alerts,
     cli,
     disc_stand,
+    figures,
     pixels,
     raster,
     read,

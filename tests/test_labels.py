@@ -16,7 +16,19 @@ from PIL import Image
 from rasterio.features import rasterize
 
 import treecrown
-from tests.builders import figures, CRS, SIZE, agreement, on_map, pixels, raster, refused, square, stand, vector
+from tests.builders import (
+    CRS,
+    SIZE,
+    agreement,
+    figures,
+    on_map,
+    pixels,
+    raster,
+    refused,
+    square,
+    stand,
+    vector,
+)
 from treecrown.ground import lon_lat, move_shapes, parse_crs
 from treecrown.layers.labelled import table
 from treecrown.layers.labels import read_trees

@@ -78,6 +78,7 @@ class Weights:
     min_score: float = 0.3
     score: tuple[float, ...] = (2.0, 3.0, 0.5, 0.0, -0.5, 5.0, 2.5, 0.0, -3.0, 0.0, 2.0)
     edge_level: float = 0.0
+    seed_link: float = 1.0
 
     def for_gaussians(self) -> "Weights":
         """The usual settings for newly learnt Gaussians; the fields' defaults are those of params format 1.
@@ -101,7 +102,8 @@ class Weights:
 
     def for_teacher(self) -> "Weights":
         """The usual settings for the teacher's evidence, and for that of a student who knows canopy."""
-        return replace(self.for_student(), seed_spacing=0.7, min_score=min(self.min_score, 0.2))
+        seeds = replace(self.for_student(), seed_threshold=0.05, seed_spacing=0.55, seed_link=0.7)
+        return replace(seeds, bias=0.2, min_score=min(self.min_score, 0.15))
 
     def for_method(self, method: str) -> "Weights":
         """The same energy, with ``method``'s usual settings for descent and selection."""

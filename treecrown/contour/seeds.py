@@ -1,6 +1,7 @@
 """Where crowns start, and how large. A seed is a row of (x, y, radius, strength)."""
 
 import numpy as np
+import shapely
 
 from treecrown.contour.filters import blobness, blur, interpolate, peaks, sample, vertex
 from treecrown.contour.likelihood import Maps
@@ -12,6 +13,8 @@ _SIZES = 2.0 ** (np.arange(-2, 3) / 2)
 _DISC_RESPONSE = 2 / np.e
 _NEARBY = ((0, 0), (1, 0), (-1, 0), (0, 1), (0, -1))
 _SMALLEST, _LARGEST = 0.35, 2.4
+# Seeds may be lobes of one crown within this share of their summed radii.
+_LINKED = 1.2
 _ROUNDNESS, _RIM_BLUR, _RIDGE = 0.2, 0.6, 0.09
 # A rim is read between circles ``_ACROSS`` apart, at three radii around the disc's own.
 _CIRCLE_STEP, _ACROSS = 1.25, 2
@@ -34,7 +37,30 @@ def find_seeds(maps: Maps, cover: np.ndarray, weights: Weights, radius: float) -
     seeds[:, 2] = seeds[:, 2].clip(_SMALLEST * radius, _LARGEST * radius)
     # Rounding lets position, which every window agrees on, decide between equals.
     seeds = seeds[np.lexsort((seeds[:, 0], seeds[:, 1].round(2), -seeds[:, 3].round(4)))]
-    return seeds[_spaced(seeds, weights.seed_spacing, *cover.shape)]
+    seeds = seeds[_spaced(seeds, weights.seed_spacing, *cover.shape)]
+    if maps.centres is None or weights.seed_link >= 1:
+        return seeds
+    return _joined(seeds, blur(maps.centres, 0.5), weights.seed_link)
+
+
+def _joined(seeds: np.ndarray, log_odds: np.ndarray, share: float) -> np.ndarray:
+    """A whole crown wins over its lobes: seeds on one ridge of the centre's chance become one, between them."""
+    reach = _LINKED * seeds[:, 2:3]
+    boxes = shapely.box(*np.hstack([seeds[:, :2] - reach, seeds[:, :2] + reach]).T)
+    strong, weak = shapely.STRtree(boxes).query(boxes)
+    steps = seeds[weak, :2] - seeds[strong, :2]
+    near = (strong < weak) & (np.hypot(*steps.T) < reach[strong, 0] + reach[weak, 0])
+    strong, weak, steps = strong[near], weak[near], steps[near]
+    along = [sample(log_odds, seeds[strong, :2] + part * steps) for part in np.linspace(0, 1, 9)]
+    chances = 1 / (1 + np.exp(-np.clip(along, -30, 30)))
+    linked = chances.min(axis=0) > share * np.minimum(chances[0], chances[-1])
+    seeds, kept = seeds.copy(), np.ones(len(seeds), bool)
+    for first, second in sorted(zip(strong[linked].tolist(), weak[linked].tolist(), strict=True)):
+        if kept[first] and kept[second]:
+            pull = seeds[second, 3] / (seeds[first, 3] + seeds[second, 3])
+            seeds[first, :2] += pull * (seeds[second, :2] - seeds[first, :2])
+            kept[second] = False
+    return seeds[kept]
 
 
 def discs(signal: np.ndarray, radii: np.ndarray, threshold: float, evenness: float) -> np.ndarray:

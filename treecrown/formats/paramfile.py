@@ -24,8 +24,8 @@ from treecrown.util.files import PathLike, decode
 
 _MAX_BYTES = 4 * 2**20
 _MOST_RADII = 5
-# The weights that format 2 added. Their defaults do what format 1 did, and are not written.
-_NEWER = ("edge_level",)
+# The weights that later formats added. Their defaults do what format 1 did, and are not written.
+_NEWER = ("edge_level", "seed_link")
 _PRESETS = Path(__file__).parents[1] / "configs"
 
 
@@ -75,7 +75,8 @@ def to_tables(params: Params) -> dict[str, Any]:
     """``params`` in the file's layout."""
     gaussian = asdict(params.gaussians) if params.gaussians else {}
     weights = {"lambda" if name == "lam" else name: value for name, value in asdict(params.weights).items()}
-    weights = {n: v for n, v in weights.items() if n not in _NEWER or v != getattr(Weights, n)}
+    unsaid = () if _knows_canopy(params.texture) else _NEWER
+    weights = {n: v for n, v in weights.items() if n not in unsaid or v != getattr(Weights, n)}
     tables = {
         "format_version": _format_for(params),
         "method": params.method,
@@ -98,7 +99,7 @@ def _knows_canopy(network: Head | Student | Texture | None) -> bool:
 
 
 def _format_for(params: Params) -> int:
-    if _knows_canopy(params.texture):
+    if _knows_canopy(params.texture) or params.weights.seed_link < 1:
         return 3
     return 1 if params.fits_format_1 and not (params.other_radii or params.learnt_from) else 2
 

@@ -66,6 +66,12 @@ KEYS: dict[str, dict[str, Key]] = {
         "overlap": Key("layered: the cost of covering another crown", float, 0, 50),
         "seed_threshold": Key("layered: the weakest peak that starts a crown", float, 1e-3, 100),
         "seed_spacing": Key("layered: the least distance of two seeds, over their summed radii", float, 0, 3),
+        "seed_link": Key(
+            "layered, networks: two seeds are one tree if their chance stays above this share between them",
+            float,
+            0,
+            1,
+        ),
         "seed_rim": Key(
             "layered, gaussian: how far a seed is judged by its rim, not its height", float, 0, 1
         ),

@@ -17,10 +17,12 @@ from treecrown.learn.student import train
 from treecrown.networks.unet import packaged, stored
 from treecrown.params import WORKING_RADIUS, Head, Params, Student
 
-STEPS = (500, 1200)
+STEPS = (250, 1200)
 """Of training: for no labels or a few, and for many."""
 MOST_VIEWS = 2000
 """The teacher's own evidence is used as long as it takes no more views than this: a minute or two."""
+# The student's contour adds the bias itself, so its labels are drawn without, and drawn to the edges.
+_LABEL_EDGES = 0.6
 _PLOTS, _HELD_OUT_EVERY = 16, 5
 
 
@@ -37,12 +39,10 @@ def marked_plots(
     params: Params, spots: Sequence[Spot], resources: Resources, tick: Callable[..., object]
 ) -> list[Scene]:
     """Plots on the grid of each radius in turn, labelled by the network of ``params``."""
-    if isinstance(params.texture, Head):
-        params = replace(params, texture=replace(params.texture, looks=min(params.texture.looks, 2)))
-    marked = []
+    marked, weights = [], replace(params.weights, bias=0.0, gradient=_LABEL_EDGES)
     for plot in islice(_plots(spots, params.radii), _PLOTS):
         maps = maps_for(replace(plot, scale=0.0), params, resources)
-        marked.append(labelled_by_teacher(replace(plot, guide=maps.outputs), params.weights))
+        marked.append(labelled_by_teacher(replace(plot, guide=maps.outputs), weights))
         tick(16)
     return marked
 

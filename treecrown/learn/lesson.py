@@ -27,7 +27,7 @@ from treecrown.learn.labelling import Agreement, labelled_by_teacher
 from treecrown.learn.sampling import Spot, glances, spread
 from treecrown.learn.scenes import Scene, label_count
 from treecrown.learn.sizes import FEW, radii_for
-from treecrown.learn.survey import surveyed
+from treecrown.learn.survey import Survey, surveyed
 from treecrown.learn.true_area import with_true_area
 from treecrown.learn.tuning import affordable, judge, tune
 from treecrown.networks.planes import network_bands
@@ -114,9 +114,8 @@ class Learning:
         return spread(self.mosaics)
 
     @cached_property
-    def seen(self) -> tuple[float, ...]:
-        """The radii at which the teacher sees trees."""
-        return surveyed(self.teacher, self.spots, self.asked.radius, self.resources.jobs).radii
+    def survey(self) -> Survey:
+        return surveyed(self.teacher, self.spots, self.asked.radius, self.resources.jobs)
 
     @cached_property
     def _bands(self) -> tuple[str, ...]:
@@ -186,7 +185,7 @@ class Learning:
         radii = (
             (given,)
             if given and examples.scenes
-            else radii_for(self.seen, examples.radius, examples.count, examples.sizes)
+            else radii_for(self.survey.radii, examples.radius, examples.count, examples.sizes)
         )
         radii = radii if self.asked.method == "layered" else radii[:1]
         intensities = plain.gaussians if plain and examples.scenes else radii and self._intensities(radii[0])
@@ -220,7 +219,8 @@ class Learning:
 
     def _cheapest(self, params: Params, scenes: list[Scene]) -> tuple[Params, Agreement | None]:
         """The teacher of ``params`` itself where that is affordable, and else its student."""
-        if isinstance(params.texture, Head) and self.likelihood != "texture":
+        pays = self.likelihood == "auto" and self.asked.texture is None and self.survey.even
+        if isinstance(params.texture, Head) and self.likelihood != "texture" and not pays:
             forced = self.likelihood == "teacher" or not self.for_these_mosaics
             if own := params if forced else within_budget(params, self.mosaics):
                 return own, None

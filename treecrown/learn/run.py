@@ -113,7 +113,7 @@ def _learnt(learning: Learning, sources: Sources, band: str | None) -> Learnt:
         mosaics, names, radius or (None if trees.kind == "points" else typical_radius(trees, ()))
     )
     fall_short = len(trees.shapes) < FEW or trees.kind == "points"
-    radius = radius or typical_radius(trees, learning.seen if fall_short else ())
+    radius = radius or typical_radius(trees, learning.survey.radii if fall_short else ())
     learning.examples = examples = examples_of(sources, mosaics, names, radius, learning.threads)
     learning.for_these_mosaics = False
     lesson = learning.lesson()

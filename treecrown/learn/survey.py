@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import shapely
 
 from treecrown.contour.likelihood import network_maps
 from treecrown.contour.seeds import find_seeds
@@ -15,6 +16,7 @@ from treecrown.imagery.features import SMALLEST_RADIUS
 from treecrown.learn.sampling import Spot, glances
 from treecrown.learn.scenes import Scene
 from treecrown.networks.teacher import VIEW, Teacher
+from treecrown.networks.unet import CANOPY
 from treecrown.params import WORKING_RADIUS, Weights
 
 SPOTS = (12, 48)
@@ -30,9 +32,15 @@ _FAINT = 0.003
 _SAME_STAND = 2.2
 # Another stand gets its own scale from this support on, if that is so many times what the others give there.
 _CLEAR, _BETTER, _MOST_STANDS = 0.06, 1.6, 3
-# The scales around a stand's vote that are compared. The surest wins, but a finer one parts neighbours better,
-# and gets this power of its ratio as a bonus. Those within the last of the best, in log, share the choice.
-_AROUND, _FINER, _TIED = (2**-0.5, 1.0, 2**0.5), 0.17, 0.025
+# The scales around a stand's vote that are compared. That with the most sure crowns wins, where each counts by this
+# power of its chance. Those within the last of the best, in log, share the choice.
+_AROUND, _SURE, _TIED = (2**-0.5, 1.0, 2**0.5), 5, 0.08
+# An even stand whose centres have less than this chance is looked at closer in proportion, down to the second: that
+# parts its neighbours, and the student puts the large crowns together again.
+_PLAIN, _CLOSEST = 0.74, 0.7
+# Stands are even from this mean support on, with at most this share of canopy, and with so many trees a mosaic and
+# in all.
+_DENSE, _OPEN, _TREES_A_MOSAIC, _TREES = 0.07, 0.85, 50, 200
 
 
 class Survey(NamedTuple):
@@ -40,6 +48,8 @@ class Survey(NamedTuple):
     """The commonest first, then those of other stands. Empty if there seem to be no trees."""
     support: float
     """The most at any spot."""
+    even: bool = False
+    """Are they stands of many, distinct and like trees? There a student learns to see better than its teacher."""
 
 
 class _Sight(NamedTuple):
@@ -49,8 +59,6 @@ class _Sight(NamedTuple):
     """The crowns' mean log size, over the scale."""
     support: float
     """The share of the ground under sure crowns."""
-    sureness: float
-    """The usual chance of a crown's centre."""
 
 
 class _Vote(NamedTuple):
@@ -69,26 +77,44 @@ def surveyed(teacher: Teacher, spots: Sequence[Spot], given: float | None, jobs:
     for count in SPOTS:
         votes = _votes(teacher, spots[:count], given, jobs)
         if (support := max((vote.weight for vote in votes), default=0.0)) >= _FAINT:
-            radii = [given] if given else [_refined(teacher, stand, jobs) for stand in _stands(votes)]
-            return Survey(tuple(dict.fromkeys(radii)), support)
+            stands = _stands(votes)
+            radii = [given] if given else [_own_scale(teacher, stand, jobs) for stand in stands]
+            even = len(radii) == 1 and _is_even(teacher, spots, radii[0], jobs)
+            if not given:
+                radii = [_refined(teacher, *pair, even, jobs) for pair in zip(stands, radii, strict=True)]
+            return Survey(tuple(dict.fromkeys(radii)), support, even)
     return Survey((), 0.0)
 
 
+def _seeds(view: Scene) -> np.ndarray:
+    assert view.guide is not None
+    return find_seeds(network_maps(view.guide), view.cover, Weights().for_teacher(), WORKING_RADIUS)
+
+
 def _sight(views: Sequence[Scene]) -> _Sight:
-    weights = Weights().for_teacher()
-    found = [
-        find_seeds(network_maps(v.guide), v.cover, weights, WORKING_RADIUS)
-        for v in views
-        if v.guide is not None
-    ]
-    _, _, radii, chances = np.concatenate([np.empty((0, 4)), *found]).T
+    _, _, radii, chances = np.concatenate([np.empty((0, 4)), *map(_seeds, views)]).T
     if not len(radii):
-        return _Sight(0.0, 0.0, 0.0)
+        return _Sight(0.0, 0.0)
     ground = sum(max(view.cover.sum(), VIEW**2 / 4) for view in views)
-    return _Sight(
-        float(np.average(np.log(radii / WORKING_RADIUS), weights=chances**2)),
-        float(np.sum(chances**3 * np.pi * radii**2) / ground),
-        float(np.average(chances, weights=chances)),
+    size = np.average(np.log(radii / WORKING_RADIUS), weights=chances**2)
+    return _Sight(float(size), float(np.sum(chances**3 * np.pi * radii**2) / ground))
+
+
+def _is_even(teacher: Teacher, spots: Sequence[Spot], radius: float, jobs: int | None) -> bool:
+    views = glances(teacher, spots[: SPOTS[0]], radius, jobs)
+    imaged = max(sum(int(view.known.sum()) for view in views), 1)
+    canopy = (
+        sum(np.sum(view.guide[CANOPY][view.known] > 0) for view in views if view.guide is not None) / imaged
+    )
+    density = sum(np.sum(_seeds(view)[:, 3] > 0.25) for view in views) / max(
+        sum(view.cover.sum() for view in views), 1
+    )
+    mosaics = {id(spot.mosaic): spot.mosaic for spot in spots}.values()
+    trees = density * sum(m.area * np.prod(m.scale) for m in mosaics) * (WORKING_RADIUS / radius) ** 2
+    return bool(
+        _sight(views).support > _DENSE
+        and canopy < _OPEN
+        and trees > max(_TREES, _TREES_A_MOSAIC * len(mosaics))
     )
 
 
@@ -105,7 +131,7 @@ def _votes(teacher: Teacher, spots: Sequence[Spot], given: float | None, jobs: i
 
 
 def _vote(spot: Spot, sights: dict[float, _Sight], given: float | None) -> _Vote:
-    sizes, supports, _ = np.array(list(sights.values())).T
+    sizes, supports = np.array(list(sights.values())).T
     weights = supports * (1 if given else np.exp(-0.5 * ((sizes - _OWN_SIZE) / _OFF_SCALE) ** 2))
     best = int(np.argmax(weights))
     radius = list(sights)[best] * np.exp(np.clip((sizes[best] - _OWN_SIZE) / _SLOPE, -0.5, 0.5))
@@ -143,12 +169,43 @@ def _radius(stand: list[_Vote]) -> float:
     return float(np.exp(np.average(logs, weights=weights)))
 
 
-def _refined(teacher: Teacher, stand: list[_Vote], jobs: int | None) -> float:
-    spots, radii = [vote.spot for vote in stand], _radius(stand) * np.array(_AROUND)
-    sureness = [_sight(glances(teacher, spots, radius, jobs)).sureness for radius in radii]
-    merits = np.log(np.maximum(sureness, 1e-3)) - _FINER * np.log(radii)
-    radius = np.exp(np.average(np.log(radii), weights=np.exp((merits - merits.max()) / _TIED)))
+def _own_scale(teacher: Teacher, stand: list[_Vote], jobs: int | None) -> float:
+    """Votes go by area, which favours large crowns. Here all the stand's crowns count alike."""
+    radius = _radius(stand)
+    size = _sight(glances(teacher, [vote.spot for vote in stand], radius, jobs)).size
+    return float(radius * np.exp(np.clip((size - _OWN_SIZE) / _SLOPE, -0.7, 0.7)))
+
+
+def _refined(teacher: Teacher, stand: list[_Vote], own: float, even: bool, jobs: int | None) -> float:
+    """Towards the scale with the most sure crowns. In uneven stands lobes can be sure too, so only half of the way."""
+    spots, radii = [vote.spot for vote in stand], own * np.array(_AROUND)
+    for radius in radii:
+        glances(teacher, spots, radius, jobs)
+    counts = sum(
+        _sure_crowns([view for r in radii for view in glances(teacher, [spot], r, 1)]) for spot in spots
+    )
+    merits = np.log(counts + np.ones(len(radii)))
+    step = np.average(np.log(_AROUND), weights=np.exp((merits - merits.max()) / _TIED))
+    radius = own * np.exp(step if even else step / 2)
+    if even:
+        chances = np.concatenate(
+            [[1e-3], *(_seeds(view)[:, 3] for view in glances(teacher, spots, own, jobs))]
+        )
+        radius *= np.clip(np.average(chances, weights=chances) / _PLAIN, _CLOSEST, 1)
     return float(f"{max(radius, 1.005 * _smallest(spots)):.3g}")
+
+
+def _sure_crowns(views: Sequence[Scene]) -> np.ndarray | float:
+    """In each of one spot's views, on the ground that they all show."""
+    if len(views) < len(_AROUND):
+        return 0.0
+    shared = shapely.intersection_all([view.grid.polygon(view.box) for view in views])
+    found = [
+        (view.grid.to_map(seeds[:, :2], view.box), seeds[:, 3]) for view in views for seeds in [_seeds(view)]
+    ]
+    return np.array(
+        [np.sum(chances[shapely.contains_xy(shared, *places.T)] ** _SURE) for places, chances in found]
+    )
 
 
 def _smallest(spots: Sequence[Spot]) -> float:
