@@ -31,8 +31,10 @@ bench: .venv/dev
 ifdef DATA
 	$(BIN)/python -m benchmarks.accuracy "$(DATA)" --keep build/bench
 	$(BIN)/python -m benchmarks.over_time "$(DATA)" --keep build/bench
+	$(BIN)/python -m benchmarks.stems "$(DATA)"
 else
 	$(BIN)/python -m benchmarks.over_time
+	$(BIN)/python -m benchmarks.stems
 	@echo "For accuracy too, name a folder of labelled sets: make bench DATA=folder"
 endif
 

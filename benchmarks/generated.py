@@ -26,6 +26,10 @@ _AREAS = {
 }
 
 
+# Blur in pixels, darkening towards the rim, and noise.
+_SOFT = ((0.7, 0.25, 12), (0, 0, 4), (0, 0.4, 12), (0.7, 0, 4), (0.7, 0.4, 20), (1.2, 0.25, 12))
+
+
 def crowns_of(tile: Path, likelihood: str = "auto") -> np.ndarray:
     run = treecrown.segment(tile, tile.with_suffix(".shp"), likelihood=likelihood, overwrite=True)
     return read_trees(run.output).shapes
@@ -43,9 +47,14 @@ def counts(work: Path) -> Iterator[tuple[object, ...]]:
 
 
 def areas(work: Path) -> Iterator[tuple[str, ...]]:
-    for n, (name, (pixel, options)) in enumerate(_AREAS.items()):
+    grounds = {}
+    for name, (pixel, options) in _AREAS.items():
         stand = plantation(**options)
-        truth = shapely.union_all(stands.write_tile(work / f"{n}.tif", stand.image, stand.crowns, pixel)).area
+        grounds[name] = stand.image, stand.crowns, pixel
+    for soft in _SOFT:
+        grounds["blur {}, darkening {}, noise {}".format(*soft)] = *stands.soft_discs(*soft), 0.5
+    for n, (name, ground) in enumerate(grounds.items()):
+        truth = shapely.union_all(stands.write_tile(work / f"{n}.tif", *ground)).area
         found = (
             shapely.area(crowns_of(work / f"{n}.tif", likelihood)).sum()
             for likelihood in ("gaussian", "auto")

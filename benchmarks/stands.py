@@ -113,7 +113,7 @@ def write_discs(path: Path, centres: np.ndarray, radius: float | np.ndarray = 1.
 def soft_discs(
     blurred: float = 0.7, darkening: float = 0.25, noise: float = 12, radius: float = 4.6, side: int = 300
 ) -> tuple[np.ndarray, np.ndarray]:
-    """NIR, red and green of round crowns that darken towards the rim, under a blur; and the crowns, in pixels."""
+    """NIR, red and green of blurred round crowns that darken towards the rim; and the crowns, in pixels."""
     rng, step = np.random.default_rng(0), 2.83 * radius
     along = np.arange(0.55 * step, side - 0.55 * step, step)
     places = np.stack(np.meshgrid(along, along), axis=-1).reshape(-1, 2)

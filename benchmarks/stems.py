@@ -27,7 +27,7 @@ def _field_file(path: Path, places: np.ndarray, diameters: np.ndarray) -> Path:
 
 
 def trials(work: Path, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each sample's relative error, and whether its interval held. Stems scatter by 12 % around a power law."""
+    """Each sample's relative error, and whether its interval held. Stems follow a power law, ± 12 %."""
     stand = plantation(300)
     crowns = stands.write_tile(work / "stand.tif", stand.image, stand.crowns)
     treecrown.segment(work / "stand.tif", work / "stand.shp", likelihood="gaussian", overwrite=True)

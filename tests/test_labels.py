@@ -76,7 +76,8 @@ def studio(values):
 
 
 def cvat(elements):
-    return f'<annotations><image name="tile.tif" width="{SIZE}" height="{SIZE}">{"".join(elements)}</image></annotations>'
+    image = f'<image name="tile.tif" width="{SIZE}" height="{SIZE}">{"".join(elements)}</image>'
+    return f"<annotations>{image}</annotations>"
 
 
 def kml(*folders):
@@ -85,12 +86,14 @@ def kml(*folders):
         ring = (
             f"<LinearRing><coordinates>{' '.join(f'{x},{y}' for x, y in points)}</coordinates></LinearRing>"
         )
-        return f"<Placemark><name>{name}</name><Polygon><outerBoundaryIs>{ring}</outerBoundaryIs></Polygon></Placemark>"
+        polygon = f"<Polygon><outerBoundaryIs>{ring}</outerBoundaryIs></Polygon>"
+        return f"<Placemark><name>{name}</name>{polygon}</Placemark>"
 
     body = "".join(
         f"<Folder><name>F</name>{''.join(map(mark, own, own.values()))}</Folder>" for own in folders
     )
-    return f'<kml xmlns="http://www.opengis.net/kml/2.2"><Document xsi:schemaLocation="a b">{body}</Document></kml>'
+    document = f'<Document xsi:schemaLocation="a b">{body}</Document>'
+    return f'<kml xmlns="http://www.opengis.net/kml/2.2">{document}</kml>'
 
 
 FILES = {

@@ -7,6 +7,7 @@ import shapely
 from rasterio import Affine
 
 import treecrown
+from benchmarks import experiments
 from tests.builders import (
     PARAMS,
     PLACE,
@@ -181,3 +182,15 @@ def test_bad_input_leaves_the_params_file_alone(tile, shapes, options, words):
     Path("params.toml").write_text("kept")
     refused("learn-params", vector("labels.shp", shapes), *options, saying=words)
     assert Path("params.toml").read_text() == "kept"
+
+
+def test_a_size_that_was_passed_over_is_no_tree():
+    """The paper's noise experiment: of ten large discs and ten small ones, the large are labelled."""
+    learnt = treecrown.learn_params(experiments.write_noise("learn", range(1000, 1006), -5))
+    labels = experiments.write_noise("new", range(8), -5)
+    treecrown.segment("new", "out.shp", params=learnt.params)
+    assert len(learnt.params.radii) == 1 and treecrown.evaluate("out.shp", labels).f1 > 0.96
+
+
+def test_labels_on_one_tree_in_three_find_all(tile):
+    assert f1_with(treecrown.learn_params(vector("some.shp", truth()[::3])).params) > 0.98

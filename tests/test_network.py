@@ -1,4 +1,4 @@
-"""All that goes over a network, against servers of our own on 127.0.0.1: imagery by URL, and the one download."""
+"""Imagery by URL, and the one download, against servers of our own on 127.0.0.1."""
 
 import json
 import lzma

@@ -1,10 +1,12 @@
 """Small versions of the paper's experiments."""
 
+from pathlib import Path
+
 import pytest
 import shapely
 
 import treecrown
-from benchmarks import experiments
+from benchmarks import experiments, stands
 from tests.builders import cli, on_map, raster, vector
 
 
@@ -44,3 +46,10 @@ def test_the_papers_start_finds_the_discs():
     cli("segment", "discs.tif", "--params", "paper-single", "--radius", 4)
     vector("labels.shp", on_map(shapely.transform(large, lambda points: points + 0.5)))
     assert treecrown.evaluate("discs_crowns.shp", "labels.shp").recall >= 0.8
+
+
+@pytest.mark.parametrize(("blurred", "darkening", "noise"), [(0.7, 0.25, 12), (0.7, 0, 4), (0, 0.4, 12)])
+def test_crown_area_is_right_without_labels(blurred, darkening, noise):
+    true = stands.write_tile(Path("soft.tif"), *stands.soft_discs(blurred, darkening, noise))
+    [row] = treecrown.segment("soft.tif", likelihood="gaussian").rows
+    assert row.crown_area_m2 == pytest.approx(shapely.union_all(true).area, rel=0.02)

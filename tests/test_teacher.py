@@ -206,6 +206,15 @@ def test_a_doubtful_tile_and_stand_are_named_on_every_run_and_in_the_report():
     assert "stand hazy: " in Path("report.html").read_text("utf-8")
 
 
+def test_canopy_that_no_crown_claims_is_a_warning_about_area(tile, lessons):
+    run = treecrown.segment(tile, "all.shp", likelihood="texture")
+    least = float(np.quantile(read("all.shp")[1]["score"], 0.7))
+    few = treecrown.segment(tile, "few.shp", params=run.params, min_score=least)
+    assert few.rows[0].canopy_pct > 2 * few.rows[0].cover_pct
+    said = [["crown area is too low" in warning["text"] for warning in r.warnings] for r in (run, few)]
+    assert not any(said[0]) and any(said[1])
+
+
 def test_coarse_pixels_are_a_doubt(tile):
     assert "pixels are coarse" in cli("segment", tile, "--radius", 1.1, "-q").stderr
 

@@ -1,4 +1,4 @@
-"""Scenes without a tree that have blobs, grain or corners of a crown's size: noise, roofs, crops and grass."""
+"""Treeless scenes with blobs, grain or corners of a crown's size: noise, roofs, crops and grass."""
 
 import numpy as np
 

@@ -22,7 +22,8 @@ FOLDERS = {
 }
 # The radii that a crown around a point may have, in pixels.
 _REACHES = np.arange(2.0, 14.0, 0.5)
-# Loose boxes miss over half of the trees, so the ground between them counts for little; and they are too large.
+# Loose boxes miss over half of the trees, so the ground between them counts for little; and they are too
+# large.
 _UNBOXED, _TIGHTENED = 0.12, 0.9
 # In a box's half widths from its middle: the crown's sure core, and where its rim may lie.
 _CORE, _RIM = 0.75, 1.15

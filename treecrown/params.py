@@ -159,7 +159,7 @@ class Student:
 
 @dataclass(frozen=True)
 class Head:
-    """The teacher's own evidence: its head's weights on DINOv2, and the bands that it needs, as for a student."""
+    """The teacher's own evidence: its head's weights on DINOv2, and the bands that it needs."""
 
     bands: tuple[str, ...]
     network: bytes = field(repr=False)

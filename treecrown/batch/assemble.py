@@ -1,4 +1,4 @@
-"""From finished windows to the crown layer, its canopy, its statistics and its preview, one window at a time."""
+"""From finished windows to the crown layer, its canopy, statistics and preview, one window at a time."""
 
 import logging
 from collections.abc import Callable, Iterator, Sequence

@@ -14,7 +14,7 @@ from treecrown.learn.lesson import Lesson
 
 # A place is doubted from these on: borderline crowns for each that counts; the share of the canopy that no
 # crown holds; and the share by which teacher and student differ.
-BORDERLINE_SHARE, UNCLAIMED_SHARE, DIFFERENCE = 0.5, 0.25, 0.2
+BORDERLINE_SHARE, UNCLAIMED_SHARE, DIFFERENCE = 0.5, 0.45, 0.2
 _FEWEST, _LEAST_CANOPY, _POOR_AGREEMENT = 4, 800, 0.7
 # Crowns that span fewer of the raster's pixels than this, in radius, are often missed or joined.
 _COARSE = 2.5
@@ -119,13 +119,12 @@ class Doubts:
                 yield (
                     "weak",
                     place,
-                    f"the evidence is weak: about {sums[BORDERLINE]:.0f} crowns are borderline, "
-                    f"and {sums[CROWNS]:.0f} count. {_REMEDY}",
+                    f"the evidence is weak: about {sums[BORDERLINE]:.0f} crowns are borderline. {_REMEDY}",
                 )
-            elif sums[UNCLAIMED] > max(UNCLAIMED_SHARE * sums[CANOPY], _LEAST_CANOPY):
+            if sums[UNCLAIMED] > max(UNCLAIMED_SHARE * sums[CANOPY], _LEAST_CANOPY):
                 yield (
                     "unclaimed",
                     place,
-                    f"{sums[UNCLAIMED] / sums[CANOPY]:.0%} of what looks like canopy is in no crown. "
-                    f"{_REMEDY}",
+                    f"{sums[UNCLAIMED] / sums[CANOPY]:.0%} of the canopy is in no crown, so the crown area "
+                    "is too low, and perhaps the count. For cover, use canopy_pct.",
                 )

@@ -132,8 +132,10 @@ def _refuse_without_ndvi(rasters: list[Raster]) -> None:
     for raster in rasters:
         if missing := [name for name in vitality.BANDS if name not in raster.layout.roles]:
             raise TreecrownError(
-                f"{raster.path}: --vitality needs NIR and red for the NDVI, but there is no {missing[0]} band; its "
-                f"bands are taken to be {', '.join(raster.layout.roles)}. If that is wrong, name them with --bands."
+                f"{raster.path}: --vitality needs NIR and red for the NDVI, "
+                f"but there is no {missing[0]} band; its "
+                f"bands are taken to be {', '.join(raster.layout.roles)}. If that is wrong, "
+                "name them with --bands."
             )
 
 

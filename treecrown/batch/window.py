@@ -35,6 +35,9 @@ A wider region of the one-level-set methods is cut at seams.
 _SLACK = 0.25
 # Gaussians whose classes lie this far apart tell crown from ground at nearly every pixel, and so tell canopy.
 _SEPARATE = 1.5
+# The log-odds from which a pixel is canopy. Above 0, because the networks take the shade beside a tree for
+# tree.
+_OVERHEAD = 0.6
 
 
 class Scale(NamedTuple):
@@ -86,7 +89,7 @@ class Window:
 
 @dataclass(frozen=True)
 class Found:
-    """Crowns; and in map coordinates, the imaged part of the window's core, its canopy and its signs of trouble."""
+    """Crowns; and on the map, the imaged part of the window's core, its canopy and its signs of trouble."""
 
     rings: Rings
     columns: dict[str, np.ndarray]
@@ -199,7 +202,7 @@ def _on_grid(window: Window, scale: Scale, block: Block) -> _Layer:
         points = window.grid.to_pixels(scale.grid.to_map(crowns.rings.points, scale.box), window.box)
         crowns = replace(crowns, rings=Rings(points, crowns.rings.starts))
     claimed = nearest(np.append(False, accepted)[found.owner], place, finest)
-    treed = nearest(maps.odds > 0.5 if maps.canopy is None else maps.canopy > 0, place, finest)
+    treed = nearest(maps.odds > 0.5 if maps.canopy is None else maps.canopy > _OVERHEAD, place, finest)
     separate = params.texture is None and params.gaussians.separation >= _SEPARATE
     return _Layer(crowns, claimed, treed, treed if maps.canopy is not None else claimed if separate else None)
 

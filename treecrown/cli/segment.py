@@ -48,7 +48,7 @@ Examples:
 @click.option(
     "--height",
     metavar="CHM|DSM|FOLDER|LAS",
-    help="Heights, from a canopy height model, a surface model with --terrain, a folder with both, or LAS tiles.",
+    help="A canopy height model, a surface model with --terrain, a folder with both, or LAS tiles.",
 )
 @click.option("--terrain", metavar="DTM", help="The terrain model under a surface model.")
 @click.option("--min-height", type=float, metavar="METRES", help="Drop crowns that are lower in it.")

@@ -1,7 +1,8 @@
 """Where the true edge of plain, round crowns lies, from their mean profile.
 
-An outline settles where the brightness falls fastest. Blur moves that place outwards, and a crown that darkens
-towards its rim moves it inwards. A fit of both to many crowns' profile finds the step that lies beneath.
+An outline settles where the brightness falls fastest. Blur moves that place outwards, and a crown that
+darkens towards its rim moves it inwards. A fit of both to many crowns' profile finds the step that lies
+beneath.
 """
 
 import math
@@ -27,7 +28,7 @@ _ERF = np.vectorize(math.erf)
 
 
 def profiles(signal: np.ndarray, found: Candidates, kept: np.ndarray, radius: float) -> np.ndarray:
-    """Of the ``kept`` crowns, by ray and by distance from the outline. NaN on a ray that nears another crown."""
+    """Of the ``kept`` crowns, by ray and distance from the outline. NaN on a ray near another crown."""
     radii, centres = np.sqrt(shape_of(found.rings)[0][kept] / np.pi), found.centres[kept] @ (1, 1j)
     spots = centres[:, None, None] + _RAYS[:, None] * (radii[:, None] + _distances(radius))[:, None]
     x, y = spots.real.clip(0, signal.shape[1] - 1.001), spots.imag.clip(0, signal.shape[0] - 1.001)

@@ -88,7 +88,7 @@ def vertex(before: float, peak: float, after: float) -> float:
 
 
 def resampled(planes: np.ndarray, corner: np.ndarray, step: float, shape: tuple[int, int]) -> np.ndarray:
-    """Bilinear values of (planes, rows, columns) on a lattice of ``shape`` that begins at the point ``corner``."""
+    """Bilinear values of (planes, rows, columns) on a lattice of ``shape`` that begins at ``corner``."""
     for axis, start, count in ((2, corner[0], shape[1]), (1, corner[1], shape[0])):
         at = (start + step * np.arange(count)).clip(0, planes.shape[axis] - 1.001)
         before, share = at.astype(int), (at % 1).astype(f32).reshape((-1,) + (1,) * (2 - axis))

@@ -28,8 +28,6 @@ class Maps:
     """Log of the local crown radius over the typical one, if the likelihood knows."""
     canopy: np.ndarray | None = None
     """Log-odds that any tree is overhead, if the likelihood knows."""
-    looks: np.ndarray | None = None
-    """The teacher's outputs at each of its scales, of which the others are the mean."""
     outputs: np.ndarray | None = None
     """A network's, from which the others are made."""
 

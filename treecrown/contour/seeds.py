@@ -44,7 +44,7 @@ def find_seeds(maps: Maps, cover: np.ndarray, weights: Weights, radius: float) -
 
 
 def _joined(seeds: np.ndarray, log_odds: np.ndarray, share: float) -> np.ndarray:
-    """A whole crown wins over its lobes: seeds on one ridge of the centre's chance become one, between them."""
+    """A whole crown wins over its lobes: seeds on one ridge of the centre's chance become one."""
     reach = _LINKED * seeds[:, 2:3]
     boxes = shapely.box(*np.hstack([seeds[:, :2] - reach, seeds[:, :2] + reach]).T)
     strong, weak = shapely.STRtree(boxes).query(boxes)

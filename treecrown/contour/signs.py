@@ -1,4 +1,4 @@
-"""Signs that a count or an area may be wrong, summed over small squares so that any tile or stand can be judged."""
+"""Signs that a count or an area may be wrong, summed over small squares to judge any tile or stand."""
 
 from dataclasses import replace
 
@@ -10,8 +10,8 @@ from treecrown.params import Weights
 
 X, Y, CROWNS, BORDERLINE, CANOPY, UNCLAIMED = range(6)
 COLUMNS = 6
-"""A square's place; its crowns; its near misses and narrow passes; its pixels of canopy; and those of them that
-no crown holds."""
+"""A square's place; its crowns; its near misses and narrow passes; its pixels of canopy; and those of them
+that no crown holds."""
 _SIDE = 16
 
 

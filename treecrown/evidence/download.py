@@ -170,7 +170,7 @@ def _token_needed() -> bool:
 
 @contextmanager
 def _plain_requests(constants: Any) -> Iterator[None]:
-    """No telemetry; and no Xet, whose threads cannot be given up on. Small chunks show a slow line's progress."""
+    """No telemetry; and no Xet, whose threads cannot be given up on. Small chunks show slow progress."""
     wanted = {"HF_HUB_DISABLE_TELEMETRY": True, "HF_HUB_DISABLE_XET": True, "DOWNLOAD_CHUNK_SIZE": 2**16}
     before = {name: getattr(constants, name, None) for name in wanted}
     vars(constants).update(wanted)

@@ -1,7 +1,7 @@
 """Applying the likelihood that some parameters hold. After this, all likelihoods look alike."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -51,8 +51,8 @@ def maps_for(patch: Patch, params: Params, resources: Resources = Resources()) -
     names, network = bands_needed(params, list(patch.bands)), params.texture
     if isinstance(network, Head):
         teacher, imagery = teacher_of(network, resources), patch.imagery._replace(bands=names)
-        looks = evidence_over(teacher, imagery, patch.grid, patch.box, LOOKS[: network.looks], resources.jobs)
-        return replace(network_maps(looks.mean(axis=0)), looks=looks)
+        looks = LOOKS[: network.looks]
+        return network_maps(evidence_over(teacher, imagery, patch.grid, patch.box, looks, resources.jobs))
     bands = {name: patch.bands[name] for name in names}
     if isinstance(network, Student):
         return network_maps(student.outputs(bands, patch.cover, network, patch.scale))

@@ -93,14 +93,14 @@ class View(NamedTuple):
 def evidence_over(
     teacher: Teacher, imagery: Imagery, grid: Grid, box: Box, looks: Sequence[float], jobs: int | None
 ) -> np.ndarray:
-    """The network's outputs at each of ``looks``, all on ``grid``: (looks, outputs, rows, columns)."""
+    """The mean of the network's outputs at each of ``looks``, on ``grid``: (outputs, rows, columns)."""
     layers = []
     for ratio, (own, around, views) in zip(looks, views_for(grid, box, imagery.bounds, looks), strict=True):
         outputs = _stitched(teacher, imagery, views, around, jobs)
         outputs[SIZE] += f32(np.log(ratio))
         corner = own.to_pixels(grid.to_map(np.zeros((1, 2)), box), around)[0]
         layers.append(outputs if ratio == 1 else resampled(outputs, corner, 1 / ratio, box.shape))
-    return np.stack(layers)
+    return np.mean(layers, axis=0)
 
 
 def views_for(

@@ -111,7 +111,7 @@ def _is_placed(path: str) -> bool:
 
 
 def _is_raster(path: Path, name: str, placed: bool, pass_over: Passed) -> bool:
-    """``name`` is GDAL's for it. A usual ending counts even if GDAL fails on it, so that the run names the cause."""
+    """``name`` is GDAL's. A usual ending counts even if GDAL fails, so that the run names the cause."""
     suffix = path.suffix.lower()
     if suffix in RASTERS or suffix in _COMPANIONS or path.name.endswith("_preview.png"):
         return suffix in RASTERS

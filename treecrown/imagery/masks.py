@@ -53,7 +53,7 @@ def is_our_mask(path: Path) -> bool:
 
 
 def write_mask(path: Path, places: Sequence[tuple[Grid, Box]], images: Iterable[np.ndarray]) -> None:
-    """Join bytes, one image for each of ``places``, on the finest of their grids. Empty blocks take no room."""
+    """Join bytes, one image for each of ``places``, on their finest grid. Empty blocks take no room."""
     grid = min((grid for grid, _ in places), key=lambda grid: grid.dx)
     boxes = [box if own == grid else grid.box_around(own.polygon(box).bounds) for own, box in places]
     whole = Box(*np.min(boxes, axis=0)[:2].tolist(), *np.max(boxes, axis=0)[2:].tolist())

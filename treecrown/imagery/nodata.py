@@ -52,7 +52,7 @@ def _coloured(pixels: np.ndarray, value: float, lossy: bool) -> np.ndarray:
 
 
 def collar_candidates(rim: list[np.ndarray], sample: np.ndarray, lossy: bool) -> set[float]:
-    """What fills any of the small blocks from a file's ``rim``, if it is black, white or far from the picture."""
+    """What fills any small block from a file's ``rim``, if it is black, white or far from the picture."""
     brightest = float(sample.max(initial=0))
     values = {0.0} | {v for v in (1.0, 255.0, 4095.0, 32767.0, 65535.0) if v >= brightest}
     firsts = [(block, float(block.flat[0])) for block in rim]

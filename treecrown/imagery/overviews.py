@@ -21,8 +21,8 @@ _DIFFERS, _STALE = 1.0, 0.03
 def fresh_overviews(path: str, source: rasterio.DatasetReader) -> tuple[tuple[int, int], ...]:
     """The width and height of each; none if any is out of date.
 
-    Only those inside a TIFF count: one in a file beside it may be of an older flight. An edit does not update them
-    either, so they are compared with the pixels. A cloud-optimised file cannot be edited.
+    Only those inside a TIFF count: one in a file beside it may be of an older flight. An edit does not update
+    them either, so they are compared with the pixels. A cloud-optimised file cannot be edited.
     """
     beside = any(file.lower().endswith((".ovr", ".aux", ".rrd")) for file in source.files)
     if source.driver != "GTiff" or beside:
@@ -40,7 +40,8 @@ def fresh_overviews(path: str, source: rasterio.DatasetReader) -> tuple[tuple[in
             ):
                 alert(
                     log,
-                    "%s: its overviews show something else than its pixels, so they are not read. Rebuild them.",
+                    "%s: its overviews show something else than its pixels, so they are not read. "
+                    "Rebuild them.",
                     path,
                 )
                 return ()

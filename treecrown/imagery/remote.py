@@ -32,7 +32,7 @@ def public_name(address: str) -> str:
 
 
 def without_secrets(text: str) -> str:
-    """``text``, with every address in it cut to its public name. GDAL also quotes a bare name with its query."""
+    """``text``, with every address cut to its public name. GDAL also quotes a bare name with its query."""
     text = re.sub(r"(https?://)[^\s/@]*@", r"\1", text)
     return re.sub(r"(?<=[\w/])\?[^\s'\"]*=[^\s'\"]*|(https?://[^\s?'\"]+)\?[^\s'\"]+", r"\1", text)
 

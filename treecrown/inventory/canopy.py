@@ -1,4 +1,4 @@
-"""The share of each stand that lies under any tree. It is measured on a run's mask, not summed from crowns."""
+"""The share of each stand that lies under any tree. It is measured on a run's mask."""
 
 import logging
 from pathlib import Path

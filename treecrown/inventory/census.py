@@ -155,7 +155,7 @@ class Census:
         return [stand_stats(vars(row) | self._later(n, row, canopy[n])) for n, row in enumerate(rows)]
 
     def _later(self, n: int, row: StandStats, canopy: float | None) -> dict[str, Any]:
-        """The mask counts whole pixels and the crowns are exact, so only rounding could put canopy below cover."""
+        """The mask counts whole pixels, so rounding could put canopy below the crowns' exact cover."""
         imaged, cover = row.count is not None, min(row.cover_pct or 0, 100)
         columns: dict[str, Any] = {
             "canopy_pct": max(canopy, cover) if imaged and canopy is not None else None

@@ -1,4 +1,4 @@
-"""Each crown's NDVI, and which crowns are weak beside their neighbours. It ranks trees, and diagnoses nothing."""
+"""Each crown's NDVI, and which crowns are weak beside their neighbours. It ranks, and diagnoses nothing."""
 
 import numpy as np
 

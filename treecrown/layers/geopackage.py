@@ -43,7 +43,7 @@ def is_database(path: Path) -> bool:
 
 
 def connect(path: Path) -> sqlite3.Connection:
-    """With the right to write if we have it: only then can SQLite undo what a crashed program left half done."""
+    """With the right to write if we have it: only then can SQLite undo a crashed program's half-done work."""
     real = Path(os.path.realpath(path))
     in_use = any(Path(f"{real}{ending}").exists() for ending in SIDE_FILES)
     writable = os.access(real, os.W_OK) and os.access(real.parent, os.W_OK)
@@ -65,8 +65,8 @@ def _refusing(path: Path) -> Iterator[None]:
             else "Check the file, its permissions and the free space"
         )
         raise TreecrownError(
-            f"{path}: {'another program is writing it' if busy else f'cannot be changed ({error})'}, so nothing "
-            f"was changed. {remedy}, then run the same command again; or choose another -o."
+            f"{path}: {'another program is writing it' if busy else f'cannot be changed ({error})'}, "
+            f"so nothing was changed. {remedy}, then run the same command again; or choose another -o."
         ) from error
 
 
@@ -89,7 +89,7 @@ def layer_digest(path: Path) -> str | None:
 
 
 def refuse_clash(path: Path) -> None:
-    """Stop if our layer's name is that of something that we did not make, or if nobody can read the file now."""
+    """Stop if something that we did not make has our layer's name, or if nobody can read the file now."""
     if is_database(path):
         with _refusing(path), closing(connect(path)) as base:
             _refuse_clash(base, path)
@@ -103,7 +103,8 @@ def _refuse_clash(base: sqlite3.Connection, path: Path) -> None:
     if found and found[0] != ours:
         cause = f"has '{found[0]}', and the format cannot tell that from our layer's name, '{ours}'"
     elif found and (found[1], kind) != ("table", ("features",)):
-        cause = f"its '{ours}' is {'a raster' if kind and 'tiles' in kind[0] else 'no layer of crowns'}, so it is not replaced"
+        what = "a raster" if kind and "tiles" in kind[0] else "no layer of crowns"
+        cause = f"its '{ours}' is {what}, so it is not replaced"
     else:
         return
     raise TreecrownError(f"{path}: {cause}. Choose another name with -o.")

@@ -81,8 +81,9 @@ def _undone_on_error(output: Path) -> Iterator[Callable[[Path, Path], None]]:
             source.replace(target)
         except OSError as error:
             raise TreecrownError(
-                f"{output.with_name(source.name)}: cannot be replaced ({error.strerror or error}), so nothing was "
-                "changed. Close it in Excel or your GIS, or check its permissions; then run the same command again."
+                f"{output.with_name(source.name)}: cannot be replaced ({error.strerror or error}), "
+                "so nothing was changed. Close it in Excel or your GIS, or check its permissions; "
+                "then run the same command again."
             ) from error
         done.append((source, target))
 

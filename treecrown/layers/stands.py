@@ -91,7 +91,8 @@ def read_stands(
                 number += 1
                 if isinstance(value, float) and abs(value) >= 2**53:
                     raise TreecrownError(
-                        f"{path}: its field '{field}' holds numbers such as {value:.0f} with a floating point, which "
+                        f"{path}: its field '{field}' holds numbers such as {value:.0f} with a "
+                        "floating point, which "
                         "loses their last digits. Save them as text, or name another field with --stand-id."
                     )
                 name = _name(value) if field else str(number)

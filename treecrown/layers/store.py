@@ -64,7 +64,7 @@ class Store:
 
 
 def store_trees(source: Layer, crs: str | None, *, as_discs: bool = False) -> Store:
-    """One geometry for each tree, each once, in ``crs``. ``as_discs`` turns points with an ``area_m2`` into discs."""
+    """Each tree's geometry, once, in ``crs``. ``as_discs`` turns points with an ``area_m2`` into discs."""
     file, turn = tempfile.SpooledTemporaryFile(_IN_MEMORY), threading.Lock()  # noqa: SIM115 (it goes with the store)
     tables, count = [np.empty((0, 12))], 0
     multipart = False

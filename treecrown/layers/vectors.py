@@ -89,7 +89,7 @@ def open_layer(
 
 
 def _json_in(path: Path) -> Any:
-    """What a JSON file holds. None for other files, and for a GeoJSON so large that only GDAL should read it."""
+    """What a JSON file holds. None for other files, and for a GeoJSON so large that it is left to GDAL."""
     if not (path.suffix.lower().endswith("json") and path.is_file()):
         return None
     if path.stat().st_size >= _MAX_PARSED:

@@ -1,7 +1,7 @@
 """Adapting the teacher to labels.
 
-Wherever the labels are silent it is held to what it said before, there and all over the imagery. So a few labels
-from one spot cannot pull it away from what it knew elsewhere.
+Wherever the labels are silent it is held to what it said before, there and all over the imagery. So a few
+labels from one spot cannot pull it away from what it knew elsewhere.
 """
 
 from collections.abc import Callable, Sequence

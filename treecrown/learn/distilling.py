@@ -19,11 +19,13 @@ from treecrown.params import WORKING_RADIUS, Head, Params, Student
 
 STEPS = (250, 1200)
 """Of training: for no labels or a few, and for many."""
-MOST_VIEWS = 2000
-"""The teacher's own evidence is used as long as it takes no more views than this: a minute or two."""
+MOST_VIEWS = 1300
+"""The teacher's own evidence is used as long as it takes no more views than this: about a minute."""
 # The student's contour adds the bias itself, so its labels are drawn without, and drawn to the edges.
 _LABEL_EDGES = 0.6
 _PLOTS, _HELD_OUT_EVERY = 16, 5
+# The student averages over many plots, so the teacher's dearest look adds nothing to its marks.
+_MARKING_LOOKS = 2
 
 
 def within_budget(params: Params, mosaics: Sequence[Mosaic]) -> Params | None:
@@ -40,6 +42,8 @@ def marked_plots(
 ) -> list[Scene]:
     """Plots on the grid of each radius in turn, labelled by the network of ``params``."""
     marked, weights = [], replace(params.weights, bias=0.0, gradient=_LABEL_EDGES)
+    if isinstance(head := params.texture, Head):
+        params = replace(params, texture=replace(head, looks=min(head.looks, _MARKING_LOOKS)))
     for plot in islice(_plots(spots, params.radii), _PLOTS):
         maps = maps_for(replace(plot, scale=0.0), params, resources)
         marked.append(labelled_by_teacher(replace(plot, guide=maps.outputs), weights))

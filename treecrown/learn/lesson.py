@@ -48,6 +48,8 @@ _FEWEST_TO_TUNE = 60
 _MARGIN = 0.01
 # Of a trial of weights, in steps of training.
 _TRIAL_COST = 3
+# In uneven stands, two centres on one ridge are more often two trees than two lobes of one.
+_UNEVEN_LINK = 0.85
 
 
 @dataclass(frozen=True)
@@ -148,7 +150,7 @@ class Learning:
         return params
 
     def _agreed(self, plain: Params) -> Agreement | None:
-        """Gaussians that fit any labels are enough if the teacher sees what they see, all over the imagery."""
+        """Gaussians that fit any labels are enough if the teacher sees what they see, everywhere."""
         assert plain.radius
         if self.examples.scenes and (not self._fit_the_labels or self.examples.count >= FEW):
             return None
@@ -193,6 +195,8 @@ class Learning:
             return None, None
         examples = examples.at(radii[0])
         weights = examples.limiting(self.asked.weights.for_teacher(), radii[0])
+        if not self.survey.even:
+            weights = replace(weights, seed_link=_UNEVEN_LINK)
         params = replace(
             self.asked, radius=radii[0], other_radii=radii[1:], gaussians=intensities, weights=weights
         )

@@ -24,8 +24,8 @@ _SURE = 0.45
 # A size is passed over from this factor beyond all the labels', if the scout sees so many such crowns for
 # each label, within so many crown radii of one.
 _BEYOND, _PASSED_OVER, _AMONG = 1.3, 0.3, 4.0
-# A scene is labelled throughout if this share of the scout's crowns are. Each pair is then the reach, in crown
-# radii, over which that share is taken, and the least share at which ground is known.
+# A scene is labelled throughout if this share of the scout's crowns are. Each pair is then the reach, in
+# crown radii, over which that share is taken, and the least share at which ground is known.
 _THROUGHOUT = 0.65
 _IF_THROUGHOUT, _IF_IN_PART = (4.0, 0.25), (2.5, 0.7)
 # A label's own ground reaches so many pixels beyond it.
@@ -54,7 +54,7 @@ def scouted(scene: Scene) -> Scouted:
 
 
 def sizes_of_trees(scenes: Sequence[Scene], scouts: Sequence[Scouted]) -> tuple[float, float]:
-    """The least and greatest, in crown radii: 0 and infinity, unless sizes among the labels were passed over."""
+    """The least and greatest, in crown radii: 0 and infinity, unless the labels passed sizes over."""
     if scenes[0].kind == "points":
         return 0.0, np.inf
     own = np.concatenate([scene.radii[scene.counted] for scene in scenes]) / WORKING_RADIUS

@@ -137,7 +137,8 @@ def _tell_doubts(lesson: Lesson, likelihood: str, labels: str) -> None:
     if lesson.teacher == PACKAGED and likelihood != "gaussian":
         alert(
             log,
-            "The packaged network stands in for the teacher, and is less accurate. Connect once, or give --model.",
+            "The packaged network stands in for the teacher, and is less accurate. Connect once, "
+            "or give --model.",
         )
     if (score := lesson.held_out_f1.get(lesson.params.likelihood, 1)) < _POOR:
         alert(

@@ -1,6 +1,7 @@
-"""Gaussians without labels or a download: the estimate from discs, with the packaged network as a second opinion.
+"""Gaussians without labels or a download: from discs, with the packaged network as a second opinion.
 
-Discs alone can take a crown's lobes for trees, or see nothing in a ragged grove. The network knows what a tree is.
+Discs alone can take a crown's lobes for trees, or see nothing in a ragged grove. The network knows what a
+tree is.
 """
 
 import logging
@@ -20,7 +21,8 @@ from treecrown.learn.true_area import with_true_area
 from treecrown.params import Params, Weights, bands_for
 
 log = logging.getLogger(__name__)
-# Discs of this merit need no second opinion. The network's counts from this support on, if the radii differ so.
+# Discs of this merit need no second opinion. The network's counts from this support on, if the radii differ
+# so.
 _PLAIN, _SUPPORT, _APART = 0.3, 0.03, 2.2
 _SPOTS = 10
 

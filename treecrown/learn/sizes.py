@@ -26,8 +26,8 @@ def label_radii(trees: Trees) -> np.ndarray:
 def typical_radius(trees: Trees, seen: Sequence[float]) -> float:
     """The median labelled crown's.
 
-    A few neighbours may all be small or large. So the radius ``seen`` in the whole image counts too, as far as
-    the labels hold crowns of that size. Points have no size of their own.
+    A few neighbours may all be small or large. So the radius ``seen`` in the whole image counts too, as far
+    as the labels hold crowns of that size. Points have no size of their own.
     """
     if trees.kind == "points":
         return seen[0] if seen else _rounded(_spacing(trees) / _SPACING)
@@ -44,7 +44,7 @@ def typical_radius(trees: Trees, seen: Sequence[float]) -> float:
 def radii_for(
     seen: Sequence[float], labelled: float, labels: int, sizes: tuple[float, float]
 ) -> tuple[float, ...]:
-    """For a network, the main one first: those ``seen`` whose size is a tree's, drawn towards the ``labelled``."""
+    """The main one first: those ``seen`` whose size is a tree's, drawn towards the ``labelled``."""
     radii = [radius for radius in seen if sizes[0] <= radius <= sizes[1]]
     if not labels:
         return tuple(radii)

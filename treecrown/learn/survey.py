@@ -1,7 +1,8 @@
 """At which scales the imagery is to be worked: those at which the teacher's crowns have the working radius.
 
 Seen too closely, a crown falls into lobes that the teacher takes to be larger than the scale; from too far,
-neighbours join and seem smaller. So each spot is looked at an octave at a time, and votes for the scale between.
+neighbours join and seem smaller. So each spot is looked at an octave at a time, and votes for the scale
+between.
 """
 
 from collections.abc import Sequence
@@ -23,8 +24,8 @@ SPOTS = (12, 48)
 """How many it looks at: usually, and before it says that there are no trees."""
 _OCTAVES = {True: (0.7, 1.4, 2.8, 5.6, 11.2), False: (3.0, 6.0, 12.0, 24.0, 48.0)}
 """In metres; and in pixels, for imagery without georeferencing."""
-# The crowns' mean log size at their own scale; how fast it falls with the log of the scale; and how far from the
-# first it may be before a look counts for little.
+# The crowns' mean log size at their own scale; how fast it falls with the log of the scale; and how far from
+# the first it may be before a look counts for little.
 _OWN_SIZE, _SLOPE, _OFF_SCALE = -0.08, 0.6, 0.25
 # With less support than this at every spot, there are no trees.
 _FAINT = 0.003
@@ -32,14 +33,16 @@ _FAINT = 0.003
 _SAME_STAND = 2.2
 # Another stand gets its own scale from this support on, if that is so many times what the others give there.
 _CLEAR, _BETTER, _MOST_STANDS = 0.06, 1.6, 3
-# The scales around a stand's vote that are compared. That with the most sure crowns wins, where each counts by this
-# power of its chance. Those within the last of the best, in log, share the choice.
+# The scales around a stand's vote that are compared. That with the most sure crowns wins, where each counts
+# by this power of its chance. Those within the last of the best, in log, share the choice.
 _AROUND, _SURE, _TIED = (2**-0.5, 1.0, 2**0.5), 5, 0.08
-# An even stand whose centres have less than this chance is looked at closer in proportion, down to the second: that
-# parts its neighbours, and the student puts the large crowns together again.
-_PLAIN, _CLOSEST = 0.74, 0.7
-# Stands are even from this mean support on, with at most this share of canopy, and with so many trees a mosaic and
-# in all.
+# An even stand whose centres have less than this chance is looked at closer in proportion, down to the
+# second: that parts its neighbours, and the student puts the large crowns together again.
+_PLAIN, _CLOSEST = 0.74, 0.8
+# An uneven stand is looked at a little closer, for the sake of its small trees.
+_UNEVEN = 0.9
+# Stands are even from this mean support on, with at most this share of canopy, and with so many trees a
+# mosaic and in all.
 _DENSE, _OPEN, _TREES_A_MOSAIC, _TREES = 0.07, 0.85, 50, 200
 
 
@@ -49,7 +52,7 @@ class Survey(NamedTuple):
     support: float
     """The most at any spot."""
     even: bool = False
-    """Are they stands of many, distinct and like trees? There a student learns to see better than its teacher."""
+    """Are the trees many, distinct and alike? There a student learns to see better than its teacher."""
 
 
 class _Sight(NamedTuple):
@@ -177,7 +180,7 @@ def _own_scale(teacher: Teacher, stand: list[_Vote], jobs: int | None) -> float:
 
 
 def _refined(teacher: Teacher, stand: list[_Vote], own: float, even: bool, jobs: int | None) -> float:
-    """Towards the scale with the most sure crowns. In uneven stands lobes can be sure too, so only half of the way."""
+    """Towards the scale with the most sure crowns; half-way in uneven stands, where lobes are sure too."""
     spots, radii = [vote.spot for vote in stand], own * np.array(_AROUND)
     for radius in radii:
         glances(teacher, spots, radius, jobs)
@@ -186,7 +189,7 @@ def _refined(teacher: Teacher, stand: list[_Vote], own: float, even: bool, jobs:
     )
     merits = np.log(counts + np.ones(len(radii)))
     step = np.average(np.log(_AROUND), weights=np.exp((merits - merits.max()) / _TIED))
-    radius = own * np.exp(step if even else step / 2)
+    radius = own * (np.exp(step) if even else _UNEVEN * np.exp(step / 2))
     if even:
         chances = np.concatenate(
             [[1e-3], *(_seeds(view)[:, 3] for view in glances(teacher, spots, own, jobs))]

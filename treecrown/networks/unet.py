@@ -1,4 +1,4 @@
-"""A small U-Net on four scales. The student reads the image's planes; the teacher's head, DINOv2's features too.
+"""A small U-Net on four scales. The student reads the image; the teacher's head, DINOv2's features too.
 
 It trains in numpy because a forester's machine has no torch; a test holds its gradients to torch's.
 Arrays are (channels, crops, rows, columns), with rows and columns multiples of ``STRIDE``. All weights lie in
@@ -43,7 +43,7 @@ class UNet:
     features: int = 0
 
     def _unfolds(self, n: int) -> bool:
-        """Does scale ``n`` give each of its four finer pixels a share of its own? Features tell them apart."""
+        """Does scale ``n`` give each of its four finer pixels its own share? Features tell them apart."""
         return bool(self.features) and n <= _FEATURE_SCALE
 
     @cached_property

@@ -45,7 +45,7 @@ def kernel(function: F) -> F:
 
 @cache
 def _drop_torn(folder: str) -> None:
-    """numba fails on a cache file that a crash left empty or cut short. Without it, it only compiles again."""
+    """numba fails on a cache file that a crash cut short. Without the file, it compiles again."""
     for path in Path(folder).glob("*.nb[ic]"):
         with suppress(OSError):
             with path.open("rb") as file:

@@ -35,7 +35,7 @@ def decode(data: bytes) -> str:
 
 
 def as_text(name: str) -> str:
-    """For a CSV cell. A spreadsheet would run a name that looks like a formula, so that gets a leading apostrophe."""
+    """For a CSV cell. A spreadsheet would run a name that looks like a formula, so it gets an apostrophe."""
     return "'" * name.startswith(("=", "+", "-", "@", "\t", "\r")) + name
 
 

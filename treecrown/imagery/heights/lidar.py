@@ -27,12 +27,13 @@ _PROJECTED, _VERTICAL_UNIT, _UNIT_CODES = 3072, 4099, {9001: "m", 9002: "ft", 90
 def height_model(
     path: str, imaged: shapely.Geometry, crs: str | None, unit: str | None, folder: Path
 ) -> str | None:
-    """Its file in ``folder``, made once. None if the points lie off the ``imaged`` ground, which is in ``crs``."""
+    """Its file in ``folder``, made once. None if the points miss the ground ``imaged``, in ``crs``."""
     try:
         import laspy
     except ImportError as error:
         raise TreecrownError(
-            f"{path}: point clouds need laspy. Install the extra: pip install '.[lidar]' in treecrown's folder."
+            f"{path}: point clouds need laspy. Install the extra: "
+            "pip install '.[lidar]' in treecrown's folder."
         ) from error
     if crs is None:
         raise TreecrownError(f"{path}: is on a map, and the imagery is not. Georeference the imagery.")

@@ -21,10 +21,11 @@ from treecrown.util.files import PathLike, digest, is_url
 
 TALLEST = 130.0
 """No tree is taller, in metres."""
-# In metres: few forests are taller than the first; the ground of a height model lies within the second of 0, and
-# is refused beyond the third.
+# In metres: few forests are taller than the first; the ground of a height model lies within the second of 0,
+# and is refused beyond the third.
 _RARE, _LEVEL, _GROUND = 70.0, 0.75, 4.0
-# The ground is sought in blocks of this side in metres. This share of them show some, unless the canopy is closed.
+# The ground is sought in blocks of this side in metres. This share of them show some, unless the canopy is
+# closed.
 _BLOCK, _WITH_GROUND = 64.0, 0.75
 _ROLES = {
     "height": r"chm|ndsm|ndom|mnh|vhm",
@@ -64,7 +65,8 @@ class Heights:
     def __post_init__(self) -> None:
         if not self.path and (self.least is not None or self.unit or self.terrain):
             raise TreecrownError(
-                "--min-height, --height-unit and --terrain need a height or surface model. Give it with --height."
+                "--min-height, --height-unit and --terrain need a height or surface model. "
+                "Give it with --height."
             )
         if self.least is not None and not 0 <= self.least <= TALLEST:
             raise TreecrownError(f"--min-height is {self.least:g}. Give metres from 0 to {TALLEST:g}.")
@@ -117,7 +119,7 @@ def _role(path: str) -> str | None:
 
 
 def _sorted_out(tiles: list[Tile], path: PathLike) -> list[Tile]:
-    """A folder may hold a height model, or a surface and a terrain model: their names tell, or else their heights."""
+    """A folder holds a height model, or a surface and a terrain model. Names tell which, or else heights."""
     if len(tiles) == 1 or tiles[0].above_ground:
         return tiles
     roles = [_role(tile.path) for tile in tiles]
@@ -167,7 +169,7 @@ def _blocks(tile: Tile) -> Iterator[np.ndarray]:
 def _doubts(path: PathLike, tiles: Sequence[Tile], told: bool) -> Iterator[str]:
     """In a canopy height model the ground is at 0, and most blocks show some. What cannot be one is refused."""
     if any(tile.unit_in_doubt for tile in tiles):
-        yield "its map is not in metres, but its heights are taken to be. If they are in feet, give --height-unit ft."
+        yield "its map is not in metres. Its heights are read as metres; for feet, give --height-unit ft."
     ranges = [np.nanpercentile(block, (0.5, 99)) for tile in tiles for block in _blocks(tile)]
     if not ranges:
         return
@@ -178,8 +180,10 @@ def _doubts(path: PathLike, tiles: Sequence[Tile], told: bool) -> Iterator[str]:
         low > (TALLEST / 2 if told else _GROUND) or usual < -_GROUND or (usual > 2 * _GROUND and not told)
     ):
         raise TreecrownError(
-            f"{path}: seems to be a surface model: its ground is near {usual:.0f} m, not 0. Give the terrain model "
-            "with --terrain. If it is a height model of a closed canopy, or in another unit, say so with --height-unit."
+            f"{path}: seems to be a surface model: its ground is near {usual:.0f} m, not 0. "
+            "Give the terrain model "
+            "with --terrain. If it is a height model of a closed canopy, or in another unit, "
+            "say so with --height-unit."
         )
     if top > TALLEST or usual < -_GROUND:
         remedy = (
@@ -195,8 +199,8 @@ def _doubts(path: PathLike, tiles: Sequence[Tile], told: bool) -> Iterator[str]:
             else "it is a surface model: give --terrain"
         )
         yield (
-            f"its lowest places lie from {floors.min():.1f} to {floors.max():.1f} m, not at 0. Unless the canopy is "
-            f"closed there, the heights are wrong, because {cause}."
+            f"its lowest places lie from {floors.min():.1f} to {floors.max():.1f} m, not at 0. "
+            f"Unless the canopy is closed there, the heights are wrong, because {cause}."
         )
     if top > _RARE and not told:
         yield f"its trees reach {top:.0f} m, which is rare. If its unit is not the metre, give --height-unit."

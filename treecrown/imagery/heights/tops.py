@@ -20,7 +20,8 @@ _CORE = 0.8
 # A pixel is a spike or a wire if it stands above the median of a ring of this radius in metres by the second,
 # and by the third for each metre of that radius.
 _RING, _SPIKE, _STEEPEST = 0.5, 4.0, 6.0
-# Tree tops are sought after smoothing by this share of a crown's radius, from so many metres up, and so far around.
+# Tree tops are sought after smoothing by this share of a crown's radius, from so many metres up, and so far
+# around.
 _SMOOTHING, _LOWEST_TOP, _AROUND = 0.4, 1.0, 20.0
 # Spikes are worth a warning in this share of the crowns.
 _MANY_SPIKES = 0.01
@@ -120,7 +121,7 @@ def _groups(points: np.ndarray, side: float) -> list[np.ndarray]:
 def _tops(
     heights: np.ndarray, points: np.ndarray, starts: np.ndarray, middles: np.ndarray, ring: int, jump: float
 ) -> np.ndarray:
-    """The highest of the pixels whose centres are in each ring, or under its middle: without spikes, and with."""
+    """The highest pixel whose centre is in each ring, or that under its middle: without spikes, and with."""
     tops = np.full((len(middles), 2), np.nan)
     for n in range(len(tops)):
         outline = points[starts[n] : starts[n + 1]]

@@ -27,7 +27,8 @@ _PRESENT, _ABSENT, _REAL = 0.55, 0.45, 0.55
 # A place has changed from so many standard deviations on, and is the same below the second. Those of its
 # picture count by the third, beside those of its colour.
 _CHANGED, _UNCHANGED, _UNLIKE = 3.5, 2.0, 0.6
-# Whatever the later run sees in an old tree's place is false if the place changed so much, in picture and in colour.
+# Whatever the later run sees in an old tree's place is false if the place changed so much, in picture and in
+# colour.
 _REPLACED, _IN_EACH = 10.0, 1.0
 
 
@@ -61,7 +62,8 @@ def fates_of(old: Crowns, new: Crowns) -> Fates:
     if not found and len(before) and len(after):
         alert(
             log,
-            "%s and %s share too few trees to tell how far the flights lie apart, or lie too far. No shift is applied.",
+            "%s and %s share too few trees to tell how far the flights lie apart, or lie too far. "
+            "No shift is applied.",
             old.trees.path,
             new.trees.path,
         )

@@ -1,8 +1,9 @@
 """A total and its 95 % interval from checked plots.
 
-It is the regression estimator (Särndal, Swensson and Wretman, 1992, chapter 6), with three auxiliary variables:
-each plot's area, our count, and its blank ground, where we found nothing. So it is as good as our count where that is good, and falls back on the plots
-alone where it is not. ``report/estimator.js`` repeats it for the running estimate.
+It is the regression estimator (Särndal, Swensson and Wretman, 1992, chapter 6), with three auxiliary
+variables: each plot's area, our count, and its blank ground, where we found nothing. So it is as good as our
+count where that is good, and falls back on the plots alone where it is not. ``report/estimator.js`` repeats
+it for the running estimate.
 """
 
 import math

@@ -32,7 +32,8 @@ COLUMNS = (
     "density_high",
 )
 _AIM = 0.05
-# So many crowns on a plot without a labelled tree raise a doubt. A crew has this share of its trees on the plots.
+# So many crowns on a plot without a labelled tree raise a doubt. A crew has this share of its trees on the
+# plots.
 _SEVERAL, _ON_PLOTS = 3, 0.7
 
 
@@ -137,7 +138,7 @@ def _labelled(labels: PathLike, plots: np.ndarray, crowns: Crowns) -> list[np.nd
 def _unvisited(
     labels: PathLike, plots: np.ndarray, found: list[Any], total: int, crowns: Crowns
 ) -> list[int]:
-    """A layer of trees cannot say that nobody went to a plot. Where it has no tree and we see several, it may be so."""
+    """A layer cannot say that nobody went to a plot. That may be so where it has no tree and we see many."""
     centres_of = [crowns.trees.centres[crowns.trees.near(plot.bounds)] for plot in plots]
     ours = np.array([inside(own, plot).sum() for own, plot in zip(centres_of, plots, strict=True)])
     empty = np.array([not len(trees) for trees in found])

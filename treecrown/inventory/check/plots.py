@@ -22,8 +22,8 @@ _BY_AREA = 0.65
 # With stands: the share of the draws for all imaged ground, and that which is split evenly between the
 # stands.
 _ANYWHERE, _EVENLY = 0.1, 0.4
-# Squares without any crown get up to this share of the draws besides, so that a tile where nothing was found cannot
-# escape the sample. They get all of it once they are the second share of the ground.
+# Squares without any crown get up to this share of the draws besides, so that a tile where nothing was found
+# cannot escape the sample. They get all of it once they are the second share of the ground.
 _FOR_BLANK, _MUCH_BLANK = 0.15, 0.04
 _BLANK_SIDE = 0.5
 """Of those squares, as a share of a plot's."""
@@ -117,7 +117,7 @@ class Frame:
 
 
 def blank_ground(footprint: shapely.Geometry, centres: np.ndarray, ground: Ground) -> shapely.MultiPolygon:
-    """The imaged part of the squares that hold no crown. They are smaller than plots, unless the run is vast."""
+    """The imaged part of the squares that hold no crown. They are smaller than plots, if they can be."""
     step, corner, boxes = _BLANK_SIDE * _step(footprint, centres, ground), np.array(footprint.bounds[:2]), []
     spans = shapely.bounds(shapely.get_parts(footprint)).reshape(-1, 2, 2)
     step = step * np.ceil(np.sqrt(np.ptp(spans, axis=1).prod(axis=1).sum() / step.prod() / _MOST_SQUARES))

@@ -1,7 +1,7 @@
 """Stem diameter and basal area, from a fit to the user's own measured trees.
 
-The log of the diameter is fitted to the log of the crown's, and of the height where that is known. No equation is
-shipped: a global one (Jucker et al., 2017) put the basal area of one test forest 41 % low.
+The log of the diameter is fitted to the log of the crown's, and of the height where that is known. No
+equation is shipped: a global one (Jucker et al., 2017) put the basal area of one test forest 41 % low.
 """
 
 import logging
@@ -34,8 +34,8 @@ _CENTIMETRES = {"cm": 1.0, "mm": 0.1, "m": 100.0, "in": 2.54, "inch": 2.54, "inc
 _USUAL = (2.0, 150.0)
 # A stem belongs to a crown within this many of that crown's radii.
 _REACH = 1.2
-# A crown is outside the measured trees' range this far beyond it, in log. A stand gets no figure if such crowns
-# hold this share of its basal area.
+# A crown is outside the measured trees' range this far beyond it, in log. A stand gets no figure if such
+# crowns hold this share of its basal area.
 _BEYOND, _MOST_OUTSIDE = 0.2, 0.3
 _RESAMPLES = 400
 
@@ -92,7 +92,10 @@ class Stems:
         rows, diameters = _matched(path, crowns)
         self._fit: _Fit | None = None
         if len(rows) < FEWEST:
-            self.verdict = f"only {len(rows)} measured trees match a crown, so there is no diameter or basal area. It takes {FEWEST}."
+            self.verdict = (
+                f"only {len(rows)} measured trees match a crown, so there is no diameter or basal area. "
+                f"It takes {FEWEST}."
+            )
             alert(log, "%s: %s", path, self.verdict)
             return
         tall = np.isfinite(heights)
@@ -104,7 +107,8 @@ class Stems:
         self._table = self._table[:, : 2 + with_height]
         self._fit = _Fit.of(self._table[rows], diameters)
         self.verdict = (
-            f"Stem diameter is fitted to crown size{' and height' * bool(with_height)} on {len(rows)} measured trees. "
+            f"Stem diameter is fitted to crown size{' and height' * bool(with_height)} on "
+            f"{len(rows)} measured trees. "
             f"Its held-out error is {self._fit.error:.1f} cm a tree. Trees under the canopy are not in it."
         )
         log.info("%s", self.verdict)
@@ -121,8 +125,8 @@ class Stems:
         if max(own[outside].sum() / own.sum(), outside.mean()) > _MOST_OUTSIDE:
             alert(
                 log,
-                "%s: the crowns of stand %s are far outside the range of the measured trees, so it gets no diameter "
-                "or basal area. Measure some trees there too.",
+                "%s: the crowns of stand %s are far outside the range of the measured trees, "
+                "so it gets no diameter or basal area. Measure some trees there too.",
                 *(self._path, row.stand),
             )
             return blank
@@ -136,7 +140,7 @@ class Stems:
 
 
 def _matched(path: PathLike, crowns: Crowns) -> tuple[np.ndarray, np.ndarray]:
-    """The rows of the crowns that have a measured stem, and its diameter. Of several under one, the thickest."""
+    """The rows of the crowns over a measured stem, and its diameter: of several, the thickest."""
     from scipy.spatial import KDTree
 
     trees = crowns.trees
@@ -178,8 +182,8 @@ def _measured(path: PathLike, crowns: Crowns) -> tuple[np.ndarray, np.ndarray]:
         log.warning("%s: %d trees have no diameter in '%s', and are left out.", path, np.sum(~known), field)
     if known.any() and not _USUAL[0] <= (middle := np.median(diameters[known])) <= _USUAL[1]:
         raise TreecrownError(
-            f"{path}: its stems are about {middle:g} cm thick, going by '{field}'. If that is in another unit, "
-            "say so in the column's name, such as dbh_mm or dbh_m."
+            f"{path}: its stems are about {middle:g} cm thick, going by '{field}'. "
+            "If that is in another unit, say so in the column's name, such as dbh_mm or dbh_m."
         )
     return places[known], diameters[known]
 
@@ -194,7 +198,8 @@ def _diameter_field(path: PathLike, fields: list[str]) -> tuple[str, float]:
     ]
     if not found:
         raise TreecrownError(
-            f"{path}: has no column of stem diameters among {', '.join(fields) or 'its fields'}. Call it dbh_cm."
+            f"{path}: has no column of stem diameters among {', '.join(fields) or 'its fields'}. "
+            "Call it dbh_cm."
         )
     field, match = min(found, key=lambda pair: pair[1][1].startswith(("diam", "stem")))
     return field, _CENTIMETRES[match[2] or "cm"]

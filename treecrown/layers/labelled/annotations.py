@@ -1,4 +1,4 @@
-"""What the labelling tools export, in pixels of an image: Pascal VOC, CVAT, COCO, LabelMe and Label Studio."""
+"""What the labelling tools export, in pixels: Pascal VOC, CVAT, COCO, LabelMe and Label Studio."""
 
 import base64
 import io
@@ -20,7 +20,7 @@ from treecrown.layers.labelled.table import Images, Table, read_xml_file
 
 Shape: TypeAlias = shapely.Geometry | None
 Drawing = tuple[str, list[Shape], Sequence[float]]
-"""An image's name, the shapes on it, and the size of the copy that they were drawn on; 0 if that is not said."""
+"""An image's name, the shapes on it, and the size of the copy that they were drawn on, or else 0."""
 _FAULTS = (
     KeyError,
     IndexError,

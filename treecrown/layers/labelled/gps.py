@@ -34,7 +34,7 @@ _CONTAINERS = ("Folder", "Document")
 
 
 def read_kml(path: Path, layer: str | None, option: str) -> Table:
-    """Every placemark, or those in the folder called ``layer``. A second folder of one name is "name (#2)"."""
+    """Every placemark, or those in the folder called ``layer``. A second of one name is "name (#2)"."""
     table, seen, names = Table(lon_lat()), Counter[str](), list[str]()
     for text in _documents(path):
         root = parse_xml(text, path, str)

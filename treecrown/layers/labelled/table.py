@@ -79,7 +79,7 @@ class Images:
         return sorted(alike, key=lambda path: Path(path).name.lower() != wanted.name.lower())
 
     def _placing(self, name: str, labels: Path) -> tuple[str, np.ndarray, str | None, Affine]:
-        """The image that was labelled: its path, size, CRS and transform. A plain copy gets its original's place."""
+        """The labelled image's path, size, CRS and transform. A plain copy gets its original's place."""
         found = []
         for path in self.find(name, labels):
             with reading(path), open_dataset(path) as source:
@@ -91,7 +91,8 @@ class Images:
             return found[0]
         if abs(size[0] * whole[1] / (size[1] * whole[0]) - 1) > 0.01:
             raise TreecrownError(
-                f"{labels}: is drawn on {path}, which has no georeferencing and another shape than {original}. "
+                f"{labels}: is drawn on {path}, "
+                f"which has no georeferencing and another shape than {original}. "
                 "Give it a world file, or label a copy of the whole tile."
             )
         return path, size, crs, transform @ Affine.scale(*(whole / size))
@@ -132,7 +133,8 @@ def read_limited(path: Path, most: int = MOST_BYTES) -> bytes:
 
 def too_large(path: Path, most: int) -> TreecrownError:
     return TreecrownError(
-        f"{path}: holds more than {most // 2**20} MB, the limit for this format. Save it as a GeoPackage, or in parts."
+        f"{path}: holds more than {most // 2**20} MB, the limit for this format. Save it as a GeoPackage, "
+        "or in parts."
     )
 
 

@@ -1,4 +1,4 @@
-"""YOLO: a line is a class, and then a box's middle and size or an outline's corners, as shares of the image."""
+"""YOLO: a line is a class, then a box's middle and size or an outline's corners, in shares of the image."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -20,7 +20,7 @@ def _lines(path: Path) -> list[str]:
 
 
 def _values(line: str) -> np.ndarray | None:
-    """The numbers after the class, in any of Python's spellings or with a decimal comma. A name may end the line."""
+    """The numbers after the class, with a decimal point or comma. A name may end the line."""
     words = line.replace(",", ".").split()
     words = words[:-1] if words and words[-1][0].isalpha() else words
     try:
