@@ -114,7 +114,7 @@ def test_a_full_disk_leaves_no_layer_and_loses_no_work(tile, computed, suffix):
 
 
 def test_a_full_disk_under_a_checkpoint_is_one_message(tile, monkeypatch):
-    def full(*_):
+    def full(*_, **__):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     monkeypatch.setattr(np, "savez", full)

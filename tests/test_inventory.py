@@ -92,7 +92,7 @@ def test_weak_trees_are_found_and_sound_ones_are_not_marked(share, cloud):
     [row] = treecrown.stats("out.shp", report="report.html")
     assert (row.weak_count, row.ndvi_mean) == (columns["weak"].sum(), pytest.approx(columns["ndvi"].mean()))
     assert figures(row) == pytest.approx(figures(run.rows[0]), rel=1e-4) and 0.45 < row.ndvi_mean < 0.6
-    rings = (np.abs(imread(run.preview)[..., :3] - (0.1, 1, 0.35)) < 0.05).all(axis=2)
+    rings = (np.abs(imread(run.preview)[..., :3] - (0, 0.1, 1)) < 0.005).all(axis=2)
     assert rings.any() == bool(row.weak_count)
 
 

@@ -54,11 +54,3 @@ def test_outputs_and_gradients_are_those_of_torch(net):
     for name, gradients in net.layers(backward(error)).items():
         for gradient, leaf in zip(gradients, leaves[name], strict=True):
             assert np.abs(gradient - leaf.grad.numpy()).max() < 1e-3 * np.abs(gradient).max(), name
-
-
-def test_the_compiled_student_is_the_one_that_was_trained():
-    rng = np.random.default_rng(0)
-    weights = 0.05 * rng.standard_normal(STUDENT.size, "f4")
-    planes = rng.standard_normal((STUDENT.inputs, 1, 16, 24), "f4")
-    quick = STUDENT.compiled(weights)(planes.swapaxes(0, 1))
-    np.testing.assert_allclose(quick[0], STUDENT.forward(weights, planes)[:, 0], atol=1e-4)

@@ -88,12 +88,13 @@ def test_outlines_of_any_labelling_are_simple_and_disjoint(seed, smoothing):
     assert shape_of(rings)[0] == pytest.approx(shapely.area(rings.polygons()))
 
 
-@pytest.mark.parametrize("entry", [0, 2])
-def test_the_networks_gradient_agrees_with_finite_differences(entry):
-    rng, net = np.random.default_rng(0), UNet(5, (6, 6, 8, 8), entry)
+@pytest.mark.parametrize("features", [0, 3])
+def test_the_networks_gradient_agrees_with_finite_differences(features):
+    rng, net = np.random.default_rng(0), UNet(5, (6, 6, 8, 8), features=features)
     weights = rng.normal(0, 0.15, net.size).astype("f4")
-    inputs = rng.normal(size=(5, 2, 48 >> entry, 48 >> entry)).astype("f4")
-    out, backward = net.traced(weights, inputs)
+    shapes = [(5, 2, 48, 48), (features, 2, 12, 12)][: 1 + bool(features)]
+    inputs = [rng.normal(size=shape).astype("f4") for shape in shapes]
+    out, backward = net.traced(weights, *inputs)
     error = (1 + rng.normal(size=out.shape)).astype("f4")
     gradient = backward(error.copy())
     for name, sources in net.layers(gradient).items():
@@ -101,11 +102,11 @@ def test_the_networks_gradient_agrees_with_finite_differences(entry):
         for part, source in zip(net.layers(step)[name], sources, strict=True):
             part[:] = source
         step *= 2e-3 / np.linalg.norm(step)
-        change = ((net.forward(weights + step, inputs) - net.forward(weights - step, inputs)) * error).sum()
+        change = ((net.forward(weights + step, *inputs) - net.forward(weights - step, *inputs)) * error).sum()
         assert change / 2 == pytest.approx(gradient @ step, rel=0.03)
 
 
 def test_the_compiled_student_is_the_trained_one():
-    weights, planes = packaged("student"), np.random.default_rng(0).normal(size=(7, 1, 40, 56)).astype("f4")
+    weights, planes = packaged("student"), np.random.default_rng(0).normal(size=(8, 1, 40, 56)).astype("f4")
     compiled = STUDENT.compiled(weights)(planes.swapaxes(0, 1).copy())
     assert compiled[0] == pytest.approx(STUDENT.forward(weights, planes)[:, 0], abs=2e-3)

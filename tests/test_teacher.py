@@ -99,7 +99,7 @@ def test_an_even_plantation_gets_the_papers_gaussians_and_a_params_file(tile, le
     assert Path("again.shp").read_bytes() == Path("out.shp").read_bytes() and len(lessons) == 1
 
 
-def test_the_network_sees_into_a_clouds_shadow_and_is_the_same_each_time(lessons):
+def test_a_clouds_shadow_gets_the_network_the_same_each_time(lessons):
     trees = stands.clouded(Path("cloud.tif"), 300)
     for name, jobs in (("a", 1), ("b", 3)):
         run = treecrown.segment("cloud.tif", f"{name}.shp", likelihood="auto", jobs=jobs)

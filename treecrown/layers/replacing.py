@@ -43,8 +43,9 @@ def swap(output: Path, staging: Path, stale: Iterable[Path] = ()) -> None:
         old.remove(output)
     else:
         old += [Path(f"{os.path.realpath(output)}{ending}") for ending in geopackage.SIDE_FILES]
+    (attic := staging / "replaced").mkdir()
     with ExitStack() as folders:
-        moves = _moves(old, staged, staging, folders)
+        moves = _moves(old, staged, attic, folders)
         with _undone_on_error(output) as move, transaction:
             for source, target in moves:
                 move(source, target)

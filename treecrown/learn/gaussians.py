@@ -21,6 +21,8 @@ _USUAL_BAND = 0.08
 _HOPELESS = 0.8
 # The F1 against the teacher that they must reach on all plots, and on each.
 _ENOUGH, _ENOUGH_ON_EACH = 0.96, 0.88
+# Where the light changes they still count right, but their crowns shrink or swell by more than this share.
+_UNEVEN = 0.12
 # The share of a plot that the teacher may see as canopy beyond its own crowns. Gaussians would miss it.
 _BEYOND_CROWNS = 0.25
 
@@ -54,7 +56,8 @@ def enough(params: Params, glances: Sequence[Scene], weights: Weights) -> Agreem
     log.debug(
         "Against the teacher, Gaussians score %.3f, and %.2f on their worst plot.", found.f1, found.worst
     )
-    return found if found.f1 >= _ENOUGH and found.worst >= _ENOUGH_ON_EACH else None
+    counted = found.f1 >= _ENOUGH and found.worst >= _ENOUGH_ON_EACH
+    return found if counted and found.unevenness < _UNEVEN else None
 
 
 def _canopy_beyond_crowns(plot: Scene) -> float:

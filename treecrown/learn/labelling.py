@@ -16,12 +16,16 @@ from treecrown.params import Params, Weights
 
 # A wrong label teaches a mistake, so crowns whose score is within this factor of the least are left in doubt.
 _DOUBT = (0.4, 1.15)
+# From so many trees on, a plot's crown area means something.
+_SOME = 6
 
 
 class Agreement(NamedTuple):
     f1: float
     worst: float
     """F1 on the worst plot, where two slips are forgiven."""
+    unevenness: float
+    """How far the bias of crown area on any plot with some trees is from that on the median plot."""
     plots: list[list[float]]
     """For each plot: the map's x and y, the teacher's count, and the other's."""
 
@@ -48,4 +52,6 @@ def agreement(plots: Sequence[Scene], params: Params) -> Agreement:
         for plot, tally in zip(plots, tallies, strict=True)
     ]
     f1 = round(float(2 * matched.sum() / max(crowns.sum() + labels.sum(), 1)), 3)
-    return Agreement(f1, float(((2 * matched + 2) / np.maximum(crowns + labels, 1)).min()), rows)
+    worst = ((2 * matched + 2) / np.maximum(crowns + labels, 1)).min()
+    biases = [tally.area_bias for tally in tallies if tally.labels >= _SOME] or [0.0]
+    return Agreement(f1, float(worst), float(np.abs(biases - np.median(biases)).max()), rows)

@@ -166,10 +166,11 @@ class Learning:
 
     @cached_property
     def _labels_speak_for_all(self) -> bool:
-        """Are they many, or on most of the ground?"""
-        known = sum(scene.known.sum() * abs(scene.grid.dx * scene.grid.dy) for scene in self.examples.scenes)
-        imaged = sum(mosaic.area for mosaic in self.mosaics)
-        return self.examples.count >= FEW or bool(known > imaged / 2)
+        return self.examples.count >= FEW or self._cover_most_ground(self.examples.scenes)
+
+    def _cover_most_ground(self, scenes: list[Scene]) -> bool:
+        known = sum(scene.known.sum() * abs(scene.grid.dx * scene.grid.dy) for scene in scenes)
+        return bool(known > sum(mosaic.area for mosaic in self.mosaics) / 2)
 
     def _are_unbeatable(self) -> bool:
         return self.likelihood == "auto" and self._labels_speak_for_all and self._fit_the_labels
@@ -217,14 +218,22 @@ class Learning:
         return self._taught(params, examples.scenes)
 
     def _taught(self, params: Params, scenes: list[Scene]) -> tuple[Params, Agreement | None]:
-        teacher = adapted(self.teacher, scenes, self.spots, params.radii[0], self.threads, self.tick)
-        kind = Head if teacher.backbone else Student
+        teacher, kind = self.teacher, Head if self.teacher.backbone else Student
+        if (kind is Student or self._wants_student) and self._cover_most_ground(scenes):
+            params = replace(params, texture=kind(self._bands, stored(teacher.weights)))
+            return distilled(params, [], scenes, self.threads, self.tick)  # it has nothing to add
+        teacher = adapted(teacher, scenes, self.spots, params.radii[0], self.threads, self.tick)
         return self._cheapest(replace(params, texture=kind(self._bands, stored(teacher.weights))), scenes)
+
+    @property
+    def _wants_student(self) -> bool:
+        """Even where the teacher's own evidence is affordable."""
+        pays = self.likelihood == "auto" and self.asked.texture is None and self.survey.even
+        return pays or self.likelihood == "texture"
 
     def _cheapest(self, params: Params, scenes: list[Scene]) -> tuple[Params, Agreement | None]:
         """The teacher of ``params`` itself where that is affordable, and else its student."""
-        pays = self.likelihood == "auto" and self.asked.texture is None and self.survey.even
-        if isinstance(params.texture, Head) and self.likelihood != "texture" and not pays:
+        if isinstance(params.texture, Head) and not self._wants_student:
             forced = self.likelihood == "teacher" or not self.for_these_mosaics
             if own := params if forced else within_budget(params, self.mosaics):
                 return own, None

@@ -27,8 +27,11 @@ _OCTAVES = {True: (0.7, 1.4, 2.8, 5.6, 11.2), False: (3.0, 6.0, 12.0, 24.0, 48.0
 # The crowns' mean log size at their own scale; how fast it falls with the log of the scale; and how far from
 # the first it may be before a look counts for little.
 _OWN_SIZE, _SLOPE, _OFF_SCALE = -0.08, 0.6, 0.25
-# With less support than this at every spot, there are no trees.
-_FAINT = 0.003
+# With less support than this at every spot, there are no trees. The packaged network, where it stands in for
+# the teacher, sees faint crowns in any mottle.
+_FAINT, _FAINT_FOR_STAND_IN = 0.003, 0.04
+# What seems to have less than this share of the smallest radius that the pixels can show is their grain.
+_GRAIN = 0.7
 # Spots within this factor of a scale belong to its stand.
 _SAME_STAND = 2.2
 # Another stand gets its own scale from this support on, if that is so many times what the others give there.
@@ -77,9 +80,10 @@ class _Vote(NamedTuple):
 
 def surveyed(teacher: Teacher, spots: Sequence[Spot], given: float | None, jobs: int | None) -> Survey:
     """``given`` is the user's radius, which is then the only one looked for."""
+    faint = _FAINT if teacher.backbone else _FAINT_FOR_STAND_IN
     for count in SPOTS:
         votes = _votes(teacher, spots[:count], given, jobs)
-        if (support := max((vote.weight for vote in votes), default=0.0)) >= _FAINT:
+        if (support := max((vote.weight for vote in votes), default=0.0)) >= faint:
             stands = _stands(votes)
             radii = [given] if given else [_own_scale(teacher, stand, jobs) for stand in stands]
             even = len(radii) == 1 and _is_even(teacher, spots, radii[0], jobs)
@@ -135,9 +139,11 @@ def _votes(teacher: Teacher, spots: Sequence[Spot], given: float | None, jobs: i
 
 def _vote(spot: Spot, sights: dict[float, _Sight], given: float | None) -> _Vote:
     sizes, supports = np.array(list(sights.values())).T
-    weights = supports * (1 if given else np.exp(-0.5 * ((sizes - _OWN_SIZE) / _OFF_SCALE) ** 2))
+    radii = np.array(list(sights)) * np.exp(np.clip((sizes - _OWN_SIZE) / _SLOPE, -0.5, 0.5))
+    fits = np.exp(-0.5 * ((sizes - _OWN_SIZE) / _OFF_SCALE) ** 2) * (radii > _GRAIN * _smallest([spot]))
+    weights = supports if given else supports * fits
     best = int(np.argmax(weights))
-    radius = list(sights)[best] * np.exp(np.clip((sizes[best] - _OWN_SIZE) / _SLOPE, -0.5, 0.5))
+    radius = radii[best]
     return _Vote(spot, float(radius), float(weights[best]), dict(zip(sights, supports.tolist(), strict=True)))
 
 

@@ -19,7 +19,7 @@ from treecrown.rings import Rings
 _SIDE, _INSET_INCHES, _DPI = 1200, 4.6, 100
 # Up to this many crowns are drawn as lines; more are finer than the overview's pixels, and only tint them.
 _MOST_LINES = 8000
-_OUTLINE, _WEAK = (1.0, 0.95, 0.2), (0.1, 1.0, 0.35)
+_OUTLINE, _WEAK = (1.0, 0.95, 0.2), (0.0, 0.1, 1.0)
 _COMPOSITES = (("nir", "red", "green"), ("red", "green", "blue"))
 
 
