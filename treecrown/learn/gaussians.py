@@ -6,12 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from treecrown.contour.likelihood import feature_image
+from treecrown.evidence.maps import maps_for
 from treecrown.learn.intensities import learn_gaussians
 from treecrown.learn.labelling import Agreement, agreement, labelled_by_teacher
 from treecrown.learn.scenes import Scene, label_count, paint
 from treecrown.learn.tuning import affordable, judge, tune
 from treecrown.networks.unet import CANOPY
-from treecrown.params import Params, Weights
+from treecrown.params import Params, Weights, bands_for
 
 log = logging.getLogger(__name__)
 TRIALS = 90
@@ -25,6 +27,8 @@ _ENOUGH, _ENOUGH_ON_EACH = 0.96, 0.88
 _UNEVEN = 0.12
 # The share of a plot that the teacher may see as canopy beyond its own crowns. Gaussians would miss it.
 _BEYOND_CROWNS = 0.25
+# So many of the teacher's trees may be false. Leaves lie above their ground by this much in each index.
+_SLIPS, _GREENER = 2, {"ndvi": 0.1, "greenness": 0.02}
 
 
 def fitted(
@@ -58,6 +62,29 @@ def enough(params: Params, glances: Sequence[Scene], weights: Weights) -> Agreem
     )
     counted = found.f1 >= _ENOUGH and found.worst >= _ENOUGH_ON_EACH
     return found if counted and found.unevenness < _UNEVEN else None
+
+
+def see_more(params: Params, glances: Sequence[Scene], weights: Weights) -> bool:
+    """Do they find the teacher's trees, and further green discs?
+
+    A stand of plain discs can be so unlike a photograph that the teacher is blind to it.
+    """
+    plots = [labelled_by_teacher(scene, weights) for scene in glances]
+    if not plots or max(map(_canopy_beyond_crowns, plots)) > _BEYOND_CROWNS:
+        return False
+    found = judge(plots, params)
+    holds_the_teachers = found.matched + _SLIPS >= _ENOUGH_ON_EACH * found.labels
+    return holds_the_teachers and _ENOUGH * found.crowns > found.labels and _are_green(plots, params)
+
+
+def _are_green(plots: Sequence[Scene], params: Params) -> bool:
+    """Imagery without colours cannot say that they are not."""
+    index = next((name for name in _GREENER if set(bands_for(name)) <= plots[0].bands.keys()), None)
+    if index is None:
+        return True
+    values = np.concatenate([feature_image(plot.bands, index)[plot.cover > 0.5] for plot in plots])
+    inside = np.concatenate([maps_for(plot, params).odds[plot.cover > 0.5] > 0 for plot in plots])
+    return bool(np.mean(values[inside]) > np.mean(values[~inside]) + _GREENER[index])
 
 
 def _canopy_beyond_crowns(plot: Scene) -> float:

@@ -40,8 +40,10 @@ WORK = 900
 """For the progress bar: about how many views and steps a lesson takes."""
 NETWORK_TRIALS = 30
 _GLANCES = 12
-# Discs of less merit than this are not put to the teacher.
+# Discs of less merit than this are not put to the teacher, unless they are plain.
 _WORTH_ASKING = 0.2
+# Plain discs have this merit; or, where they are few, their classes lie so far apart.
+_PLAIN_MERIT, _PLAIN_SEPARATION = 0.6, 3.0
 # The network's weights are tuned only on so many held-out labels: it fits its own labels too well.
 _FEWEST_TO_TUNE = 60
 # On labels, a network must beat the Gaussians' F1 by this much. Gaussians within it of 1 cannot be beaten.
@@ -96,11 +98,12 @@ class Learning:
         if isinstance(self.asked.texture, Head):
             return self._lesson(*self._cheapest(self.asked, []))
         self._scores: dict[str, float] = {}
+        self._plain_discs = False
         plain = self._gaussians()
         if plain and self.likelihood == "gaussian":
             return replace(self._lesson(plain, None), held_out_f1=self._scores)
         agreed = self._agreed(plain) if plain and self.likelihood == "auto" else None
-        if plain and (agreed or self._are_unbeatable()):
+        if plain and (agreed or self._are_unbeatable() or self._see_more(plain)):
             return replace(self._lesson(plain, agreed), held_out_f1=self._scores)
         params, agreed = self._network(plain)
         if params and plain and self._gaussians_win(params):
@@ -134,7 +137,10 @@ class Learning:
             largest = max(self.mosaics, key=lambda mosaic: mosaic.area)
             start = replace(self.asked, weights=self.asked.weights.for_gaussians())
             discs, merit = estimate_with_merit(largest, start)
-            return with_true_area(largest, discs) if discs and merit > _WORTH_ASKING else None
+            if not discs or not discs.gaussians:
+                return None
+            self._plain_discs = merit > _PLAIN_MERIT or discs.gaussians.separation > _PLAIN_SEPARATION
+            return with_true_area(largest, discs) if self._plain_discs or merit > _WORTH_ASKING else None
         start = replace(self.asked, radius=examples.radius)
 
         def fit(scenes: list[Scene]) -> Params:
@@ -151,12 +157,20 @@ class Learning:
 
     def _agreed(self, plain: Params) -> Agreement | None:
         """Gaussians that fit any labels are enough if the teacher sees what they see, everywhere."""
-        assert plain.radius
         if self.examples.scenes and (not self._fit_the_labels or self.examples.count >= FEW):
             return None
-        weights = self.examples.limiting(Weights().for_teacher(), plain.radius)
+        return gaussians.enough(plain, *self._glances_for(plain))
+
+    def _see_more(self, plain: Params) -> bool:
+        vouched_for = self._fit_the_labels if self.examples.scenes else self._plain_discs
+        return (
+            self.likelihood == "auto" and vouched_for and gaussians.see_more(plain, *self._glances_for(plain))
+        )
+
+    def _glances_for(self, plain: Params) -> tuple[list[Scene], Weights]:
+        assert plain.radius
         views = glances(self.teacher, self.spots[:_GLANCES], plain.radius, self.resources.jobs)
-        return gaussians.enough(plain, views, weights)
+        return views, self.examples.limiting(Weights().for_teacher(), plain.radius)
 
     @property
     def _fit_the_labels(self) -> bool:

@@ -167,7 +167,7 @@ def _blocks(tile: Tile) -> Iterator[np.ndarray]:
 
 
 def _doubts(path: PathLike, tiles: Sequence[Tile], told: bool) -> Iterator[str]:
-    """In a canopy height model the ground is at 0, and most blocks show some. What cannot be one is refused."""
+    """A height model's ground is at 0, and most blocks show some. What cannot be one is refused."""
     if any(tile.unit_in_doubt for tile in tiles):
         yield "its map is not in metres. Its heights are read as metres; for feet, give --height-unit ft."
     ranges = [np.nanpercentile(block, (0.5, 99)) for tile in tiles for block in _blocks(tile)]
