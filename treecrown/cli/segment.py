@@ -1,3 +1,6 @@
+import sys
+from contextlib import suppress
+from importlib import import_module
 from typing import Any
 
 import click
@@ -72,7 +75,20 @@ def command(**arguments: Any) -> int:
     """
     from treecrown.report import tables
 
+    _load_numba_without_blas()
     result = treecrown.segment(**arguments, progress=options.talkative())
     if options.talkative():
         click.echo(tables.aligned(tables.cells(result.rows)), nl=False)
     return options.SOME_FAILED if result.failed else 0
+
+
+def _load_numba_without_blas() -> None:
+    """numba loads all of scipy.linalg to see if there is a BLAS: a tenth of a short run. No kernel needs one.
+
+    If numba moves that check, the run only loses that tenth again.
+    """
+    if "scipy.linalg" not in sys.modules:
+        sys.modules["scipy.linalg.cython_blas"] = None  # type: ignore[assignment]
+        with suppress(ImportError):
+            import_module("numba.np.arraymath")
+        del sys.modules["scipy.linalg.cython_blas"]
