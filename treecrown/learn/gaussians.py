@@ -23,8 +23,8 @@ _USUAL_BAND = 0.08
 _HOPELESS = 0.8
 # The F1 against the teacher that they must reach on all plots, and on each.
 _ENOUGH, _ENOUGH_ON_EACH = 0.96, 0.88
-# Where the light changes they still count right, but their crowns shrink or swell by more than this share.
-_UNEVEN = 0.12
+# In a shadow they still count right, but their crowns shrink by more than this share.
+_UNEVEN = 0.15
 # The share of a plot that the teacher may see as canopy beyond its own crowns. Gaussians would miss it.
 _BEYOND_CROWNS = 0.25
 # So many of the teacher's trees may be false. Leaves lie above their ground by this much in each index.

@@ -25,7 +25,7 @@ class Agreement(NamedTuple):
     worst: float
     """F1 on the worst plot, where two slips are forgiven."""
     unevenness: float
-    """How far the bias of crown area on any plot with some trees is from that on the median plot."""
+    """How far the bias of crown area on any plot with some trees is below that on the median plot."""
     plots: list[list[float]]
     """For each plot: the map's x and y, the teacher's count, and the other's."""
 
@@ -54,4 +54,4 @@ def agreement(plots: Sequence[Scene], params: Params) -> Agreement:
     f1 = round(float(2 * matched.sum() / max(crowns.sum() + labels.sum(), 1)), 3)
     worst = ((2 * matched + 2) / np.maximum(crowns + labels, 1)).min()
     biases = [tally.area_bias for tally in tallies if tally.labels >= _SOME] or [0.0]
-    return Agreement(f1, float(worst), float(np.abs(biases - np.median(biases)).max()), rows)
+    return Agreement(f1, float(worst), float(np.median(biases) - min(biases)), rows)

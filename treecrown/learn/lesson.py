@@ -44,6 +44,8 @@ _GLANCES = 12
 _WORTH_ASKING = 0.2
 # Plain discs have this merit; or, where they are few, their classes lie so far apart.
 _PLAIN_MERIT, _PLAIN_SEPARATION = 0.6, 3.0
+# From this support on, the packaged network is to be trusted in the teacher's place.
+_SURE_SUPPORT = 0.3
 # The network's weights are tuned only on so many held-out labels: it fits its own labels too well.
 _FEWEST_TO_TUNE = 60
 # On labels, a network must beat the Gaussians' F1 by this much. Gaussians within it of 1 cannot be beaten.
@@ -105,6 +107,8 @@ class Learning:
         agreed = self._agreed(plain) if plain and self.likelihood == "auto" else None
         if plain and (agreed or self._are_unbeatable() or self._see_more(plain)):
             return replace(self._lesson(plain, agreed), held_out_f1=self._scores)
+        if self._stand_in_is_outdone():
+            return self._lesson(replace(self.asked, weights=self.asked.weights.for_gaussians()), None)
         params, agreed = self._network(plain)
         if params and plain and self._gaussians_win(params):
             params, agreed = plain, None
@@ -166,6 +170,11 @@ class Learning:
         return (
             self.likelihood == "auto" and vouched_for and gaussians.see_more(plain, *self._glances_for(plain))
         )
+
+    def _stand_in_is_outdone(self) -> bool:
+        """In even stands that it is unsure of, each mosaic's own Gaussians outline crowns better."""
+        unaided = self.likelihood == "auto" and not (self.teacher.backbone or self.examples.scenes)
+        return unaided and self.survey.even and self.survey.support < _SURE_SUPPORT
 
     def _glances_for(self, plain: Params) -> tuple[list[Scene], Weights]:
         assert plain.radius
