@@ -18,7 +18,7 @@ from treecrown.example.plantation import plantation
 from treecrown.formats.record import read_record, record_path
 from treecrown.ground import parse_crs
 from treecrown.layers.shapefile import Field
-from treecrown.layers.writers import Batch, write_rings
+from treecrown.layers.writers import Batch, write_crowns
 from treecrown.rings import Rings
 from treecrown.util.files import checksum
 
@@ -46,7 +46,7 @@ def write_run(path: Path, side: int, seed: int, like: Path) -> Path:
                 {"id": row * side + np.flatnonzero(kept) + 1},
             )
 
-    write_rings(path, parse_crs(stands.CRS), [Field("id", int, 9)], rows())
+    write_crowns(path, parse_crs(stands.CRS), [Field("id", int, 9)], rows())
     footprint = shapely.box(*stands.CORNER, *np.add(stands.CORNER, side * _SPACING))
     record_path(path).write_text(
         replace(read_record(like), footprint=footprint, files={path.name: checksum(path)}).to_json()
