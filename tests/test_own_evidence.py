@@ -1,5 +1,6 @@
 """``--likelihood teacher``: no student, and still the same crowns however the work is cut up."""
 
+import time
 from pathlib import Path
 
 import numpy as np
@@ -54,6 +55,9 @@ def test_a_stopped_run_resumes_and_a_cluster_agrees(whole, tiles, monkeypatch):
     def stopping(window):
         if len(done) == 1:
             done.append(None)
+            deadline = time.monotonic() + 30  # the first window is saved on another thread
+            while not any(Path().glob(f".*/windows/{done[0]}.npz")) and time.monotonic() < deadline:
+                time.sleep(0.02)
             raise KeyboardInterrupt
         done.append(window.key)
         return process(window)
