@@ -1,4 +1,4 @@
-"""Treeless scenes with blobs, grain or corners of a crown's size: noise, roofs, crops and grass."""
+"""Treeless scenes with blobs, grain or corners of a crown's size: noise, roofs, crops, vines, grass, water."""
 
 import numpy as np
 
@@ -12,7 +12,8 @@ f32 = np.float32
 def barren(rng: Random, side: int, radius: float) -> Scene:
     base = (soil_colour(rng) if rng.random() < 0.6 else leaf_colour(rng)).astype(f32)
     image = base * np.exp(field(rng, side, log_uniform(rng, 1.5, 40)) * f32(rng.uniform(0, 0.1)))[..., None]
-    (_noise, _noise, _roofs, _roofs, _crop, _crop, _sward)[rng.integers(7)](rng, image, min(radius, 40))
+    kinds = (_noise, _noise, _roofs, _roofs, _crop, _vines, _vines, _vines, _sward, _water)
+    kinds[rng.integers(len(kinds))](rng, image, min(radius, 40))
     return Scene.exact(image, np.zeros((side, side), np.int32), np.empty(0))
 
 
@@ -47,6 +48,30 @@ def _crop(rng: Random, image: np.ndarray, radius: float) -> None:
     rows = np.sin((x * np.cos(angle) + y * np.sin(angle)) / max(radius * rng.uniform(0.06, 0.6), 0.8))
     rows += field(rng, side, log_uniform(rng, 2, 12)) * f32(rng.uniform(0, 0.4)) + rng.uniform(-0.5, 0.5)
     image += (leaf_colour(rng) * rng.uniform(1, 1.8) - image) * (0.5 + 0.5 * np.tanh(3 * rows))[..., None]
+
+
+def _vines(rng: Random, image: np.ndarray, radius: float) -> None:
+    """Narrow, lumpy rows on a trellis, each with its shadow beside it."""
+    side, angle = len(image), rng.uniform(0, np.pi)
+    y, x = np.indices((side, side), f32)
+    across, along = x * np.cos(angle) + y * np.sin(angle), y * np.cos(angle) - x * np.sin(angle)
+    spacing = log_uniform(rng, 9, 60)
+    lumps = field(rng, side, max(spacing * rng.uniform(0.12, 0.4), 1.5)) * rng.uniform(0.05, 0.3)
+    lumps += rng.uniform(0, 0.2) * np.sin(along / spacing * rng.uniform(10, 20) + (across // spacing) ** 2)
+    half_width = spacing * rng.uniform(0.1, 0.24) * (1 + lumps)
+
+    def rows(shift: float) -> np.ndarray:
+        return np.clip(half_width - np.abs((across + shift) % spacing - spacing / 2), 0, 1)[..., None]
+
+    image *= 1 - rng.uniform(0, 0.7) * rows(spacing * rng.uniform(0.05, 0.3))
+    leaves = np.exp(field(rng, side, 2) * rng.uniform(0, 0.25) + lumps)[..., None] * leaf_colour(rng)
+    image += (leaves * rng.uniform(1, 1.6) - image) * rows(0)
+
+
+def _water(rng: Random, image: np.ndarray, radius: float) -> None:
+    ripples = field(rng, len(image), log_uniform(rng, 1.5, radius + 2), log_uniform(rng, 1, 6))
+    colour = np.array([0.025, 0.045, 0.05, 0.012]) * np.exp(rng.normal(0, 0.25, 4))
+    image[:] = colour * np.exp(ripples * rng.uniform(0.02, 0.25))[..., None]
 
 
 def _sward(rng: Random, image: np.ndarray, radius: float) -> None:

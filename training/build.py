@@ -15,8 +15,8 @@ from treecrown.evidence.download import model_file
 from treecrown.networks.unet import WEIGHTS
 from treecrown.util.threads import keep_freed_memory
 
-SHARDS = {"neon_wide": 6, "neon": 4, "urban": 6, "idtrees": 4, "rendered": 16}
-STEPS = {"head": 8000, "student": 14000}
+SHARDS = {"rendered": 10, "neon_more": 3, "neon_wide": 2, "neon": 2, "urban": 3, "idtrees": 2}
+STEPS = {"head": 3000, "student": 7000}
 
 
 def _one_thread() -> None:
@@ -24,23 +24,25 @@ def _one_thread() -> None:
     keep_freed_memory()
 
 
-def _ship(work: Path, name: str) -> None:
-    np.save(WEIGHTS / f"{name}.npy", pretrain(work, name, SHARDS, STEPS[name]).astype(np.float16))
+def _ship(work: Path, start: Path | None, name: str) -> None:
+    first = np.load(start / f"{name}.npy") if start else None
+    np.save(WEIGHTS / f"{name}.npy", pretrain(work, name, SHARDS, STEPS[name], first).astype(np.float16))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="the folder that holds neon, neon_wide, idtrees and urban")
+    parser.add_argument("data", type=Path, help="the folder that holds the training sets")
     parser.add_argument(
         "work", type=Path, nargs="?", default=Path("build/model"), help="for examples and checkpoints"
     )
     parser.add_argument(
         "--hold-out", default="", help="a regular expression for rasters to leave out, such as DELA.*"
     )
+    parser.add_argument("--start", type=Path, help="a folder with a head.npy and student.npy to go on from")
     options = parser.parse_args()
     options.work.mkdir(parents=True, exist_ok=True)
     make = partial(make_shard, options.data, model_file(None, True), options.work, held_out=options.hold_out)
     shards = [(source, number) for source, count in SHARDS.items() for number in range(count)]
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn"), _one_thread) as pool:
         list(pool.map(make, *zip(*shards, strict=True)))
-        list(pool.map(partial(_ship, options.work), STEPS))
+        list(pool.map(partial(_ship, options.work, options.start), STEPS))

@@ -12,13 +12,14 @@ from training.scene import CROP
 from treecrown.networks.planes import COLOURS
 
 f32 = np.float32
-_BAND_SETS = {"rgb": 0.38, "rgbn": 0.22, "rgn": 0.2, "rg": 0.08, "n": 0.06, "grey": 0.06}
+_BAND_SETS = {"rgb": 0.36, "rgbn": 0.2, "rgn": 0.35, "rg": 0.02, "n": 0.04, "grey": 0.03}
 
 
 def photograph(rng: Random, image: np.ndarray, rendered: bool) -> dict[str, np.ndarray]:
     """Some bands of ``image`` as one camera gives them, at the same size."""
     side, strength = len(image), 1.0 if rendered else 0.5
     native = side
+    image = image if image.shape[2] == len(COLOURS) else _with_guessed_nir(rng, image)
     if rng.random() < (0.7 if rendered else 0.4):
         native = min(int(CROP * log_uniform(rng, 0.55, 4)), side)
         image = cv2.resize(image, (native, native), interpolation=cv2.INTER_AREA)
@@ -38,7 +39,7 @@ def photograph(rng: Random, image: np.ndarray, rendered: bool) -> dict[str, np.n
         colour = blurred(colour, log_uniform(rng, 0.4, 2.5))
     colour *= np.exp(rng.normal(-0.15, 0.4) * strength + rng.normal(0, 0.2, len(mean))).astype(f32)
     spread = light.std() + f32(0.02)
-    if len(mean) == 4 and rng.random() < 0.3:  # pan-sharpened NIR is flat and soft, so shadows look leafy
+    if len(mean) == 4 and rng.random() < 0.45:  # pan-sharpened NIR is flat and soft, so shadows look leafy
         colour[..., 3] = blurred(colour[..., 3] * f32(rng.uniform(0.2, 1)), log_uniform(rng, 0.5, 4))
         colour[..., 3] -= light * f32(rng.uniform(0, 0.7))
     for band in (0, 2, 3)[: len(mean) - 1]:
@@ -65,17 +66,41 @@ def photograph(rng: Random, image: np.ndarray, rendered: bool) -> dict[str, np.n
         )
     if rng.random() < 0.15 * strength:  # a sensor's noise, each band its own
         image += rng.standard_normal(image.shape, f32) * f32(image.mean() * rng.uniform(0.02, 0.16))
+    if rng.random() < 0.15:
+        image = _stretched(rng, image)
+    if rng.random() < 0.07:
+        image = _in_few_levels(rng, image)
     if native < side:
         image = cv2.resize(image, (side, side))
     return _some_bands(rng, dict(zip(COLOURS, np.moveaxis(image, 2, 0), strict=False)))
+
+
+def _with_guessed_nir(rng: Random, image: np.ndarray) -> np.ndarray:
+    """Add a NIR band that is bright where ``image`` is green, so that real forest is also seen as CIR."""
+    logs = np.log(np.maximum(image, 0) + f32(0.1) * image.mean() + f32(1e-6))
+    red, green, blue = np.moveaxis(logs, 2, 0)
+    against_red = f32(rng.uniform(0.5, 0.9))
+    greenness = blurred(green - against_red * red - (1 - against_red) * blue, rng.uniform(0.8, 3))
+    leafy = np.tanh((greenness - f32(rng.uniform(-0.01, 0.05))) / f32(rng.uniform(0.04, 0.12)))
+    light = green.mean() + (green - green.mean()) * f32(rng.uniform(0.6, 1.1))
+    return np.dstack([image, np.exp(light + leafy * f32(rng.uniform(0.1, 0.45)) + f32(rng.uniform(0, 0.4)))])
+
+
+def _stretched(rng: Random, image: np.ndarray) -> np.ndarray:
+    """Stretch each band between two of its own percentiles, as a GIS does when it exports a picture."""
+    low, high = np.percentile(image[::3, ::3], [rng.uniform(0, 3), rng.uniform(97, 100)], axis=(0, 1))
+    low *= rng.uniform(0.6, 1)
+    return np.clip((image - low) / (high - low + 1e-9), 0.004, 1).astype(f32)
+
+
+def _in_few_levels(rng: Random, image: np.ndarray) -> np.ndarray:
+    """Round each band to a few levels, as a palette does."""
+    step = f32(np.percentile(image[::3, ::3], 99) / rng.uniform(3, 9) + 1e-9)
+    return np.maximum(np.rint(image / step), f32(0.02)) * step
 
 
 def _some_bands(rng: Random, bands: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     kept = str(rng.choice(list(_BAND_SETS), p=list(_BAND_SETS.values())))
     if kept == "grey":
         return {"gray": (bands["red"] + bands["green"] + bands["blue"]) / f32(3)}
-    return {
-        name: band
-        for name, band in bands.items()
-        if name[0] in ("rgb" if kept == "n" and "nir" not in bands else kept)
-    }
+    return {name: band for name, band in bands.items() if name[0] in kept}

@@ -11,12 +11,12 @@ from safetensors.numpy import load_file
 
 from training import real
 from training.camera import photograph
-from training.noise import Random, log_uniform
+from training.noise import Random
 from training.render import render
 from training.scene import CROP, FINE, Example, Scene, cut, shrunk
 from treecrown.networks.backbone import Backbone
 from treecrown.networks.planes import Bands, planes_of
-from treecrown.networks.teacher import features_of, true_colour
+from treecrown.networks.teacher import features_of
 from treecrown.params import WORKING_RADIUS
 from treecrown.util.files import replacing
 
@@ -25,12 +25,14 @@ SCENES = 100
 """Drawn for a shard."""
 FEATURE_STEP = np.float32(1 / 16)
 """Features are stored as bytes, in steps of this."""
-_EACH = 4
-"""Examples that a scene gives the head. The student gets those, and as many more."""
-# How far real scenes are zoomed from their crowns' own size: usually, and in a share of them, at most.
-_ZOOM, _WIDE, _WIDE_ZOOM = 0.33, 0.15, (0.22, 4.0)
+_HEAD_EXAMPLES = 3  # from each scene; the student gets these too
+_STUDENT_EXAMPLES = 6  # further ones from each scene, which need no features and so cost little
+_USUAL_ZOOM = 0.33  # the standard deviation of a real crop's log zoom from its crowns' own size
+_WIDE_ZOOM = 0.75  # the same for crops that teach what a stand looks like from the wrong rung
+_WIDE_SHARE = 0.6  # of the real crops
+_FINEST_PIXEL = 0.4  # a working pixel spans at least so many of the scene's
 # In each source's pixels, for scenes with too few trees to tell.
-_USUAL_RADIUS = {"neon": 30, "urban": 5, "idtrees": 25, "neon_wide": 25}
+_USUAL_RADIUS = {"neon": 30, "urban": 5, "idtrees": 25, "neon_wide": 25, "neon_more": 25}
 _real_scenes = lru_cache(maxsize=1)(real.scenes)
 
 
@@ -48,15 +50,16 @@ def make_shard(data: Path, model: Path, work: Path, source: str, number: int, he
     if shard_path(work, source, number, "student").exists():
         return
     cv2.setNumThreads(1)
-    rng = np.random.default_rng([2, SOURCES.index(source), number])
+    rng = np.random.default_rng([4, SOURCES.index(source), number])
     parts: dict[str, list[np.ndarray]] = {"features": [], "head": [], "student": []}
     for scene in _scenes(rng, data, source, number, held_out):
-        for _ in range(_EACH):
+        for _ in range(_HEAD_EXAMPLES):
             bands, example = _example(rng, scene, source, int(CROP * FINE))
-            features = features_of(_backbone(model), true_colour(bands), example.cover, rng.uniform(0.1, 0.5))
+            features = features_of(_backbone(model), bands, example.cover, rng.uniform(0.0, 0.4))
             parts["features"].append(np.rint(features / FEATURE_STEP).clip(-127, 127).astype(np.int8))
-            parts["head"].append(_planes_and_truth(true_colour(bands), example))
-            parts["student"].append(_planes_and_truth(bands, example))
+            parts["head"].append(_planes_and_truth(bands, example))
+            parts["student"].append(parts["head"][-1])
+        for _ in range(_STUDENT_EXAMPLES):
             parts["student"].append(_planes_and_truth(*_example(rng, scene, source, 2 * CROP)))
     for part, arrays in parts.items():
         with replacing(shard_path(work, source, number, part)) as partial:
@@ -77,10 +80,11 @@ def _example(rng: Random, scene: Scene, source: str, side: int) -> tuple[Bands, 
         pixel = FINE * np.exp(rng.normal(0, 0.15))
     else:
         usual = np.median(scene.radii) if len(scene.radii) > 2 else _USUAL_RADIUS[source]
-        zoom = log_uniform(rng, *_WIDE_ZOOM) if rng.random() < _WIDE else np.exp(rng.normal(0, _ZOOM))
-        pixel = usual / WORKING_RADIUS * zoom
+        zoom = np.exp(rng.normal(0, _WIDE_ZOOM if rng.random() < _WIDE_SHARE else _USUAL_ZOOM))
+        pixel = max(usual / WORKING_RADIUS * zoom, _FINEST_PIXEL)
     example = cut(rng, scene, pixel, side)
-    return photograph(rng, example.image, source == "rendered"), example
+    gentle = source != "rendered" or (scene.plain and rng.random() < 0.5)
+    return photograph(rng, example.image, not gentle), example
 
 
 def _planes_and_truth(bands: Bands, example: Example) -> np.ndarray:

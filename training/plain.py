@@ -11,13 +11,15 @@ f32 = np.float32
 
 
 def plain(rng: Random, side: int, radius: float) -> Scene:
-    points, radii = places(rng, side, radius, rng.random() < 0.5)
+    points, radii = places(rng, side, radius, rng.random() < 0.6)
     kept = field(rng, side, 5 * radius)[tuple(points.clip(0, side - 1).astype(int).T)] > rng.uniform(-4, 0.3)
-    kept &= rng.random() > 0.2  # the same mottle without trees
+    kept &= rng.random() > 0.12  # the same mottle without trees
     points, radii = points[kept], radii[kept]
     owner = np.zeros((side, side), np.int32)
     height, tone, shadow = np.zeros((3, side, side), f32)
     sun, dome, ragged = rng.normal(0, 0.55, 2), rng.uniform(0, 0.6), rng.uniform(0, 0.06)
+    rough = f32(rng.random() < 0.55)  # 0 for discs and ground without any texture
+    dome, ragged = dome * (rng.random() < 0.7), ragged * rough
     for n, ((x, y), r) in enumerate(zip(points, radii, strict=True), 1):
         at = tuple(slice(*np.clip([v - 2.4 * r, v + 2.4 * r], 0, side).astype(int)) for v in (y, x))
         dy, dx = (np.arange(side, dtype=f32)[part] - f32(v) for part, v in zip(at, (y, x), strict=True))
@@ -34,13 +36,19 @@ def plain(rng: Random, side: int, radius: float) -> Scene:
         shadow[at] += np.hypot(dx + r * sun[0], dy + r * sun[1]) < r
     leaf = leaf_colour(rng)
     soil = soil_colour(rng) if rng.random() < 0.5 else leaf * rng.uniform(0.4, 1.3) * (1.1, 1, 1, 0.6)
+    if rng.random() < 0.4:  # crowns that are greener than ground of about their own brightness
+        soil *= leaf[1] / soil[1] * rng.uniform(0.5, 1.1)
+        leaf[0] = min(leaf[0], soil[0] * rng.uniform(0.5, 1))
     soil[3] = min(soil[3], leaf[3] * rng.uniform(0.25, 0.75))
     mottle = sum(
         field(rng, side, log_uniform(rng, 1.2, 2.5 * radius)) * f32(rng.uniform(0, 0.12)) for _ in "ab"
     )
-    mottle *= 1 if len(radii) else f32(rng.uniform(1, 3))
-    floor = np.exp(mottle) * (1 - max(rng.uniform(-0.3, 0.6), 0) * blurred(shadow.clip(0, 1), radius / 8))
-    tone *= 1 + field(rng, side, max(radius / 4, 1.2)) * f32(rng.uniform(0, 0.1))
+    mottle *= rough if len(radii) else f32(rng.uniform(1, 3))
+    floor = np.exp(mottle) * (1 - max(rng.uniform(-0.5, 0.6), 0) * blurred(shadow.clip(0, 1), radius / 8))
+    tone *= 1 + field(rng, side, max(radius / 4, 1.2)) * f32(rng.uniform(0, 0.1)) * rough
     image = np.where(owner[..., None] > 0, tone[..., None] * leaf, floor[..., None] * soil).astype(f32)
+    if rng.random() < 0.5:  # white noise in each of the camera's pixels
+        grain = np.dstack([field(rng, side, size) for size in [rng.uniform(1.5, 4)] * 4])
+        image = np.maximum(image + grain * image.mean(axis=(0, 1)) * f32(rng.uniform(0, 0.18)), f32(0.002))
     seen = np.sqrt(np.bincount(owner.ravel(), minlength=len(radii) + 1)[1:] / np.pi)
-    return Scene.exact(image, owner, np.maximum(seen, 0.9 * radii))
+    return Scene.exact(image, owner, np.maximum(seen, 0.9 * radii))._replace(plain=True)

@@ -13,23 +13,26 @@ from treecrown.util.files import replacing
 f32 = np.float32
 NETS = {"head": HEAD, "student": STUDENT}
 _PARTS, _CROPS_A_PART = 2, 4
-MIX = {"rendered": 0.44, "neon_wide": 0.17, "neon": 0.12, "urban": 0.16, "idtrees": 0.11}
+MIX = {"rendered": 0.44, "neon_more": 0.14, "neon_wide": 0.09, "neon": 0.08, "urban": 0.15, "idtrees": 0.1}
 """Each source's share of the crops. Only rendered stands teach a true outline."""
-_RATE, _DECAY, _SAVED_EVERY = 2.5e-3, 0.15, 250
+_RATE, _DECAY, _SAVED_EVERY = 1.5e-3, 0.15, 250
 _DROPPED = 0.3
 """The share of the features that each example loses."""
 _BLIND = 0.2
 """The share of the head's examples that lose the image's planes. DINOv2 carries over better than they do."""
 
 
-def pretrain(work: Path, name: str, shards: dict[str, int], steps: int) -> np.ndarray:
+def pretrain(
+    work: Path, name: str, shards: dict[str, int], steps: int, start: np.ndarray | None = None
+) -> np.ndarray:
+    """Return the weights of the "head" or "student" after ``steps``, from ``start`` or from random ones."""
     net, saved = NETS[name], work / f"{name}-{steps}.npz"
     pools = {
         (source, part): [np.load(shard_path(work, source, n, part), mmap_mode="r") for n in range(count)]
         for source, count in shards.items()
         for part in (name, "features")
     }
-    descent = Descent(net, _initial(net), _DECAY)
+    descent = Descent(net, _initial(net) if start is None else start, _DECAY)
     if saved.exists():
         with np.load(saved) as state:
             descent.weights, descent.moments, descent.steps = (

@@ -19,6 +19,7 @@ FOLDERS = {
     "urban": ("urban/learn",),
     "idtrees": ("idtrees/learn",),
     "neon_wide": ("neon_wide/broadleaf", "neon_wide/conifer", "neon_wide/dry"),
+    "neon_more": ("neon_more",),
 }
 # The radii that a crown around a point may have, in pixels.
 _REACHES = np.arange(2.0, 14.0, 0.5)
@@ -30,8 +31,13 @@ _CORE, _RIM = 0.75, 1.15
 
 
 def scenes(data: Path, source: str) -> dict[str, Scene]:
-    """By the name of each raster."""
-    return dict(pair for folder in FOLDERS[source] for pair in _scenes_in(data / folder))
+    """Return the scenes of one source, by the name of each raster.
+
+    A plot that is in both neon_wide and neon_more is taken from neon_more, whose boxes are better.
+    """
+    found = dict(pair for folder in FOLDERS[source] for pair in _scenes_in(data / folder))
+    better = {path.stem for path in (data / "neon_more").glob("*.tif")} if source == "neon_wide" else set()
+    return {name: scene for name, scene in found.items() if name not in better}
 
 
 def _scenes_in(folder: Path) -> Iterator[tuple[str, Scene]]:

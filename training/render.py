@@ -7,7 +7,7 @@ import numpy as np
 from training import trees
 from training.barren import barren
 from training.forest import forest, understorey
-from training.ground import ground, half
+from training.ground import ground, half, soil_colour
 from training.noise import Random, blurred, field, log_uniform
 from training.plain import plain
 from training.scene import FINE, Scene
@@ -15,39 +15,40 @@ from treecrown.params import WORKING_RADIUS
 
 f32 = np.float32
 SIDE = 336
+_KINDS = {"open": 0.36, "forest": 0.22, "orchard": 0.12, "saplings": 0.04, "plain": 0.14, "barren": 0.12}
 
 
 def render(seed: int) -> Scene:
     """Most stands have crowns of about the working radius; the others teach what is too small or large."""
-    rng = np.random.default_rng([1, seed])
-    draw = rng.random()
-    size = (
-        log_uniform(rng, 0.2, 0.55)
-        if draw < 0.07
-        else log_uniform(rng, 2, 6)
-        if draw < 0.19
-        else np.exp(rng.normal(0.03, 0.3))
-    )
+    rng = np.random.default_rng([5, seed])
+    kind = str(rng.choice(list(_KINDS), p=list(_KINDS.values())))
+    size = rng.uniform(0.45, 1) if kind == "saplings" else _size(rng)
     radius = FINE * WORKING_RADIUS * size
-    if (kind := rng.random()) < 0.16:
-        return (plain if kind < 0.08 else barren)(rng, SIDE, radius)
+    if kind in ("plain", "barren"):
+        return (plain if kind == "plain" else barren)(rng, SIDE, radius)
     colour, height, taken = ground(rng, SIDE, radius)
     wooded = np.zeros((SIDE, SIDE), bool)
-    if kind > 0.77:
+    if kind == "forest":
         wooded = half(rng, SIDE) & ~taken if rng.random() < 0.2 else ~wooded
         foliage = forest(rng, wooded, radius)
         colour[wooded], height[wooded] = (
             understorey(rng, SIDE, radius)[wooded],
             radius * rng.uniform(0.5, 2.5),
         )
+    elif kind in ("saplings", "orchard"):
+        crown = "cone" if kind == "saplings" else str(rng.choice(["dome", "vase", "ragged"]))
+        foliage = trees.stand(rng, ~taken, radius, crown)
+        colour[~taken] = (0.3 * colour + 0.7 * soil_colour(rng) ** 0.6 * 0.6)[~taken]  # sand, or dry soil
     else:
         foliage = _foliage(rng, ~taken, radius)
+    foliage = trees.with_dead_and_turning(rng, foliage)
+    sun = np.radians(rng.uniform(12, 35) if kind == "saplings" else rng.uniform(15, 75))
     ball, slope = np.full((SIDE, SIDE), -1, np.int32), np.zeros((SIDE, SIDE, 2), f32)
     floor = height.copy()
     _draw(foliage.balls, height, ball, slope)
     leafy, tree = ball >= 0, foliage.balls[:, 4].astype(int)
     colour[leafy] = (foliage.colours[tree] * np.exp(foliage.balls[:, 5:]))[ball[leafy]]
-    image = colour * _light(rng, foliage.balls, height, floor, slope, leafy, radius)
+    image = colour * _light(rng, foliage.balls, height, floor, slope, leafy, radius, sun)
     owner = _owners(foliage, radius)
     seen = np.sqrt(np.bincount(owner.ravel(), minlength=len(foliage.radii) + 1)[1:] / np.pi)
     edge = np.isin(np.arange(len(seen)) + 1, [owner[0], owner[-1], owner[:, 0], owner[:, -1]])
@@ -55,6 +56,14 @@ def render(seed: int) -> Scene:
     doubt = np.concatenate([[False], seen < 0.6 * foliage.radii])[owner]
     known, sure = (~doubt).astype(f32), np.ones((SIDE, SIDE), f32)
     return Scene(image, owner, radii, np.dstack([sure, known, known, sure]), wooded | (owner > 0))
+
+
+def _size(rng: Random) -> float:
+    """Draw a stand's crown radius, as a multiple of the working radius."""
+    draw = rng.random()
+    if draw < 0.08:
+        return log_uniform(rng, 0.2, 0.55)
+    return log_uniform(rng, 2, 5) if draw < 0.2 else float(np.exp(rng.normal(0.03, 0.38)))
 
 
 def _foliage(rng: Random, room: np.ndarray, radius: float) -> trees.Foliage:
@@ -93,9 +102,10 @@ def _light(
     slope: np.ndarray,
     leafy: np.ndarray,
     radius: float,
+    rise: float,
 ) -> np.ndarray:
-    """Sun and sky on each pixel, in each band."""
-    turn, rise = rng.uniform(0, 2 * np.pi), np.radians(rng.uniform(15, 75))
+    """Sun and sky on each pixel, in each band. ``rise`` is the sun's elevation in radians."""
+    turn = rng.uniform(0, 2 * np.pi)
     towards = np.array([np.cos(turn), np.sin(turn)])
     through = rng.random(len(balls)) > rng.uniform(-0.5, 0.6)
     depth = blurred(_shade(balls[through], height, floor, *(towards / np.tan(rise))), 0.7)

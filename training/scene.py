@@ -32,6 +32,8 @@ class Scene(NamedTuple):
     """Where any tree is overhead, also one that has no crown of its own."""
     centres: np.ndarray | None = None
     """Where they are not the middles of the crowns' pixels."""
+    plain: bool = False
+    """True for smooth discs, which the camera often spoils only gently."""
 
     @classmethod
     def exact(cls, image: np.ndarray, owner: np.ndarray, radii: np.ndarray) -> "Scene":

@@ -60,9 +60,9 @@ def places(
     return points[kept] + side / 2, radii[kept]
 
 
-def stand(rng: Random, room: np.ndarray, radius: float) -> Foliage:
-    """Trees of one or two kinds, on the pixels of ``room``."""
-    side, planted = len(room), rng.random() < 0.48
+def stand(rng: Random, room: np.ndarray, radius: float, planted_with: str | None = None) -> Foliage:
+    """Trees on the pixels of ``room``: a plantation of the kind ``planted_with``, or else of any one or two."""
+    side, planted = len(room), bool(planted_with) or rng.random() < 0.4
     points, radii = places(rng, side, radius, planted)
     if rng.random() < (0.15 if planted else 0.5):
         room = room & (field(rng, side, radius * rng.uniform(2, 6)) > rng.uniform(-1.2, 0.4))
@@ -72,7 +72,7 @@ def stand(rng: Random, room: np.ndarray, radius: float) -> Foliage:
     balls, colours, lean = [], np.empty((len(radii), 4)), rng.normal(0, rng.uniform(0, 0.09), 2)
     stem = log_uniform(rng, 0.1, 1.5) if planted and rng.random() < 0.7 else log_uniform(rng, 0.3, 7)
     for members in (np.flatnonzero(~second), np.flatnonzero(second)):
-        kind = str(rng.choice(KINDS, p=_SHARES[planted]))
+        kind = planted_with or str(rng.choice(KINDS, p=_SHARES[planted]))
         at, z, size, tone = crowns(rng, kind, len(members), radius)
         r = radii[members, None] * (1.15 if kind == "palm" else 1)  # fronds reach in between each other
         base = stem * np.sqrt(r * radius) * np.exp(rng.normal(0, rng.uniform(0.02, 0.15), r.shape))
@@ -90,6 +90,17 @@ def stand(rng: Random, room: np.ndarray, radius: float) -> Foliage:
             tint
         )
     return Foliage(np.concatenate(balls), colours, radii)
+
+
+def with_dead_and_turning(rng: Random, foliage: Foliage) -> Foliage:
+    """In some stands, make a few trees dead and grey, or many yellow and red as in autumn."""
+    colours, count = foliage.colours.copy(), len(foliage.radii)
+    turning = (rng.random(count) < rng.uniform(-3, 0.6)) & (foliage.radii > 0)
+    colours[turning] *= np.array([2.4, 1.5, 0.8, 1]) ** rng.uniform(0.3, 1.3, (turning.sum(), 1))
+    dead = (rng.random(count) < rng.uniform(-0.3, 0.25)) & (foliage.radii > 0)
+    grey = rng.uniform(0.1, 0.25, (dead.sum(), 1)) * (1, 0.95, 0.9, 1.15)
+    colours[dead] = grey * np.exp(rng.normal(0, 0.07, grey.shape))
+    return foliage._replace(colours=colours)
 
 
 def crowns(rng: Random, kind: str, trees: int, radius: float) -> tuple[np.ndarray, ...]:
