@@ -20,8 +20,8 @@ from treecrown.imagery.mosaic import Box, Grid
 from treecrown.inventory import matching
 from treecrown.layers.shapefile import Field
 from treecrown.layers.writers import write_raster, write_shapes
-from treecrown.learn.gaussians import TRIALS
 from treecrown.learn.intensities import learn_gaussians
+from treecrown.learn.likelihoods import GAUSSIAN_TRIALS
 from treecrown.learn.scenes import Scene, paint
 from treecrown.learn.tuning import tune
 from treecrown.params import WORKING_RADIUS, Gaussians, Params, Weights
@@ -102,11 +102,11 @@ def noise_scene(seed: int, decibels: float) -> Scene:
     small = image.repeat(5, axis=0).repeat(5, axis=1).reshape(side, 8, side, 8).mean(axis=(1, 3))
     labels = shapely.transform(large, lambda points: (points + 0.5) * side / SIDE - 0.5 + 8)
     cover = np.pad(np.ones_like(small), 8)
-    place = Grid(None, 1, 1), Box(0, 0, *cover.shape), Imagery((), (), ()), 0.0
+    place = Grid(None, 1, 1), Box(0, 0, *cover.shape), Imagery((), (), (), Grid(None, 1, 1)), 0.0
     return Scene({"gray": np.pad(small, 8, "symmetric")}, cover, *place, labels, "polygons", cover > 0)
 
 
-def learn_noise(method: str, decibels: float, scenes: int = 20, trials: int = TRIALS) -> Params:
+def learn_noise(method: str, decibels: float, scenes: int = 20, trials: int = GAUSSIAN_TRIALS) -> Params:
     """Parameters from scenes that are not those of ``noise_errors``."""
     learning = [noise_scene(1000 + n, decibels) for n in range(scenes)]
     [gaussians] = learn_gaussians(learning, ["gray"])

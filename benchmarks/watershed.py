@@ -17,7 +17,7 @@ from treecrown.imagery.raster import Reading
 from treecrown.layers.shapefile import Field
 from treecrown.layers.writers import write_shapes
 from treecrown.learn.examples import examples_of
-from treecrown.learn.gaussians import TRIALS
+from treecrown.learn.likelihoods import GAUSSIAN_TRIALS
 from treecrown.learn.scenes import label_count, read_scene
 from treecrown.learn.search import Axis, Point, maximise
 from treecrown.learn.sources import open_sources
@@ -89,7 +89,7 @@ def run(data: Path, params: Params, output: Path, use_centres: bool) -> None:
         usual | {"distance_share": 0.0, "peak_blur": 2.0},
         usual | {"threshold": -0.5, "peak_blur": 1.0},
     ]
-    best = maximise(merit, starts, _AXES, TRIALS, 0.6 / label_count(scenes))
+    best = maximise(merit, starts, _AXES, GAUSSIAN_TRIALS, 0.6 / label_count(scenes))
     shapes, tests = [], _mosaics(data / "test")
     for mosaic in tests:
         grid = mosaic.grid(params.radius / WORKING_RADIUS)

@@ -1,4 +1,4 @@
-"""Treeless scenes with blobs, grain or corners of a crown's size: noise, roofs, crops, vines, grass, water."""
+"""Treeless scenes with patterns of a crown's size: noise, roofs, crops, vines, grass and water."""
 
 import numpy as np
 

@@ -61,7 +61,7 @@ def places(
 
 
 def stand(rng: Random, room: np.ndarray, radius: float, planted_with: str | None = None) -> Foliage:
-    """Trees on the pixels of ``room``: a plantation of the kind ``planted_with``, or else of any one or two."""
+    """Plant ``room`` with trees of the kind ``planted_with``, or else of any one or two kinds."""
     side, planted = len(room), bool(planted_with) or rng.random() < 0.4
     points, radii = places(rng, side, radius, planted)
     if rng.random() < (0.15 if planted else 0.5):

@@ -1,5 +1,6 @@
 """Everything that decides a segmentation, as plain data. ``paramfile`` reads and writes it."""
 
+import math
 from dataclasses import dataclass, field, replace
 
 from treecrown.errors import TreecrownError
@@ -10,6 +11,9 @@ WORKING_RADIUS = 5.0
 """Imagery is resampled so that the typical crown has this radius in pixels."""
 RADIUS_LIMITS = (0.05, 1000.0)
 """In metres, or in pixels for an image without georeferencing."""
+
+LADDER_ENDS = {"m": (1.0, 8.0), "px": (4.0, 64.0)}
+"""By unit, the radii of the usual ladder's lowest and highest rung."""
 
 INDEX_BANDS = {
     "ndvi": ("nir", "red"),
@@ -164,7 +168,35 @@ class Head:
     bands: tuple[str, ...]
     network: bytes = field(repr=False)
     looks: int = 3
-    """At how many scales it looks."""
+    """Without a ladder, at how many scales it looks."""
+
+
+@dataclass(frozen=True)
+class Ladder:
+    """The radii that a place's scale is chosen among. Each rung is √2 times the one below."""
+
+    probe: Student
+    """The network that tells each place's scale."""
+    smallest: float
+    """The radius of rung 0. If it equals ``largest``, the scale is fixed."""
+    largest: float
+    shift: float = 0.0
+    """The rungs by which labels raise the scale of stands like theirs."""
+    shift_at: float = 1.0
+    """The radius that the probe gives those stands."""
+
+    @property
+    def radii(self) -> tuple[float, ...]:
+        return tuple(self.radius_at(rung) for rung in range(round(self.rung_of(self.largest)) + 1))
+
+    def radius_at(self, rung: float) -> float:
+        return float(self.smallest * 2 ** (rung / 2))
+
+    def rung_of(self, radius: float) -> float:
+        return 2 * math.log2(radius / self.smallest)
+
+    def fixed_at(self, radius: float) -> "Ladder":
+        return Ladder(self.probe, radius, radius)
 
 
 @dataclass(frozen=True)
@@ -196,9 +228,14 @@ class Params:
     """Those of stands whose crowns are too small or too large to be found with ``radius``."""
     learnt_from: tuple[str, ...] = ()
     """The samples of checked plots that were learnt from. They cannot check the result."""
+    ladder: Ladder | None = None
+    """With a ladder, each place gets its own scale, and only the Gaussians work at ``radius``."""
 
     @property
     def radii(self) -> tuple[float, ...]:
+        """The radii that it works at."""
+        if self.ladder:
+            return self.ladder.radii
         return (self.radius, *self.other_radii) if self.radius else ()
 
     @property
@@ -217,10 +254,15 @@ class Params:
 
     def describe(self) -> list[str]:
         """A line each for the radius, the intensities and the likelihood."""
-        others = "".join(f", and {radius:g}" for radius in self.other_radii)
+        radii = ", and ".join(f"{radius:g}" for radius in self.radii) + f" {self.unit}"
+        if self.ladder and len(self.radii) > 1:
+            labelled = f"{self.radius:g} {self.unit} for the labels; " if self.radius else ""
+            radii = (
+                f"{labelled}each place's own, from {self.radii[0]:.3g} to {self.radii[-1]:.3g} {self.unit}"
+            )
         bands = self.texture and (", ".join(self.texture.bands) or "any bands")
         return [
-            f"Radius: {self.radius:g}{others} {self.unit}",
-            f"Intensities: {self.gaussians.describe() if self.gaussians else 'to be estimated'}",
+            f"Radius: {radii}",
+            *([f"Intensities: {self.gaussians.describe()}"] if self.gaussians else []),
             f"Likelihood: {self.likelihood}" + (f", on {bands}" if bands else ""),
         ]

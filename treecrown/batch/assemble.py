@@ -10,7 +10,7 @@ import shapely
 
 from treecrown.batch.doubts import Doubts
 from treecrown.batch.job import Job
-from treecrown.batch.plan import Part
+from treecrown.batch.plan import Part, Plan
 from treecrown.batch.publish import preview_path, stats_path
 from treecrown.batch.seams import joined
 from treecrown.batch.window import Found, Window, process
@@ -18,20 +18,20 @@ from treecrown.batch.workspace import Workspace
 from treecrown.contour.outline import shape_of
 from treecrown.errors import TreecrownError
 from treecrown.formats.canopy import Mask, canopy_path, writing_masks
-from treecrown.ground import Ground, is_geographic
+from treecrown.ground import Ground, is_geographic, move_points, move_shapes
 from treecrown.imagery.heights.tops import Measuring
-from treecrown.inventory.canopy import CanopyShares
+from treecrown.inventory.canopy import CanopyShares, moved_mask
 from treecrown.inventory.census import Census, StandStats
 from treecrown.layers.replacing import staged_layer
 from treecrown.layers.shapefile import Field, ShapefileTooLargeError
 from treecrown.layers.writers import Batch, write_crowns
-from treecrown.learn.lesson import Lesson
 from treecrown.report.tables import csv_text
 from treecrown.rings import Rings
 
 log = logging.getLogger(__name__)
 # The offset of a height model is measured on the crowns of up to so many windows of each mosaic.
 _WINDOWS_FOR_OFFSET, _CROWNS_FOR_OFFSET = 40, 400
+_LONGEST_EDGE = 100.0  # metres; a longer edge of the footprint would bend in another CRS
 
 
 @dataclass(frozen=True)
@@ -42,9 +42,9 @@ class Assembled:
     warnings: list[dict[str, str]]
 
 
-def assemble(job: Job, parts: Sequence[Part], lesson: Lesson | None, space: Workspace) -> Assembled:
+def assemble(job: Job, plan: Plan, space: Workspace) -> Assembled:
     """Write the layer, the canopy, the statistics and the preview into the staging folder."""
-    output, assembly = job.target.path, _Assembly(job, parts, space)
+    output, assembly = job.target.path, _Assembly(job, plan.parts, space)
     staged = staged_layer(output, space.staging)
     try:
         with writing_masks(canopy_path(staged)) as keep:
@@ -59,7 +59,7 @@ def assemble(job: Job, parts: Sequence[Part], lesson: Lesson | None, space: Work
     stats_path(staged).write_bytes(csv_text(rows, for_file=True).encode())
     if assembly.picture:
         assembly.picture.save(preview_path(staged))
-    warnings = assembly.doubts.warnings(lesson, assembly.count + assembly.too_low)
+    warnings = assembly.doubts.warnings(plan.choice, assembly.count + assembly.too_low)
     if assembly.heights:
         if assembly.too_low:
             log.info("%d crowns are lower than --min-height, and left out.", assembly.too_low)
@@ -73,7 +73,7 @@ class _Assembly:
     def __init__(self, job: Job, parts: Sequence[Part], space: Workspace) -> None:
         self._parts, self._space, self.fields = parts, space, _fields(job)
         ground = Ground(
-            job.crs, shapely.total_bounds(np.concatenate([part.mosaic.outlines for part in parts]))
+            job.crs, shapely.total_bounds(np.concatenate([part.in_layer.outlines for part in parts]))
         )
         self.census = Census(ground, job.stands, [field.name for field in self.fields])
         self.canopy, self.doubts = CanopyShares(job.crs, job.stands), Doubts(parts, job.stands)
@@ -84,27 +84,30 @@ class _Assembly:
         if job.target.preview:
             from treecrown.report.preview import Preview
 
-            self.picture = Preview([part.mosaic for part in parts])
+            self.picture = Preview([part.in_layer for part in parts])
 
     def batches(self, keep: Callable[[Mask], None]) -> Iterator[Batch]:
         for part in self._parts:
             if self.heights:
-                self.heights.align(self._some_crowns(part), part.mosaic.scale)
-            for found in self._found(part.windows):
-                self.footprints.append(found.footprint)
+                self.heights.align(self._some_crowns(part), part.in_layer.scale)
+            footprints = []
+            for found in self._found(part, part.windows):
+                footprints.append(found.footprint)
                 if found.canopy:
                     self.canopy.add(found.canopy)
                     keep(found.canopy)
                 self.doubts.add(found)
                 if len((found := self._with_heights(found)).rings):
                     yield found.rings, self._counted(found, part)
+            self.footprints.append(_footprint_in_layer(shapely.union_all(footprints), part))
 
-    def _found(self, windows: Sequence[Window]) -> Iterator[Found]:
-        return joined((window, _result(window, self._space)) for window in windows)
+    def _found(self, part: Part, windows: Sequence[Window]) -> Iterator[Found]:
+        results = joined((window, _result(window, self._space)) for window in windows)
+        return (_in_layer(found, part) for found in results)
 
     def _some_crowns(self, part: Part) -> list[Rings]:
         first, some = max(len(part.windows) - _WINDOWS_FOR_OFFSET, 0) // 2, list[Rings]()
-        for found in islice(self._found(part.windows[first:]), _WINDOWS_FOR_OFFSET):
+        for found in islice(self._found(part, part.windows[first:]), _WINDOWS_FOR_OFFSET):
             some += [found.rings] * bool(len(found.rings))
             if sum(map(len, some)) >= _CROWNS_FOR_OFFSET:
                 break
@@ -120,7 +123,7 @@ class _Assembly:
 
     def _counted(self, found: Found, part: Part) -> dict[str, np.ndarray]:
         """The value of each field for each crown."""
-        rings, scale, census = found.rings, part.mosaic.scale, self.census
+        rings, scale, census = found.rings, part.in_layer.scale, self.census
         area, centres, circularity = shape_of(rings)
         if scale[0] != scale[1]:
             circularity = shape_of(Rings(rings.points * scale, rings.starts))[2]
@@ -140,6 +143,26 @@ class _Assembly:
         if self.picture:
             self.picture.add(rings, columns.get("weak"))
         return columns
+
+
+def _in_layer(found: Found, part: Part) -> Found:
+    """Move crowns, signs and canopy from the mosaic's own CRS into the layer's."""
+    source, target = part.mosaic.crs, part.in_layer.crs
+    if source == target:
+        return found
+    rings = Rings(move_points(found.rings.points, source, target), found.rings.starts)
+    signs = np.column_stack([move_points(found.signs[:, :2], source, target), found.signs[:, 2:]])
+    mask = found.canopy
+    if mask:
+        mask = moved_mask(mask, source, part.in_layer.grid(mask.steps[0] * part.mosaic.scale[0]))
+    return replace(found, rings=rings, signs=signs, canopy=mask)
+
+
+def _footprint_in_layer(footprint: shapely.Geometry, part: Part) -> shapely.Geometry:
+    if part.mosaic.crs == part.in_layer.crs:
+        return footprint
+    bendable = shapely.segmentize(footprint, _LONGEST_EDGE / part.mosaic.scale[0])
+    return shapely.make_valid(move_shapes(bendable, part.mosaic.crs, part.in_layer.crs), method="structure")
 
 
 def _result(window: Window, space: Workspace) -> Found:

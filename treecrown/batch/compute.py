@@ -5,8 +5,9 @@ import socket
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from treecrown.batch.duration import warn_if_long
 from treecrown.batch.executors import pool_for
-from treecrown.batch.plan import DEFAULT_WINDOW, WINDOW_LIMITS, Part, Planner
+from treecrown.batch.plan import DEFAULT_WINDOW, WINDOW_LIMITS, Plan, Planner
 from treecrown.batch.window import Found, Window, content_of, process
 from treecrown.batch.workspace import Workspace
 from treecrown.errors import TreecrownError, UnreadableRasterError
@@ -45,26 +46,29 @@ def nothing_usable(failures: Sequence[UnreadableRasterError]) -> TreecrownError:
     return TreecrownError(f"{failures[0]}{others}")
 
 
-def compute(planner: Planner, rasters: list[Raster], space: Workspace, how: Running) -> list[Part]:
+def compute(planner: Planner, rasters: list[Raster], space: Workspace, how: Running) -> Plan:
     """Checkpoint every window. A raster that fails anywhere is left out everywhere."""
     while True:
         with pool_for(how.jobs) as pool:
-            parts = planner.plan(rasters, pool)
-        if not parts:
+            plan = planner.plan(rasters, pool)
+        if not plan.parts:
             raise nothing_usable(list(planner.failures.values()))
         windows, finished, failed = (
-            [w for part in parts for w in part.windows],
+            [w for part in plan.parts for w in part.windows],
             space.finished(),
             len(planner.failures),
         )
         to_do = [window for window in windows if window.key not in finished]
         log.debug("%d windows, %d of them already done.", len(windows), len(windows) - len(to_do))
         if not to_do:
-            return parts
+            return plan
+        if not how.scheduler:
+            warn_if_long(to_do, how.jobs)
+        shares = {window.key: 1 + int(window.imaged_pixels) for window in to_do}
         sound = (w for w in to_do if not any(raster.path in planner.failures for raster in w.rasters))
         with (
             pool_for(how.jobs, how.scheduler) as pool,
-            progress_bar(len(to_do), "Segmenting", how.progress) as advance,
+            progress_bar(sum(shares.values()), "Segmenting", how.progress) as advance,
         ):
             for n, (window, result) in enumerate(
                 pool.run(_on_worker if how.scheduler else process, sound), 1
@@ -74,9 +78,9 @@ def compute(planner: Planner, rasters: list[Raster], space: Workspace, how: Runn
                 else:
                     space.save(window.key, checked)
                     log.debug("Window %d of %d: %d crowns.", n, len(to_do), len(checked.rings))
-                advance()
+                advance(shares[window.key])
         if len(planner.failures) == failed:
-            return parts
+            return plan
 
 
 def _on_worker(window: Window) -> Found | TreecrownError:

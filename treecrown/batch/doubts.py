@@ -5,19 +5,19 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import shapely
 
+from treecrown.batch.network_choice import Choice
 from treecrown.batch.plan import Part
 from treecrown.batch.window import Found
-from treecrown.contour.signs import BORDERLINE, CANOPY, COLUMNS, CROWNS, UNCLAIMED
+from treecrown.contour.signs import BORDERLINE, CANOPY, COLUMNS, CROWNS, RADII, UNCLAIMED
 from treecrown.evidence.download import PACKAGED
 from treecrown.layers.stands import Stands
-from treecrown.learn.lesson import Lesson
 
-# A place is doubted from these on: borderline crowns for each that counts; the share of the canopy that no
-# crown holds; and the share by which teacher and student differ.
-BORDERLINE_SHARE, UNCLAIMED_SHARE, DIFFERENCE = 0.5, 0.45, 0.2
-_FEWEST, _LEAST_CANOPY, _POOR_AGREEMENT = 4, 800, 0.7
-# Crowns that span fewer of the raster's pixels than this, in radius, are often missed or joined.
-_COARSE = 2.5
+BORDERLINE_SHARE = 0.5  # a place is weak if it has more borderline crowns than this for each that counts
+FEWEST_BORDERLINE = 4  # and more than so many
+UNCLAIMED_SHARE = 0.45  # its crown area is too low if more than this share of its canopy is in no crown
+FEWEST_UNCLAIMED = 800  # and more than so many working pixels
+POOR_AGREEMENT = 0.7  # a student's F1 against its teacher
+COARSE_RADIUS = 2.5  # in the raster's pixels; smaller crowns are often missed or joined
 _REMEDY = "Look at it with treecrown check."
 
 
@@ -28,7 +28,9 @@ class Doubts:
         self._parts, self._pieces = parts, 0
         self._places = [raster.path for part in parts for raster in part.mosaic.rasters]
         self._places += [f"stand {name}" for name in stands.names] if stands else []
-        shapes = np.concatenate([*(part.mosaic.outlines for part in parts), stands.shapes if stands else []])
+        shapes = np.concatenate(
+            [*(part.in_layer.outlines for part in parts), stands.shapes if stands else []]
+        )
         self._index = shapely.STRtree(shapes)
         self.sums = np.zeros((len(shapes), COLUMNS))
 
@@ -49,82 +51,90 @@ class Doubts:
             )
         return sums
 
-    def warnings(self, lesson: Lesson | None, count: int) -> list[dict[str, str]]:
-        found = [*self._of_the_run(lesson, count), *self._of_mosaics(), *self._of_places(lesson)]
+    def warnings(self, choice: Choice | None, count: int) -> list[dict[str, str]]:
+        """List the doubts for the run record. Within each kind, the worst place comes first."""
+        of_places = sorted([*self._of_rasters(), *self._of_places()], key=lambda doubt: (doubt[1], -doubt[0]))
+        found = [(kind, "", text) for kind, text in self._of_the_run(choice, count)]
+        found += [(kind, place, text) for _, kind, place, text in of_places]
         return [{"kind": kind, "place": place, "text": text} for kind, place, text in found]
 
-    def _of_the_run(self, lesson: Lesson | None, count: int) -> Iterator[tuple[str, str, str]]:
-        if lesson and lesson.teacher == PACKAGED:
+    def _of_the_run(self, choice: Choice | None, count: int) -> Iterator[tuple[str, str]]:
+        origin = choice.origin if choice else {}
+        if origin.get("teacher") == PACKAGED:
+            again = "run again with --fresh" if "inputs" in origin else "run again"
             yield (
                 "no_model",
-                "",
                 (
                     "the teacher's model could not be downloaded, so the run used what is in the package, "
-                    "which is less accurate. "
-                    "Connect once, or name the model's folder with --model; then run again with --fresh."
+                    f"which is less accurate. Connect once, or name the model's folder with --model; then {again}."
                 ),
             )
-        if lesson and lesson.agreement is not None and lesson.agreement < _POOR_AGREEMENT:
+        if (agreement := origin.get("agreement")) is not None and agreement < POOR_AGREEMENT:
             yield (
                 "disagreement",
-                "",
-                f"teacher and student agree at only F1 {lesson.agreement:.2f} on held-out plots. {_REMEDY}",
+                f"teacher and student agree at only F1 {agreement:.2f} on held-out plots. {_REMEDY}",
             )
         if self._pieces:
             yield (
                 "cut",
-                "",
                 (
                     f"windows cut {self._pieces} pieces out of regions too wide to be one crown. "
                     "Use the layered method, or a --window that holds the whole image."
                 ),
             )
-        if not count and any(part.params for part in self._parts):
+        if not count and any(part.params and not part.params.ladder for part in self._parts):
             yield (
                 "no_crowns",
-                "",
                 "no crowns were found. If there are trees, check the bands, radius and parameters.",
             )
 
-    def _of_mosaics(self) -> Iterator[tuple[str, str, str]]:
-        for part in self._parts:
-            for raster, pixel in zip(part.mosaic.rasters, part.mosaic.pixel_sizes, strict=True):
-                if part.params is None:
-                    yield (
-                        "treeless",
-                        raster.path,
-                        (
-                            "shows nothing like tree crowns, so it counts as treeless. If it has trees, "
-                            "give --radius or --band, or label a few and run learn-params."
-                        ),
-                    )
-                elif (span := min(part.params.radii) / pixel) < _COARSE:
-                    yield (
-                        "coarse",
-                        raster.path,
-                        f"its pixels are coarse: a crown's radius spans only {span:.1f} of them. {_REMEDY}",
-                    )
-
-    def _of_places(self, lesson: Lesson | None) -> Iterator[tuple[str, str, str]]:
-        counts = self._summed(np.reshape(lesson.plots if lesson else [], (-1, 4)))[:, 2:]
-        for place, sums, (taught, found) in zip(self._places, self.sums, counts, strict=True):
-            if abs(found - taught) > max(DIFFERENCE * max(found, taught), _FEWEST):
+    def _of_rasters(self) -> Iterator[tuple[float, str, str, str]]:
+        """Yield each doubt's severity, kind, place and text."""
+        rasters = [
+            (part.params, raster, pixel)
+            for part in self._parts
+            for raster, pixel in zip(part.mosaic.rasters, part.mosaic.pixel_sizes, strict=True)
+        ]
+        for (params, raster, pixel), sums in zip(rasters, self.sums, strict=False):
+            if params is None or (params.ladder and not sums[CROWNS]):
                 yield (
-                    "disagreement",
-                    place,
-                    "on the plots there, "
-                    f"the teacher counts {taught:.0f} trees and the student {found:.0f}. {_REMEDY}",
+                    raster.width * raster.height,
+                    "treeless",
+                    raster.path,
+                    (
+                        "shows nothing like tree crowns, so it counts as treeless. If it has trees, "
+                        "give --radius or --band, or label a few and run learn-params."
+                    ),
                 )
-            elif sums[BORDERLINE] > max(BORDERLINE_SHARE * sums[CROWNS], _FEWEST):
+                continue
+            has_field = params.ladder and len(params.radii) > 1
+            span = (sums[RADII] / sums[CROWNS] if has_field else min(params.radii)) / pixel
+            if span < COARSE_RADIUS:
                 yield (
+                    -span,
+                    "coarse",
+                    raster.path,
+                    (f"its pixels are coarse: a crown's radius spans only {span:.1f} of them. {_REMEDY}"),
+                )
+
+    def _of_places(self) -> Iterator[tuple[float, str, str, str]]:
+        """Yield the same for the doubts that tiles and stands share."""
+        for place, sums in zip(self._places, self.sums, strict=True):
+            if sums[BORDERLINE] > max(BORDERLINE_SHARE * sums[CROWNS], FEWEST_BORDERLINE):
+                yield (
+                    sums[BORDERLINE] / (sums[CROWNS] + FEWEST_BORDERLINE),
                     "weak",
                     place,
-                    f"the evidence is weak: about {sums[BORDERLINE]:.0f} crowns are borderline. {_REMEDY}",
+                    (f"the evidence is weak: about {sums[BORDERLINE]:.0f} crowns are borderline. {_REMEDY}"),
                 )
-            if sums[UNCLAIMED] > max(UNCLAIMED_SHARE * sums[CANOPY], _LEAST_CANOPY):
+            if sums[UNCLAIMED] > max(UNCLAIMED_SHARE * sums[CANOPY], FEWEST_UNCLAIMED):
+                share = sums[UNCLAIMED] / sums[CANOPY]
                 yield (
+                    share,
                     "unclaimed",
                     place,
-                    f"{sums[UNCLAIMED] / sums[CANOPY]:.0%} of the canopy is in no crown, so the crown area "
-                    "is too low, and perhaps the count. For cover, use canopy_pct.",
+                    (
+                        f"{share:.0%} of the canopy is in no crown, so the crown area "
+                        "is too low, and perhaps the count. For cover, use canopy_pct."
+                    ),
                 )

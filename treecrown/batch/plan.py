@@ -1,29 +1,33 @@
-"""From rasters to windows: each mosaic gets one model, and a working grid for each of its radii."""
+"""From rasters to windows: each mosaic gets its parameters, and a working grid for each of its radii."""
 
 import logging
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
 
 from treecrown.batch.executors import Pool
-from treecrown.batch.teaching import Teaching, still_fits
-from treecrown.batch.window import Scale, Window
+from treecrown.batch.network_choice import Choice, can_reuse
+from treecrown.batch.request import Request
+from treecrown.batch.window import LADDER_HALO, Scale, Window
 from treecrown.batch.workspace import Workspace
 from treecrown.contour.detect import BEYOND, HALO
 from treecrown.errors import TreecrownError, UnreadableRasterError
+from treecrown.evidence import format_3
 from treecrown.evidence.maps import Resources, bands_needed
-from treecrown.evidence.views import LOOKS, Imagery, views_for
+from treecrown.evidence.scale_field import finest_rung, rung_grid
+from treecrown.evidence.views import Imagery
 from treecrown.formats.paramfile import to_tables
-from treecrown.ground import around
+from treecrown.ground import around, move_shapes
 from treecrown.imagery import radiometry
 from treecrown.imagery.features import coarseness, lacking
 from treecrown.imagery.mosaic import Box, Grid, Mosaic, form_mosaics
 from treecrown.imagery.raster import Raster
 from treecrown.inventory import vitality
+from treecrown.learn.estimate import RADII
 from treecrown.learn.second_opinion import estimate
 from treecrown.networks import classifier, unet
 from treecrown.params import RATIOS, WORKING_RADIUS, Gaussians, Head, Params, Radiometry, bands_for
@@ -48,13 +52,26 @@ class Part:
     """One mosaic of a run. ``params`` is complete, or None if the mosaic shows no trees."""
 
     mosaic: Mosaic
+    """In its rasters' own CRS, which its windows work in."""
+    in_layer: Mosaic
+    """The same in the CRS of the crown layer."""
     params: Params | None
     windows: list[Window]
 
 
+class Plan(NamedTuple):
+    parts: list[Part]
+    """Empty if no raster can be used."""
+    choice: Choice | None = None
+    """None if the run does not use the teacher."""
+
+
+Chooser = Callable[[Sequence[Mosaic]], Choice]
+
+
 @dataclass(frozen=True)
-class Model:
-    """What had to be found out about a mosaic. It is kept, so that a new tile changes only itself."""
+class Estimate:
+    """What was estimated for a mosaic. It is kept, so that a new tile changes only itself."""
 
     inputs: list[str]
     radius: float | None
@@ -64,10 +81,14 @@ class Model:
     gaussians: Gaussians | None
     radiometry: Radiometry | None
     bias: float | None = None
-    """Of the evidence, where it was estimated with the Gaussians."""
+    """Of the evidence. Version 0.3 estimated it with the Gaussians."""
+
+    def suits(self, marks: set[str]) -> bool:
+        """Return True if it can be reused for these rasters. "No trees" holds only for the very same."""
+        return can_reuse(self.inputs, marks) if self.radius else set(self.inputs) == marks
 
     @classmethod
-    def recalled(cls, entry: dict[str, Any]) -> "Model":
+    def recalled(cls, entry: dict[str, Any]) -> "Estimate":
         g, r = entry["gaussians"], entry["radiometry"]
         return cls(
             entry["inputs"],
@@ -97,150 +118,170 @@ class Scope:
 class Planner:
     """Plans a run, and plans it again without the rasters that turn out to be unusable."""
 
-    def __init__(self, request: Params, teaching: Teaching | None, scope: Scope, space: Workspace) -> None:
-        self._request, self._teaching, self._scope, self._space = request, teaching, scope, space
-        self._focus = scope.around_stands(CONTEXT)
+    def __init__(self, request: Request, chooser: Chooser | None, scope: Scope, space: Workspace) -> None:
+        self._request, self._chooser, self._scope, self._space = request, chooser, scope, space
         self.failures: dict[str, UnreadableRasterError] = {}
 
     def fail(self, error: UnreadableRasterError) -> None:
         self.failures.setdefault(error.path, error)
 
-    def plan(self, rasters: Sequence[Raster], pool: Pool) -> list[Part]:
-        """Empty if no raster is left."""
-        if self._request.fits_format_1 and not self._teaching:
+    def plan(self, rasters: Sequence[Raster], pool: Pool) -> Plan:
+        if self._request.estimating.fits_format_1 and not self._chooser:
             rasters = [replace(raster, overviews=()) for raster in rasters]
         while usable := [raster for raster in rasters if raster.path not in self.failures]:
-            failed, params = len(self.failures), self._params(usable)
-            if len(self.failures) > failed:
-                continue
-            mosaics = form_mosaics(_matched(usable, params), self._scope.crs, self._focus)
-            if self._are_suitable(mosaics, params):
-                settings = digest(params and to_tables(params), self._scope.crs)
-                models = self._models_for(mosaics, params, settings, pool)
-                if len(self.failures) == failed:
-                    return [self._part(*pair, params, settings) for pair in zip(mosaics, models, strict=True)]
-        return []
+            try:
+                if plan := self._attempt(usable, pool):
+                    return plan
+            except UnreadableRasterError as error:
+                self.fail(error)
+        return Plan([])
 
-    def _params(self, rasters: list[Raster]) -> Params | None:
-        if self._teaching is None:
-            return self._request
-        mosaics = form_mosaics(radiometry.alike(rasters), self._scope.crs, self._focus)
-        try:
-            return (
-                self._teaching.params_for(mosaics)
-                if self._are_suitable(mosaics, Params(self._request.radius))
-                else None
-            )
-        except UnreadableRasterError as error:
-            self.fail(error)
+    def _attempt(self, rasters: list[Raster], pool: Pool) -> Plan | None:
+        """Return None if a raster turns out to be unusable."""
+        in_layer = form_mosaics(rasters, self._scope.crs, self._scope.around_stands(CONTEXT))
+        mosaics = [mosaic.in_own_crs() for mosaic in in_layer]
+        params, choice = self._request.estimating, None
+        if self._chooser:
+            if not self._are_suitable(mosaics, Params(params.radius)):
+                return None
+            choice = self._chooser([_matched(mosaic, None) for mosaic in mosaics])
+            params = self._request.on(choice.params)
+        if not self._are_suitable(mosaics, params):
             return None
+        mosaics = [_matched(mosaic, params) for mosaic in mosaics]
+        tables = to_tables(params)
+        if params.ladder:
+            worked = [_on_ladder(mosaic, params) for mosaic in mosaics]
+        elif estimates := self._estimates_for(mosaics, params, digest(tables, self._scope.crs), pool):
+            worked = [_as_estimated(*pair, params) for pair in zip(mosaics, estimates, strict=True)]
+        else:
+            return None
+        settings = digest(tables)
+        return Plan(
+            [self._part(*own, layer, settings) for own, layer in zip(worked, in_layer, strict=True)], choice
+        )
 
-    def _are_suitable(self, mosaics: list[Mosaic], params: Params | None) -> bool:
-        failed, needed = len(self.failures), _needed(params) if params else ()
+    def _are_suitable(self, mosaics: list[Mosaic], params: Params) -> bool:
+        failed, needed = len(self.failures), _needed(params)
         for mosaic in mosaics:
             # Without vegetation nothing tells NIR from red, and then nothing depends on it either.
-            unsure = all(lacking(r, needed) and not r.layout.sure for r in mosaic.rasters)
+            unsure = not params.ladder and all(
+                lacking(r, needed) and not r.layout.sure for r in mosaic.rasters
+            )
             for raster, pixel in zip(mosaic.rasters, mosaic.pixel_sizes, strict=True):
-                too_coarse = coarseness(raster, pixel, max(params.radii, default=None) if params else None)
-                if problem := too_coarse or (None if unsure else lacking(raster, needed)):
+                largest = max(params.radii, default=RADII[params.unit][1] if raster.crs else None)
+                if problem := coarseness(raster, pixel, largest) or (
+                    None if unsure else lacking(raster, needed)
+                ):
                     self.fail(problem)
         return len(self.failures) == failed
 
-    def _models_for(
-        self, mosaics: list[Mosaic], params: Params | None, settings: str, pool: Pool
-    ) -> list[Model]:
-        known = [Model.recalled(entry) for entry in self._stored_models(settings)]
+    def _estimates_for(
+        self, mosaics: list[Mosaic], params: Params, settings: str, pool: Pool
+    ) -> list[Estimate] | None:
+        """Recall or make an estimate for each mosaic. Return None if a raster cannot be read."""
+        known = [Estimate.recalled(entry) for entry in self._stored_estimates(settings)]
         by_input = defaultdict(list)
-        for n, model in enumerate(known):
-            for mark in model.inputs:
+        for n, stored in enumerate(known):
+            for mark in stored.inputs:
                 by_input[mark].append(n)
-        models: dict[int, Model] = {}
+        estimates: dict[int, Estimate] = {}
         for n, mosaic in enumerate(mosaics):
             marks = {raster.mark for raster in mosaic.rasters}
             related = [known[k] for k in sorted({k for mark in marks for k in by_input[mark]})]
-            if fitting := [model for model in related if still_fits(model.inputs, marks, bool(model.radius))]:
-                models[n] = min(
-                    fitting, key=lambda model: (-len(marks.intersection(model.inputs)), len(model.inputs))
-                )
-        new = [n for n in range(len(mosaics)) if n not in models]
-        for n, made in pool.run(lambda n: _model(mosaics[n], params), new):
+            if fitting := [stored for stored in related if stored.suits(marks)]:
+                estimates[n] = min(fitting, key=lambda e: (-len(marks.intersection(e.inputs)), len(e.inputs)))
+        new = [n for n in range(len(mosaics)) if n not in estimates]
+        for n, made in pool.run(lambda n: _estimated(mosaics[n], params), new):
             if isinstance(made, UnreadableRasterError):
                 self.fail(made)
             else:
-                models[n] = made
+                estimates[n] = made
         if new:
-            self._space.remember(
-                "models", {settings: list(map(asdict, known + [models[n] for n in new if n in models]))}
-            )
-        return [models[n] for n in sorted(models)]
+            known += [estimates[n] for n in new if n in estimates]
+            self._space.remember("models", {settings: list(map(asdict, known))})
+        return [estimates[n] for n in sorted(estimates)] if len(estimates) == len(mosaics) else None
 
-    def _stored_models(self, settings: str) -> list[dict[str, Any]]:
+    def _stored_estimates(self, settings: str) -> list[dict[str, Any]]:
         """Version 0.2.0 kept them under a name with its own number in it."""
-        stored, params = self._space.recall("models") or {}, self._request
+        stored, params = self._space.recall("models") or {}, self._request.estimating
         return stored.get(settings) or stored.get(digest(to_tables(params), self._scope.crs, "0.2.0"), [])
 
-    def _part(self, mosaic: Mosaic, model: Model, request: Params | None, settings: str) -> Part:
-        params = replace(request, radius=model.radius) if request and model.radius else None
-        if params and model.gaussians and not params.gaussians:
-            params = replace(params, gaussians=model.gaussians, radiometry=model.radiometry)
-            if model.bias is not None:
-                params = replace(params, weights=replace(params.weights, bias=model.bias))
-            if len({raster.dtype for raster in mosaic.rasters}) > 1:
-                rasters = radiometry.matched(
-                    mosaic.rasters, params.radiometry, bands_for(model.gaussians.band)[0]
-                )
-                mosaic = replace(mosaic, rasters=tuple(rasters))
+    def _part(
+        self, mosaic: Mosaic, params: Params | None, grids: dict[float, Grid], in_layer: Mosaic, settings: str
+    ) -> Part:
+        scope = self._scope
         bands = bands_needed(params, mosaic.bands) if params else ()
-        bands += tuple(
-            name for name in vitality.BANDS if params and self._scope.vitality and name not in bands
-        )
+        if params and scope.vitality:
+            bands += tuple(name for name in vitality.BANDS if name not in bands)
         if problem := next(filter(None, (lacking(raster, bands) for raster in mosaic.rasters)), None):
             raise problem
-        scope, windows = self._scope, []
-        name = digest(
-            VERSION, settings, model.gaussians, model.bias, model.radius, model.steps, bands, scope.vitality
-        )
-        kept = scope.around_stands(_OVERHANGING * max(params.radii) if params else 0)
-        for core, scales, imagery in _squares(
-            mosaic, Grid(scope.crs, *model.steps), params, bands, scope.side
-        ):
+        estimated = params and (params.gaussians, params.weights.bias, params.radius)
+        name = digest(VERSION, settings, estimated, bands, scope.vitality)
+        kept = scope.around_stands(min(_OVERHANGING * max(params.radii), CONTEXT) if params else 0)
+        if kept is not None and mosaic.crs != scope.crs:
+            kept = shapely.make_valid(
+                move_shapes(kept & shapely.box(*in_layer.bounds), scope.crs, mosaic.crs)
+            )
+        windows = []
+        for core, scales, imagery in _squares(mosaic, grids, params, bands, scope.side):
             wanted = None if kept is None else kept & scales[0].grid.polygon(core)
             if wanted is None or wanted.area:
-                marks = [(raster.mark, raster.gain) for raster in imagery.rasters]
-                key = digest(
-                    name, core, scales, marks, wanted and wanted.wkb, _views(scales, imagery, params)
-                )
+                wkb = wanted and wanted.wkb
+                key = digest(name, core, scales, imagery.key, wkb, _fitted_views(scales, imagery, params))
                 windows.append(
-                    Window(
-                        imagery,
-                        scales,
-                        core,
-                        params,
-                        key,
-                        scope.resources,
-                        wanted and wanted.wkb,
-                        scope.vitality,
-                    )
+                    Window(imagery, scales, core, params, key, scope.resources, wkb, scope.vitality)
                 )
-        return Part(mosaic, params, windows)
+        return Part(mosaic, in_layer, params, windows)
 
 
-def _views(scales: Sequence[Scale], imagery: Imagery, params: Params | None) -> list[object]:
-    """The teacher's, which move when a small mosaic grows."""
-    looks = LOOKS[: params.texture.looks] if params and isinstance(params.texture, Head) else ()
-    return [views_for(scale.grid, scale.box, imagery.bounds, looks) for scale in scales]
+def _on_ladder(mosaic: Mosaic, params: Params) -> tuple[Mosaic, Params | None, dict[float, Grid]]:
+    """Return the mosaic, its parameters, and the grid of each rung that its pixels allow."""
+    assert params.ladder
+    ladder, unit = params.ladder, mosaic.unit_grid
+    finest = mosaic.rasters[int(np.argmin(mosaic.pixel_sizes))]
+    rungs = range(finest_rung(ladder, unit, [finest]), len(ladder.radii))
+    return mosaic, params, {ladder.radius_at(rung): rung_grid(ladder, unit, rung) for rung in rungs}
+
+
+def _as_estimated(
+    mosaic: Mosaic, found: Estimate, asked: Params
+) -> tuple[Mosaic, Params | None, dict[float, Grid]]:
+    """Return the mosaic, its complete parameters, and the grid of each of their radii."""
+    main = Grid(mosaic.crs, *found.steps)
+    if not found.radius:
+        return mosaic, None, {1.0: mosaic.grid(4 * float(mosaic.pixel_sizes.min()))}
+    if not 0.9 < main.dx / (own := mosaic.grid(found.radius / WORKING_RADIUS)).dx < 1.1:
+        main = own  # earlier versions kept the steps in the layer's CRS
+    params = replace(asked, radius=found.radius)
+    if found.gaussians and not params.gaussians:
+        params = replace(params, gaussians=found.gaussians, radiometry=found.radiometry)
+        if found.bias is not None:
+            params = replace(params, weights=replace(params.weights, bias=found.bias))
+        if len({raster.dtype for raster in mosaic.rasters}) > 1:
+            rasters = radiometry.matched(mosaic.rasters, found.radiometry, bands_for(found.gaussians.band)[0])
+            mosaic = replace(mosaic, rasters=tuple(rasters))
+    return mosaic, params, {radius: main.scaled(radius / found.radius) for radius in sorted(params.radii)}
+
+
+def _fitted_views(scales: Sequence[Scale], imagery: Imagery, params: Params | None) -> list[object]:
+    """List the views of a teacher of params format 3, which move when a small mosaic grows."""
+    if params is None or params.ladder or not isinstance(params.texture, Head):
+        return []
+    return [format_3.views_for(s.grid, s.box, imagery.bounds, params.texture.looks) for s in scales]
 
 
 def _needed(params: Params) -> tuple[str, ...]:
     return bands_needed(params) or (bands_for(params.band) if params.band else ())
 
 
-def _matched(rasters: list[Raster], params: Params | None) -> list[Raster]:
-    """With the gains that bring them to the range of ``params``."""
-    if params is None or params.gaussians is None:
-        return rasters
-    if params.reads_any_range:
-        return radiometry.alike(rasters)
+def _matched(mosaic: Mosaic, params: Params | None) -> Mosaic:
+    """Give the rasters the gains that bring them to the range of ``params``, or else to each other's."""
+    rasters = list(mosaic.rasters)
+    if params is None or params.reads_any_range:
+        return replace(mosaic, rasters=tuple(radiometry.alike(rasters)))
+    if params.gaussians is None:
+        return mosaic
     g, reference = params.gaussians, params.radiometry
     band = bands_for(g.band)[0]
     if reference is None and g.band not in RATIOS and (own := radiometry.measure(rasters, band)):
@@ -250,32 +291,31 @@ def _matched(rasters: list[Raster], params: Params | None) -> list[Raster]:
                 f"crowns at {g.mu:g}. Run learn-params on this imagery, or remove [gaussian] from the file."
             )
         reference = own
-    return radiometry.matched(rasters, reference, band)
+    return replace(mosaic, rasters=tuple(radiometry.matched(rasters, reference, band)))
 
 
-def _model(mosaic: Mosaic, params: Params | None) -> Model:
-    if params and (problem := lacking(mosaic.rasters[0], _needed(params))):
-        if estimate(mosaic, Params(radius=params.radius)):
+def _estimated(mosaic: Mosaic, asked: Params) -> Estimate:
+    params: Params | None = asked
+    if problem := lacking(mosaic.rasters[0], _needed(asked)):
+        if estimate(mosaic, Params(asked.radius, asked.unit)):
             raise problem
         params = None
-    elif params and not (params.radius and params.gaussians):
-        params = estimate(mosaic, params)
+    elif not (asked.radius and asked.gaussians):
+        params = estimate(mosaic, asked)
     radius = params.radius if params else None
     grid = mosaic.grid(radius / WORKING_RADIUS if radius else 4 * float(mosaic.pixel_sizes.min()))
-    learnt = (params.gaussians, params.radiometry, params.weights.bias) if params else (None, None, None)
-    return Model([raster.mark for raster in mosaic.rasters], radius, (grid.dx, grid.dy), *learnt)
+    learnt = (params.gaussians, params.radiometry) if params else (None, None)
+    return Estimate([raster.mark for raster in mosaic.rasters], radius, (grid.dx, grid.dy), *learnt)
 
 
 def _squares(
-    mosaic: Mosaic, main: Grid, params: Params | None, bands: tuple[str, ...], side: int
+    mosaic: Mosaic, by_radius: dict[float, Grid], params: Params | None, bands: tuple[str, ...], side: int
 ) -> Iterator[tuple[Box, tuple[Scale, ...], Imagery]]:
-    """Each window's core, what it reads, and from which rasters."""
+    """Yield each window's core, what it reads on each grid, and from which rasters."""
     stride = unet.STRIDE if params and params.reads_any_range else classifier.STRIDE
-    ratios = sorted(radius / params.radii[0] for radius in params.radii) if params else [1.0]
-    grids, side = (
-        [Grid(main.crs, main.dx * ratio, main.dy * ratio) for ratio in ratios],
-        -(-side // stride) * stride,
-    )
+    side = -(-side // stride) * stride
+    grids = list(by_radius.values())
+    on_ladder = bool(params and params.ladder)
     if mosaic.area / abs(grids[0].dx * grids[0].dy) / side**2 > _MOST_WINDOWS:
         raise TreecrownError(
             f"{mosaic.name}: needs more than {_MOST_WINDOWS:,} windows. Check --radius, or raise --window."
@@ -284,22 +324,21 @@ def _squares(
         square, scales = grids[0].polygon(core), []
         if not mosaic.touching(square):
             continue
-        for grid, ratio in zip(grids, ratios, strict=True):
-            box = (core if grid is grids[0] else grid.box_around(square.bounds)).grown(
-                HALO + int(_OVERHANG * (ratios[-1] / ratio - 1))
-            )
+        for radius, grid in by_radius.items():
+            halo = LADDER_HALO if on_ladder else HALO + int(_OVERHANG * (max(by_radius) / radius - 1))
+            box = (core if grid is grids[0] else grid.box_around(square.bounds)).grown(halo)
             reach = grid.polygon(box)
             box = box.clipped(grid.box_around(mosaic.bounds_near(reach)).grown(BEYOND)).aligned(stride)
             if box.shape[0] * box.shape[1] > _MOST_WINDOW_PIXELS:
                 raise TreecrownError(f"{mosaic.name}: one window would pass 10,000² pixels. Lower --window.")
-            scales.append(Scale(grid, box, float(np.log(ratio))))
+            scales.append(Scale(grid, box, radius))
         imagery = Imagery.of(mosaic, grid, box, bands)
-        sees_far = params and isinstance(params.texture, Head)
+        sees_far = on_ladder or (params and isinstance(params.texture, Head))
         yield core, tuple(scales), imagery if sees_far else imagery._replace(rasters=mosaic.touching(reach))
 
 
 def tell_estimates(parts: list[Part], request: Params) -> None:
-    if request.radius and request.gaussians:
+    if request.ladder or (request.radius and request.gaussians):
         return
     for n, part in enumerate(parts):
         if (p := part.params) and p.gaussians:

@@ -35,7 +35,7 @@ class Request:
     """Those of the run that this one continues, where it estimated Gaussians."""
 
     @property
-    def teaches(self) -> bool:
+    def uses_teacher(self) -> bool:
         return self.likelihood in ("auto", "texture", "teacher")
 
     @property
@@ -51,7 +51,7 @@ class Request:
         said = self.from_file or params.band or params.method != "layered"
         if before == INHERITED and (asked is None or asked == "gaussian"):
             return replace(self, likelihood=INHERITED)
-        if isinstance(params.texture, Head):  # each run decides whether its teacher needs a student
+        if isinstance(params.texture, Head):  # it works itself, or teaches a student
             return replace(self, likelihood=asked or (before if before in LIKELIHOODS else "auto"))
         if asked != "teacher" and (params.texture or (said and asked != "texture")):
             return replace(self, likelihood=GIVEN)
@@ -82,7 +82,7 @@ def requested(
         usual = (
             Weights().for_gaussians() if params.method == "layered" else Weights().for_method(params.method)
         )
-        params = replace(params, texture=None, other_radii=(), weights=usual)
+        params = replace(params, texture=None, ladder=None, other_radii=(), weights=usual)
     if method and method != params.method:
         if method not in METHODS:
             raise TreecrownError(f"'{method}' is not a method. Choose from {', '.join(METHODS)}.")
@@ -94,7 +94,8 @@ def requested(
         params = replace(params, method=method, other_radii=(), weights=params.weights.for_method(method))
         params = from_tables(to_tables(params))
     if radius is not None:
-        params = replace(params, radius=check_radius(radius), other_radii=())
+        ladder = params.ladder and params.ladder.fixed_at(check_radius(radius))
+        params = replace(params, radius=check_radius(radius), other_radii=(), ladder=ladder)
     if min_score is not None and not 0 <= min_score <= 1:
         raise TreecrownError(f"--min-score is {min_score:g}. Give a number from 0 to 1.")
     request = Request(params, source is not None, radius, min_score, likelihood, model)
@@ -105,7 +106,7 @@ def suited(request: Request, rasters: Sequence[Raster], band: str | None) -> Req
     """With the unit of these rasters, and with the band that was asked for."""
     first, params = rasters[0], request.params
     unit = "m" if first.crs else "px"
-    if params.radius and request.radius is None and params.unit != unit:
+    if params.radii and request.radius is None and params.unit != unit:
         problem = "has no georeferencing" if unit == "px" else "is georeferenced"
         raise TreecrownError(
             f"{first.path}: {problem}, but the parameters' radius is in {params.unit}. "

@@ -3,7 +3,7 @@
 import logging
 import os
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,18 +12,26 @@ import shapely
 from treecrown.batch.assemble import assemble
 from treecrown.batch.compute import Running, compute
 from treecrown.batch.job import Job, Target, open_job, relocated
-from treecrown.batch.plan import Part, Planner, Scope, tell_estimates
+from treecrown.batch.network_choice import (
+    Choice,
+    choose_network,
+    earlier_choice,
+    question_of,
+    remember_choice,
+)
+from treecrown.batch.plan import Chooser, Part, Plan, Planner, Scope, tell_estimates
 from treecrown.batch.publish import Outputs, preview_path, stats_path
 from treecrown.batch.request import requested
-from treecrown.batch.teaching import Teaching
 from treecrown.batch.workspace import Workspace, workspace_for
 from treecrown.errors import TreecrownError
+from treecrown.evidence.download import PACKAGED
 from treecrown.evidence.maps import Resources
-from treecrown.formats.paramfile import to_tables
+from treecrown.formats.paramfile import params_text, to_tables
 from treecrown.formats.record import INHERITED, Record, folder_of, params_path, record_path
 from treecrown.imagery.finding import find_rasters
 from treecrown.imagery.heights.sources import Heights
 from treecrown.imagery.masks import is_our_mask
+from treecrown.imagery.mosaic import Mosaic
 from treecrown.imagery.raster import Raster, Reading
 from treecrown.imagery.reader import closing_files
 from treecrown.imagery.remote import public_name
@@ -55,7 +63,7 @@ class Segmentation:
     changed: bool
     """False if the files were already up to date."""
     params: Path | None = None
-    """What was learnt from the teacher, as a params file."""
+    """A params file that repeats the run, if it used the teacher."""
     warnings: list[dict[str, str]] = field(default_factory=list)
     """Where the count may be wrong: the ``kind`` of doubt, its ``place``, and a ``text``."""
 
@@ -139,42 +147,52 @@ def _output_for(first: PathLike, output: PathLike | None, stands: PathLike | Non
 
 
 def _brought_up_to_date(job: Job, space: Workspace, how: Running) -> tuple[Record, bool]:
-    """The output's record, and whether anything had to be written."""
+    """Return the output's record, and whether anything had to be written."""
     target, request = job.target, job.request
-    outputs = Outputs(target.path, job.previous, space, preview=target.preview, params=request.teaches)
+    outputs = Outputs(target.path, job.previous, space, preview=target.preview, params=request.uses_teacher)
     if not target.overwrite:
         outputs.refuse_foreign()
     done = job.previous if outputs.are_as_recorded() and not target.fresh else None
-    if (
-        done
-        and not done.failed
-        and done.content_digest == job.content([e.path for e in job.delivery.failures])
-    ):
+    unreadable = [error.path for error in job.delivery.failures]
+    if done and not _could_improve(done) and done.content_digest == job.content(unreadable):
         return _kept(done, job), False
     if target.fresh:
         space.forget()
     ground = shapely.union_all(job.stands.shapes) if job.stands and target.only_stands else None
     scope = Scope(job.crs, how.side, Resources(request.model, how.jobs), ground, target.vitality)
-    teaching = None
-    if request.teaches:
-        teaching = Teaching(
-            request, space, job.crs, scope.resources, how.progress, ground and digest(ground.wkb)
-        )
-    if teaching and not target.fresh:
-        teaching.recall(job.previous, target.path)
-    planner = Planner(request.estimating, teaching, scope, space)
+    chooser = _chooser(job, scope, space, how.progress) if request.uses_teacher else None
+    planner = Planner(request, chooser, scope, space)
     for failure in job.delivery.failures:
         planner.fail(failure)
-    parts = compute(planner, job.delivery.rasters, space, how)
-    _tell(job, parts, teaching)
-    if done and done.content_digest == job.content(list(planner.failures)):
+    plan = compute(planner, job.delivery.rasters, space, how)
+    _tell(job, plan)
+    same_network = done and done.learnt == (plan.choice and plan.choice.origin)
+    if done and same_network and done.content_digest == job.content(list(planner.failures)):
         return _kept(done, job), False
-    record = _staged(job, parts, planner, teaching, space, outputs)
+    record = _staged(job, plan, planner, space, outputs)
     outputs.publish(record)
     if not planner.failures:  # a raster that failed tonight may be back tomorrow, with its finished windows
-        space.keep_only({window.key for part in parts for window in part.windows})
+        space.keep_only({window.key for part in plan.parts for window in part.windows})
     tell_caveats(target.path, job.crs)
     return record, True
+
+
+def _could_improve(record: Record) -> bool:
+    """Return True if the run lacked a raster or the teacher's model, which may be there now."""
+    return bool(record.failed or (record.learnt and record.learnt["teacher"] == PACKAGED))
+
+
+def _chooser(job: Job, scope: Scope, space: Workspace, progress: bool) -> Chooser:
+    question = question_of(job.request, job.crs, scope.stands and digest(scope.stands.wkb))
+    previous = None if job.target.fresh else job.previous
+
+    def choose(mosaics: Sequence[Mosaic]) -> Choice:
+        earlier = earlier_choice(question, space, previous, job.target.path)
+        choice = choose_network(job.request, mosaics, earlier, question, scope.resources, progress)
+        remember_choice(choice, space)
+        return choice
+
+    return choose
 
 
 def _kept(record: Record, job: Job) -> Record:
@@ -183,11 +201,14 @@ def _kept(record: Record, job: Job) -> Record:
     return moved
 
 
-def _tell(job: Job, parts: list[Part], teaching: Teaching | None) -> None:
-    if asked := (teaching.lesson and teaching.lesson.params if teaching else job.request.params):
-        tell_estimates(parts, asked)
-    for line in teaching.lesson.summary() if teaching and teaching.lesson else ():
+def _tell(job: Job, plan: Plan) -> None:
+    tell_estimates(plan.parts, plan.choice.params if plan.choice else job.request.params)
+    for line in plan.choice.summary() if plan.choice else ():
         log.info("%s", line)
+    if plan.choice and not (plan.choice.params.ladder or job.request.from_file):
+        log.info(
+            "%s: keeps what an earlier version learnt. For today's default, pass --fresh.", job.target.path
+        )
     if job.request.likelihood == INHERITED and not job.request.from_file:
         log.info(
             "%s: keeps the Gaussian likelihood of its first run. "
@@ -196,30 +217,21 @@ def _tell(job: Job, parts: list[Part], teaching: Teaching | None) -> None:
         )
 
 
-def _staged(
-    job: Job,
-    parts: list[Part],
-    planner: Planner,
-    teaching: Teaching | None,
-    space: Workspace,
-    outputs: Outputs,
-) -> Record:
+def _staged(job: Job, plan: Plan, planner: Planner, space: Workspace, outputs: Outputs) -> Record:
     """Write all the files into the staging folder, and describe them."""
-    made, staged = (
-        assemble(job, parts, teaching.lesson if teaching else None, space),
-        space.staging / job.target.path.name,
-    )
-    if teaching and (text := teaching.text()):
-        params_path(staged).write_bytes(text.encode())
-    learnt = teaching and teaching.lesson and teaching.lesson.params
-    tables = to_tables(job.request.on(learnt) if learnt else job.request.estimating)
+    parts, choice = plan
+    made = assemble(job, plan, space)
+    staged = space.staging / job.target.path.name
+    params = job.request.on(choice.params) if choice else job.request.estimating
+    if choice:
+        params_path(staged).write_bytes(params_text(params, choice.summary()).encode())
     return Record(
         version=VERSION,
         count=made.count,
         crs=job.crs,
         inputs=[_describe(raster) for part in parts for raster in part.mosaic.rasters],
         failed=[{"path": e.path, "cause": e.cause} for _, e in sorted(planner.failures.items())],
-        parameters=tables,
+        parameters=to_tables(params),
         mosaics=[_describe_part(part) for part in parts],
         settings_digest=job.settings,
         content_digest=job.content(list(planner.failures)),
@@ -229,7 +241,7 @@ def _staged(
         warnings=made.warnings,
         folder=folder_of(job.target.path),
         options=vars(job.reading),
-        learnt=teaching.entry if teaching else None,
+        learnt=choice and choice.origin,
         layer_digest=geopackage.layer_digest(staged) if staged.suffix.lower() == ".gpkg" else None,
         footprint=made.footprint,
     )
@@ -241,7 +253,7 @@ def _describe(r: Raster) -> dict[str, Any]:
 
 
 def _describe_part(part: Part) -> dict[str, Any]:
-    tables = to_tables(part.params) if part.params else {}
+    tables = to_tables(replace(part.params, texture=None, ladder=None)) if part.params else {}
     effective = {name: tables.get(name) for name in ("radius", "unit", "band", "gaussian")}
     effective["bias"] = part.params and part.params.weights.bias
     return {"rasters": [raster.path for raster in part.mosaic.rasters], **effective}

@@ -1,5 +1,6 @@
 """The unit of work: the crowns and the canopy of one square of the working grid."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, reduce
 from typing import NamedTuple
@@ -9,20 +10,23 @@ import shapely
 
 from treecrown.contour import scoring
 from treecrown.contour.detect import HALO, detect
+from treecrown.contour.filters import dilated, sample
 from treecrown.contour.outline import shape_of
 from treecrown.contour.scales import merged
+from treecrown.contour.seeds import find_seeds
 from treecrown.contour.signs import COLUMNS, area_signs, count_signs
 from treecrown.errors import TreecrownError, UnreadableRasterError
 from treecrown.evidence.maps import Patch, Resources, maps_for
+from treecrown.evidence.scale_field import scale_field
 from treecrown.evidence.views import Imagery
 from treecrown.formats.canopy import Mask
 from treecrown.imagery.masks import nearest, under
-from treecrown.imagery.mosaic import Box, Grid
+from treecrown.imagery.mosaic import Box, Grid, outline_of
 from treecrown.imagery.raster import Raster
 from treecrown.imagery.reader import Block, read_block
 from treecrown.imagery.sidecars import stamp_of
 from treecrown.inventory import vitality
-from treecrown.params import Params
+from treecrown.params import WORKING_RADIUS, Params
 from treecrown.rings import Rings
 from treecrown.version import VERSION
 
@@ -31,6 +35,10 @@ WIDEST = HALO - 16
 
 A wider region of the one-level-set methods is cut at seams.
 """
+LADDER_HALO = 32
+"""The halo on a ladder, in each rung's pixels. It is the contour's: networks read their own context."""
+# Two rungs can differ over a centre, so both keep a crown within so many pixels of their border.
+_RUNG_SLACK = 2
 # Windows can differ by a hair over a centre, so both keep a crown on their seam; ``seams`` drops one.
 _SLACK = 0.25
 # Gaussians whose classes lie this far apart tell crown from ground at nearly every pixel, and so tell canopy.
@@ -45,8 +53,8 @@ class Scale(NamedTuple):
 
     grid: Grid
     box: Box
-    log_ratio: float = 0.0
-    """Of its radius to the main one."""
+    radius: float
+    """The crown radius that spans the working radius on ``grid``."""
 
 
 @dataclass(frozen=True)
@@ -81,6 +89,12 @@ class Window:
     @property
     def box(self) -> Box:
         return self.scales[0].box
+
+    @property
+    def imaged_pixels(self) -> float:
+        """About how many pixels of its core lie on a raster."""
+        outlines = shapely.union_all([outline_of(raster, self.grid.crs) for raster in self.rasters])
+        return float((outlines & _ground(self)).area / abs(self.grid.dx * self.grid.dy))
 
     @property
     def widest(self) -> int:
@@ -135,15 +149,11 @@ def process(window: Window) -> Found:
     window = replace(window, imagery=window.imagery._replace(rasters=rasters))
     block = read_block(rasters, window.grid, window.box, window.imagery.bands, footprint=True)
     footprint, imaged = _footprint(window, block), block.cover >= 0.5
-    if window.params is None or footprint.is_empty:
+    if window.params is None or footprint.is_empty or not block.cover.any():
         found, canopy = Found(Rings.from_polygons(np.empty(0, object)), {}), np.zeros_like(imaged)
     else:
-        layers = [_on_grid(window, window.scales[0], block)]
+        layers = list(_on_ladder(window, block) if window.params.ladder else _at_each_radius(window, block))
         del block
-        for scale in window.scales[1:]:
-            layers.append(
-                _on_grid(window, scale, read_block(rasters, scale.grid, scale.box, window.imagery.bands))
-            )
         found, canopy = _together(window, layers, imaged)  # type: ignore[assignment]
     mask = None if footprint.is_empty else _mask(window, imaged, canopy)
     return replace(found, footprint=footprint, canopy=mask, copies=copies)
@@ -179,23 +189,59 @@ def _mask(window: Window, imaged: np.ndarray, canopy: np.ndarray | None) -> Mask
     return Mask.of((own.left, own.top), (grid.dx, grid.dy), imaged, None if canopy is None else canopy[at])
 
 
-def _on_grid(window: Window, scale: Scale, block: Block) -> _Layer:
+def _read(window: Window, scale: Scale, finest: Block) -> Block:
+    if (scale.grid, scale.box) == (window.grid, window.box):
+        return finest
+    return read_block(window.rasters, scale.grid, scale.box, window.imagery.bands)
+
+
+def _at_each_radius(window: Window, finest: Block) -> Iterator[_Layer]:
+    return (_on_grid(window, scale, _read(window, scale, finest)) for scale in window.scales)
+
+
+def _on_ladder(window: Window, finest: Block) -> Iterator[_Layer]:
+    """Yield the crowns of each rung that is the nearest to the scale of some imaged place."""
+    assert window.params and window.params.ladder
+    ladder, widest = window.params.ladder, window.scales[-1]
+    scales = scale_field(ladder, window.imagery, widest.grid.polygon(widest.box).bounds)
+    rungs = np.rint(scales.on(window.grid, window.box))
+    for scale in window.scales:
+        rung = round(ladder.rung_of(scale.radius))
+        own = (rungs == rung) & (finest.cover > 0)
+        if own.any():
+            rows, columns = np.flatnonzero(own.any(axis=1)), np.flatnonzero(own.any(axis=0))
+            ends = window.grid.to_map(np.array([[columns[0], rows[0]], [columns[-1], rows[-1]]]), window.box)
+            scale = scale._replace(box=scale.grid.box_around(ends).grown(LADDER_HALO).clipped(scale.box))
+            region = dilated(np.rint(scales.on(scale.grid, scale.box)) == rung, _RUNG_SLACK)
+            layer = _on_grid(window, scale, _read(window, scale, finest), region)
+            treed = layer.treed | ~own  # elsewhere, other rungs have the say
+            yield layer._replace(treed=treed, canopy=treed)
+
+
+def _on_grid(window: Window, scale: Scale, block: Block, region: np.ndarray | None = None) -> _Layer:
+    """Find the crowns on one grid; if ``region`` is given, those whose centres lie in it."""
     params, place, finest = window.params, (scale.grid, scale.box), (window.grid, window.box)
-    assert params and params.gaussians
+    assert params
+    log_ratio = float(np.log(scale.radius / params.radii[0]))
     maps = maps_for(
-        Patch(block.bands, block.cover, *place, window.imagery, scale.log_ratio), params, window.resources
+        Patch(block.bands, block.cover, *place, window.imagery, log_ratio), params, window.resources
     )
-    found = detect(maps, block.cover, params.method, params.weights)
-    scores, accepted = (
-        scoring.score(found.traits, params.weights.score),
-        scoring.accepted(found.traits, params.weights),
+    seeds = None
+    if region is not None:  # only the region's crowns and their neighbours need to evolve
+        seeds = find_seeds(maps, block.cover, params.weights, WORKING_RADIUS)
+        seeds = seeds[sample(dilated(region, LADDER_HALO // 2), seeds)]
+    found = detect(
+        maps, block.cover, params.method, params.weights, seeds=seeds if params.method == "layered" else None
     )
+    ours = np.ones(len(found.centres), bool) if region is None else sample(region, found.centres)
+    scores = scoring.score(found.traits, params.weights.score) * ours
+    accepted = scoring.accepted(found.traits, params.weights) & ours
     columns = {"score": scores, "edge": found.cut}
     if window.with_vitality:
         columns["ndvi"] = vitality.crown_ndvi(
             block.bands["nir"], block.bands["red"], found.owner, found.centres
         )
-    signs = count_signs(found, scores, accepted, params.weights)
+    signs = count_signs(found, scores, accepted, params.weights, scale.radius)
     signs[:, :2] = scale.grid.to_map(signs[:, :2], scale.box)
     crowns = Found(found.rings, columns, signs=signs).take(accepted)
     if place != finest:
@@ -216,7 +262,8 @@ def _together(window: Window, layers: list[_Layer], imaged: np.ndarray) -> tuple
             rings, {name: np.concatenate([p.columns[name] for p in parts])[rows] for name in crowns.columns}
         )
     if window.with_vitality:
-        centres, reach = shape_of(crowns.rings)[1], window.widest / WIDEST
+        areas, centres, _ = shape_of(crowns.rings)
+        reach = np.sqrt(np.median(areas) / np.pi) / WORKING_RADIUS if len(areas) else 1.0
         crowns.columns["weak"] = vitality.weak(crowns.columns["ndvi"], centres, reach)
     claimed = reduce(np.logical_or, [layer.claimed for layer in layers])
     treed = reduce(np.logical_and, [layer.treed for layer in layers])

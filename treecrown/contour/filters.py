@@ -96,6 +96,17 @@ def resampled(planes: np.ndarray, corner: np.ndarray, step: float, shape: tuple[
     return planes
 
 
+def dilated(mask: np.ndarray, pixels: int) -> np.ndarray:
+    """Grow a mask by so many pixels along both axes."""
+    for _ in "xy":
+        grown = mask.copy()
+        for step in range(1, pixels + 1):
+            grown[step:] |= mask[:-step]
+            grown[:-step] |= mask[step:]
+        mask = grown.T
+    return mask
+
+
 def sample(image: np.ndarray, points: np.ndarray) -> np.ndarray:
     """The pixels nearest to rows that begin (x, y)."""
     x = np.rint(points[:, 0]).astype(np.intp).clip(0, image.shape[1] - 1)

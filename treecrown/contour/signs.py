@@ -6,20 +6,29 @@ import numpy as np
 
 from treecrown.contour import scoring
 from treecrown.contour.detect import Candidates
-from treecrown.params import Weights
+from treecrown.params import TRAITS, Weights
 
-X, Y, CROWNS, BORDERLINE, CANOPY, UNCLAIMED = range(6)
-COLUMNS = 6
-"""A square's place; its crowns; its near misses and narrow passes; its pixels of canopy; and those of them
-that no crown holds."""
+X, Y = 0, 1  # the columns of a square's place
+CROWNS = 2  # how many crowns it has
+RADII = 3  # the sum of their radii, in metres
+BORDERLINE = 4  # how many regions scored about min_score, whether or not they passed
+CANOPY = 5  # its pixels of canopy
+UNCLAIMED = 6  # those of them that no crown holds
+COLUMNS = 7
 _SIDE = 16
 
 
-def count_signs(found: Candidates, scores: np.ndarray, accepted: np.ndarray, weights: Weights) -> np.ndarray:
+def count_signs(
+    found: Candidates, scores: np.ndarray, accepted: np.ndarray, weights: Weights, radius: float
+) -> np.ndarray:
+    """``radius`` is that of the grid, in metres."""
+    radii = radius * np.exp(found.traits[:, TRAITS.index("size")]) * accepted
     least = float(np.clip(weights.min_score, 0.05, 0.95))
     odds = scores * (1 - least) / np.maximum(least * (1 - scores), 1e-9)
     borderline = 4 * odds / (1 + odds) ** 2 * scoring.accepted(found.traits, replace(weights, min_score=0.0))
-    return _table(found.centres.T, found.owner.shape, {CROWNS: accepted, BORDERLINE: borderline})
+    return _table(
+        found.centres.T, found.owner.shape, {CROWNS: accepted, RADII: radii, BORDERLINE: borderline}
+    )
 
 
 def area_signs(canopy: np.ndarray, claimed: np.ndarray) -> np.ndarray:

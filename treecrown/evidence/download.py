@@ -13,8 +13,7 @@ from typing import Any
 
 from treecrown.errors import TreecrownError
 from treecrown.networks.backbone import Backbone
-from treecrown.networks.teacher import SIDE, Teacher
-from treecrown.networks.unet import packaged
+from treecrown.networks.teacher import SIDE
 from treecrown.util.files import PathLike, checksum
 
 log = logging.getLogger(__name__)
@@ -33,28 +32,21 @@ class ModelUnavailableError(TreecrownError):
     """No folder was named, and the model is not to be had from the hub or its cache."""
 
 
-def available_teacher(folder: PathLike | None, progress: bool) -> Teacher:
-    """The real one, or else its stand-in."""
+def teacher_is_available(folder: PathLike | None, progress: bool) -> bool:
+    """Return True if the model is there, or could be downloaded. If not, log why."""
     try:
-        return Teacher(packaged("head"), _backbone(_identity(model_file(folder, progress))))
+        model_file(folder, progress)
     except ModelUnavailableError as error:
         log.warning("%s is not available: %s.", NAME, error)
-        return stand_in()
+        return False
+    return True
 
 
-def stand_in() -> Teacher:
-    return Teacher(packaged("student"))
-
-
-def name_of(teacher: Teacher) -> str:
-    return NAME if teacher.backbone else PACKAGED
-
-
-def backbone_for(folder: PathLike | None) -> Backbone:
+def backbone_for(folder: PathLike | None, progress: bool = False) -> Backbone:
     """For evidence that cannot do without it."""
     try:
         with _loading:
-            return _backbone(_identity(model_file(folder, False)))
+            return _backbone(_identity(model_file(folder, progress)))
     except ModelUnavailableError as error:
         raise TreecrownError(
             f"{NAME}: the teacher's evidence needs this model, but {error}. Connect once, or name its folder "

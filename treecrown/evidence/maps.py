@@ -8,15 +8,17 @@ from typing import NamedTuple
 import numpy as np
 
 from treecrown.contour.likelihood import Maps, feature_image, gaussian_maps, network_maps
+from treecrown.evidence import format_3
+from treecrown.evidence.blending import blended_outputs
 from treecrown.evidence.download import backbone_for
-from treecrown.evidence.views import LOOKS, Imagery, evidence_over
+from treecrown.evidence.views import Imagery
 from treecrown.imagery.mosaic import Box, Grid
 from treecrown.networks import classifier, student
 from treecrown.networks.backbone import Backbone
 from treecrown.networks.planes import network_bands
-from treecrown.networks.teacher import Teacher
-from treecrown.networks.unet import weights_of
-from treecrown.params import Head, Params, Student, Texture, bands_for
+from treecrown.networks.teacher import Network
+from treecrown.networks.unet import packaged, stored, weights_of
+from treecrown.params import LADDER_ENDS, Head, Ladder, Params, Student, Texture, Weights, bands_for
 from treecrown.util.files import PathLike
 
 
@@ -37,7 +39,7 @@ class Patch:
     box: Box
     imagery: Imagery
     scale: float
-    """The log of its grid's radius over the main one."""
+    """The log of its grid's radius over the main one. Only students without a ladder read it."""
 
 
 def bands_needed(params: Params, available: Sequence[str] = ()) -> tuple[str, ...]:
@@ -48,11 +50,15 @@ def bands_needed(params: Params, available: Sequence[str] = ()) -> tuple[str, ..
 
 
 def maps_for(patch: Patch, params: Params, resources: Resources = Resources()) -> Maps:
+    """Apply the likelihood of ``params`` to a patch."""
     names, network = bands_needed(params, list(patch.bands)), params.texture
+    place = patch.imagery._replace(bands=names), patch.grid, patch.box
+    if params.ladder:
+        runnable = network if isinstance(network, Student) else network_of(params, resources)
+        return network_maps(blended_outputs(runnable, params.ladder, *place, resources.jobs))
     if isinstance(network, Head):
-        teacher, imagery = teacher_of(network, resources), patch.imagery._replace(bands=names)
-        looks = LOOKS[: network.looks]
-        return network_maps(evidence_over(teacher, imagery, patch.grid, patch.box, looks, resources.jobs))
+        teacher = network_of(params, resources)
+        return network_maps(format_3.outputs(teacher, *place, network.looks, resources.jobs))
     bands = {name: patch.bands[name] for name in names}
     if isinstance(network, Student):
         return network_maps(student.outputs(bands, patch.cover, network, patch.scale))
@@ -63,10 +69,30 @@ def maps_for(patch: Patch, params: Params, resources: Resources = Resources()) -
     return gaussian_maps(image, params.gaussians, params.weights.edge_level)
 
 
-def teacher_of(head: Head, resources: Resources) -> Teacher:
-    return _teacher(head.network, backbone_for(resources.model))
+def network_of(params: Params, resources: Resources) -> Network:
+    """Make the teacher or the student of ``params`` ready to look at views."""
+    assert isinstance(params.texture, Head | Student)
+    backbone = backbone_for(resources.model) if isinstance(params.texture, Head) else None
+    return _network(params.texture.network, backbone)
 
 
-@lru_cache(maxsize=1)
-def _teacher(network: bytes, backbone: Backbone) -> Teacher:
-    return Teacher(weights_of(network), backbone)
+@lru_cache(maxsize=2)
+def _network(weights: bytes, backbone: Backbone | None) -> Network:
+    return Network(weights_of(weights), backbone)
+
+
+def packaged_params(asked: Params, *, teacher: bool) -> Params:
+    """Return the default parameters for the radius, unit and method of ``asked``.
+
+    Their evidence is the packaged teacher's, or else the packaged student's.
+    """
+    probe = Student((), stored(packaged("student")))
+    ladder = Ladder(probe, *LADDER_ENDS[asked.unit])
+    return Params(
+        asked.radius,
+        asked.unit,
+        asked.method,
+        texture=Head((), stored(packaged("head"))) if teacher else probe,
+        weights=Weights().for_method(asked.method).for_teacher(),
+        ladder=ladder.fixed_at(asked.radius) if asked.radius else ladder,
+    )

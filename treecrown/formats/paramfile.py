@@ -19,11 +19,12 @@ from treecrown.formats.paramkeys import FORMAT_VERSION, KEYS, Key
 from treecrown.networks import classifier
 from treecrown.networks.student import shape_for
 from treecrown.networks.unet import HEAD, STUDENT, weights_of
-from treecrown.params import TRAITS, Gaussians, Head, Params, Radiometry, Student, Texture, Weights
+from treecrown.params import TRAITS, Gaussians, Head, Ladder, Params, Radiometry, Student, Texture, Weights
 from treecrown.util.files import PathLike, decode
 
 _MAX_BYTES = 4 * 2**20
 _MOST_RADII = 5
+_LONGEST_LADDER = 64  # the ratio of its ends
 # The weights that later formats added. Their defaults do what format 1 did, and are not written.
 _NEWER = ("edge_level", "seed_link")
 _PRESETS = Path(__file__).parents[1] / "configs"
@@ -89,6 +90,7 @@ def to_tables(params: Params) -> dict[str, Any]:
         "gaussian": gaussian or None,
         "imagery": params.radiometry and asdict(params.radiometry),
         "weights": weights,
+        "ladder": params.ladder and _ladder_table(params.ladder),
         "teacher" if isinstance(params.texture, Head) else "texture": _network_table(params.texture),
     }
     return {name: value for name, value in tables.items() if value is not None}
@@ -99,6 +101,8 @@ def _knows_canopy(network: Head | Student | Texture | None) -> bool:
 
 
 def _format_for(params: Params) -> int:
+    if params.ladder:
+        return 4
     if _knows_canopy(params.texture) or params.weights.seed_link < 1:
         return 3
     return 1 if params.fits_format_1 and not (params.other_radii or params.learnt_from) else 2
@@ -129,9 +133,10 @@ def from_tables(tables: dict[str, Any]) -> Params:
     if "d" in given:
         given.setdefault("epsilon", given["d"])
     likelihood = top.get("likelihood", next((t for t in ("teacher", "texture") if t in parts), "gaussian"))
-    if likelihood != "gaussian" and not (likelihood in parts and "gaussian" in parts):
+    if likelihood != "gaussian" and not (likelihood in parts and parts.keys() & {"gaussian", "ladder"}):
         raise TreecrownError(
-            f'likelihood is "{likelihood}", but [{likelihood}] or [gaussian] is missing. Learn them again.'
+            f'likelihood is "{likelihood}", but [{likelihood}], [ladder] or [gaussian] is missing. '
+            "Learn them again."
         )
     band: Any = top.get("band", "nir" if "gaussian" in parts else None)
     usual = Weights().for_method(method)
@@ -151,9 +156,24 @@ def from_tables(tables: dict[str, Any]) -> Params:
         weights=replace(usual, **given),
         other_radii=top.get("other_radii", ()),
         learnt_from=top.get("learnt_from", ()),
+        ladder=_ladder(parts["ladder"], texture) if texture and "ladder" in parts else None,
     )
     _check_agreement(params)
     return params
+
+
+def _ladder_table(ladder: Ladder) -> dict[str, Any]:
+    numbers = {name: value for name, value in vars(ladder).items() if name != "probe"}
+    return numbers | {"network": base64.b64encode(ladder.probe.network).decode()}
+
+
+def _ladder(table: dict[str, Any], evidence: Head | Student | Texture) -> Ladder:
+    probe = _network("ladder", {"bands": (), "network": table["network"]})
+    if not (isinstance(probe, Student) and _knows_canopy(probe) and _knows_canopy(evidence)):
+        raise TreecrownError("[ladder] does not fit the networks of an older format. Remove it.")
+    if not 1 <= table["largest"] / table["smallest"] <= _LONGEST_LADDER:
+        raise TreecrownError(f"ladder.largest must be 1 to {_LONGEST_LADDER} times ladder.smallest.")
+    return Ladder(probe, table["smallest"], table["largest"], table["shift"], table["shift_at"])
 
 
 def _network_table(network: Head | Student | Texture | None) -> dict[str, Any] | None:
@@ -180,7 +200,7 @@ def _network(title: str, table: dict[str, Any]) -> Head | Student | Texture:
         if np.isfinite(weights_of(data)).all():
             if title == "teacher" and len(data) == 2 * HEAD.size:
                 return Head(table["bands"], data, table["looks"])
-            if title == "texture" and shape_for(student := Student(table["bands"], data)):
+            if title != "teacher" and shape_for(student := Student(table["bands"], data)):
                 return student
     raise TreecrownError(f"{title}.network is cut short or damaged. Copy the file again, or learn it anew.")
 
@@ -259,7 +279,7 @@ def _check_agreement(params: Params) -> None:
         raise TreecrownError(
             f"other_radii needs radius too. Give at most {_MOST_RADII} radii in all, each once."
         )
-    if params.radii and max(params.radii) > 32 * min(params.radii):
+    if params.other_radii and max(params.radii) > 32 * min(params.radii):
         raise TreecrownError("other_radii lie over 32 times apart. Remove the smallest or the largest.")
     result = stability(1.0, lam=w.lam, alpha=w.alpha, d=w.d, epsilon=w.epsilon)
     if params.method in ("layered", "single") and not result.stable:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from treecrown.params import LIKELIHOODS, METHODS, RADIUS_LIMITS, TRAITS
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 """The newest. A file is written in the oldest format that can hold it, which earlier releases read."""
 
 
@@ -22,7 +22,11 @@ KEYS: dict[str, dict[str, Key]] = {
     "": {
         "format_version": Key("of this file's layout", int, 1, FORMAT_VERSION),
         "method": Key(" | ".join(METHODS), str, choices=METHODS),
-        "radius": Key("r₀: the typical crown radius", float, *RADIUS_LIMITS),
+        "radius": Key(
+            "r₀: the typical crown radius; a network with a [ladder] goes by that instead",
+            float,
+            *RADIUS_LIMITS,
+        ),
         "other_radii": Key("of stands with far smaller or larger crowns", float, *RADIUS_LIMITS, many=True),
         "learnt_from": Key(
             "samples of plots that were learnt from, and so cannot check the result", str, many=True
@@ -82,9 +86,20 @@ KEYS: dict[str, dict[str, Key]] = {
         "min_score": Key("crowns with a lower score are dropped", float, 0, 1),
         "score": Key(f"the score's coefficients for {', '.join(TRAITS)}", float, -1e3, 1e3, many=True),
     },
+    "ladder": {
+        "smallest": Key(
+            "the radius of the lowest rung; each next is √2 times as large", float, *RADIUS_LIMITS
+        ),
+        "largest": Key("that of the highest; the same as smallest fixes the scale", float, *RADIUS_LIMITS),
+        "shift": Key("the rungs by which labels raise the scale of stands like theirs", float, -8, 8),
+        "shift_at": Key("the radius that the probe gives those stands", float, *RADIUS_LIMITS),
+        "network": Key(
+            "the next line holds the weights of the probe, which tells the scale; not for editing", str
+        ),
+    },
     "teacher": {
         "bands": Key("what the teacher reads; if empty, whatever a raster has", str, many=True),
-        "looks": Key("at how many scales it looks; fewer are quicker", int, 1, 3),
+        "looks": Key("without a [ladder], at how many scales it looks", int, 1, 3),
         "network": Key("the next line, the last, holds its head's weights; not for editing", str),
     },
     "texture": {

@@ -12,7 +12,7 @@ import shapely
 from treecrown.errors import TreecrownError
 from treecrown.util.files import PathLike, is_url, on_disk
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 SUFFIX = ".run.json"
 INHERITED = "inherited"
 """The ``likelihood`` of a run that began before there was a teacher, and so goes on without one."""

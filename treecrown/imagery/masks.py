@@ -44,6 +44,23 @@ def nearest(image: np.ndarray, source: tuple[Grid, Box], target: tuple[Grid, Box
     return image.take(rows.astype(int), 0, mode="clip").take(columns.astype(int), 1, mode="clip")
 
 
+def warped(planes: np.ndarray, source: tuple[Grid, Box], target: tuple[Grid, Box]) -> np.ndarray:
+    """Resample boolean ``planes`` to a grid in another CRS. What they do not cover is False."""
+    from rasterio.warp import reproject
+
+    moved = np.zeros((len(planes), *target[1].shape), np.uint8)
+    with rasterio.Env():
+        reproject(
+            planes.view(np.uint8),
+            moved,
+            src_transform=_transform(*source),
+            src_crs=source[0].crs,
+            dst_transform=_transform(*target),
+            dst_crs=target[0].crs,
+        )
+    return moved > 0
+
+
 def is_our_mask(path: Path) -> bool:
     try:
         with reading(str(path)), open_dataset(str(path)) as source:

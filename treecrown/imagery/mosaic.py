@@ -4,14 +4,15 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 import shapely
+from affine import Affine
 
 from treecrown.errors import TreecrownError
-from treecrown.ground import Ground, extent, lon_lat, move_points, same_crs
+from treecrown.ground import Ground, extent, lon_lat, move_points, move_shapes, same_crs
 from treecrown.imagery.features import shared_bands
 from treecrown.imagery.raster import Raster
 
@@ -75,6 +76,11 @@ class Grid:
     crs: str | None
     dx: float
     dy: float
+
+    @property
+    def unit(self) -> str:
+        """The unit of radii on it: "m", or "px" without georeferencing."""
+        return "m" if self.crs else "px"
 
     def scaled(self, factor: float) -> "Grid":
         """With pixels ``factor`` times as large."""
@@ -152,6 +158,23 @@ class Mosaic:
         """The grid with pixels of ``pixel`` metres: north up, or as the file lies if it has no CRS."""
         return Grid(self.crs, pixel / self.scale[0], pixel / self.scale[1] * (-1 if self.crs else 1))
 
+    @cached_property
+    def unit_grid(self) -> Grid:
+        """The grid with pixels of a metre, to within 1 %. The rounding keeps it still as the mosaic grows."""
+        along_x, along_y = (2 ** (round(32 * math.log2(scale)) / 32) for scale in self.scale)
+        return Grid(self.crs, 1 / along_x, (-1 if self.crs else 1) / along_y)
+
+    def in_own_crs(self) -> "Mosaic":
+        """Return it in the commonest CRS of its rasters, which no other mosaic has a say in."""
+        crs = Counter(raster.crs for raster in self.rasters).most_common(1)[0][0]
+        if same_crs(crs, self.crs):
+            return self
+        outlines = np.array([outline_of(raster, crs) for raster in self.rasters], object)
+        if self.focus is None:
+            return Mosaic(self.rasters, outlines, crs)
+        focus = move_shapes(shapely.union_all(self.grounds), self.crs, crs)
+        return Mosaic(self.rasters, outlines, crs, shapely.make_valid(focus))
+
     def touching(self, shape: shapely.Geometry) -> tuple[Raster, ...]:
         return tuple(self.rasters[n] for n in sorted(self._index.query(shape, "intersects")))
 
@@ -176,11 +199,15 @@ class Mosaic:
 
 def outline_of(raster: Raster, crs: str | None) -> shapely.Polygon:
     """The raster's border in ``crs``."""
-    border = shapely.box(0, 0, raster.width, raster.height)
-    if not same_crs(raster.crs, crs):
-        border = shapely.segmentize(border, max(raster.width, raster.height) / 8)
-    points = np.column_stack(raster.transform @ tuple(shapely.get_coordinates(border).T))
-    return shapely.Polygon(move_points(points, raster.crs, crs))
+    return shapely.Polygon(_border(raster.transform, raster.width, raster.height, raster.crs, crs))
+
+
+@lru_cache(maxsize=1024)
+def _border(transform: Affine, width: int, height: int, source: str | None, target: str | None) -> np.ndarray:
+    border = shapely.box(0, 0, width, height)
+    if not same_crs(source, target):
+        border = shapely.segmentize(border, max(width, height) / 8)
+    return move_points(np.column_stack(transform @ tuple(shapely.get_coordinates(border).T)), source, target)
 
 
 def common_crs(rasters: Sequence[Raster], preferred: str | None = None) -> str | None:

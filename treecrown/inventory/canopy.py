@@ -10,7 +10,7 @@ from treecrown.errors import TreecrownError
 from treecrown.formats.canopy import Mask, canopy_path, read_masks
 from treecrown.formats.record import Record
 from treecrown.ground import Ground, move_shapes
-from treecrown.imagery.masks import UNKNOWN, is_our_mask, under, write_mask
+from treecrown.imagery.masks import UNKNOWN, is_our_mask, under, warped, write_mask
 from treecrown.imagery.mosaic import Box, Grid
 from treecrown.layers.stands import Stands
 from treecrown.util.alerts import alert
@@ -22,6 +22,14 @@ log = logging.getLogger(__name__)
 def _place(mask: Mask, crs: str | None) -> tuple[Grid, Box]:
     left, top = mask.corner
     return Grid(crs, *mask.steps), Box(left, top, left + mask.shape[1], top + mask.shape[0])
+
+
+def moved_mask(mask: Mask, crs: str | None, target: Grid) -> Mask:
+    """Resample a mask in ``crs`` to a grid in another CRS."""
+    grid, box = _place(mask, crs)
+    around = target.box_around(move_shapes(grid.polygon(box), crs, target.crs).bounds)
+    imaged, canopy = warped(np.stack(mask.planes()), (grid, box), (target, around))
+    return Mask.of((around.left, around.top), (target.dx, target.dy), imaged, canopy if mask.known else None)
 
 
 class CanopyShares:

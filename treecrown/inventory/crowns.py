@@ -1,7 +1,6 @@
 """A crown layer together with its run record: its CRS, its imaged ground, and its imagery."""
 
 import logging
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -30,7 +29,7 @@ log = logging.getLogger(__name__)
 
 # From this size on, a layer's checksum costs less than checking each polygon.
 _WORTH_A_CHECKSUM = 4 * 2**20
-_MOST_TOLD = 8
+_WORST_NAMED = 3  # places, in the line for one kind of warning
 
 
 @dataclass(frozen=True)
@@ -185,17 +184,19 @@ def footprint_of(
 
 
 def tell_warnings(path: PathLike, record: Record) -> None:
-    """Repeat the doubts of a layer's run: a few of each kind, and how many more there are."""
-    told: Counter[str] = Counter()
+    """Repeat the doubts of a layer's run, in one line for each kind. The record lists the worst first."""
+    by_kind: dict[str, list[dict[str, str]]] = {}
     for warning in record.warnings:
-        told[warning["kind"]] += 1
-        if told[warning["kind"]] <= _MOST_TOLD:
-            alert(log, "%s: %s", warning["place"] or path, warning["text"])
-    if more := sum(max(count - _MOST_TOLD, 0) for count in told.values()):
+        by_kind.setdefault(warning["kind"], []).append(warning)
+    for kind, warnings in by_kind.items():
+        places = [warning["place"] for warning in warnings if warning["place"]]
+        if len(places) < 2:
+            alert(log, "%s: %s", places[0] if places else path, " ".join(w["text"] for w in warnings))
+            continue
         alert(
             log,
-            "%d more warnings of these kinds, each with its tile or stand, are in %s.",
-            more,
+            "%s: %s The same (%s) holds for %d places in all; the next worst: %s. %s lists them.",
+            *(places[0], warnings[0]["text"], kind, len(places), ", ".join(places[1:_WORST_NAMED])),
             record_path(path),
         )
 

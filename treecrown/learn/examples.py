@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import shapely
@@ -22,29 +22,24 @@ FEWEST_TO_HOLD_OUT = 12
 
 @dataclass(frozen=True)
 class Examples:
-    """As it is made, with no arguments, it is the case of no labels."""
+    """The labelled scenes: all of them, and split for fitting and for validation."""
 
-    radius: float = 1.0
+    radius: float
     """That of the scenes' grid."""
-    scenes: list[Scene] = field(default_factory=list)
-    fitting: list[Scene] = field(default_factory=list)
-    held_out: list[Scene] = field(default_factory=list)
-    sizes: tuple[float, float] = (0.0, np.inf)
+    scenes: list[Scene]
+    fitting: list[Scene]
+    held_out: list[Scene]
+    """Empty if the labels are too few."""
+    sizes: tuple[float, float]
     """The least and greatest radius of what the person calls a tree."""
 
     @property
     def count(self) -> int:
         return label_count(self.scenes)
 
-    def at(self, radius: float) -> "Examples":
-        """On the grid of another radius."""
-        parts = self.scenes, self.fitting, self.held_out
-        zoomed = {id(scene): scene.zoomed(radius / self.radius) for part in parts for scene in part}
-        return Examples(radius, *([zoomed[id(scene)] for scene in part] for part in parts), self.sizes)  # type: ignore[call-arg, arg-type]
-
-    def limiting(self, weights: Weights, radius: float) -> Weights:
-        """``weights``, without the sizes that are no tree."""
-        least, most = (round(size / radius, 2) for size in self.sizes)
+    def limiting(self, weights: Weights) -> Weights:
+        """Return ``weights`` without the sizes that are no tree."""
+        least, most = (round(size / self.radius, 2) for size in self.sizes)
         most = max(min(weights.max_size, most), weights.min_size + 0.1)
         return replace(weights, min_size=min(max(weights.min_size, least), most - 0.1), max_size=most)
 

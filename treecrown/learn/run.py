@@ -3,11 +3,12 @@
 import itertools
 import logging
 from collections.abc import Iterable, Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from treecrown.errors import TreecrownError
-from treecrown.evidence.download import PACKAGED, available_teacher, backbone_for, stand_in
+from treecrown.evidence.download import backbone_for
 from treecrown.evidence.maps import Resources
 from treecrown.formats.paramfile import params_text
 from treecrown.imagery import radiometry
@@ -15,11 +16,13 @@ from treecrown.imagery.features import coarseness, feature_named, features_of, l
 from treecrown.imagery.mosaic import Mosaic, form_mosaics
 from treecrown.imagery.raster import Raster, Reading, tell_layouts
 from treecrown.imagery.reader import closing_files
-from treecrown.learn.examples import FEWEST_TO_HOLD_OUT, examples_of
-from treecrown.learn.lesson import WORK, Learning, Lesson
+from treecrown.learn.examples import FEWEST_TO_HOLD_OUT, Examples, examples_of
+from treecrown.learn.likelihoods import Task, learn
 from treecrown.learn.scenes import label_count
-from treecrown.learn.sizes import FEW, typical_radius
+from treecrown.learn.second_opinion import median_radius, student_plots
+from treecrown.learn.sizes import FEW_LABELS, typical_radius
 from treecrown.learn.sources import Sources, open_sources
+from treecrown.learn.tuning import affordable
 from treecrown.params import LIKELIHOODS, METHODS, Params, Weights, bands_for, check_radius
 from treecrown.util.alerts import alert
 from treecrown.util.files import PathLike, as_paths, cannot_write, refuse_to_clobber, write_text
@@ -27,8 +30,8 @@ from treecrown.util.progress import progress_bar
 from treecrown.util.threads import learning_threads
 
 log = logging.getLogger(__name__)
-_POOR = 0.4
-"""A held-out F1 below this earns a warning."""
+_POOR_F1 = 0.4  # a held-out F1 below this earns a warning
+_WORK = 700  # for the progress bar: about how many views, steps and trials learning takes
 
 
 @dataclass(frozen=True)
@@ -89,12 +92,22 @@ def learn_params(
         unit, weights = "m" if sources.trees.layer.crs else "px", Weights().for_method(method)
         asked = Params(None if radius is None else check_radius(radius), unit, method, weights=weights)
         if likelihood == "teacher":
-            backbone_for(model)
-        load = stand_in if likelihood == "gaussian" else lambda: available_teacher(model, progress)
-        with learning_threads() as threads, progress_bar(WORK, "Learning", progress) as tick:
-            everywhere = _mosaics(sources, sources.rasters + sources.around)
-            learning = Learning(everywhere, asked, likelihood, load, Resources(model), threads, tick)
-            learnt = _learnt(learning, sources, reading.band)
+            backbone_for(model, progress)
+        with learning_threads() as threads, progress_bar(_WORK, "Learning", progress) as tick:
+            features, examples = _examples(sources, asked, reading.band, threads)
+            mosaics = _mosaics(sources, sources.rasters + sources.around)
+            task = Task(
+                examples, mosaics, asked, likelihood, features, Resources(model), threads, tick, progress
+            )
+            params, scores = learn(task)
+    assert params.gaussians
+    rasters = [raster for mosaic in mosaics for raster in mosaic.rasters]
+    level = radiometry.measure(rasters, bands_for(params.gaussians.band)[0])
+    params = replace(params, radiometry=level, learnt_from=sources.samples)
+    if (score := scores.get(params.likelihood, 1)) < _POOR_F1:
+        message = "%s: the held-out F1 is only %.2f. Check that the labels are aligned with the imagery."
+        alert(log, message, sources.trees.layer.path, score)
+    learnt = Learnt(params, examples.count, label_count(affordable(examples.held_out)), scores)
     if output:
         _save(learnt, Path(output))
     return learnt
@@ -104,23 +117,24 @@ def _mosaics(sources: Sources, rasters: list[Raster]) -> list[Mosaic]:
     return form_mosaics(radiometry.alike(rasters), sources.trees.layer.crs)
 
 
-def _learnt(learning: Learning, sources: Sources, band: str | None) -> Learnt:
+def _examples(
+    sources: Sources, asked: Params, band: str | None, threads: Executor
+) -> tuple[list[str], Examples]:
+    """Return the features that Gaussians may be fitted to, and the labels on their working grid."""
     trees, names = sources.trees, shared_bands(sources.rasters)
-    learning.features = [feature_named(band, sources.rasters[0])] if band else features_of(names)
-    names += [name for name in bands_for(learning.features[0]) if name not in names]
-    mosaics, radius = _mosaics(sources, sources.rasters), learning.asked.radius
+    features = [feature_named(band, sources.rasters[0])] if band else features_of(names)
+    names += [name for name in bands_for(features[0]) if name not in names]
+    mosaics, radius = _mosaics(sources, sources.rasters), asked.radius
     _refuse_unsuitable(
-        mosaics, names, radius or (None if trees.kind == "points" else typical_radius(trees, ()))
+        mosaics, names, radius or (None if trees.kind == "points" else typical_radius(trees, None))
     )
-    fall_short = len(trees.shapes) < FEW or trees.kind == "points"
-    radius = radius or typical_radius(trees, learning.survey.radii if fall_short else ())
-    learning.examples = examples = examples_of(sources, mosaics, names, radius, learning.threads)
-    learning.for_these_mosaics = False
-    lesson = learning.lesson()
-    assert lesson.params
-    _tell_doubts(lesson, learning.likelihood, trees.layer.path)
-    params = replace(lesson.params, learnt_from=sources.samples)
-    return Learnt(params, examples.count, label_count(examples.held_out), lesson.held_out_f1)
+    if radius is None:
+        needs_image = len(trees.shapes) < FEW_LABELS or trees.kind == "points"
+        everywhere = _mosaics(sources, sources.rasters + sources.around)
+        radius = typical_radius(
+            trees, median_radius(student_plots(everywhere, asked)) if needs_image else None
+        )
+    return features, examples_of(sources, mosaics, names, radius, threads)
 
 
 def _refuse_unsuitable(mosaics: list[Mosaic], bands: list[str], radius: float | None) -> None:
@@ -130,23 +144,6 @@ def _refuse_unsuitable(mosaics: list[Mosaic], bands: list[str], radius: float | 
                 raster, pixel, radius and check_radius(radius)
             ):
                 raise problem
-
-
-def _tell_doubts(lesson: Lesson, likelihood: str, labels: str) -> None:
-    assert lesson.params
-    if lesson.teacher == PACKAGED and likelihood != "gaussian":
-        alert(
-            log,
-            "The packaged network stands in for the teacher, and is less accurate. Connect once, "
-            "or give --model.",
-        )
-    if (score := lesson.held_out_f1.get(lesson.params.likelihood, 1)) < _POOR:
-        alert(
-            log,
-            "%s: the held-out F1 is only %.2f. Check that the labels are aligned with the imagery.",
-            labels,
-            score,
-        )
 
 
 def _check_output(output: PathLike | None, inputs: list[PathLike | None]) -> None:

@@ -14,6 +14,7 @@ from treecrown.evidence.views import Imagery
 from treecrown.ground import centres
 from treecrown.imagery.mosaic import Box, Grid, Mosaic
 from treecrown.imagery.reader import read_block
+from treecrown.networks.planes import network_bands
 from treecrown.networks.teacher import VIEW
 from treecrown.params import WORKING_RADIUS
 
@@ -32,8 +33,11 @@ class Scene(Patch):
     """"polygons", "boxes" or "points"."""
     known: np.ndarray
     """Where every tree is labelled. Only here do its labels teach or score anything."""
-    guide: np.ndarray | None = None
-    """The teacher's outputs. They answer where the labels do not."""
+
+    @property
+    def pixel(self) -> float:
+        """The side of a pixel, in metres."""
+        return self.grid.dx / self.imagery.unit_grid.dx
 
     @cached_property
     def centres(self) -> np.ndarray:
@@ -160,7 +164,7 @@ def _around_plots(area: shapely.Geometry | None, mosaic: Mosaic, grid: Grid) -> 
 
 def read_scene(mosaic: Mosaic, grid: Grid, core: Box, box: Box, names: Sequence[str]) -> Scene:
     """The pixels of ``box``, as yet without labels. What is imaged of ``core`` counts as known."""
-    imagery, known = Imagery.of(mosaic, grid, box, names), np.zeros(box.shape, bool)
+    imagery, known = Imagery.of(mosaic, grid, box, network_bands(names)), np.zeros(box.shape, bool)
     block = read_block(imagery.rasters, grid, box, names)
     known[core.clipped(box).within(box)] = True
     known &= block.cover >= 0.5

@@ -1,54 +1,64 @@
-"""Gaussians without labels or a download: from discs, with the packaged network as a second opinion.
+"""Gaussians without labels or a download: from discs, with the packaged student as a second opinion.
 
 Discs alone can take a crown's lobes for trees, or see nothing in a ragged grove. The network knows what a
 tree is.
 """
 
-import logging
+from collections.abc import Sequence
 from dataclasses import replace
 
-from treecrown.evidence.download import stand_in
+import numpy as np
+
+from treecrown.evidence.maps import Resources, network_of, packaged_params
 from treecrown.imagery import radiometry
-from treecrown.imagery.features import features_of
+from treecrown.imagery.features import SMALLEST_RADIUS, features_of
 from treecrown.imagery.mosaic import Mosaic
 from treecrown.learn.estimate import estimate_with_merit
 from treecrown.learn.intensities import learn_gaussians
-from treecrown.learn.labelling import labelled_by_teacher
-from treecrown.learn.sampling import glances, spread
-from treecrown.learn.scenes import label_count
-from treecrown.learn.survey import surveyed
-from treecrown.learn.true_area import with_true_area
-from treecrown.params import Params, Weights, bands_for
+from treecrown.learn.sampling import model_labelled, spread
+from treecrown.learn.scenes import Scene, label_count
+from treecrown.params import Params, bands_for
 
-log = logging.getLogger(__name__)
-# Discs of this merit need no second opinion. The network's counts from this support on, if the radii differ
-# so.
-_PLAIN, _SUPPORT, _APART = 0.3, 0.03, 2.2
-_SPOTS = 10
+_CLEAR_DISCS = 0.3  # discs of more merit than this need no second opinion
+_OVERRULING_RATIO = 2.2  # the network overrules the discs if their radii differ by more than this factor
+_PLOTS = 6
+_CONFIDENT_SCORE = 0.4  # the least score of the network's crowns
+_FEWEST_CROWNS = 5  # with fewer on all plots, the network has no opinion
 
 
 def estimate(mosaic: Mosaic, params: Params) -> Params | None:
-    """``params`` with its radius and Gaussians filled in; None if the mosaic shows no trees."""
+    """Return ``params`` with the radius and Gaussians filled in, or None if the mosaic shows no trees."""
     found, merit = estimate_with_merit(mosaic, params)
-    if found and (params.radius or merit > _PLAIN):
-        return found if params.gaussians else with_true_area(mosaic, found)
-    network, spots = stand_in(), spread([mosaic], _SPOTS)
-    survey = surveyed(network, spots, params.radius, 1)
-    log.debug("%s: the discs' merit is %.2g; the network sees %s.", mosaic.name, merit, survey)
-    if not survey.radii or survey.support < _SUPPORT:
+    if found and (params.radius or merit > _CLEAR_DISCS):
         return found
-    radius = survey.radii[0]
-    if found and found.radius and 1 / _APART < radius / found.radius < _APART:
+    plots = student_plots([mosaic], params)
+    if (seen := median_radius(plots)) is None:
+        return found
+    radius = params.radius or float(f"{max(seen, 1.005 * SMALLEST_RADIUS * mosaic.pixel_sizes.max()):.3g}")
+    if found and found.radius and 1 / _OVERRULING_RATIO < radius / found.radius < _OVERRULING_RATIO:
         return found
     params = replace(params, radius=radius)
     if params.gaussians:
         return params
-    plots = [
-        labelled_by_teacher(view, Weights().for_teacher()) for view in glances(network, spots, radius, 1)
-    ]
     features = [params.band] if params.band else features_of(plots[0].bands)
-    if label_count(plots) < 3 or not set(bands_for(features[0])) <= set(plots[0].bands):
+    if not set(bands_for(features[0])) <= set(plots[0].bands):
         return estimate_with_merit(mosaic, params)[0]
     best = max(learn_gaussians(plots, features), key=lambda gaussians: gaussians.separation)
     reference = radiometry.measure(mosaic.rasters, bands_for(best.band)[0])
     return replace(params, band=None, gaussians=best, radiometry=reference)
+
+
+def student_plots(mosaics: Sequence[Mosaic], asked: Params) -> list[Scene]:
+    """Return a few plots, labelled by the packaged student at the radius ``asked`` or at their own scale."""
+    params = packaged_params(Params(asked.radius, asked.unit), teacher=False)
+    assert params.ladder
+    network, weights = network_of(params, Resources()), replace(params.weights, min_score=_CONFIDENT_SCORE)
+    plots = [spot.plot(params.ladder, spot.mosaic.bands) for spot in spread(mosaics, _PLOTS)]
+    return [model_labelled(plot, network, weights) for plot in plots]
+
+
+def median_radius(plots: Sequence[Scene]) -> float | None:
+    """Return the median radius of the plots' labels, in metres; None if they are too few."""
+    if label_count(plots) < _FEWEST_CROWNS:
+        return None
+    return float(np.median(np.concatenate([plot.radii[plot.counted] * plot.pixel for plot in plots])))

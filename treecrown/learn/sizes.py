@@ -1,20 +1,22 @@
-"""The radii to work at, from a person's labels and from what the teacher sees."""
+"""What labels say of the size of one tree: the Gaussians' radius, and the shift of a network's scale."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from treecrown.contour.filters import sample
+from treecrown.evidence.scale_field import scale_field
 from treecrown.ground import Ground, centres, extent
 from treecrown.layers.labels import Trees
+from treecrown.learn.scenes import Scene
+from treecrown.params import Ladder
 
-FEW = 150
-"""From so many labels on, they speak for the whole imagery."""
-# The radius that is seen in the image is worth this many labels.
-_WORTH = 40
-# A grid finds crowns within this factor of its radius.
-_REACH = 2.2
-# The trees of a stand are some so many crown radii apart.
-_SPACING = 2.6
+FEW_LABELS = 150  # from so many labels on, they speak for the whole imagery
+_IMAGE_WORTH = 40  # the size that is seen in the image counts as much as so many labels
+_SPACING = 2.6  # in crown radii: about how far apart the trees of a stand are
+_USUAL_OFFSET = 0.0  # in rungs: how far crowns lie above the scale that finds them best
+_USUAL_SCATTER = 0.5  # in rungs: how far that differs between stands, with no harm
 
 
 def label_radii(trees: Trees) -> np.ndarray:
@@ -23,37 +25,41 @@ def label_radii(trees: Trees) -> np.ndarray:
     return np.sqrt(areas / (4 if trees.kind == "boxes" else np.pi))
 
 
-def typical_radius(trees: Trees, seen: Sequence[float]) -> float:
-    """The median labelled crown's.
+def typical_radius(trees: Trees, seen: float | None) -> float:
+    """Return the median labelled crown's radius.
 
     A few neighbours may all be small or large. So the radius ``seen`` in the whole image counts too, as far
     as the labels hold crowns of that size. Points have no size of their own.
     """
     if trees.kind == "points":
-        return seen[0] if seen else _rounded(_spacing(trees) / _SPACING)
+        return _rounded(seen or _spacing(trees) / _SPACING)
     radii = label_radii(trees)
     median = float(np.median(radii))
-    if len(radii) >= FEW or not seen:
+    if len(radii) >= FEW_LABELS or not seen:
         return _rounded(median)
-    nearest = min(seen, key=lambda radius: abs(np.log(radius / median)))
-    return _rounded(
-        median * (np.clip(nearest, radii.min(), radii.max()) / median) ** min(_WORTH / len(radii), 1)
-    )
+    pull = min(_IMAGE_WORTH / len(radii), 1)
+    return _rounded(median * (np.clip(seen, radii.min(), radii.max()) / median) ** pull)
 
 
-def radii_for(
-    seen: Sequence[float], labelled: float, labels: int, sizes: tuple[float, float]
-) -> tuple[float, ...]:
-    """The main one first: those ``seen`` whose size is a tree's, drawn towards the ``labelled``."""
-    radii = [radius for radius in seen if sizes[0] <= radius <= sizes[1]]
-    if not labels:
-        return tuple(radii)
-    distances = np.abs(np.log(np.divide(radii, labelled)))
-    if not radii or distances.min() > np.log(_REACH):
-        return (*radii, labelled) if labels < FEW else (labelled, *radii[1:])
-    nearest = radii.pop(int(distances.argmin()))
-    moved = _rounded(nearest * (labelled / nearest) ** (labels / (labels + _WORTH)))
-    return (moved, *radii) if labels >= FEW or nearest == seen[0] else (*radii, moved)
+def shifted(ladder: Ladder, scenes: Sequence[Scene]) -> Ladder:
+    """Return ``ladder`` with the shift that takes the scale of the labelled ground towards the labels' size.
+
+    The ladder grows if the labels lie beyond its ends.
+    """
+    if scenes[0].kind == "points":
+        return ladder
+    sizes = np.concatenate([scene.radii[scene.counted] * scene.pixel for scene in scenes])
+    rung = round(ladder.rung_of(float(np.median(sizes))))
+    ends = min(ladder.smallest, ladder.radius_at(rung)), max(ladder.largest, ladder.radius_at(rung))
+    ladder = replace(ladder, smallest=ends[0], largest=ends[1])
+    scales = []
+    for scene in scenes:
+        field = scale_field(ladder, scene.imagery, scene.grid.polygon(scene.box).bounds)
+        scales.append(sample(field.on(scene.grid, scene.box), scene.centres[scene.counted]))
+    probed = float(np.median(np.concatenate(scales)))
+    gap = ladder.rung_of(float(np.median(sizes))) - _USUAL_OFFSET - probed
+    shift = np.sign(gap) * max(abs(gap) - _USUAL_SCATTER, 0) * len(sizes) / (len(sizes) + _IMAGE_WORTH)
+    return replace(ladder, shift=round(float(shift), 2) + 0.0, shift_at=_rounded(ladder.radius_at(probed)))
 
 
 def _spacing(trees: Trees) -> float:

@@ -42,7 +42,9 @@ TURNS = tuple(Turn(quarters, mirrored) for mirrored in (False, True) for quarter
 
 
 @dataclass(frozen=True, eq=False)
-class Teacher:
+class Network:
+    """The teacher's head on its ``backbone``; or, without one, the student."""
+
     weights: np.ndarray
     backbone: Backbone | None = None
 
@@ -52,22 +54,17 @@ class Teacher:
 
     @cached_property
     def mark(self) -> str:
-        """Tells it from any other teacher."""
+        """A checksum that tells it from any other network."""
         return digest(self.weights.tobytes())
 
     def inputs(self, fine: Bands, fine_cover: np.ndarray) -> tuple[np.ndarray, ...]:
         """What the network reads of a view, whose bands and imaged share have ``SIDE`` pixels a side."""
-        cover, fine = shrunk(fine_cover), true_colour(fine) if self.backbone else fine
+        cover = shrunk(fine_cover)
         planes = planes_of({name: shrunk(band) for name, band in fine.items()}, cover=cover)
         return (planes, features_of(self.backbone, fine, cover)) if self.backbone else (planes,)
 
     def outputs(self, inputs: tuple[np.ndarray, ...]) -> np.ndarray:
         return self.net.forward(self.weights, *(array[:, None] for array in inputs))[:, 0]
-
-
-def true_colour(bands: Bands) -> Bands:
-    """Without NIR, if there is blue. DINOv2 knows photographs, and a pan-sharpened NIR band misleads it."""
-    return {name: band for name, band in bands.items() if name != "nir" or "blue" not in bands}
 
 
 def shrunk(fine: np.ndarray) -> np.ndarray:

@@ -57,11 +57,13 @@ class Flight:
         assert crowns.record
         self.params: dict[str, Params] = {}
         common = from_tables(crowns.record.parameters)
-        for entry in (entry for entry in crowns.record.mosaics if entry["radius"]):
-            own = from_tables(
-                {"format_version": 1} | {name: entry[name] for name in ("radius", "band", "gaussian")}
-            )
-            params = replace(common, radius=own.radius, gaussians=own.gaussians)
+        for entry in (entry for entry in crowns.record.mosaics if entry["radius"] or common.ladder):
+            params = common
+            if not common.ladder:
+                own = from_tables(
+                    {"format_version": 1} | {n: entry[n] for n in ("radius", "band", "gaussian")}
+                )
+                params = replace(common, radius=own.radius, gaussians=own.gaussians)
             self.params |= {name: params for path in entry["rasters"] for name in (path, Path(path).name)}
 
     def look(
@@ -81,9 +83,11 @@ class Flight:
         needed = bands_needed(params, shared_bands(near)) if near else ()
         if not near or any(lacking(raster, needed) for raster in near):
             return signal, colours, pictures
-        nearest = np.abs(np.log(radii[:, None] / params.radii)).argmin(axis=1)
+        # A ladder's evidence is the same on any grid, so one will do.
+        scales = (float(np.median(radii)),) if params.ladder else params.radii
+        nearest = np.abs(np.log(radii[:, None] / scales)).argmin(axis=1)
         for n in np.unique(nearest):
-            rows, pixel = np.flatnonzero(nearest == n), params.radii[n] / WORKING_RADIUS
+            rows, pixel = np.flatnonzero(nearest == n), scales[n] / WORKING_RADIUS
             grid = self.imagery.grid(pixel)
             box = (
                 grid.box_around([spots[rows].min(axis=0), spots[rows].max(axis=0)]).grown(_MARGIN).aligned(8)
@@ -91,7 +95,7 @@ class Flight:
             block = read_block(self.imagery.touching(grid.polygon(box)), grid, box, sorted({*needed, *names}))
             imagery, scale = (
                 Imagery.of(self.imagery, grid, box, needed),
-                np.log(params.radii[n] / params.radii[0]),
+                np.log(scales[n] / scales[0]),
             )
             bands = {name: block.bands[name] for name in needed}
             maps = maps_for(Patch(bands, block.cover, grid, box, imagery, float(scale)), params)
@@ -125,7 +129,7 @@ def evidence_at(
     otherwise = next(params for flight in flights for params in flight.params.values())
     bands = [network_bands(flight.imagery.bands) for flight in flights]
     common = [name for name in bands[0] if name in bands[1]]
-    side = _DISTRICT * min(otherwise.radii) / WORKING_RADIUS
+    side = _DISTRICT * (np.median(radii) if otherwise.ladder else min(otherwise.radii)) / WORKING_RADIUS
     cells = np.unique((spots[0] * flights[0].imagery.scale // side) @ (1, 1j), return_inverse=True)[1]
     districts = np.split(np.argsort(cells, kind="stable"), np.cumsum(np.bincount(cells))[:-1])
     signals, likeness = np.full((len(radii), 2), np.nan), np.full(len(radii), np.nan)
