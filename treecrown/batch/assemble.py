@@ -20,7 +20,7 @@ from treecrown.errors import TreecrownError
 from treecrown.formats.canopy import Mask, canopy_path, writing_masks
 from treecrown.ground import Ground, is_geographic, move_points, move_shapes
 from treecrown.imagery.heights.tops import Measuring
-from treecrown.inventory.canopy import CanopyShares, moved_mask
+from treecrown.inventory.canopy import CanopyShares, moved_mask, without_places
 from treecrown.inventory.census import Census, StandStats
 from treecrown.layers.replacing import staged_layer
 from treecrown.layers.shapefile import Field, ShapefileTooLargeError
@@ -59,10 +59,11 @@ def assemble(job: Job, plan: Plan, space: Workspace) -> Assembled:
     stats_path(staged).write_bytes(csv_text(rows, for_file=True).encode())
     if assembly.picture:
         assembly.picture.save(preview_path(staged))
-    warnings = assembly.doubts.warnings(plan.choice, assembly.count + assembly.too_low)
+    too_low = assembly.heights.too_low if assembly.heights else 0
+    warnings = assembly.doubts.warnings(plan.choice, assembly.count + too_low, footprint)
     if assembly.heights:
-        if assembly.too_low:
-            log.info("%d crowns are lower than --min-height, and left out.", assembly.too_low)
+        if too_low:
+            log.info("%d crowns are lower than --min-height, and left out.", too_low)
         warnings += [{"kind": "heights", "place": "", "text": text} for text in assembly.heights.doubts()]
     return Assembled(assembly.count, rows, footprint, warnings)
 
@@ -76,10 +77,13 @@ class _Assembly:
             job.crs, shapely.total_bounds(np.concatenate([part.in_layer.outlines for part in parts]))
         )
         self.census = Census(ground, job.stands, [field.name for field in self.fields])
-        self.canopy, self.doubts = CanopyShares(job.crs, job.stands), Doubts(parts, job.stands)
+        self.canopy, self.doubts = (
+            CanopyShares(job.crs, job.stands),
+            Doubts(parts, job.stands, job.target.vitality),
+        )
         self.heights = job.heights and Measuring(job.heights)
         self.footprints: list[shapely.Geometry] = []
-        self.count = self.too_low = 0
+        self.count = 0
         self.picture = None
         if job.target.preview:
             from treecrown.report.preview import Preview
@@ -93,11 +97,12 @@ class _Assembly:
             footprints = []
             for found in self._found(part, part.windows):
                 footprints.append(found.footprint)
+                found = self._with_heights(found, part)
                 if found.canopy:
                     self.canopy.add(found.canopy)
                     keep(found.canopy)
                 self.doubts.add(found)
-                if len((found := self._with_heights(found)).rings):
+                if len(found.rings):
                     yield found.rings, self._counted(found, part)
             self.footprints.append(_footprint_in_layer(shapely.union_all(footprints), part))
 
@@ -113,13 +118,17 @@ class _Assembly:
                 break
         return some
 
-    def _with_heights(self, found: Found) -> Found:
-        if not (self.heights and len(found.rings)):
+    def _with_heights(self, found: Found, part: Part) -> Found:
+        """Add each crown's height. Drop the crowns and the canopy that are lower than --min-height."""
+        if not self.heights:
             return found
-        heights = self.heights.of(found.rings).round(2)
-        low = heights < (self.heights.model.least or 0)
-        self.too_low += int(low.sum())
-        return replace(found, columns=found.columns | {"height_m": heights}).take(~low)
+        least = self.heights.model.least or 0
+        if least and found.canopy:
+            found = replace(found, canopy=without_places(found.canopy, self.heights.is_too_low))
+        if not len(found.rings):
+            return found
+        heights = self.heights.of(found.rings, part.in_layer.scale)
+        return replace(found, columns=found.columns | {"height_m": heights}).take(~(heights < least))
 
     def _counted(self, found: Found, part: Part) -> dict[str, np.ndarray]:
         """The value of each field for each crown."""

@@ -18,13 +18,16 @@ UNCLAIMED_SHARE = 0.45  # its crown area is too low if more than this share of i
 FEWEST_UNCLAIMED = 800  # and more than so many working pixels
 POOR_AGREEMENT = 0.7  # a student's F1 against its teacher
 COARSE_RADIUS = 2.5  # in the raster's pixels; smaller crowns are often missed or joined
+USUAL_TOPS = (2.0, 90.0)  # a lone band whose 95th percentile lies between these may be heights in metres
+MUCH_NODATA = 0.05  # of such a raster
 _REMEDY = "Look at it with treecrown check."
 
 
 class Doubts:
     """Sums the windows' signs for each tile and each stand."""
 
-    def __init__(self, parts: Sequence[Part], stands: Stands | None) -> None:
+    def __init__(self, parts: Sequence[Part], stands: Stands | None, with_ndvi: bool) -> None:
+        self._with_ndvi = with_ndvi
         self._parts, self._pieces = parts, 0
         self._places = [raster.path for part in parts for raster in part.mosaic.rasters]
         self._places += [f"stand {name}" for name in stands.names] if stands else []
@@ -51,9 +54,14 @@ class Doubts:
             )
         return sums
 
-    def warnings(self, choice: Choice | None, count: int) -> list[dict[str, str]]:
+    def warnings(
+        self, choice: Choice | None, count: int, footprint: shapely.Geometry
+    ) -> list[dict[str, str]]:
         """List the doubts for the run record. Within each kind, the worst place comes first."""
-        of_places = sorted([*self._of_rasters(), *self._of_places()], key=lambda doubt: (doubt[1], -doubt[0]))
+        of_places = sorted(
+            [*self._of_rasters(), *self._of_reading(footprint), *self._of_places()],
+            key=lambda doubt: (doubt[1], -doubt[0]),
+        )
         found = [(kind, "", text) for kind, text in self._of_the_run(choice, count)]
         found += [(kind, place, text) for _, kind, place, text in of_places]
         return [{"kind": kind, "place": place, "text": text} for kind, place, text in found]
@@ -66,13 +74,14 @@ class Doubts:
                 "no_model",
                 (
                     "the teacher's model could not be downloaded, so the run used what is in the package, "
-                    f"which is less accurate. Connect once, or name the model's folder with --model; then {again}."
+                    "which is less accurate. Connect once, or name the model's folder with --model; "
+                    f"then {again}."
                 ),
             )
         if (agreement := origin.get("agreement")) is not None and agreement < POOR_AGREEMENT:
             yield (
                 "disagreement",
-                f"teacher and student agree at only F1 {agreement:.2f} on held-out plots. {_REMEDY}",
+                f"teacher and student agree at only F1 {agreement:.2f}. {_REMEDY}",
             )
         if self._pieces:
             yield (
@@ -116,6 +125,38 @@ class Doubts:
                     raster.path,
                     (f"its pixels are coarse: a crown's radius spans only {span:.1f} of them. {_REMEDY}"),
                 )
+
+    def _of_reading(self, footprint: shapely.Geometry) -> Iterator[tuple[float, str, str, str]]:
+        """Yield the same for what was assumed about a raster, where that changes a figure."""
+        for part in self._parts:
+            for raster, ground in zip(part.in_layer.rasters, part.in_layer.outlines, strict=True):
+                if self._with_ndvi and not raster.layout.sure:
+                    yield (
+                        0,
+                        "bands",
+                        raster.path,
+                        (
+                            f"its bands are assumed to be {', '.join(raster.layout.roles)}, and the "
+                            "NDVI depends "
+                            "on that. Name them with --bands."
+                        ),
+                    )
+                like_heights = len(raster.levels) == 1 and USUAL_TOPS[0] < raster.levels[0] < USUAL_TOPS[1]
+                if like_heights and part.in_layer.focus is None:
+                    missing = 1 - (ground & footprint).area / ground.area
+                    if missing > MUCH_NODATA:
+                        yield (
+                            missing,
+                            "nodata",
+                            raster.path,
+                            (
+                                f"{missing:.0%} of it is nodata ({raster.nodata.describe()}), and is "
+                                "left out of the "
+                                "area. If this is a height model and that is open ground, the density "
+                                "is too high: "
+                                "set those pixels to 0, and give --nodata none."
+                            ),
+                        )
 
     def _of_places(self) -> Iterator[tuple[float, str, str, str]]:
         """Yield the same for the doubts that tiles and stands share."""

@@ -21,11 +21,12 @@ from treecrown.imagery.delivery import Delivery, delivery_of
 from treecrown.imagery.heights.sources import HeightModel, Heights
 from treecrown.imagery.mosaic import common_crs, outline_of
 from treecrown.imagery.raster import Raster, Reading, tell_layouts
+from treecrown.imagery.remote import without_query
 from treecrown.inventory import vitality
 from treecrown.inventory.crowns import StandsFile
 from treecrown.layers.stands import Stands
 from treecrown.layers.writers import check_format
-from treecrown.util.files import digest
+from treecrown.util.files import digest, is_url
 from treecrown.version import VERSION
 
 log = logging.getLogger(__name__)
@@ -157,12 +158,15 @@ def _refuse_other_run(
     ):
         raise TreecrownError(f"{target.path}: was made with other parameters. {remedy}")
     paths = {*delivery.paths, *(file for raster in delivery.rasters for file in raster.files)}
-    stamps = {(Path(raster.path).name, raster.stamp) for raster in delivery.rasters}
+    paths |= {
+        without_query(path) for path in delivery.paths if is_url(path)
+    }  # as earlier releases named them
+    stamps = {(_base_name(raster.path), raster.stamp) for raster in delivery.rasters}
     gone = [
         entry["path"]
         for entry in previous.inputs
         if paths.isdisjoint(previous.places_of(entry["path"], target.path))
-        and (Path(entry["path"]).name, entry["stamp"]) not in stamps
+        and (_base_name(entry["path"]), entry["stamp"]) not in stamps
     ]
     if len(gone) == len(previous.inputs):
         raise TreecrownError(f"{target.path}: was made from other rasters, such as {min(gone)}. {remedy}")
@@ -173,6 +177,10 @@ def _refuse_other_run(
             len(gone),
             min(gone),
         )
+
+
+def _base_name(path: str) -> str:
+    return Path(without_query(path) if is_url(path) else path).name
 
 
 def _layer_crs(rasters: list[Raster], wanted: str | None, previous: Record | None) -> str | None:

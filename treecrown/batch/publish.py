@@ -45,25 +45,32 @@ class Outputs:
         self._wanted = [
             path.name for path in paths if path not in optional or (previous and path.name in previous.files)
         ]
-        self._present = {path.name: self._mark(path) for path in paths if path.exists()}
+        self._paths = paths
+        self._at_start = self._contents()
+        self._present = {path.name: self._mark(path, content) for path, content in self._at_start.items()}
 
-    def _mark(self, path: Path) -> str:
-        """Its checksum. A GeoPackage is known by our layer in it, since others may change the rest."""
-        try:
-            if not geopackage.is_database(path):
-                return checksum(path)
-            layer, record = geopackage.layer_digest(path), self._previous
-            if record is None or (recorded := record.files.get(path.name)) is None:
-                return f"{_LAYER}{layer}"
-            if record.layer_digest:
-                return recorded if layer == record.layer_digest else f"{_LAYER}{layer}"
-            untouched = checksum(path) == recorded or geopackage.only_viewed(path, recorded)
-            return recorded if untouched else f"{_LAYER}{layer}"
-        except OSError as error:
-            raise TreecrownError(
-                f"{path}: cannot be opened ({error.strerror}). Close it in Excel or your GIS, "
-                "or check its permissions; then run the same command again."
-            ) from error
+    def _contents(self) -> dict[Path, str]:
+        """Return each file's checksum. A GeoPackage is known by our layer: others may change the rest."""
+        contents = {}
+        for path in filter(Path.exists, self._paths):
+            try:
+                is_shared = geopackage.is_database(path)
+                contents[path] = f"{_LAYER}{geopackage.layer_digest(path)}" if is_shared else checksum(path)
+            except OSError as error:
+                raise TreecrownError(
+                    f"{path}: cannot be opened ({error.strerror}). Close it in Excel or your GIS, "
+                    "or check its permissions; then run the same command again."
+                ) from error
+        return contents
+
+    def _mark(self, path: Path, content: str) -> str:
+        """Return ``content``; or the recorded checksum, for a GeoPackage whose layer is as recorded."""
+        record = self._previous
+        if not (content.startswith(_LAYER) and record and (recorded := record.files.get(path.name))):
+            return content
+        if record.layer_digest:
+            return recorded if content == f"{_LAYER}{record.layer_digest}" else content
+        return recorded if checksum(path) == recorded or geopackage.only_viewed(path, recorded) else content
 
     def refuse_foreign(self) -> None:
         """Stop if a file is there that no run wrote, or that has changed since."""
@@ -79,6 +86,15 @@ class Outputs:
                 f"Pass --overwrite to replace {what}, or choose another -o."
             )
 
+    def _refuse_edits(self) -> None:
+        for path, content in self._contents().items():
+            if content != self._at_start.get(path, f"{_LAYER}None"):
+                self._space.remember("publishing", [])
+                raise TreecrownError(
+                    f"{path}: was edited while this run worked, so nothing was changed. The finished windows "
+                    "are kept: move the edited file away, or pass --overwrite, and run the command again."
+                )
+
     def are_as_recorded(self) -> bool:
         record = self._previous
         return bool(
@@ -88,7 +104,8 @@ class Outputs:
     def staged_checksums(self) -> dict[str, str]:
         return {path.name: checksum(path) for path in sorted(self._space.staging.iterdir())}
 
-    def publish(self, record: Record) -> None:
+    def publish(self, record: Record, overwrite: bool) -> None:
+        """Move the staged files into place. Without ``overwrite``, stop if one was edited meanwhile."""
         output, staging, preview = self._output, self._space.staging, preview_path(self._output)
         (staging / record_path(output).name).write_text(record.to_json(), "utf-8")
         for path in staging.iterdir():
@@ -99,7 +116,7 @@ class Outputs:
         records = [self._previous, record] if self._previous else [record]
         layers = [(output.name, f"{_LAYER}{r.layer_digest}") for r in records if r.layer_digest]
         self._space.remember("publishing", [*self._present.items(), *record.files.items(), *layers])
-        swap(output, staging, stale)
+        swap(output, staging, lambda: None if overwrite else self._refuse_edits(), stale)
         self._space.remember("publishing", [])
 
     def _ours(self) -> set[tuple[str, str]]:

@@ -34,7 +34,7 @@ from treecrown.imagery.masks import is_our_mask
 from treecrown.imagery.mosaic import Mosaic
 from treecrown.imagery.raster import Raster, Reading
 from treecrown.imagery.reader import closing_files
-from treecrown.imagery.remote import public_name
+from treecrown.imagery.remote import without_query
 from treecrown.inventory import canopy as canopy_mask
 from treecrown.inventory.census import StandStats, stand_stats
 from treecrown.inventory.crowns import StandsFile, tell_warnings
@@ -125,6 +125,7 @@ def segment(
         job = open_job(heights.without(paths), target, request, reading, areas, heights, space)
         record, changed = _brought_up_to_date(job, space, how)
         if canopy:
+            canopy_mask.check_target(Path(canopy), overwrite)  # a file may have appeared there meanwhile
             canopy_mask.export(target.path, record.crs, Path(canopy))
     return _summary(target, record, changed)
 
@@ -137,7 +138,7 @@ def _without_mask(paths: list[str], mask: Path, inputs: list[PathLike | None], o
 
 
 def _output_for(first: PathLike, output: PathLike | None, stands: PathLike | None) -> Path:
-    source = Path(public_name(str(first)) if is_url(first) else os.path.abspath(first))
+    source = Path(without_query(str(first)) if is_url(first) else os.path.abspath(first))
     path = Path(output or f"{source.name if source.is_dir() else source.stem}_crowns.shp")
     path = path.with_suffix(".shp") if path.suffix.lower() == ".shp" else path  # as GDAL expects it
     check_format(path, table=True)
@@ -170,7 +171,7 @@ def _brought_up_to_date(job: Job, space: Workspace, how: Running) -> tuple[Recor
     if done and same_network and done.content_digest == job.content(list(planner.failures)):
         return _kept(done, job), False
     record = _staged(job, plan, planner, space, outputs)
-    outputs.publish(record)
+    outputs.publish(record, target.overwrite)
     if not planner.failures:  # a raster that failed tonight may be back tomorrow, with its finished windows
         space.keep_only({window.key for part in plan.parts for window in part.windows})
     tell_caveats(target.path, job.crs)

@@ -14,6 +14,7 @@ from treecrown.errors import OutputLockedError, TreecrownError
 from treecrown.imagery.remote import without_secrets
 from treecrown.params import METHODS
 from treecrown.util.alerts import is_alert
+from treecrown.util.files import cannot_write, is_from_numba
 
 log = logging.getLogger("treecrown")
 Command = Callable[..., Any]
@@ -47,7 +48,17 @@ stands = together(
     click.option("--layer", metavar="NAME", help="The stands' layer, in a file with several."),
     click.option("--encoding", metavar="NAME", help="The code page of the stands' names, such as cp1250."),
 )
+label_class = click.option(
+    "--class",
+    "label_class",
+    metavar="NAMES",
+    help=(
+        "The labels' classes that are trees, with commas between them; or all.  [default: "
+        "the one called tree]"
+    ),
+)
 labels = together(
+    label_class,
     click.option("--area", metavar="FILE", help="Polygons within which every tree is labelled."),
     click.option("--layer", metavar="NAME", help="The labels' layer, in a file with several."),
 )
@@ -106,11 +117,9 @@ def reporting(command: Command) -> Command:
             except BrokenPipeError:
                 raise
             except OSError as error:
-                log.error(
-                    "%s: %s. Check the path, its permissions and the free space.",
-                    error.filename or "output",
-                    error.strerror or error,
-                )
+                named = f"{error.filename or 'output'}: {error.strerror or error}."
+                advice = f"{named} Check the path, its permissions and the free space."
+                log.error("%s", cannot_write("", error) if is_from_numba(error) else advice)
                 status = 1
             except MemoryError:
                 log.error("Out of memory. Lower --jobs or --window, and run the same command again.")

@@ -1,12 +1,13 @@
 """Getting the teacher's frozen model: from a named folder, the hub's cache, or one download."""
 
+import errno
 import logging
 import os
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import Future, wait
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,8 @@ from treecrown.errors import TreecrownError
 from treecrown.networks.backbone import Backbone
 from treecrown.networks.teacher import SIDE
 from treecrown.util.files import PathLike, checksum
+from treecrown.util.progress import progress_bar
+from treecrown.version import VERSION
 
 log = logging.getLogger(__name__)
 NAME, FILE = "facebook/dinov2-small", "model.safetensors"
@@ -23,8 +26,10 @@ SHA256 = "ae1e99fcefd534ed978cdeb8326f08030c96e28b7a81ffcbc98a857c84d14be1"
 VARIABLE = "TREECROWN_MODEL"
 PACKAGED = "packaged"
 """The name of the teacher's stand-in."""
-# Seconds that the hub gets to answer, and that a download may go without a byte.
-_ANSWER, _STALL = 10, 30
+_BYTES = 88_249_960
+_ANSWER_SECONDS = 10  # that the hub gets to start sending
+_STALL_SECONDS = 30  # that a download may go without a byte
+_BUSY = (429, 500, 502, 503, 504)  # the answers after which it asks again
 _loading = threading.Lock()
 
 
@@ -66,10 +71,7 @@ def model_file(folder: PathLike | None, progress: bool) -> Path:
         path = next(filter(_is_sound, cached), None)
     except OSError as error:
         raise _cache_fault(error) from error
-    path = path or _download(bool(cached), progress)
-    if not _is_sound(path):
-        raise ModelUnavailableError("the download has the wrong checksum")
-    return path
+    return path or _download(progress)
 
 
 def _named(folder: Path) -> Path:
@@ -113,70 +115,70 @@ def _cache_fault(error: OSError) -> ModelUnavailableError:
     from huggingface_hub import constants
 
     return ModelUnavailableError(
-        f"its cache, {constants.HF_HUB_CACHE}, cannot be used ({error.strerror}: {error.filename}); "
+        f"its cache, {constants.HF_HUB_CACHE}, cannot be used ({error.strerror}); "
         "check its permissions and free space, or set HF_HOME to another folder"
     )
 
 
-def _download(damaged: bool, progress: bool) -> Path:
+def _download(progress: bool) -> Path:
+    """Fetch the model into its place in the hub's cache.
+
+    It goes through the hub's own HTTP client. ``hf_hub_download`` would retry for minutes and send telemetry.
+    """
     import huggingface_hub as hub
 
-    hub.utils.logging.set_verbosity_error()
-    blobs = Path(hub.constants.HF_HUB_CACHE, f"models--{NAME.replace('/', '--')}", "blobs")
-
-    def received() -> int:
-        with suppress(OSError):
-            return sum(path.stat().st_size for path in blobs.iterdir())
-        return 0
-
+    cache = Path(hub.constants.HF_HUB_CACHE)
+    target = cache / f"models--{NAME.replace('/', '--')}" / "snapshots" / REVISION / FILE
+    partial = target.with_name(f".{FILE}.{os.getpid()}.part")
     try:
         if not hub.constants.HF_HUB_OFFLINE:
-            blobs.mkdir(parents=True, exist_ok=True)
-        with _plain_requests(hub.constants):
-            token = _patiently(_token_needed, _ANSWER + 1)
-            log.info("Downloading %s (88 MB, Apache-2.0) into %s. This happens once.", NAME, blobs.parents[1])
-            if not progress:
-                hub.utils.disable_progress_bars()
-            options = {"revision": REVISION, "force_download": damaged, "token": token}
-            return Path(_patiently(lambda: hub.hf_hub_download(NAME, FILE, **options), _STALL, received))
+            target.parent.mkdir(parents=True, exist_ok=True)
+        with ExitStack() as stack:
+            response = _within(_ANSWER_SECONDS, lambda: _response(stack))
+            log.info("Downloading %s (88 MB, Apache-2.0) into %s. This happens once.", NAME, cache)
+            stack.callback(partial.unlink, missing_ok=True)
+            chunks = response.iter_bytes()
+            with partial.open("wb") as file, progress_bar(_BYTES, "Downloading", progress) as advance:
+                while chunk := _within(_STALL_SECONDS, lambda: next(chunks, b"")):
+                    advance(file.write(chunk))
+            if not _is_sound(partial):
+                raise ValueError("it came with the wrong checksum")
+            return partial.replace(target)
     except Exception as error:
-        if isinstance(error, OSError) and error.filename:
+        if isinstance(error, OSError) and (error.filename or error.errno in (errno.ENOSPC, errno.EDQUOT)):
             raise _cache_fault(error) from error
-        cause = str(error).partition("\n")[0].partition(". ")[0][:120] or type(error).__name__
-        raise ModelUnavailableError(f"it cannot be downloaded ({cause})") from error
+        cause = (
+            "HF_HUB_OFFLINE is set" if hub.constants.HF_HUB_OFFLINE else str(error).partition("\n")[0][:120]
+        )
+        raise ModelUnavailableError(f"it cannot be downloaded ({cause or type(error).__name__})") from error
 
 
-def _token_needed() -> bool:
-    """The model is public, and a stale token would only be refused. A company's mirror may want one."""
+def _response(stack: ExitStack) -> Any:
+    """Ask for the model, and again while the hub is busy.
+
+    The model is public, and a stale token would only be refused. So one is sent only if a mirror asks for it.
+    """
     import huggingface_hub as hub
 
-    address = hub.hf_hub_url(NAME, FILE, revision=REVISION)
-    try:
-        hub.get_hf_file_metadata(address, token=False, timeout=_ANSWER)
-    except hub.errors.HfHubHTTPError as error:
-        if error.response.status_code == 401 and hub.get_token():
-            return True
-        raise
-    return False
+    address, deadline = hub.hf_hub_url(NAME, FILE, revision=REVISION), time.monotonic() + _ANSWER_SECONDS
+    headers = {"User-Agent": f"treecrown/{VERSION}"}
+    while True:
+        request = hub.get_session().stream("GET", address, headers=headers, timeout=_STALL_SECONDS + 1)
+        response = stack.enter_context(request)
+        wanted = response.headers.get("Retry-After", "")
+        pause = max(int(wanted), 1) if wanted.isdecimal() else 1
+        if response.status_code == 200:
+            return response
+        if response.status_code == 401 and "Authorization" not in headers and (token := hub.get_token()):
+            headers["Authorization"] = f"Bearer {token}"
+        elif response.status_code in _BUSY and time.monotonic() + pause < deadline:
+            time.sleep(pause)
+        else:
+            raise ValueError(f"the hub answers {response.status_code}")
 
 
-@contextmanager
-def _plain_requests(constants: Any) -> Iterator[None]:
-    """No telemetry; and no Xet, whose threads cannot be given up on. Small chunks show slow progress."""
-    wanted = {"HF_HUB_DISABLE_TELEMETRY": True, "HF_HUB_DISABLE_XET": True, "DOWNLOAD_CHUNK_SIZE": 2**16}
-    before = {name: getattr(constants, name, None) for name in wanted}
-    vars(constants).update(wanted)
-    try:
-        yield
-    finally:
-        vars(constants).update(before)
-
-
-def _patiently(work: Callable[[], Any], seconds: float, progress: Callable[[], int] = int) -> Any:
-    """The result of ``work``, unless ``progress`` stands still for so many ``seconds``.
-
-    The hub's own timeouts retry for minutes, and do not cover a name server that never answers.
-    """
+def _within(seconds: float, work: Callable[[], Any]) -> Any:
+    """Return the result of ``work``, or give up. The client's own timeouts do not cover a name server."""
     result: Future[Any] = Future()
 
     def run() -> None:
@@ -186,10 +188,6 @@ def _patiently(work: Callable[[], Any], seconds: float, progress: Callable[[], i
             result.set_exception(error)
 
     threading.Thread(target=run, daemon=True).start()
-    done, since = progress(), time.monotonic()
-    while not wait([result], 0.5).done:
-        if (now := progress()) != done:
-            done, since = now, time.monotonic()
-        elif time.monotonic() - since > seconds:
-            raise TimeoutError(f"no answer for {seconds} s")
+    if not wait([result], seconds).done:
+        raise TimeoutError(f"no answer for {seconds} s")
     return result.result()

@@ -147,6 +147,7 @@ def _stack(files: list[Inspected], reading: Reading) -> Inspected:
             r.transform,
             roles.get(name) if isinstance(name, int) else name,
             r.nodata.value,
+            calibration=r.calibration[number - 1],
         )
         for r, number, name in bands
     ]

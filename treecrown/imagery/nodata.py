@@ -12,6 +12,8 @@ _COLLAR_PATCH = 2500
 _LOSSY_LEVELS, _LOSSY_FRINGE = 16, 2
 # So many patches within the picture, with this share of all the colour, are openings.
 _MANY_OPENINGS, _WITHIN = 12, 0.2
+# The usual full scales; and 256, which a GIS fills with when it widens 8 bits to make room for nodata.
+_WHITES = (1.0, 255.0, 256.0, 4095.0, 32767.0, 65535.0)
 MARGIN = 52
 """Pixels to read around a window so that gaps are judged the same in every window."""
 
@@ -54,7 +56,7 @@ def _coloured(pixels: np.ndarray, value: float, lossy: bool) -> np.ndarray:
 def collar_candidates(rim: list[np.ndarray], sample: np.ndarray, lossy: bool) -> set[float]:
     """What fills any small block from a file's ``rim``, if it is black, white or far from the picture."""
     brightest = float(sample.max(initial=0))
-    values = {0.0} | {v for v in (1.0, 255.0, 4095.0, 32767.0, 65535.0) if v >= brightest}
+    values = {0.0} | {v for v in _WHITES if v >= brightest}
     firsts = [(block, float(block.flat[0])) for block in rim]
     values |= {first for first in {first for _, first in firsts} if _is_far(first, sample)}
     near = [(block, v) for block, first in firsts for v in values if abs(first - v) <= _LOSSY_LEVELS * lossy]

@@ -31,6 +31,8 @@ def fresh_overviews(path: str, source: rasterio.DatasetReader) -> tuple[tuple[in
     whole = source.tags(ns="IMAGE_STRUCTURE").get("LAYOUT") == "COG" or is_url(path)
     for level in range(len(source.overviews(1))):
         with rasterio.open(source.name, overview_level=level) as overview:
+            if overview.mask_flag_enums != source.mask_flag_enums:  # the mask has no overview
+                return ()
             first_used = not sizes or source.width / sizes[-1][0] <= USED_FROM
             if (
                 not whole

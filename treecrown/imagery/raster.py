@@ -26,9 +26,9 @@ from treecrown.imagery import remote
 from treecrown.imagery.bands import Clues, Layout
 from treecrown.imagery.nodata import Nodata
 from treecrown.imagery.overviews import USED_FROM, fresh_overviews
-from treecrown.imagery.sidecars import beside, files_of, stamp_of, world_transform
+from treecrown.imagery.sidecars import beside, files_of, stamp_of, suffix_of, text_in, world_transform
 from treecrown.imagery.vrt import plain_view
-from treecrown.util.files import decode, digest, is_url
+from treecrown.util.files import digest, is_url
 
 log = logging.getLogger(__name__)
 
@@ -70,6 +70,10 @@ class Raster:
     """The width and height of each one that may be read in its place."""
     level: int | None = None
     """The overview that it stands for."""
+    calibration: tuple[tuple[float, float], ...] = ()
+    """Each band's scale and offset tags, which turn its pixels into the values that they stand for."""
+    calibrated: bool = False
+    """True if those values are to be read, and not the pixels."""
 
     def reduced(self, span: float) -> "Raster":
         """Its coarsest overview that still has two pixels across ``span`` of its own."""
@@ -132,8 +136,10 @@ def reading(path: str) -> Iterator[None]:
     # Listing the folder for side files, on every open, is quadratic in the number of tiles.
     options = {"GDAL_CACHEMAX": 16 * 2**20, "GDAL_DISABLE_READDIR_ON_OPEN": "TRUE"}
     remedy = remote.REMEDY if is_url(path) else "Check the file, or copy it again."
+    if is_url(path):  # ``sidecars`` finds the files beside it
+        options["GDAL_DISABLE_READDIR_ON_OPEN"] = "EMPTY_DIR"
     try:
-        with rasterio.Env(**options | (remote.GDAL_OPTIONS if is_url(path) else {})):
+        with rasterio.Env(**options, **remote.gdal_options()):
             yield
     except (RasterioError, CPLE_BaseError, OSError, UnicodeError) as error:
         cause = remote.without_secrets(str(error.__cause__ or error)).replace(path, Path(path).name)
@@ -173,10 +179,12 @@ def inspect_one(
     name, opened = (remote.public_name(path), remote.for_gdal(path)) if is_url(path) else (path, path)
     files = tuple(file for part in parts or (path,) for file in files_of(part))
     stamp = stamp_of(files)
+    masks = beside(path, f"{suffix_of(path)}.msk") if is_url(path) and len(files) > 1 else []
+    mask = remote.for_gdal(masks[0]) if masks else None
     with reading(name), open_dataset(view or opened) as source:
-        if view is None and (view := plain_view(opened, source)):
+        if view is None and (view := plain_view(opened, source, mask)):
             return inspect_one(path, options, view)
-        found = _inspect(name, source, crs, nodata)
+        found = _inspect(name, source, place_of(path, source, crs), nodata)
     return found._replace(
         raster=replace(found.raster, stamp=stamp, files=files, source=view or opened, parts=parts)
     )
@@ -243,7 +251,7 @@ def _settle(
 def _inspect(
     path: str,
     source: rasterio.DatasetReader,
-    given_crs: str | None,
+    place: tuple[str | None, Affine],
     given: Nodata | None,
 ) -> Inspected:
     tags = [tag.name for tag in source.colorinterp]
@@ -260,7 +268,7 @@ def _inspect(
             path,
             f"is past the limit of {_MAX_SIDE:,} pixels a side and {_MAX_BANDS} bands. Cut it into tiles.",
         )
-    crs, transform = place_of(path, source, given_crs)
+    crs, transform = place
     structure = source.tags(ns="IMAGE_STRUCTURE")
     lossy = source.dtypes[0] == "uint8" and (
         source.driver == "JPEG"
@@ -298,6 +306,7 @@ def _inspect(
         levels=tuple(map(float, levels)),
         sample=sample,
         overviews=() if collars else fresh_overviews(path, source),
+        calibration=tuple(zip(source.scales, source.offsets, strict=True)),
     )
     return Inspected(raster, clues, (source.dtypes, descriptions, source.colorinterp))
 
@@ -313,9 +322,10 @@ def _description(source: rasterio.DatasetReader, band: int) -> str | None:
     return f"{length} nm" if length and not band_rules.role_of(text) else text
 
 
-def place_of(path: str, source: rasterio.DatasetReader, given: str | None) -> tuple[str | None, Affine]:
+def place_of(address: str, source: rasterio.DatasetReader, given: str | None) -> tuple[str | None, Affine]:
     """A raster's CRS and transform, from the file, the files beside it, or the CRS ``given``."""
-    t = world_transform(path) or source.transform if source.transform.is_identity else source.transform
+    path = remote.public_name(address) if is_url(address) else address
+    t = world_transform(address) or source.transform if source.transform.is_identity else source.transform
     if t.is_identity and (source.gcps[0] or source.rpcs):
         raise UnreadableRasterError(
             path, "is placed by control points only. Orthorectify it, with gdalwarp say."
@@ -325,9 +335,9 @@ def place_of(path: str, source: rasterio.DatasetReader, given: str | None) -> tu
     if t.is_identity:
         return None, t
     crs = parse_crs(source.crs.to_wkt()) if source.crs else given
-    if crs is None and (notes := beside(path, ".prj")):
+    if crs is None and (notes := beside(address, ".prj")):
         with suppress(TreecrownError):
-            crs = parse_crs(decode(Path(notes[0]).read_bytes()))
+            crs = parse_crs(text_in(notes[0]))
     if crs is None:
         raise UnreadableRasterError(
             path, "has map coordinates but no coordinate system. Name it with --crs, as in --crs EPSG:25832."

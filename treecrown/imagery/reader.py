@@ -208,6 +208,9 @@ def _read(
     validity = nodata_rules.classify(pixels, masked, nodata, at_edge)
     crop = inner.within(outer)
     values = pixels[[indices.index(n) for n in chosen], *crop]
+    if raster.calibrated:
+        scales, offsets = np.array(raster.calibration, f32)[chosen].T[..., None, None]
+        values = values * scales + offsets
     return values, None if validity is None else (validity[0][crop], validity[1][crop])
 
 

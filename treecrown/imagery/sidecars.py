@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
+from urllib.parse import urlsplit
 
 from rasterio import Affine
 
@@ -29,6 +30,8 @@ _TELLING = (
 
 def beside(path: str, *endings: str) -> list[str]:
     """The files called like ``path`` but for these endings, in any letter case."""
+    if is_url(path):
+        return [found for ending in endings if (found := remote.beside(path, ending))]
     folder, name = os.path.split(path)
     try:
         names = _listing(folder, os.stat(folder).st_mtime_ns)
@@ -49,8 +52,17 @@ def _listing(folder: str, _changed: int) -> dict[str, list[str]]:
     return names
 
 
+def suffix_of(path: str) -> str:
+    return os.path.splitext(urlsplit(path).path if is_url(path) else path)[1]
+
+
+def text_in(path: str) -> str:
+    """Read a small text file, from the disk or a server."""
+    return decode(remote.read_bytes(path) if is_url(path) else Path(path).read_bytes())
+
+
 def world_endings(path: str) -> tuple[str, ...]:
-    suffix = os.path.splitext(path)[1].lower()
+    suffix = suffix_of(path).lower()
     return f"{suffix[:2]}{suffix[-1:]}w", f"{suffix}w", ".wld"
 
 
@@ -58,17 +70,18 @@ def world_transform(path: str) -> Affine | None:
     """From a world file that GDAL passed over: one in mixed case, UTF-16 or with decimal commas."""
     for file in beside(path, *world_endings(path)):
         with suppress(ValueError, OSError):
-            a, d, b, e, c, f = map(float, decode(Path(file).read_bytes()).replace(",", ".").split()[:6])
+            a, d, b, e, c, f = map(float, text_in(file).replace(",", ".").split()[:6])
             return Affine(a, b, c, d, e, f) @ Affine.translation(-0.5, -0.5)
     return None
 
 
 def files_of(path: str, depth: int = 0) -> tuple[str, ...]:
-    """Every file on disk that decides what ``path`` shows, through any depth of VRTs."""
-    if is_url(path):
-        return (path,)
-    suffix = os.path.splitext(path)[1]
-    own = beside(path, *world_endings(path), ".prj", ".hdr", ".tab", f"{suffix}.msk", f"{suffix}.aux.xml")
+    """List every file that decides what ``path`` shows, through any depth of VRTs."""
+    suffix = suffix_of(path)
+    if is_url(path):  # each costs a request, so only the usual ones are sought
+        own = [] if suffix.lower() == ".vrt" else beside(path, *world_endings(path)[::2], f"{suffix}.msk")
+    else:
+        own = beside(path, *world_endings(path), ".prj", ".hdr", ".tab", f"{suffix}.msk", f"{suffix}.aux.xml")
     nested = [file for source in source_files(path) if depth < 16 for file in files_of(source, depth + 1)]
     return tuple(dict.fromkeys([on_disk(path), *own, *nested]))
 

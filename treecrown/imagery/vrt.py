@@ -4,6 +4,7 @@ import os
 from collections.abc import Sequence
 from html import escape
 from typing import NamedTuple
+from urllib.parse import urljoin, urlsplit
 from xml.etree import ElementTree
 
 import numpy as np
@@ -13,12 +14,18 @@ from rasterio import Affine
 from rasterio.dtypes import dtype_rev, typename_fwd
 from rasterio.errors import RasterioError
 
+from treecrown.imagery import remote
+from treecrown.util.files import is_url
+
 # What a VRT that only lays files side by side says about each of them.
 _PLAIN = {"SourceFilename", "SourceBand", "SourceProperties", "SrcRect", "DstRect", "NODATA", "UseMaskBand"}
 
 
 def _parse(path: str) -> ElementTree.Element | None:
     try:
+        if is_url(path):
+            is_vrt = urlsplit(path).path.lower().endswith(".vrt")
+            return ElementTree.fromstring(remote.read_bytes(path)) if is_vrt else None
         return ElementTree.parse(path).getroot() if path.lower().endswith(".vrt") else None
     except (ElementTree.ParseError, OSError):
         return None
@@ -26,8 +33,10 @@ def _parse(path: str) -> ElementTree.Element | None:
 
 def _resolve(vrt: str, name: ElementTree.Element) -> str:
     text = name.text or ""
-    if text.startswith("/vsi"):
+    if text.startswith("/vsi") or is_url(text):
         return text
+    if is_url(vrt) and name.get("relativeToVRT") == "1":
+        return urljoin(vrt.removeprefix("/vsicurl/"), text)
     return os.path.abspath(
         os.path.join(os.path.dirname(vrt) if name.get("relativeToVRT") == "1" else "", text)
     )
@@ -106,6 +115,8 @@ class Band(NamedTuple):
     nodata: float | None = None
     component: int = 0
     """Of a paletted band: 1 to 4 for its red, green, blue and alpha."""
+    calibration: tuple[float, float] = (1.0, 0.0)
+    """Its scale and offset tags."""
 
 
 def text_of(
@@ -125,6 +136,7 @@ def text_of(
             f'<VRTRasterBand dataType="{typename_fwd[dtype_rev[dtype]]}" band="{number}">',
             f"<Description>{escape(band.name)}</Description>" if band.name else "",
             f"<NoDataValue>{band.nodata}</NoDataValue>" * (known and not band.component),
+            "<Scale>{}</Scale><Offset>{}</Offset>".format(*band.calibration),
             f'<ComplexSource><SourceFilename shared="0">{escape(band.source)}</SourceFilename>',
             f'<SourceBand>{band.number}</SourceBand><SrcRect xOff="0" yOff="0" xSize="{width}" '
             f'ySize="{height}"/>',
@@ -136,8 +148,11 @@ def text_of(
     return "".join([*parts, "</VRTDataset>"])
 
 
-def plain_view(path: str, source: rasterio.DatasetReader) -> str | None:
-    """A VRT of a file with a palette or with bands of several types; None for any other."""
+def plain_view(path: str, source: rasterio.DatasetReader, mask: str | None) -> str | None:
+    """Return a VRT for a file with a palette, bands of several types, or a ``mask`` that GDAL will not find.
+
+    Return None for any other file.
+    """
     size, place = (source.width, source.height), source.transform
     if source.count and source.colorinterp[0].name == "palette":
         clear = source.nodata is not None or any(entry[3] == 0 for entry in source.colormap(1).values())
@@ -146,10 +161,15 @@ def plain_view(path: str, source: rasterio.DatasetReader) -> str | None:
             for n in range(1, 4 + clear)
         ]
         dtype = "uint8"
-    elif len(set(source.dtypes)) > 1:
-        about = zip(source.indexes, source.descriptions, source.nodatavals, strict=True)
-        bands = [Band(path, n, size, place, name, nodata) for n, name, nodata in about]
+    elif len(set(source.dtypes)) > 1 or mask:
+        about = zip(source.descriptions, source.nodatavals, source.scales, source.offsets, strict=True)
+        bands = [
+            Band(path, n, size, place, name, nodata, calibration=(scale, offset))
+            for n, (name, nodata, scale, offset) in enumerate(about, 1)
+        ]
         dtype = np.result_type(*source.dtypes).name
     else:
         return None
+    if mask and bands[-1].name != "alpha":
+        bands.append(Band(mask, 1, size, place, "alpha"))
     return text_of(bands, size, place, source.crs.to_wkt() if source.crs else None, dtype)

@@ -16,7 +16,7 @@ from treecrown.inventory import matching
 from treecrown.inventory.crowns import footprint_of, inside, open_crowns
 from treecrown.inventory.matching import Pairs
 from treecrown.layers.labelled.table import Images
-from treecrown.layers.labels import read_area, tell_assumed_crs, why_astray
+from treecrown.layers.labels import read_area, tell_assumed_crs, tell_doubles, why_astray
 from treecrown.layers.replacing import check_output, replacing_layer
 from treecrown.layers.shapefile import Field
 from treecrown.layers.store import Store, chunks, store_trees
@@ -60,6 +60,7 @@ def evaluate(
     crowns_layer: str | None = None,
     output: PathLike | None = None,
     overwrite: bool = False,
+    label_class: str | None = None,
 ) -> Evaluation:
     """Match crowns with labels, one to one. The options are those of ``treecrown evaluate``."""
     if not 0 < iou <= 1:
@@ -69,11 +70,12 @@ def evaluate(
     target = check_output(output, [crowns, labels, area], overwrite) if output else None
     with open_crowns(crowns, crowns_layer) as (ours, record), ThreadPoolExecutor(1) as aside:
         images = Images([entry["path"] for entry in record.inputs], record.crs) if record else Images()
-        with open_layer(labels, layer=layer, images=images) as theirs:
+        with open_layer(labels, layer=layer, images=images, label_class=label_class) as theirs:
             crs = ours.crs if record else ours.crs or theirs.crs
             tell_assumed_crs(theirs, crs)
             reading = aside.submit(store_trees, ours, crs)
             truth, found = store_trees(theirs, crs), reading.result()
+    tell_doubles(truth)
     region = footprint_of(crowns, record, crs, found.extent)
     if region is None:
         log.warning("%s: has no run record, so every label is taken to be on imagery.", crowns)

@@ -8,7 +8,7 @@ import os
 import re
 import sqlite3
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 from urllib.parse import quote
@@ -22,6 +22,7 @@ _PATIENCE = 10
 """Seconds that another program gets to finish its writing."""
 _SYSTEM = "srs_name, srs_id, organization, organization_coordsys_id, definition, description"
 _NEWER_SPELLING = "definition_12_063"
+_NOTES = ("gpkg_metadata_reference", "gpkg_data_columns")  # the user's licence, field aliases and the like
 SIDE_FILES = ("-journal", "-wal", "-shm")
 
 
@@ -124,14 +125,26 @@ def copy_systems(source: Path, target: Path) -> None:
 
 
 @contextmanager
-def transplanting(staged: Path, path: Path) -> Iterator[None]:
-    """Put our layer of ``staged`` in the place of that of ``path``. It is committed if the block succeeds."""
+def transplanting(staged: Path, path: Path, check: Callable[[], None]) -> Iterator[None]:
+    """Put our layer of ``staged`` in the place of that of ``path``. It is committed if the block succeeds.
+
+    ``check`` is called first, when no other program can write any more. What the user has said about the
+    layer and its fields stays.
+    """
+    layer = layer_name(path)
     with _refusing(path), closing(connect(path)) as base:
         base.execute("ATTACH ? AS staged", [str(staged)])
         base.execute("BEGIN IMMEDIATE")
         _refuse_clash(base, path)
-        _drop(base, layer_name(path))
-        _insert(base, layer_name(path))
+        check()
+        titles = "SELECT identifier, description, table_name FROM main.gpkg_contents WHERE table_name = ?"
+        titled = base.execute(titles, [layer]).fetchall()
+        _drop(base, layer)
+        _insert(base, layer)
+        base.executemany(
+            "UPDATE main.gpkg_contents SET identifier = ?, description = ? WHERE table_name = ?", titled
+        )
+        _drop_stale_notes(base, layer)
         yield
         base.execute("COMMIT")
 
@@ -141,7 +154,18 @@ def _registers(base: sqlite3.Connection, schema: str) -> list[str]:
     tables = base.execute(
         f"SELECT name FROM {schema}.sqlite_master WHERE type = 'table' AND name GLOB 'gpkg_*'"
     )
-    return [name for (name,) in tables.fetchall() if "table_name" in _columns(base, schema, name)]
+    names = [name for (name,) in tables.fetchall() if name not in _NOTES]
+    return [name for name in names if "table_name" in _columns(base, schema, name)]
+
+
+def _drop_stale_notes(base: sqlite3.Connection, layer: str) -> None:
+    """Delete the notes about fields that are gone, and about single features, whose numbers have changed."""
+    fields = _columns(base, "main", layer)
+    for table in _NOTES:
+        if own := _columns(base, "main", table):
+            stale = f"column_name NOT IN ({', '.join('?' * len(fields))})"
+            stale += " OR row_id_value IS NOT NULL" if "row_id_value" in own else ""
+            base.execute(f"DELETE FROM main.{table} WHERE table_name = ? AND ({stale})", [layer, *fields])
 
 
 def _columns(base: sqlite3.Connection, schema: str, table: str) -> list[str]:
@@ -175,13 +199,12 @@ def _insert(base: sqlite3.Connection, layer: str) -> None:
             base.execute(f"INSERT INTO main.{quoted(table)} SELECT * FROM staged.{quoted(table)}")
     _insert_system(base, layer)
     for register in sorted(_registers(base, "staged"), key=lambda name: name != "gpkg_contents"):
-        if register != "gpkg_metadata_reference":
-            create(register)
-            shared = ", ".join(
-                map(quoted, {*_columns(base, "main", register)} & {*_columns(base, "staged", register)})
-            )
-            rows = f"SELECT {shared} FROM staged.{quoted(register)} WHERE table_name = ?"
-            base.execute(f"INSERT INTO main.{quoted(register)} ({shared}) {rows}", [layer])
+        create(register)
+        shared = ", ".join(
+            map(quoted, {*_columns(base, "main", register)} & {*_columns(base, "staged", register)})
+        )
+        rows = f"SELECT {shared} FROM staged.{quoted(register)} WHERE table_name = ?"
+        base.execute(f"INSERT INTO main.{quoted(register)} ({shared}) {rows}", [layer])
     # They call functions that only GDAL has, so they come after the rows.
     triggers = base.execute(
         "SELECT sql FROM staged.sqlite_master WHERE type = 'trigger' AND tbl_name = ?", [layer]

@@ -10,11 +10,15 @@ from treecrown.errors import TreecrownError
 from treecrown.ground import crs_name, lon_lat, move_points
 from treecrown.layers.labelled.table import Images
 from treecrown.layers.layer import Layer
-from treecrown.layers.store import store_trees
+from treecrown.layers.store import Store, store_trees
 from treecrown.layers.vectors import open_layer
+from treecrown.util.alerts import alert
 from treecrown.util.files import PathLike
 
 log = logging.getLogger(__name__)
+_SAME_CENTRE = 0.4  # in a label's radii
+_MANY_DOUBLES = 0.2  # the share of the labels that earns a warning
+_MOST_COMPARED = 5000
 
 
 @dataclass(frozen=True)
@@ -36,11 +40,26 @@ def tell_assumed_crs(layer: Layer, crs: str | None) -> None:
         log.warning("%s: declares no CRS; taken to be in %s.", layer.path, crs_name(layer.crs_beside(crs)))
 
 
-def read_trees(path: PathLike, *, layer: str | None = None, images: Images | None = None) -> Trees:
+def read_trees(
+    path: PathLike, *, layer: str | None = None, images: Images | None = None, label_class: str | None = None
+) -> Trees:
     """Read crowns or labels: polygons, boxes or points."""
-    with open_layer(path, layer=layer, images=images or Images()) as source:
+    with open_layer(path, layer=layer, images=images or Images(), label_class=label_class) as source:
         store = store_trees(source, source.crs)
+    tell_doubles(store)
     return Trees(store.shapes(), store.kind, source)
+
+
+def tell_doubles(labels: Store) -> None:
+    """Warn if many outlines share their centre with another, as when two people's work was merged."""
+    from scipy.spatial import KDTree
+
+    if len(labels) > 1 and labels.kind != "points":
+        some = slice(None, None, len(labels) // _MOST_COMPARED + 1)
+        gaps = KDTree(labels.centres).query(labels.centres[some], [2])[0][:, 0]
+        if (share := np.mean(gaps < _SAME_CENTRE * np.sqrt(labels.areas[some] / np.pi))) > _MANY_DOUBLES:
+            message = "%s: %.0f %% of the labels are there twice, as from two people. Keep one person's work."
+            alert(log, message, labels.path, 100 * share)
 
 
 def read_area(path: PathLike, crs: str | None) -> shapely.Geometry:

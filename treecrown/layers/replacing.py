@@ -26,10 +26,11 @@ def staged_layer(output: Path, staging: Path) -> Path:
     return staging / output.name
 
 
-def swap(output: Path, staging: Path, stale: Iterable[Path] = ()) -> None:
+def swap(output: Path, staging: Path, check: Callable[[], None], stale: Iterable[Path] = ()) -> None:
     """Move the staged files beside ``output``. The layer's own name goes first and comes back last.
 
     A GeoPackage that is there already stays, and commits the new layer when all else has been moved.
+    ``check`` is called at the last moment before anything changes, and may refuse.
     """
     staged = {output.with_name(path.name): path for path in sorted(staging.iterdir())}
     old = [*layer_parts(output), *stale]
@@ -39,9 +40,10 @@ def swap(output: Path, staging: Path, stale: Iterable[Path] = ()) -> None:
         ]
     transaction: AbstractContextManager[None] = nullcontext()
     if geopackage.is_database(output):
-        transaction = geopackage.transplanting(staged.pop(output), output)
+        transaction = geopackage.transplanting(staged.pop(output), output, check)
         old.remove(output)
     else:
+        check()
         old += [Path(f"{os.path.realpath(output)}{ending}") for ending in geopackage.SIDE_FILES]
     (attic := staging / "replaced").mkdir()
     with ExitStack() as folders:
@@ -128,10 +130,13 @@ def replacing_layer(output: Path, overwrite: bool = True) -> Iterator[Path]:
         output.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".", dir=output.parent) as folder:
             yield (staged := staged_layer(output, Path(folder)))
-            if not overwrite and output.exists() and _content(output) != _content(staged):
-                raise TreecrownError(
-                    f"{output}: already exists. Pass --overwrite to replace it, or choose another -o."
-                )
-            swap(output, Path(folder))
+
+            def refuse_other() -> None:
+                if not overwrite and output.exists() and _content(output) != _content(staged):
+                    raise TreecrownError(
+                        f"{output}: already exists. Pass --overwrite to replace it, or choose another -o."
+                    )
+
+            swap(output, Path(folder), refuse_other)
     except OSError as error:
         raise cannot_write(output, error) from error

@@ -74,10 +74,12 @@ def store_trees(source: Layer, crs: str | None, *, as_discs: bool = False) -> St
             partial(np.full, len(shapes), np.nan), zip(names, map(numbers, columns), strict=True)
         )
         ids = np.where(np.abs(values["id"]) < 2**53, values["id"], count + 1 + np.arange(len(shapes)))
-        if len(shapes) and (shapely.get_dimensions(shapes) == 0).all() and (values["area_m2"] > 0).all():
-            middles = centres(shapes)
-            shapes = discs(middles, values["area_m2"] / Ground(source.crs, source.bounds).area_scale(middles))
         count += len(shapes)
+        if (sized := values["area_m2"] > 0).any() and (shapely.get_dimensions(shapes) == 0).all():
+            source.note("without a number in area_m2, skipped", np.sum(~sized))
+            middles, ids, values["height_m"] = centres(shapes[sized]), ids[sized], values["height_m"][sized]
+            scale = Ground(source.crs, source.bounds).area_scale(middles)
+            shapes = discs(middles, values["area_m2"][sized] / scale)
         shapes, rows = _one_each(source.placed(shapes, crs), source)
         multipart |= bool((shapely.get_type_id(shapes) == shapely.GeometryType.MULTIPOLYGON).any())
         blobs = shapely.to_wkb(shapes).tolist()

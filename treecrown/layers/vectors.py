@@ -20,8 +20,10 @@ import shapely
 from treecrown.errors import TreecrownError
 from treecrown.ground import extent, is_geographic, parse_crs
 from treecrown.layers.labelled import annotations, gps, spreadsheet, yolo
-from treecrown.layers.labelled.table import Images, Table, read_limited
+from treecrown.layers.labelled.classes import keep_trees
+from treecrown.layers.labelled.table import LINE, Images, Table, read_limited
 from treecrown.layers.layer import Layer, Raw
+from treecrown.util.alerts import alert
 from treecrown.util.files import PathLike, decode
 
 log = logging.getLogger(__name__)
@@ -44,10 +46,11 @@ def open_layer(
     option: str = "--layer",
     images: Images | None = None,
     usual: str | None = None,
+    label_class: str | None = None,
 ) -> Iterator[Layer]:
     """Open any format of docs/formats.md. ``option`` is what names the layer; ``usual`` is taken unasked.
 
-    ``images`` is given where trees are wanted, and not areas.
+    ``images`` is given where trees are wanted, and not areas. ``label_class`` is the value of --class.
     """
     from fiona._err import CPLE_BaseError
     from fiona.errors import FionaError
@@ -76,9 +79,11 @@ def open_layer(
                 opened = _in_memory(str(path), table)
             else:
                 file = _usable_copy(given, layer, option, encoding, stack)
-                opened = _GdalSource(str(path), file, (layer, option, usual), encoding, stack).layer
-                if isinstance(content, dict) and isinstance(content.get("features"), list):
-                    opened.notes[_DROPPED] = len(content["features"])
+                listed = content.get("features") if isinstance(content, dict) else None
+                count = len(listed) if isinstance(listed, list) else 0
+                opened = _GdalSource(str(path), file, (layer, option, usual), encoding, stack, count).layer
+            if images:
+                keep_trees(opened, label_class, must_choose=bool(table and table.drawings))
             yield opened
         except faults as error:
             raise TreecrownError(
@@ -142,11 +147,18 @@ def _folder(path: Path, images: Images) -> Table:
 
 
 def _in_memory(path: str, table: Table) -> Layer:
-    shapes = np.array([*table.shapes, None], object)[:-1]
-    fields = list(dict.fromkeys(name for row in table.rows for name in row if name))
+    if table.redrawn:
+        message = (
+            "%s: has the same trees twice, as from two people. "
+            "The last drawing is read, and %d labels are not."
+        )
+        alert(log, message, path, len(table.redrawn))
+    kept = [n for n in range(len(table.rows)) if n not in table.redrawn]
+    shapes, rows = np.array([*table.shapes, None], object)[kept], [table.rows[n] for n in kept]
+    fields = list(dict.fromkeys(name for row in rows for name in row if name and name != LINE))
 
     def read(names: Sequence[str]) -> Iterator[Raw]:
-        yield shapes.copy(), [[row.get(name) for row in table.rows] for name in names]
+        yield shapes.copy(), [[row.get(name) for row in rows] for name in names]
 
     return Layer(
         path, table.crs, fields, tuple(extent(shapes[~shapely.is_missing(shapes)])), read, table.notes
@@ -163,9 +175,12 @@ class _GdalSource:
         choice: tuple[str | None, str, str | None],
         encoding: str | None,
         stack: ExitStack,
+        listed: int,
     ) -> None:
+        """``listed`` is the number of features in a GeoJSON file, some of which GDAL may drop."""
         import fiona
 
+        self._listed = listed
         (wanted, option, usual), suffix = choice, file.suffix.lower()
         stack.enter_context(fiona.Env(SHAPE_RESTORE_SHX=suffix == ".shp" and not _part(file, ".shx")))
         self._file, self._raw_text = file, suffix == ".shp" and not encoding and _page_is_loose(file)
@@ -203,7 +218,7 @@ class _GdalSource:
             raise TreecrownError(
                 f"{self.layer.path}: is cut short, so features are missing. Copy the file again."
             )
-        self.layer.notes[_DROPPED] = max(self.layer.notes[_DROPPED] - total, 0)
+        self.layer.notes[_DROPPED] = max(self._listed - total, 0)
 
     def _in_bulk(self, names: Sequence[str]) -> Iterator[Raw]:
         """Some ten times as fast, but it takes a while to start."""

@@ -76,6 +76,7 @@ def learn_params(
     model: PathLike | None = None,
     recursive: bool = False,
     prefer: str | None = None,
+    label_class: str | None = None,
 ) -> Learnt:
     """Learn from polygons, boxes, points or checked plots.
 
@@ -87,7 +88,7 @@ def learn_params(
     _check_output(output, [labels, area, *as_paths(images)])
     reading = Reading(bands, None if band is None else str(band), crs, nodata, recursive, prefer)
     with closing_files():
-        sources = open_sources(labels, layer, area, as_paths(images), reading)
+        sources = open_sources(labels, layer, area, as_paths(images), reading, label_class)
         tell_layouts(sources.rasters)
         unit, weights = "m" if sources.trees.layer.crs else "px", Weights().for_method(method)
         asked = Params(None if radius is None else check_radius(radius), unit, method, weights=weights)

@@ -38,7 +38,12 @@ class Sources:
 
 
 def open_sources(
-    labels: PathLike, layer: str | None, area: PathLike | None, images: Sequence[PathLike], reading: Reading
+    labels: PathLike,
+    layer: str | None,
+    area: PathLike | None,
+    images: Sequence[PathLike],
+    reading: Reading,
+    label_class: str | None = None,
 ) -> Sources:
     """The imagery is ``images``; or else what checked plots were drawn on, or the rasters
     beside the labels.
@@ -51,6 +56,7 @@ def open_sources(
         trees = read_trees(
             labels,
             layer=layer,
+            label_class=label_class,
             images=Images(find_rasters(images, recursive=reading.recursive) if images else [], reading.crs),
         )
     require(len(trees.shapes), labels, "")

@@ -6,6 +6,7 @@ import os
 import re
 import stat
 import threading
+import traceback
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -66,8 +67,19 @@ def on_disk(path: str) -> str:
     return (inside[1] or inside[2]) if inside else path
 
 
+def is_from_numba(error: BaseException) -> bool:
+    """Return True if the error arose while numba stored a kernel, and not on one of our files."""
+    frames = traceback.walk_tb(error.__traceback__)
+    return any(frame.f_globals.get("__name__", "").startswith("numba.") for frame, _ in frames)
+
+
 def cannot_write(path: PathLike, error: Exception) -> TreecrownError:
     cause = getattr(error, "strerror", None) or error
+    if is_from_numba(error):
+        return TreecrownError(
+            f"numba's cache of compiled code cannot be written ({cause}). "
+            "Set NUMBA_CACHE_DIR to a folder with room, then run the same command again."
+        )
     return TreecrownError(
         f"{path}: cannot be written ({cause}). Free some space or check the folder's permissions, "
         "then run the same command again."

@@ -13,7 +13,8 @@ from rasterio.windows import Window
 from treecrown.errors import TreecrownError, UnreadableRasterError
 from treecrown.imagery.finding import find_rasters
 from treecrown.imagery.heights import lidar
-from treecrown.imagery.heights.tiles import UNITS, Tile, is_model, open_tile
+from treecrown.imagery.heights.tiles import Tile, is_model, open_tile
+from treecrown.imagery.heights.units import UNITS
 from treecrown.imagery.mosaic import outline_of
 from treecrown.imagery.raster import Raster
 from treecrown.imagery.sidecars import files_of, stamp_of
@@ -21,12 +22,12 @@ from treecrown.util.files import PathLike, digest, is_url
 
 TALLEST = 130.0
 """No tree is taller, in metres."""
-# In metres: few forests are taller than the first; the ground of a height model lies within the second of 0,
-# and is refused beyond the third.
-_RARE, _LEVEL, _GROUND = 70.0, 0.75, 4.0
-# The ground is sought in blocks of this side in metres. This share of them show some, unless the canopy is
-# closed.
-_BLOCK, _WITH_GROUND = 64.0, 0.75
+_RARE_HEIGHT = 70.0  # metres; few forests are taller
+_LEVEL = 0.75  # metres: the ground of a height model lies within this of 0
+_GROUND = 4.0  # metres: a model whose ground lies further from 0 is refused
+_BLOCK = 64.0  # metres: the side of the blocks in which the ground is sought
+_WITH_GROUND = 0.75  # the share of the blocks that show some ground, unless the canopy is closed
+_OPEN_VOID = 0.1  # where most blocks have this share of nodata, that is the open ground
 _ROLES = {
     "height": r"chm|ndsm|ndom|mnh|vhm",
     "surface": r"dsm|b?dom|mns|surface",
@@ -42,6 +43,7 @@ class HeightModel:
     crs: str | None
     least: float | None
     doubts: tuple[str, ...]
+    """Each begins with the name of the file that is at fault."""
 
     @property
     def mark(self) -> str:
@@ -91,21 +93,23 @@ class Heights:
                 tiles = _over(tiles, self._tiles(self.terrain, imaged, crs, scratch), self.terrain)
             else:
                 tiles = _sorted_out(tiles, self.path)
-            doubts = tuple(_doubts(self.path, tiles[:: -(-len(tiles) // 8)], told=bool(self.unit)))
+            of_all = _doubts(self.path, tiles[:: -(-len(tiles) // 8)], told=bool(self.unit))
+            doubts = (*_doubts_of_files(tiles), *(f"{Path(self.path).name}: {text}" for text in of_all))
         except UnreadableRasterError as error:
             raise TreecrownError(str(error)) from error
         return HeightModel(Path(self.path).name, tuple(tiles), crs, self.least, doubts)
 
     def _tiles(self, path: PathLike, imaged: shapely.Geometry, crs: str | None, scratch: Path) -> list[Tile]:
-        given = Path(path)
+        given, unit = Path(path), UNITS.get(self.unit or "")
         files = sorted(given.iterdir()) if given.is_dir() else [given] * given.is_file()
         clouds = [str(file) for file in files if file.suffix.lower() in lidar.ENDINGS]
         if clouds:
-            made = (lidar.height_model(cloud, imaged, crs, self.unit, scratch) for cloud in clouds)
-            tiles = [replace(open_tile(model, crs, None), above_ground=True) for model in made if model]
+            tiles = [
+                tile for cloud in clouds if (tile := lidar.height_model(cloud, imaged, crs, unit, scratch))
+            ]
         else:
             rasters = find_rasters([path])
-            tiles = [open_tile(model, crs, self.unit) for model in list(filter(is_model, rasters)) or rasters]
+            tiles = [open_tile(model, crs, unit) for model in list(filter(is_model, rasters)) or rasters]
         if not (tiles := [tile for tile in tiles if tile.outline.intersects(imaged)]):
             raise TreecrownError(
                 f"{path}: lies nowhere on the imagery. Check that it is of this ground, and its CRS."
@@ -166,14 +170,25 @@ def _blocks(tile: Tile) -> Iterator[np.ndarray]:
             yield heights
 
 
+def _doubts_of_files(tiles: Sequence[Tile]) -> Iterator[str]:
+    """Yield each doubt once, with the first file that it is about."""
+    files: dict[str, dict[str, None]] = {}
+    for tile in (tile for surface in tiles for tile in (surface, *surface.terrain)):
+        for text in tile.doubts:
+            files.setdefault(text, {})[tile.name] = None
+    for text, (first, *others) in files.items():
+        yield f"{first}{f' (and {len(others)} more)' if others else ''}: {text}"
+
+
 def _doubts(path: PathLike, tiles: Sequence[Tile], told: bool) -> Iterator[str]:
     """A height model's ground is at 0, and most blocks show some. What cannot be one is refused."""
-    if any(tile.unit_in_doubt for tile in tiles):
-        yield "its map is not in metres. Its heights are read as metres; for feet, give --height-unit ft."
-    ranges = [np.nanpercentile(block, (0.5, 99)) for tile in tiles for block in _blocks(tile)]
-    if not ranges:
+    blocks = [block for tile in tiles for block in _blocks(tile)]
+    if not blocks:
         return
-    floors, top = np.array(ranges)[:, 0], np.percentile(np.array(ranges)[:, 1], 90)
+    floors, tops = np.array([np.nanpercentile(block, (0.5, 99)) for block in blocks]).T
+    top, voids = np.percentile(tops, 90), np.array([np.isnan(block).mean() > _OPEN_VOID for block in blocks])
+    if voids.mean() >= _WITH_GROUND and top <= TALLEST:
+        floors = np.where(voids, np.minimum(floors, 0), floors)
     low, usual = np.percentile(floors, (10, 50))
     plain = not (tiles[0].terrain or tiles[0].above_ground)
     if plain and (
@@ -202,5 +217,5 @@ def _doubts(path: PathLike, tiles: Sequence[Tile], told: bool) -> Iterator[str]:
             f"its lowest places lie from {floors.min():.1f} to {floors.max():.1f} m, not at 0. "
             f"Unless the canopy is closed there, the heights are wrong, because {cause}."
         )
-    if top > _RARE and not told:
+    if top > _RARE_HEIGHT and not told:
         yield f"its trees reach {top:.0f} m, which is rare. If its unit is not the metre, give --height-unit."

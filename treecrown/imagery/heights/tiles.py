@@ -1,7 +1,7 @@
 """One raster of heights, read in metres above the ground."""
 
-import re
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import rasterio
@@ -11,20 +11,14 @@ from rasterio.windows import Window
 
 from treecrown.errors import TreecrownError
 from treecrown.ground import Ground, move_points, move_shapes
+from treecrown.imagery.heights.units import split_crs, unit_named
 from treecrown.imagery.raster import open_dataset, place_of, reading
 
-UNITS = {"m": 1.0, "dm": 0.1, "cm": 0.01, "mm": 0.001, "ft": 0.3048}
-_SPELLINGS = {
-    "ft": r"f(oo|ee)?t",
-    "dm": r"^(dm|decim)",
-    "cm": r"^(cm|centim)",
-    "mm": r"^(mm|millim)",
-    "m": r"^(m$|met)",
-}
-_VOID = -500.0
-"""A value below so many metres is untagged nodata."""
+_LOWEST, _HIGHEST = -500.0, 9000.0  # metres; a value beyond them is untagged nodata
+_WIDEST_VOID = 60.0  # metres: how far into a void of the terrain the ground around it is carried
 # Terrain is smooth, so it is read at places so many pixels of the surface apart.
 _TERRAIN_STEP = 2
+_UNIT_IN_DOUBT = "its map is not in metres. Its heights are read as metres; for feet, give --height-unit ft."
 
 
 @dataclass(frozen=True)
@@ -37,9 +31,11 @@ class Tile:
     """In the layer's CRS."""
     scale: float
     offset: float
-    unit_in_doubt: bool = False
+    name: str
+    """That of the user's file, which may be a point cloud."""
+    doubts: tuple[str, ...] = ()
     above_ground: bool = False
-    """Is it known to be a canopy height model?"""
+    """True if it is known to be a canopy height model."""
     terrain: tuple["Tile", ...] = ()
     """If it is a surface model, the tiles of the ground beneath it."""
 
@@ -62,10 +58,10 @@ class Tile:
         """NaN where there is no height."""
         with reading(self.path), open_dataset(self.path) as source:
             raw = source.read(1, window=window, masked=True)
-        void = np.ma.getmaskarray(raw) | (raw.data <= -9999) | (raw.data >= 65535)
+        void = np.ma.getmaskarray(raw) | (raw.data <= -9999) | (raw.data == 65535)
         with np.errstate(over="ignore"):
             heights = raw.data.astype(np.float32) * np.float32(self.scale) + np.float32(self.offset)
-        heights[void | (heights < _VOID)] = np.nan
+        heights[void | (heights < _LOWEST) | (heights > _HIGHEST)] = np.nan
         return heights - self._ground(window) if self.terrain else heights
 
     def _ground(self, window: Window) -> np.ndarray:
@@ -82,10 +78,24 @@ class Tile:
             at = tile.to_pixels(places, self.crs)
             wanted = np.isnan(ground) & ((at >= -1) & (at <= np.add(tile.size, 1))).all(axis=1)
             if wanted.any() and (part := tile.window_around(at[wanted], 2)):
+                if np.isnan(
+                    heights := tile.metres(part)
+                ).any():  # lidar seldom reaches the ground under a crown
+                    reach = int(_WIDEST_VOID / tile.pixel)
+                    part = tile.window_around(at[wanted], reach) or part
+                    heights = filled(tile.metres(part), reach)
                 local = at[wanted] - (part.col_off + 0.5, part.row_off + 0.5)
-                ground[wanted] = map_coordinates(tile.metres(part), local.T[::-1], order=1, mode="nearest")
+                ground[wanted] = map_coordinates(heights, local.T[::-1], order=1, mode="nearest")
         whole = ground.reshape(rows.shape).repeat(_TERRAIN_STEP, 0).repeat(_TERRAIN_STEP, 1)
         return whole[: window.height, : window.width]
+
+
+def filled(terrain: np.ndarray, reach: int) -> np.ndarray:
+    """Interpolate the NaN cells that lie within ``reach`` cells of a value."""
+    from rasterio.fill import fillnodata
+
+    with rasterio.Env():
+        return fillnodata(terrain.astype(np.float32), np.isfinite(terrain), max_search_distance=float(reach))
 
 
 def is_model(path: str) -> bool:
@@ -93,12 +103,13 @@ def is_model(path: str) -> bool:
         return sum(tag.name != "alpha" for tag in source.colorinterp) == 1
 
 
-def open_tile(path: str, layer_crs: str | None, unit: str | None) -> Tile:
+def open_tile(path: str, layer_crs: str | None, unit: float | None) -> Tile:
+    """``unit`` is in metres, and beats the file's own."""
     if not is_model(path):
         raise TreecrownError(
             f"{path}: has several bands, so it is no height model. Give a raster of one band."
         )
-    with reading(path), open_dataset(path) as source:
+    with reading(path), rasterio.Env(GTIFF_REPORT_COMPD_CS=True), open_dataset(path) as source:
         crs, transform = place_of(path, source, layer_crs)
         if (crs is None) != (layer_crs is None):
             raise TreecrownError(
@@ -108,7 +119,7 @@ def open_tile(path: str, layer_crs: str | None, unit: str | None) -> Tile:
         in_doubt = not unit and bool(
             source.crs and source.crs.is_projected and source.crs.units_factor[1] != 1
         )
-        factor, border = UNITS[unit or "m"], shapely.segmentize(shapely.box(0, 0, *size), max(size) / 8)
+        factor, border = unit or 1.0, shapely.segmentize(shapely.box(0, 0, *size), max(size) / 8)
         outline = move_shapes(
             shapely.transform(border, lambda p: np.column_stack(transform @ tuple(p.T))), crs, layer_crs
         )
@@ -120,31 +131,13 @@ def open_tile(path: str, layer_crs: str | None, unit: str | None) -> Tile:
             outline,
             source.scales[0] * factor,
             source.offsets[0] * factor,
-            in_doubt,
+            Path(path).name,
+            (_UNIT_IN_DOUBT,) if in_doubt else (),
         )
 
 
-def vertical_unit(wkt: str) -> str | None:
-    found = re.search(r'VERT_CS.*?UNIT\["([^"]+)', wkt)
-    return found[1] if found else None
-
-
-def _unit_of(path: str, source: rasterio.DatasetReader) -> str | None:
+def _unit_of(path: str, source: rasterio.DatasetReader) -> float | None:
     tags = {key.lower(): value for key, value in (source.tags() | source.tags(1)).items()}
-    text = (
-        source.units[0]
-        or tags.get("units")
-        or tags.get("unit")
-        or (source.crs and vertical_unit(source.crs.to_wkt()))
-    )
-    return unit_named(path, text) if text else None
-
-
-def unit_named(path: str, text: str) -> str:
-    if unit := next(
-        (unit for unit, spelling in _SPELLINGS.items() if re.search(spelling, text.strip(), re.I)), None
-    ):
-        return unit
-    raise TreecrownError(
-        f"{path}: its unit, '{text}', is no known length. Give --height-unit, one of {', '.join(UNITS)}."
-    )
+    if text := source.units[0] or tags.get("units") or tags.get("unit"):
+        return unit_named(path, text)
+    return split_crs(source.crs.to_wkt(version="WKT2_2019"))[1] if source.crs else None

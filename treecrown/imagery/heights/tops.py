@@ -1,12 +1,15 @@
 """The height of each crown: its highest pixel that is no spike, in a model that is first put in its place."""
 
+import logging
+from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 import shapely
 
 from treecrown.alignment import Offset, offset_of
-from treecrown.contour.filters import blur, peaks
+from treecrown.contour.filters import blur, peaks, sample
 from treecrown.contour.outline import shape_of
 from treecrown.ground import move_points
 from treecrown.imagery.heights.sources import TALLEST, HeightModel
@@ -14,26 +17,30 @@ from treecrown.imagery.heights.tiles import Tile
 from treecrown.rings import Rings
 from treecrown.util.compiled import kernel
 
-_CELL = 1024
-# A crown's rim is left out, since a taller neighbour's pixels reach into it.
-_CORE = 0.8
-# A pixel is a spike or a wire if it stands above the median of a ring of this radius in metres by the second,
-# and by the third for each metre of that radius.
-_RING, _SPIKE, _STEEPEST = 0.5, 4.0, 6.0
-# Tree tops are sought after smoothing by this share of a crown's radius, from so many metres up, and so far
-# around.
-_SMOOTHING, _LOWEST_TOP, _AROUND = 0.4, 1.0, 20.0
-# Spikes are worth a warning in this share of the crowns.
-_MANY_SPIKES = 0.01
+log = logging.getLogger(__name__)
+_CELL = 1024  # the side of the squares of a model that are read at once, in its pixels
+_CORE = 0.8  # of a crown's radius; its rim is left out, since a taller neighbour's pixels reach into it
+_RING = 0.5  # metres: a pixel is compared with a ring of this radius, or of one pixel
+_SPIKE = 4.0  # metres: a pixel that stands this far above that ring's median is a spike or a wire
+_STEEPEST = 6.0  # further metres that it may stand above, for each metre of the ring's radius
+_WIDEST_RING = 0.6  # of a crown's radius; a wider ring falls off the crown, so spikes cannot be told
+_SMOOTHING = 0.4  # of a crown's radius, before tree tops are sought
+_LOWEST_TOP = 1.0  # metres
+_AROUND = 20.0  # metres around the crowns in which tops are sought
+_MANY_SPIKES = 0.01  # the share of the crowns from which spikes are worth a warning
+_MANY = 0.1  # the share of the crowns from which it warns that they are dropped, blank or absurd
+_SLENDERNESS = (0.2, 11.0)  # the least and greatest credible height, in crown diameters
+_MOSTLY = 0.5  # the share of the crowns that shows a wrong unit
 
 
 class Measuring:
-    """Measures a run's crowns, and keeps what was doubtful."""
+    """Measures a run's crowns, and judges the result."""
 
     def __init__(self, model: HeightModel) -> None:
         self.model, self._shift = model, np.zeros(2)
         self._offsets: list[Offset] = []
-        self._crowns = self._blank = self._spiked = 0
+        self._crowns = self._spiked = self._squat = self._slender = self.too_low = 0
+        self._blank: Counter[str] = Counter()  # by the file that has no value there
 
     def align(self, crowns: Sequence[Rings], scale: tuple[float, float]) -> None:
         """Find how far the model's tops lie from some ``crowns`` of the mosaic that comes next."""
@@ -49,53 +56,89 @@ class Measuring:
             self._shift = -np.array(offset) / scale
             self._offsets.append(Offset(-offset.x, -offset.y))
 
-    def of(self, rings: Rings) -> np.ndarray:
-        """In metres; NaN where the model has none."""
-        centres, owner = shape_of(rings)[1], np.repeat(np.arange(len(rings)), rings.counts)
-        cores = centres[owner] + _CORE * (rings.points - centres[owner]) + self._shift
-        found = np.full((len(rings), 2), np.nan)
-        for tile in self._tiles_near(cores):
-            points, middles = (tile.to_pixels(p, self.model.crs) for p in (cores, centres + self._shift))
-            ring = max(round(_RING / tile.pixel), 1)
-            for rows in _groups(middles, _CELL):
-                some = Rings(points, rings.starts).take(rows)
-                if window := tile.window_around(some.points, ring):
-                    corner, jump = (
-                        np.array([window.col_off, window.row_off]),
-                        _SPIKE + _STEEPEST * ring * tile.pixel,
-                    )
-                    tops = _tops(
-                        tile.metres(window),
-                        some.points - corner,
-                        some.starts,
-                        middles[rows] - corner,
-                        ring,
-                        jump,
-                    )
-                    found[rows] = np.fmax(found[rows], tops)
-        heights, with_spikes = found.T
-        self._crowns, self._blank = self._crowns + len(rings), self._blank + int(np.isnan(heights).sum())
+    def of(self, rings: Rings, scale: tuple[float, float]) -> np.ndarray:
+        """Return each crown's height in metres; NaN where the model has none."""
+        areas, centres, _ = shape_of(rings)
+        radii, owner = np.sqrt(areas * np.prod(scale) / np.pi), np.repeat(np.arange(len(rings)), rings.counts)
+        cores = Rings(centres[owner] + _CORE * (rings.points - centres[owner]) + self._shift, rings.starts)
+        found, at_fault = np.full((len(rings), 2), np.nan), np.full(len(rings), self.model.path, object)
+        for tile in self._tiles_near(cores.points):
+            own = self._tops_in(tile, cores, centres + self._shift, radii)
+            found = np.fmax(found, own)
+            if tile.terrain and np.isnan(own).any():
+                surface = self._tops_in(replace(tile, terrain=()), cores, centres + self._shift, radii)
+                at_fault[np.isfinite(surface[:, 0])] = f"{tile.terrain[0].name}, the terrain"
+        heights, with_spikes = np.maximum(found, 0).round(2).T
+        self._crowns += len(rings)
+        self._blank.update(at_fault[np.isnan(heights)].tolist())
         self._spiked += int(np.sum(with_spikes > heights + _SPIKE))
-        return np.maximum(heights, 0)
+        self.too_low += int(np.sum(heights < (self.model.least or 0)))
+        if self.model.crs:
+            self._squat += int(np.sum(heights < _SLENDERNESS[0] * 2 * radii))
+            self._slender += int(np.sum(heights > _SLENDERNESS[1] * 2 * radii))
+        return heights
+
+    def _tops_in(self, tile: Tile, cores: Rings, centres: np.ndarray, radii: np.ndarray) -> np.ndarray:
+        """Return each core's highest pixel in one tile: without spikes, and with them."""
+        found, ring = np.full((len(cores), 2), np.nan), max(round(_RING / tile.pixel), 1)
+        jumps = np.where(
+            ring * tile.pixel > _WIDEST_RING * radii, np.inf, _SPIKE + _STEEPEST * ring * tile.pixel
+        )
+        points, middles = (tile.to_pixels(p, self.model.crs) for p in (cores.points, centres))
+        for rows in _groups(middles, _CELL):
+            some = Rings(points, cores.starts).take(rows)
+            if window := tile.window_around(some.points, ring):
+                corner = np.array([window.col_off, window.row_off])
+                places = some.points - corner, some.starts, middles[rows] - corner
+                found[rows] = _tops(tile.metres(window), *places, ring, jumps[rows])
+        return found
+
+    def is_too_low(self, places: np.ndarray) -> np.ndarray:
+        """Return which rows of (x, y) have a height, but none of --min-height within a pixel."""
+        from scipy.ndimage import maximum_filter
+
+        highest = np.full(len(places), -np.inf)
+        for tile in self._tiles_near(places + self._shift) if len(places) else ():
+            at = tile.to_pixels(places + self._shift, self.model.crs)
+            rows = np.flatnonzero(((at >= 0) & (at < tile.size)).all(axis=1))
+            if len(rows) and (window := tile.window_around(at[rows], 2)):
+                heights = maximum_filter(np.nan_to_num(tile.metres(window), nan=-np.inf), 3)
+                local = sample(heights, at[rows] - (window.col_off + 0.5, window.row_off + 0.5))
+                highest[rows] = np.maximum(highest[rows], local)
+        return np.isfinite(highest) & (highest < (self.model.least or 0))
 
     def doubts(self) -> Iterator[str]:
-        said = list(self.model.doubts)
+        """Yield what is doubtful, each with the file that is at fault."""
+        said = [*self.model.doubts, *(f"{self.model.path}: {text}" for text in self._of_the_result())]
+        if self._blank.total() > _MANY * self._crowns:
+            said.append(
+                f"{self._blank.most_common(1)[0][0]}: "
+                f"{self._blank.total()} crowns lie where it has no value. "
+                "They count, and their height is blank."
+            )
+        elif self._blank:
+            log.info("%d crowns lie where the height model has no value.", self._blank.total())
+        return (f"the height model {text}" for text in said)
+
+    def _of_the_result(self) -> Iterator[str]:
         if self._offsets:
-            offset = max(self._offsets, key=lambda offset: np.hypot(*offset)).describe(
-                "m" if self.model.crs else "px"
-            )
-            said.append(
-                f"it is offset from the imagery by {offset}, and was shifted back. Check the CRS of both."
-            )
+            offset = max(self._offsets, key=lambda offset: np.hypot(*offset))
+            words = offset.describe("m" if self.model.crs else "px")
+            yield f"it is offset from the imagery by {words}, and was shifted back. Check the CRS of both."
         if self._spiked > _MANY_SPIKES * self._crowns:
-            said.append(
-                f"spikes or wires stand above {self._spiked} crowns, and were left out of their heights."
+            yield f"spikes or wires stand above {self._spiked} crowns, and were left out of their heights."
+        if self.too_low > _MANY * self._crowns:
+            yield (
+                f"{self.too_low} of {self._crowns} crowns are lower than --min-height in it, and are "
+                "left out "
+                "of the count and the canopy. If they are trees, check its unit and its date."
             )
-        if self._blank:
-            said.append(
-                f"{self._blank} crowns lie where it has no value. They count, and their height is blank."
-            )
-        return (f"the height model {self.model.path}: {text}" for text in said)
+        for count, share, how in ((self._squat, _MOSTLY, "low"), (self._slender, _MANY, "tall")):
+            if count > share * (self._crowns - self._blank.total()):
+                yield (
+                    f"{count} of {self._crowns} trees are implausibly {how} for the size of their crowns. "
+                    "Check that it holds the trees' heights above the ground, and its unit (--height-unit)."
+                )
 
     def _tiles_near(self, points: np.ndarray) -> list[Tile]:
         around = shapely.envelope(shapely.multipoints([points.min(axis=0), points.max(axis=0)]))
@@ -119,7 +162,12 @@ def _groups(points: np.ndarray, side: float) -> list[np.ndarray]:
 
 @kernel
 def _tops(
-    heights: np.ndarray, points: np.ndarray, starts: np.ndarray, middles: np.ndarray, ring: int, jump: float
+    heights: np.ndarray,
+    points: np.ndarray,
+    starts: np.ndarray,
+    middles: np.ndarray,
+    ring: int,
+    jumps: np.ndarray,
 ) -> np.ndarray:
     """The highest pixel whose centre is in each ring, or that under its middle: without spikes, and with."""
     tops = np.full((len(middles), 2), np.nan)
@@ -138,7 +186,7 @@ def _tops(
                 value = heights[y, x]
                 if value <= TALLEST and not value <= tops[n, 0]:
                     around = _ring_median(heights, x, y, ring)
-                    own = around if value > around + jump else value
+                    own = around if value > around + jumps[n] else value
                     tops[n, 0] = tops[n, 0] if own <= tops[n, 0] else own
                     tops[n, 1] = tops[n, 1] if value <= tops[n, 1] else value
     return tops

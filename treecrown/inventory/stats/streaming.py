@@ -23,11 +23,15 @@ def count_layer(source: Layer, censuses: Sequence[Census], foreign: bool) -> sha
     for shapes, columns in source.batches(*names):
         measures = {name: numbers(column) for name, column in zip(names, columns, strict=True)}
         points, twice = bool((shapely.get_dimensions(shapes) == 0).any()), np.empty(0, object)
-        if points and not (measures.get("area_m2", np.zeros(1)) > 0).all():
+        if points and "area_m2" not in measures:
             raise TreecrownError(
                 f"{source.path}: holds points, which have no area. "
                 "Give a layer of crown polygons, or points with a field area_m2."
             )
+        if points:
+            sized = measures["area_m2"] > 0
+            source.note("without a number in area_m2, skipped", np.sum(~sized))
+            shapes, measures = shapes[sized], {name: values[sized] for name, values in measures.items()}
         middles, areas = centres(shapes), measures["area_m2"] if points else ground.areas(shapes)
         if points:
             shapes = discs(middles, areas / ground.area_scale(middles))

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import json
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -16,11 +17,16 @@ from shapely import affinity
 
 from treecrown.errors import TreecrownError
 from treecrown.layers.labelled import masks
-from treecrown.layers.labelled.table import Images, Table, read_xml_file
+from treecrown.layers.labelled.table import Images, Labelled, Table, read_xml_file
 
 Shape: TypeAlias = shapely.Geometry | None
-Drawing = tuple[str, list[Shape], Sequence[float]]
+Drawing = tuple[str, list[Labelled], Sequence[float]]
 """An image's name, the shapes on it, and the size of the copy that they were drawn on, or else 0."""
+_UNREAD_COCO = {
+    "segments_info": "panoptic masks",
+    "caption": "captions",
+    "video_id": "tracks",
+}  # by their keys
 _FAULTS = (
     KeyError,
     IndexError,
@@ -44,6 +50,12 @@ def _whole(path: Path) -> Iterator[None]:
         ) from error
 
 
+def _unread(path: Path, what: str) -> TreecrownError:
+    return TreecrownError(
+        f"{path}: holds {what}, which treecrown does not read. Export boxes, outlines or points on images."
+    )
+
+
 def read_xml(paths: Sequence[Path], images: Images) -> Table:
     table = Table()
     for path in paths:
@@ -52,6 +64,8 @@ def read_xml(paths: Sequence[Path], images: Images) -> Table:
             raise TreecrownError(
                 f"{path}: is XML, but not Pascal VOC or CVAT. Give labels as those, or as a shapefile."
             )
+        if unread := next((tag for tag in ("track", "skeleton") if root.find(f".//{tag}") is not None), None):
+            raise _unread(path, "tracks" if unread == "track" else "poses")
         with _whole(path):
             for name, shapes, size in (
                 map(_cvat, root.iter("image")) if root.tag == "annotations" else [_voc(root, table)]
@@ -72,11 +86,11 @@ def read_json(files: Sequence[tuple[Path, Any]], images: Images) -> Table:
     for path, content in files:
         with _whole(path):
             if isinstance(content, list) or "data" in content:
-                drawings = [
-                    _label_studio(task) for task in (content if isinstance(content, list) else [content])
-                ]
+                tasks = content if isinstance(content, list) else [content]
+                tasks = sorted(tasks, key=lambda task: task.get("annotation_id") or 0)  # the latest stays
+                drawings = [_label_studio(task, path) for task in tasks]
             else:
-                drawings = [_labelme(content)] if "shapes" in content else _coco(content, table)
+                drawings = [_labelme(content)] if "shapes" in content else _coco(content, table, path)
             for name, shapes, size in drawings:
                 images.place(table, name or path.name, path, shapes, size)
     return table
@@ -99,7 +113,9 @@ def _ellipse(x: float, y: float, across: float, down: float) -> Shape:
 def _voc(root: Element, table: Table) -> Drawing:
     ends = ("xmin", "ymin", "xmax", "ymax")
     boxes = [
-        shapely.box(*(_number(box.findtext(end)) for end in ends)) for box in root.iterfind("object/bndbox")
+        Labelled(shapely.box(*(_number(box.findtext(end)) for end in ends)), thing.findtext("name"))
+        for thing in root.iterfind("object")
+        for box in thing.iterfind("bndbox")
     ]
     table.notes["without a box, skipped"] += len(root.findall("object")) - len(boxes)
     size = [_number(root.findtext(f"size/{side}") or "0") for side in ("width", "height")]
@@ -107,7 +123,9 @@ def _voc(root: Element, table: Table) -> Drawing:
 
 
 def _cvat(image: Element) -> Drawing:
-    shapes = [_cvat_shape(element) for element in image if element.tag != "tag"]
+    shapes = [
+        Labelled(_cvat_shape(element), element.get("label")) for element in image if element.tag != "tag"
+    ]
     return image.attrib["name"], shapes, [_number(image.get(side, "0")) for side in ("width", "height")]
 
 
@@ -135,14 +153,20 @@ def _cvat_shape(element: Element) -> Shape:
     return _polygon(points) if element.tag == "polygon" else shapely.multipoints(points)
 
 
-def _coco(content: dict[str, Any], table: Table) -> list[Drawing]:
+def _coco(content: dict[str, Any], table: Table, path: Path) -> list[Drawing]:
     """Tools mark every brush mask as a crowd, so only a crowd of outlines or of boxes is skipped."""
     by_image = defaultdict(list)
+    classes = {kind["id"]: kind.get("name") for kind in content.get("categories") or ()}
     for entry in content["annotations"]:
+        if unread := next((what for key, what in _UNREAD_COCO.items() if key in entry), None):
+            raise _unread(path, unread)
+        if entry.get("keypoints") and not (entry.get("bbox") or entry.get("segmentation")):
+            raise _unread(path, "poses")
+        kind = entry.get("category_id")
         if entry.get("iscrowd") and not isinstance(entry.get("segmentation"), dict):
             table.notes["marked as a crowd, skipped"] += 1
         else:
-            by_image[entry["image_id"]].append(_coco_shape(entry))
+            by_image[entry["image_id"]].append(Labelled(_coco_shape(entry), classes.get(kind) or str(kind)))
     known = {image["id"]: image for image in content["images"]}
     return [
         (known[key]["file_name"], shapes, [float(known[key].get(side) or 0) for side in ("width", "height")])
@@ -166,10 +190,10 @@ def _labelme(content: dict[str, Any]) -> Drawing:
     groups = defaultdict(list)
     for n, entry in enumerate(content["shapes"]):
         grouped = entry.get("group_id") is not None
-        groups[(entry.get("label"), entry["group_id"]) if grouped else n].append(_labelme_shape(entry))
+        groups[entry.get("label"), grouped, entry["group_id"] if grouped else n].append(_labelme_shape(entry))
     shapes = [
-        parts[0] if len(parts) == 1 else shapely.union_all(shapely.make_valid(parts))
-        for parts in groups.values()
+        Labelled(parts[0] if len(parts) == 1 else shapely.union_all(shapely.make_valid(parts)), label)
+        for (label, *_), parts in groups.items()
     ]
     return (
         content.get("imagePath") or "",
@@ -199,15 +223,16 @@ def _labelme_shape(entry: dict[str, Any]) -> Shape:
     return None if kind in ("line", "linestrip") else _polygon(points)
 
 
-def _label_studio(task: dict[str, Any]) -> Drawing:
+def _label_studio(task: dict[str, Any], path: Path) -> Drawing:
     """Of several people's work on one image, the last that was not cancelled. Its numbers are in percent."""
+    if '"sequence":' in json.dumps(task):
+        raise _unread(path, "tracks")
     if "annotations" in task:
         done = [work["result"] for work in task["annotations"] if not work.get("was_cancelled")]
-        results = {
-            r.get("id", n): r | r["value"]
-            for n, r in enumerate(done[-1] if done else ())
-            if "original_width" in r
-        }
+        results: dict[Any, dict[str, Any]] = {}  # a region's shape and its label may be two entries
+        for n, r in enumerate(done[-1] if done else ()):
+            if "original_width" in r:
+                results.setdefault(r.get("id", n), {}).update(r | r["value"])
         values, data = list(results.values()), task["data"]
     else:  # its minimal export
         lists = [value for value in task.values() if isinstance(value, list)]
@@ -218,7 +243,11 @@ def _label_studio(task: dict[str, Any]) -> Drawing:
     address = data.get("image") or next(value for value in (*data.values(), "") if isinstance(value, str))
     name = unquote(address.partition("?d=")[2] or address.partition("?")[0]).rpartition("/")[2]
     size = [float(values[0][f"original_{side}"]) for side in ("width", "height")] if values else []
-    return name, [_label_studio_shape(value, np.divide(size, 100)) for value in values], size
+    return name, [Labelled(_label_studio_shape(v, np.divide(size, 100)), _label_of(v)) for v in values], size
+
+
+def _label_of(value: dict[str, Any]) -> str | None:
+    return next((str(names[0]) for key, names in value.items() if key.endswith("labels") and names), None)
 
 
 def _label_studio_shape(value: dict[str, Any], scale: np.ndarray) -> Shape:

@@ -13,7 +13,15 @@ import shapely
 
 from treecrown.errors import TreecrownError
 from treecrown.ground import lon_lat
-from treecrown.layers.labelled.table import MOST_BYTES, MOST_DEPTH, Images, Table, read_limited
+from treecrown.layers.labelled.table import (
+    LINE,
+    MOST_BYTES,
+    MOST_DEPTH,
+    Images,
+    Labelled,
+    Table,
+    read_limited,
+)
 from treecrown.util.files import decode
 
 _UNITS = r"( (m|ft|deg|degrees?|dd|wgs ?84|utm\w*|coord\w*|\d+))*"
@@ -24,6 +32,8 @@ _COLUMNS = {
     "y": r"(point |coord |utm |pos )?(y|ycoord|north|northing|hochwert|nord|n)",
     "wkt": r"wkt|geometry|geom|the geom|wkt geom",
     "image": r"image path|image|image name|filename|file",
+    "person": r"annotator|labell?er|user|author|created by",
+    "class": r"class( name)?|label|category",
     **{f"{axis}{end}": f"{axis} ?{end}" for axis in "xy" for end in ("min", "max")},
 }
 _LAYOUTS = (("xmin", "ymin", "xmax", "ymax"), ("wkt",), ("lon", "lat"), ("x", "y"))
@@ -54,10 +64,13 @@ def _table(text: str, path: Path, images: Images) -> Table:
         if shape is None:
             table.notes["rows without coordinates, skipped"] += 1
         elif "image" in columns and (len(layout) != 2 or _is_pixel(shape, layout)):
-            by_image[row[columns["image"]]].append(shape)
+            image, person, kind = (
+                row[columns[name]] if name in columns else "" for name in ("image", "person", "class")
+            )
+            by_image[image, person].append(Labelled(shape, kind))
         else:
-            table.add(shape, dict(zip(header, row, strict=False)))
-    for name, shapes in by_image.items():
+            table.add(shape, dict(zip(header, row, strict=False)) | {LINE: line})
+    for (name, _), shapes in by_image.items():
         images.place(table, name or path.name, path, shapes)
     return table
 
@@ -188,6 +201,8 @@ def _wkt(text: str) -> shapely.Geometry | None:
 
 def _read_wkt(header: list[str], column: int, rows: Iterator[tuple[int, list[str]]]) -> Table:
     table = Table()
-    for _, row in rows:
-        table.add(_wkt(row[column]), {name: row[n] for n, name in enumerate(header) if n != column})
+    for line, row in rows:
+        table.add(
+            _wkt(row[column]), {name: row[n] for n, name in enumerate(header) if n != column} | {LINE: line}
+        )
     return table

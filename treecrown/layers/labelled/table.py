@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path, PureWindowsPath
-from typing import Any
+from typing import Any, NamedTuple
 from xml.etree import ElementTree
 from xml.parsers import expat
 
@@ -18,13 +18,16 @@ from treecrown.errors import TreecrownError
 from treecrown.ground import move_shapes
 from treecrown.imagery.finding import PICTURES, RASTERS
 from treecrown.imagery.raster import open_dataset, place_of, reading
+from treecrown.layers.labelled.classes import CLASS_FIELD
 from treecrown.util.files import decode
 
 MOST_BYTES, MOST_DEPTH = 2**28, 100
 """Of a file that is read whole, and of the nesting in XML."""
 MOST_XML_BYTES = 2**26
+LINE = " line"
+"""The key under which a row of a CSV file has its line number. It is not one of the layer's fields."""
 # What Label Studio puts before an uploaded file's name, and Roboflow after it.
-_ADDED = re.compile(r"^[0-9a-f]{8}-|_(tiff?|png|jpe?g)\.rf\.[0-9a-f]+$")
+_ADDED = re.compile(r"^[0-9a-f]{8}(-|__)|_(tiff?|png|jpe?g)\.rf\.[0-9a-f]+$")
 
 
 @dataclass
@@ -35,10 +38,21 @@ class Table:
     shapes: list[shapely.Geometry | None] = field(default_factory=list)
     rows: list[dict[str, Any]] = field(default_factory=list)
     notes: Counter[str] = field(default_factory=Counter)
+    drawings: dict[str, range] = field(default_factory=dict)
+    """The rows that were last drawn on each image. It is empty unless a labelling tool made the file."""
+    redrawn: set[int] = field(default_factory=set)
+    """The rows that a later drawing of the same trees has replaced."""
 
     def add(self, shape: shapely.Geometry | None, row: dict[str, Any] | None = None) -> None:
         self.shapes.append(shape)
         self.rows.append(row or {})
+
+
+class Labelled(NamedTuple):
+    """One shape of a labelling tool, in pixels."""
+
+    shape: shapely.Geometry | None
+    class_name: str | None = None
 
 
 @dataclass(frozen=True)
@@ -48,28 +62,34 @@ class Images:
     paths: Sequence[str] = ()
     crs: str | None = None
     """For an image that declares none."""
+    _by_stem: dict[Path | None, dict[str, list[str]]] = field(default_factory=dict, repr=False, compare=False)
+
+    def _listed(self, folder: Path | None) -> dict[str, list[str]]:
+        """Return the images in ``folder``, or among ``paths``, by their stems. Each folder is listed once."""
+        if folder not in self._by_stem:
+            files = (
+                map(str, sorted(folder.iterdir()))
+                if folder and folder.is_dir()
+                else ()
+                if folder
+                else self.paths
+            )
+            self._by_stem[folder] = {}
+            for path in (path for path in files if Path(path).suffix.lower() in RASTERS + PICTURES):
+                self._by_stem[folder].setdefault(Path(path).stem.lower(), []).append(path)
+        return self._by_stem[folder]
 
     def find(self, name: str, labels: Path) -> list[str]:
-        """The file of that name, and then the others of its stem: it may be a plain copy of one of them."""
+        """List the file of that name, and then the others of its stem: it may be a copy of one of them."""
         wanted, home = PureWindowsPath(name), labels.absolute().parent
-        exact = [str(home / name)] if os.path.isfile(home / name) else []
+        is_image = wanted.suffix.lower() in RASTERS + PICTURES
+        alike = [str(home / name)] if is_image and os.path.isfile(home / name) else []
         swapped = Path(*("images" if part == "labels" else part for part in home.parts))
-        folders = [
-            home,
-            swapped,
-            home / "images",
-            home.parent / "images",
-            home.parent / "JPEGImages",
-            home.parent,
+        near = home, swapped, home / "images", home.parent / "images", home.parent / "JPEGImages", home.parent
+        stems = dict.fromkeys([wanted.stem.lower(), _ADDED.sub("", wanted.stem.lower())])
+        alike += [
+            path for folder in (None, *near) for stem in stems for path in self._listed(folder).get(stem, ())
         ]
-        near = (
-            str(folder / file) for folder in folders if folder.is_dir() for file in sorted(os.listdir(folder))
-        )
-        stem = wanted.stem.lower()
-        alike = [
-            path for path in (*exact, *self.paths, *near) if Path(path).suffix.lower() in RASTERS + PICTURES
-        ]
-        alike = [path for path in alike if Path(path).stem.lower() in (stem, _ADDED.sub("", stem))]
         if not alike:
             raise TreecrownError(
                 f"{labels}: "
@@ -98,11 +118,12 @@ class Images:
         return path, size, crs, transform @ Affine.scale(*(whole / size))
 
     def place(
-        self, table: Table, name: str, labels: Path, shapes: list[Any], size: Sequence[float] = ()
+        self, table: Table, name: str, labels: Path, labelled: list[Labelled], size: Sequence[float] = ()
     ) -> None:
-        """Add ``shapes``, which are in pixels of the image ``name``, or of a copy of it of this ``size``."""
-        if not shapes:
+        """Add one drawing, which is in pixels of the image ``name``, or of a copy of it of this ``size``."""
+        if not labelled:
             return
+        shapes, classes = zip(*labelled, strict=True)
         path, own, crs, transform = self._placing(name, labels)
         scale = own / size if len(size) and min(size) > 0 else 1
         placed = shapely.transform(np.array(shapes, object), lambda points: points * scale)
@@ -119,8 +140,21 @@ class Images:
             )
         table.crs = table.crs or crs
         placed = shapely.transform(placed, lambda points: np.column_stack(transform @ tuple(points.T)))
-        for shape in move_shapes(placed, crs, table.crs):
-            table.add(shape)
+        rows = range(len(table.shapes), len(table.shapes) + len(placed))
+        for shape, class_name in zip(move_shapes(placed, crs, table.crs), classes, strict=True):
+            table.add(shape, {CLASS_FIELD: class_name} if class_name else None)
+        if (earlier := table.drawings.get(path)) and _are_the_same_trees(table, earlier, rows):
+            table.redrawn.update(earlier)
+        table.drawings[path] = rows
+
+
+def _are_the_same_trees(table: Table, first: range, second: range) -> bool:
+    """Return True if most shapes of the smaller drawing have their centre in a shape of the other."""
+    fewer, more = (
+        np.array([table.shapes[n] for n in rows], object) for rows in sorted((first, second), key=len)
+    )
+    covered = shapely.STRtree(shapely.envelope(more)).query(shapely.centroid(fewer))[0]
+    return len(np.unique(covered)) > len(fewer) / 2
 
 
 def read_limited(path: Path, most: int = MOST_BYTES) -> bytes:
