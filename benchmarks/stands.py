@@ -67,12 +67,19 @@ def roofs() -> np.ndarray:
     return image.clip(1, 254).astype("uint8")
 
 
+def _vine_rows() -> np.ndarray:
+    """Leafy rows of a metre's width, 2.5 m apart at pixels of half a metre, as shares of the soil's colour."""
+    rows = (np.arange(240) % 5 < 2) * (1 + 0.15 * mottle(1))
+    return rows * np.reshape([0.5, -0.5, -0.15], (3, 1, 1))
+
+
 TREELESS = {
     "noise": lambda: np.random.default_rng(0).integers(1, 255, (3, 240, 240), "uint8"),
     "smooth noise": lambda: _field_of([120], 0.2 * mottle(3)),
     "grass": lambda: _field_of([170, 60, 85], 0.08 * mottle(2.5), 0.05 * mottle(8, 1)),
     "soil": lambda: _field_of([120, 110, 95], 0.06 * mottle(1.5), 0.1 * mottle(10, 1)),
     "furrows": lambda: _field_of([150, 80, 85], 0.2 * np.sin(np.arange(240) / 2), 0.05 * mottle(2)),
+    "vines": lambda: _field_of([120, 105, 90], _vine_rows()),
     "water": lambda: _field_of([15, 30, 45], 0.07 * mottle(2)),
     "flat": lambda: np.full((3, 240, 240), 90, "uint8"),
 }

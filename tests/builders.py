@@ -1,5 +1,6 @@
 """Small files for tests, and ways to read results back without treecrown's own readers."""
 
+import json
 import os
 import subprocess
 import sys
@@ -23,6 +24,7 @@ CRS = "EPSG:25832"
 X0, Y0 = 500_000.0, 6_000_000.0
 PLACE = Affine(0.5, 0, X0, 0, -0.5, Y0)
 SIZE = 260
+GAUSSIAN = ("--likelihood", "gaussian")
 PARAMS = Params(2.4, gaussians=Gaussians("nir", 188, 16, 92, 21), radiometry=Radiometry("uint8", 200))
 
 
@@ -190,9 +192,40 @@ def disc_stand():
 
 
 def alerts(result):
-    return "\n".join(line for line in result.stderr.splitlines() if line.startswith("Warning"))
+    """The warnings, but for the one that every run without the teacher's model gives."""
+    lines = result.stderr.splitlines()
+    return "\n".join(line for line in lines if line.startswith("Warning") and "be downloaded" not in line)
 
 
 def figures(row):
     """A row's numbers."""
     return {name: value for name, value in vars(row).items() if not isinstance(value, str)}
+
+
+def tiny_tensors(width=384, hidden=8):
+    """Random weights in the shape of the hub's file, but for narrower perceptrons."""
+    shapes = {"cls_token": (1, 1, width), "position_embeddings": (1, 1 + 37**2, width)}
+    shapes |= {
+        "patch_embeddings.projection.weight": (width, 3, 14, 14),
+        "patch_embeddings.projection.bias": (width,),
+    }
+    shapes = {f"embeddings.{name}": shape for name, shape in shapes.items()}
+    square = dict.fromkeys(
+        [*(f"attention.attention.{n}" for n in ("query", "key", "value")), "attention.output.dense"],
+        (width, width),
+    )
+    for layer in (f"encoder.layer.{n}." for n in range(9)):
+        for name, shape in (
+            square
+            | {"mlp.fc1": (hidden, width), "mlp.fc2": (width, hidden), "norm1": (width,), "norm2": (width,)}
+        ).items():
+            shapes |= {f"{layer}{name}.weight": shape, f"{layer}{name}.bias": shape[:1]}
+        shapes |= {f"{layer}layer_scale{n}.lambda1": (width,) for n in (1, 2)}
+    rng = np.random.default_rng(0)
+    return {
+        name: 0.05 * rng.standard_normal(shape, "f4") + ("norm" in name) for name, shape in shapes.items()
+    }
+
+
+def record(layer="out.shp"):
+    return json.loads(Path(f"{layer}.run.json").read_text())

@@ -4,14 +4,19 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # before numpy loads, as the
 os.environ["ORT_DISABLE_TELEMETRY"] = "1"
 os.environ["HF_HUB_OFFLINE"] = "1"  # no test downloads anything
 
+from pathlib import Path
+
 import huggingface_hub.constants
 import pytest
 from hypothesis import settings
+from safetensors.numpy import save_file
 
 import treecrown
 from tests import builders
-from treecrown.batch import request
+from treecrown.evidence import download
+from treecrown.util.files import checksum
 
+MODEL_CACHE = huggingface_hub.constants.HF_HUB_CACHE
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
@@ -22,23 +27,32 @@ def _in_own_folder(tmp_path, monkeypatch):
 
 
 @pytest.fixture(autouse=True, scope="session")
-def _no_teacher_unasked():
-    """Learning takes seconds, so only the tests that are about it ask for it.
-
-    Subprocesses name a likelihood.
-    """
+def _without_the_model(tmp_path_factory):
+    """So a test does the same whether or not this machine has the model: the default is the packaged student."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(request, "DEFAULT_LIKELIHOOD", "gaussian")
+        use_cache(patch, str(tmp_path_factory.mktemp("hub")))
+        patch.delenv("TREECROWN_MODEL", raising=False)
         yield
 
 
 @pytest.fixture(autouse=True)
-def _real_teacher_only_where_marked(request, monkeypatch, tmp_path):
-    """So a test does the same whether or not this machine has the model."""
-    if not request.node.get_closest_marker("teacher"):
-        monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_CACHE", str(tmp_path / "hub"))
-        monkeypatch.setenv("HF_HUB_CACHE", str(tmp_path / "hub"))
-        monkeypatch.delenv("TREECROWN_MODEL", raising=False)
+def _with_the_model_where_marked(request, monkeypatch):
+    if request.node.get_closest_marker("teacher"):
+        use_cache(monkeypatch, MODEL_CACHE)
+
+
+def use_cache(patch, folder):
+    patch.setattr(huggingface_hub.constants, "HF_HUB_CACHE", folder)
+    patch.setenv("HF_HUB_CACHE", folder)
+
+
+@pytest.fixture
+def tiny_model(monkeypatch):
+    """A folder with random weights that stand in for DINOv2. Its teacher runs quickly, and sees little."""
+    Path("model").mkdir()
+    save_file(builders.tiny_tensors(), "model/model.safetensors")
+    monkeypatch.setattr(download, "SHA256", checksum(Path("model/model.safetensors")))
+    return Path("model")
 
 
 @pytest.fixture

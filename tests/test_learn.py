@@ -7,7 +7,7 @@ import shapely
 from rasterio import Affine
 
 import treecrown
-from benchmarks import experiments
+from benchmarks import experiments, stands
 from tests.builders import (
     PARAMS,
     PLACE,
@@ -25,15 +25,16 @@ from tests.builders import (
     truth,
     vector,
 )
-from treecrown.learn import distilling, gaussians, lesson
+from treecrown.learn import fine_tuning, likelihoods
+from treecrown.networks.unet import packaged, stored
 
 PLOT = on_map(shapely.box(20, 20, 95, 95))
 
 
 @pytest.fixture(autouse=True)
 def _short_search(monkeypatch):
-    monkeypatch.setattr(gaussians, "TRIALS", 15)
-    monkeypatch.setattr(lesson, "NETWORK_TRIALS", 6)
+    monkeypatch.setattr(likelihoods, "GAUSSIAN_TRIALS", 15)
+    monkeypatch.setattr(likelihoods, "NETWORK_TRIALS", 6)
 
 
 def in_plot():
@@ -83,8 +84,7 @@ def test_boxes_and_points_over_several_rasters(tile, draw):
     assert f1_with(learnt.params) > 0.95
 
 
-def test_texture_from_few_labels_is_repeatable_and_carries_over(monkeypatch):
-    monkeypatch.setattr(distilling, "STEPS", (300, 900))
+def test_texture_from_few_labels_is_repeatable_and_carries_over():
     raster("tile.tif", pixels("rgbn"))
     labels = vector("labels.shp", in_plot())
     for name in ("a.toml", "b.toml"):
@@ -96,7 +96,7 @@ def test_texture_from_few_labels_is_repeatable_and_carries_over(monkeypatch):
     whole = read("out.shp")[0]
     treecrown.segment("other/deep.tif", "small.shp", params="a.toml", window=100)
     assert agreement(read("small.shp")[0], whole, 0.9) >= 0.995
-    refused("segment", raster("other/cir.tif"), "--params", "a.toml", saying=["cir.tif", "no blue band"])
+    refused("segment", raster("other/rgb.tif", pixels("rgb"), names=("red", "green", "blue")), "--params", "a.toml", saying=["rgb.tif", "no nir band"])
 
 
 def test_a_plot_of_small_trees_does_not_set_the_radius_alone():
@@ -110,8 +110,7 @@ def test_a_plot_of_small_trees_does_not_set_the_radius_alone():
 
 
 @pytest.mark.teacher
-def test_the_teacher_teaches_trees_of_a_colour_that_the_plot_lacks(monkeypatch):
-    monkeypatch.setattr(distilling, "STEPS", (300, 900))
+def test_the_teacher_teaches_trees_of_a_colour_that_the_plot_lacks():
     data, (y, x) = pixels(), np.indices((SIZE, SIZE))
     data[1][shapely.contains_xy(shapely.union_all(stand().crowns), x + 0.5, y + 0.5) & (y > 150)] += 110
     raster("tile.tif", data)
@@ -154,7 +153,7 @@ def test_the_reported_score_is_not_a_training_score():
 
 @pytest.mark.parametrize("method", ["single", "classical", "ml"])
 def test_each_method_is_tuned_on_its_own(tile, method, monkeypatch):
-    monkeypatch.setattr(gaussians, "TRIALS", 40)
+    monkeypatch.setattr(likelihoods, "GAUSSIAN_TRIALS", 40)
     options = {"method": method, "likelihood": "gaussian", "area": vector("all.shp", [square(0, 0, 130)])}
     params = treecrown.learn_params(vector("labels.shp", truth()), **options).params
     assert params.method == method
@@ -194,3 +193,51 @@ def test_a_size_that_was_passed_over_is_no_tree():
 
 def test_labels_on_one_tree_in_three_find_all(tile):
     assert f1_with(treecrown.learn_params(vector("some.shp", truth()[::3])).params) > 0.98
+
+
+@pytest.mark.parametrize(
+    ("scores", "best"),
+    [
+        ({"gaussian": 0.9, "teacher": 0.9}, "gaussian"),
+        ({"gaussian": 0.89, "teacher": 0.9}, "gaussian"),
+        ({"gaussian": 0.85, "teacher": 0.9}, "teacher"),
+        ({"texture": 0.1}, "texture"),
+    ],
+)
+def test_the_best_held_out_score_wins_and_the_gaussians_win_a_tie(scores, best):
+    assert likelihoods.best_likelihood(scores) == best
+
+
+def test_a_few_labels_on_a_clean_plantation_give_the_gaussians(tile):
+    assert treecrown.learn_params(vector("labels.shp", in_plot())).params.likelihood == "gaussian"
+
+
+def test_labels_of_one_stand_do_not_force_their_radius_on_the_others():
+    ages = stands.three_ages(Path("ages.tif"))
+    middle = ages[1][shapely.contains(square(200, 40, 40), shapely.centroid(ages[1]))]
+    learnt = treecrown.learn_params(vector("labels.shp", middle))
+    found = read(treecrown.segment("ages.tif", params=learnt.params).output)[0]
+    thirds = (shapely.get_x(shapely.centroid(found)) - stands.CORNER[0]) // 150
+    assert [np.sum(thirds == n) for n in range(3)] == pytest.approx([len(trees) for trees in ages], rel=0.05)
+
+
+def test_labels_adapt_the_teacher_and_the_file_holds_it(tiny_model, monkeypatch):
+    monkeypatch.setattr(fine_tuning, "HEAD_STEPS", (3, 3))
+    monkeypatch.setattr(fine_tuning, "LABEL_VIEWS", (3, 3))
+    raster("tile.tif", pixels()[:, :100, :100])
+    cli("learn-params", vector("labels.shp", in_plot()), "--likelihood", "teacher", "--model", tiny_model)
+    text, params = Path("params.toml").read_text("utf-8"), treecrown.load_params("params.toml")
+    assert all(table in text for table in ("[teacher]", "[ladder]", "[gaussian]"))
+    assert len(params.radii) == 7 and params.texture.network != stored(packaged("head"))
+
+
+@pytest.mark.teacher
+def test_the_adapted_teacher_learns_which_crowns_are_trees(monkeypatch):
+    monkeypatch.setattr(fine_tuning, "HEAD_STEPS", (100, 100))
+    monkeypatch.setattr(fine_tuning, "LABEL_VIEWS", (24, 24))
+    monkeypatch.setattr(likelihoods, "NETWORK_TRIALS", 1)
+    labels, area = vector("labels.shp", with_decoys()), vector("all.shp", [square(0, 0, 130)])
+    params = treecrown.learn_params(labels, area=area, likelihood="teacher").params
+    runs = (treecrown.segment("tile.tif", f"{n}.shp", params=p) for n, p in enumerate((None, params)))
+    before, after = (treecrown.evaluate(run.output, labels).f1 for run in runs)
+    assert after > before + 0.15

@@ -122,6 +122,8 @@ def hub(monkeypatch):
     Path("right").write_bytes(b"weights")
     monkeypatch.setattr(download, "SHA256", checksum(Path("right")))
 
+    monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_CACHE", os.path.abspath("hub"))
+
     def point(server):
         address = server + "/{repo_id}/resolve/{revision}/{filename}"
         for name, value in (("HF_HUB_OFFLINE", False), ("HUGGINGFACE_CO_URL_TEMPLATE", address)):
@@ -162,18 +164,20 @@ def test_a_token_is_sent_only_to_a_mirror_that_wants_one(hub, monkeypatch, wants
 
 
 def test_a_download_that_stalls_is_given_up(hub, monkeypatch):
-    monkeypatch.setattr(download, "_STALL", 1)
-    asked = []
-    with serving(
-        lambda request: (
-            asked.append(request.command)
-            or ((200, ABOUT, b"weights") if request.command == "HEAD" or len(asked) > 3 else None)
-        )
-    ) as server:
+    monkeypatch.setattr(download, "_STALL_SECONDS", 1)
+    with serving(lambda _: (200, {"Content-Length": 99, "Connection": "keep-alive"}, b"weig")) as server:
         hub(server)
         with pytest.raises(download.ModelUnavailableError, match="no answer for 1 s"):
             download.model_file(None, False)
-    assert "GET" in asked
+    assert not [path for path in Path("hub").rglob("*") if path.is_file()]
+
+
+@pytest.mark.parametrize(("status", "pause", "gets_it"), [(429, 1, True), (503, 0, True), (429, 300, False)])
+def test_a_busy_hub_is_asked_again_within_the_stated_time(hub, status, pause, gets_it):
+    answers = iter([(status, {"Retry-After": pause}, b""), (200, ABOUT, b"weights")])
+    with serving(lambda _: next(answers)) as server:
+        hub(server)
+        assert download.teacher_is_available(None, False) == gets_it
 
 
 def test_a_cache_that_cannot_be_used_is_named_as_the_cause(hub, monkeypatch):

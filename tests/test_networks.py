@@ -3,6 +3,11 @@
 import numpy as np
 import pytest
 
+import shutil
+from tests.builders import pixels, tiny_tensors
+from treecrown.evidence import download
+from treecrown.networks.backbone import Backbone
+from treecrown.networks.teacher import TURNS
 from treecrown.networks.unet import HEAD, STUDENT
 
 
@@ -54,3 +59,43 @@ def test_outputs_and_gradients_are_those_of_torch(net):
     for name, gradients in net.layers(backward(error)).items():
         for gradient, leaf in zip(gradients, leaves[name], strict=True):
             assert np.abs(gradient - leaf.grad.numpy()).max() < 1e-3 * np.abs(gradient).max(), name
+
+
+def test_eight_bit_products_stay_near_the_exact_features():
+    tensors, picture = tiny_tensors().__getitem__, np.random.default_rng(0).random((3, 56, 56), "f4")
+    quick, exact = (Backbone(tensors, 56, exact=exact)(picture) for exact in (False, True))
+    assert exact.shape == (1152, 4, 4) and 0 < np.abs(quick - exact).mean() < 0.05
+
+
+@pytest.mark.parametrize("turn", TURNS)
+def test_a_view_turns_back(turn):
+    array = np.arange(32).reshape(2, 4, 4)
+    assert (turn.undone(turn.of(array)) == array).all()
+    assert (turn.of(array) == array).all() == (turn == TURNS[0])
+
+
+@pytest.mark.teacher
+def test_the_backbone_is_that_of_transformers():
+    import torch
+    from safetensors.numpy import load_file
+    from transformers import Dinov2Config, Dinov2Model
+
+    tensors = load_file(download.model_file(None, False))
+    Dinov2Config(hidden_size=384, num_attention_heads=6, image_size=518).save_pretrained("model")
+    shutil.copy(download.model_file(None, False), "model/model.safetensors")
+    model = Dinov2Model.from_pretrained("model").eval()
+    picture = (pixels()[:, :224, :224] / 255).astype("f4")
+    normal = (picture - np.reshape([0.485, 0.456, 0.406], (3, 1, 1))) / np.reshape(
+        [0.229, 0.224, 0.225], (3, 1, 1)
+    )
+    with torch.no_grad():
+        states = model(torch.from_numpy(normal[None]).float(), output_hidden_states=True).hidden_states
+    theirs = (
+        torch.cat([torch.nn.functional.layer_norm(states[n][0, 1:], [384]) for n in (3, 6, 9)], 1).numpy().T
+    )
+    exact, quick = (
+        Backbone(tensors.__getitem__, 224, exact=exact)(picture).reshape(1152, -1) for exact in (True, False)
+    )
+    assert np.abs(exact - theirs).mean() < 0.01 and np.corrcoef(quick.ravel(), theirs.ravel())[0, 1] > 0.97
+
+

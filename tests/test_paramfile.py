@@ -80,7 +80,7 @@ def test_a_file_of_format_1_stays_readable():
         ("sigma = 16", "sigma = -16", "gaussian.sigma is -16. Give a positive number"),
         ("mu = 188", "mu = 92", "gaussian.mu equals mu_background"),
         ("mu = 188", "", "gaussian.mu is missing"),
-        ("format_version = 1", "format_version = 4\nnovelty = 1", "format_version is 4.*Upgrade"),
+        ("format_version = 1", "format_version = 5\nnovelty = 1", "format_version is 5.*Upgrade"),
         ("format_version = 1", "", "format_version is missing"),
         ('"layered"', '"snake"', "method is 'snake'"),
         ('likelihood = "gaussian"', 'likelihood = "texture"', r"\[texture\]"),

@@ -1,6 +1,9 @@
 """The command as a whole, its pictures, and the rules that keep the package in shape."""
 
 import ast
+import dataclasses
+import inspect
+import typing
 import os
 import pty
 import re
@@ -107,6 +110,33 @@ def test_the_demo_spares_a_users_files(tile):
 def test_a_preview_of_far_apart_tiles_stays_small(tile):
     far = raster("far.tif", transform=PLACE @ Affine.translation(200_000, 100_000))
     assert max(imread(treecrown.segment([tile, far], params=PARAMS, preview=True).preview).shape) < 2000
+
+
+def test_the_top_level_is_as_required():
+    top = {path.name for path in Path(__file__).parents[1].iterdir()}
+    assert {"pyproject.toml", "treecrown", "tests", "configs", "README.md", "Makefile"} <= top
+    preset = Path(__file__).parents[1] / "configs/poplar-50cm.toml"
+    assert treecrown.load_params(preset) == treecrown.load_params("poplar-50cm")
+
+
+FUNCTIONS = [getattr(treecrown, name) for name in treecrown.__all__ if name.islower()]
+
+
+def described(docstring, section):
+    """The names that a section of a NumPy docstring describes."""
+    body = re.search(rf"^{section}\n-+\n(.*?)(?=^\w+\n---|\Z)", docstring, re.M | re.S)[1]
+    return [name for names in re.findall(r"^(\w[\w, ]*) : .*\n {4}\S", body, re.M) for name in names.split(", ")]
+
+
+@pytest.mark.parametrize("function", FUNCTIONS, ids=lambda function: function.__name__)
+def test_docstrings_describe_every_parameter_and_field(function):
+    text = inspect.getdoc(function)
+    assert described(text, "Parameters") == list(inspect.signature(function).parameters)
+    assert "\nReturns\n---" in text and "\nRaises\n---" in text
+    result = typing.get_type_hints(function)["return"]
+    result = (typing.get_args(result) or [result])[0]
+    if function is not treecrown.load_params:  # what it returns is only for passing on
+        assert described(inspect.getdoc(result), "Attributes") == [field.name for field in dataclasses.fields(result)]
 
 
 def test_every_public_name_loads():

@@ -7,11 +7,11 @@ import lzma
 import os
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import treecrown
-from tests.builders import X0, cli, pixels, raster, read
-from treecrown.batch import request, teaching
+from tests.builders import X0, cli, pixels, raster, read, record
 from treecrown.cli.main import main
 
 RELEASED = Path(__file__).parent / "released"
@@ -36,10 +36,10 @@ def last_nights_run(name, output="out.shp"):
     """A layer under the record that 0.1.0 wrote."""
     cli("segment", "tile.tif", "-o", output, *OPTIONS["gaussian"])
     path = Path(f"{output}.run.json")
-    record = json.loads((RELEASED / "record.json").read_text().replace("/data", Path.cwd().as_posix()))
+    old = json.loads((RELEASED / "record.json").read_text().replace("/data", Path.cwd().as_posix()))
     files = json.loads(path.read_text())["files"]
-    record["files"] = {file: hashlib.sha256(Path(file).read_bytes()).hexdigest() for file in files}
-    path.write_text(json.dumps(record | {"settings_digest": RUNS[name]["settings_digest"]}))
+    old["files"] = {file: hashlib.sha256(Path(file).read_bytes()).hexdigest() for file in files}
+    path.write_text(json.dumps(old | {"settings_digest": RUNS[name]["settings_digest"]}))
 
 
 @pytest.mark.parametrize("name", INTERFACE["functions"])
@@ -72,9 +72,8 @@ def test_last_nights_cron_line_exits_0_and_keeps_its_likelihood(name, overwrite)
     last_nights_run(name)
     for _ in range(2):
         assert cli("segment", "tile.tif", "-o", "out.shp", "-q", *OPTIONS[name], *overwrite).output == ""
-        record = json.loads(Path("out.shp.run.json").read_text())
-        assert record["parameters"]["likelihood"] == ("texture" if name == "texture" else "gaussian")
-        assert record["count"] == len(RUNS[name]["x"]) and not record.get("learnt")
+        assert record()["parameters"]["likelihood"] == ("texture" if name == "texture" else "gaussian")
+        assert record()["count"] == len(RUNS[name]["x"]) and not record().get("learnt")
 
 
 def test_a_run_record_of_format_1_opens():
@@ -83,37 +82,44 @@ def test_a_run_record_of_format_1_opens():
     assert (row.area_source, row.area_ha) == ("imaged", pytest.approx(0.36))
 
 
-STORED = json.loads(lzma.decompress((RELEASED / "0.2.0/stored.json.xz").read_bytes()))
-CROWNS = json.loads((RELEASED / "0.2.0/runs.json").read_text())
+def stored_by(version):
+    return json.loads(lzma.decompress((RELEASED / version / "stored.json.xz").read_bytes()))
 
 
-def assert_crowns_of_0_2(name, layer):
-    columns = read(layer)[1]
-    assert columns["area_m2"] == pytest.approx(CROWNS[name]["area_m2"], abs=0.02)
-    assert columns["x"] - X0 == pytest.approx(CROWNS[name]["x"], abs=0.01)
+def assert_crowns_of(version, name, layer):
+    columns, then = read(layer)[1], json.loads((RELEASED / version / "runs.json").read_text())[name]
+    # Another processor rounds the teacher's 8-bit products differently, which moves outlines and their order.
+    order, slack = (np.sort, 10) if name == "teacher" else (np.asarray, 1)
+    assert order(columns["area_m2"]) == pytest.approx(order(then["area_m2"]), abs=0.02 * slack)
+    assert order(columns["x"] - X0) == pytest.approx(order(then["x"]), abs=0.01 * slack)
 
 
-@pytest.mark.parametrize("name", ["auto", "texture", "ages"])
-def test_a_params_file_of_format_2_gives_the_crowns_that_it_gave(name):
-    text = STORED[f"{name.replace('ages', 'texture')}_params.toml"]
+def cases(*names):
+    teacher = pytest.param("0.3.0", "teacher", marks=pytest.mark.teacher)
+    return [*((version, name) for version in ("0.2.0", "0.3.0") for name in names), teacher]
+
+
+@pytest.mark.parametrize(("version", "name"), cases("auto", "texture", "ages"))
+def test_a_params_file_of_format_2_or_3_gives_the_crowns_that_it_gave(version, name):
+    text = stored_by(version)[f"{name.replace('ages', 'texture')}_params.toml"]
     text = text.replace("\nunit =", "\nother_radii = [5.5]\nunit =") if name == "ages" else text
     Path("old.toml").write_text(text, "utf-8")
     run = treecrown.segment("tile.tif", "out.shp", params="old.toml")
-    assert_crowns_of_0_2(name, "out.shp")
-    assert (run.rows[0].canopy_pct is None) == (name != "auto")
+    assert_crowns_of(version, name, "out.shp")
+    assert (run.rows[0].canopy_pct is None) == (version == "0.2.0" and name != "auto")
 
 
-@pytest.mark.parametrize("name", ["auto", "texture", "gaussian"])
-def test_a_cron_line_of_0_2_keeps_what_it_learnt_until_it_is_asked_to_learn(monkeypatch, name):
+@pytest.mark.parametrize(("version", "name"), cases("auto", "texture", "gaussian"))
+def test_a_cron_line_keeps_what_it_learnt_until_fresh(version, name):
     os.utime("tile.tif", ns=(10**18, 10**18))
-    for file, text in STORED.items():
+    for file, text in stored_by(version).items():
         Path(file).parent.mkdir(exist_ok=True)
         Path(file).write_text(text.replace("/data", Path.cwd().as_posix()), "utf-8")
-    monkeypatch.setattr(request, "DEFAULT_LIKELIHOOD", "auto")
-    monkeypatch.setattr(teaching, "Learning", None)
     for _ in range(2):
         cli("segment", "tile.tif", "-o", f"{name}.shp", "-q")
-        assert_crowns_of_0_2(name, f"{name}.shp")
+        assert_crowns_of(version, name, f"{name}.shp")
     assert treecrown.stats(f"{name}.shp")[0].area_ha == pytest.approx(0.36)
-    afresh = cli("segment", "tile.tif", "-o", f"{name}.shp", "--likelihood", "auto", "--fresh", status=1)
-    assert "TypeError" in afresh.stderr  # only now does it turn to the Learning that is not there
+    for output, options in ((f"{name}.shp", ["--fresh"]), ("new.shp", [])):
+        cli("segment", "tile.tif", "-o", output, *options)
+    assert Path(f"{name}.shp").read_bytes() == Path("new.shp").read_bytes()
+    assert "ladder" in record(f"{name}.shp")["parameters"]

@@ -7,6 +7,7 @@ from treecrown.errors import TreecrownError
 
 LIKELIHOODS = ("auto", "gaussian", "texture", "teacher")
 METHODS = ("layered", "single", "classical", "ml")
+DBH_UNITS = ("cm", "mm", "in")
 WORKING_RADIUS = 5.0
 """Imagery is resampled so that the typical crown has this radius in pixels."""
 RADIUS_LIMITS = (0.05, 1000.0)

@@ -11,9 +11,10 @@ import shapely
 from treecrown.batch.doubts import Doubts
 from treecrown.batch.job import Job
 from treecrown.batch.plan import Part, Plan
+from treecrown.batch.processing import process
 from treecrown.batch.publish import preview_path, stats_path
 from treecrown.batch.seams import joined
-from treecrown.batch.window import Found, Window, process
+from treecrown.batch.window import Found, Window
 from treecrown.batch.workspace import Workspace
 from treecrown.contour.outline import shape_of
 from treecrown.errors import TreecrownError
@@ -25,6 +26,7 @@ from treecrown.inventory.census import Census, StandStats
 from treecrown.layers.replacing import staged_layer
 from treecrown.layers.shapefile import Field, ShapefileTooLargeError
 from treecrown.layers.writers import Batch, write_crowns
+from treecrown.report.pictures import MARKS
 from treecrown.report.tables import csv_text
 from treecrown.rings import Rings
 
@@ -150,7 +152,7 @@ class _Assembly:
         columns["stand"] = census.add(centres, area, rings.polygons() if census.stands else None, columns)
         self.count += len(rings)
         if self.picture:
-            self.picture.add(rings, columns.get("weak"))
+            self.picture.add(rings, {name: columns[name] > 0 for name in MARKS if name in columns})
         return columns
 
 
@@ -193,5 +195,5 @@ def _fields(job: Job) -> list[Field]:
     if job.heights:
         fields.append(Field("height_m", float, 7, 2))
     if job.target.vitality:
-        fields += [Field("ndvi", float, 6, 3), Field("weak", int, 1)]
+        fields += [Field("ndvi", float, 6, 3), Field("weak", int, 1), Field("dead", int, 1)]
     return fields

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from treecrown.batch.duration import warn_if_long
 from treecrown.batch.executors import pool_for
 from treecrown.batch.plan import DEFAULT_WINDOW, WINDOW_LIMITS, Plan, Planner
-from treecrown.batch.window import Found, Window, content_of, process
+from treecrown.batch.processing import content_of, process
+from treecrown.batch.window import Found, Window
 from treecrown.batch.workspace import Workspace
 from treecrown.errors import TreecrownError, UnreadableRasterError
 from treecrown.imagery.raster import Raster

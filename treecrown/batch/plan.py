@@ -30,6 +30,7 @@ from treecrown.inventory import vitality
 from treecrown.learn.estimate import RADII
 from treecrown.learn.second_opinion import estimate
 from treecrown.networks import classifier, unet
+from treecrown.networks.planes import network_bands
 from treecrown.params import RATIOS, WORKING_RADIUS, Gaussians, Head, Params, Radiometry, bands_for
 from treecrown.util.files import digest
 from treecrown.version import VERSION
@@ -213,7 +214,11 @@ class Planner:
         scope = self._scope
         bands = bands_needed(params, mosaic.bands) if params else ()
         if params and scope.vitality:
-            bands += tuple(name for name in vitality.BANDS if name not in bands)
+            bands += tuple(
+                name
+                for name in dict.fromkeys([*vitality.BANDS, *network_bands(mosaic.bands)])
+                if name not in bands
+            )
         if problem := next(filter(None, (lacking(raster, bands) for raster in mosaic.rasters)), None):
             raise problem
         estimated = params and (params.gaussians, params.weights.bias, params.radius)
@@ -224,7 +229,7 @@ class Planner:
                 move_shapes(kept & shapely.box(*in_layer.bounds), scope.crs, mosaic.crs)
             )
         windows = []
-        for core, scales, imagery in _squares(mosaic, grids, params, bands, scope.side):
+        for core, scales, imagery in _squares(mosaic, grids, params, bands, scope):
             wanted = None if kept is None else kept & scales[0].grid.polygon(core)
             if wanted is None or wanted.area:
                 wkb = wanted and wanted.wkb
@@ -309,11 +314,11 @@ def _estimated(mosaic: Mosaic, asked: Params) -> Estimate:
 
 
 def _squares(
-    mosaic: Mosaic, by_radius: dict[float, Grid], params: Params | None, bands: tuple[str, ...], side: int
+    mosaic: Mosaic, by_radius: dict[float, Grid], params: Params | None, bands: tuple[str, ...], scope: Scope
 ) -> Iterator[tuple[Box, tuple[Scale, ...], Imagery]]:
     """Yield each window's core, what it reads on each grid, and from which rasters."""
     stride = unet.STRIDE if params and params.reads_any_range else classifier.STRIDE
-    side = -(-side // stride) * stride
+    side = -(-scope.side // stride) * stride
     grids = list(by_radius.values())
     on_ladder = bool(params and params.ladder)
     if mosaic.area / abs(grids[0].dx * grids[0].dy) / side**2 > _MOST_WINDOWS:
@@ -333,7 +338,7 @@ def _squares(
                 raise TreecrownError(f"{mosaic.name}: one window would pass 10,000² pixels. Lower --window.")
             scales.append(Scale(grid, box, radius))
         imagery = Imagery.of(mosaic, grid, box, bands)
-        sees_far = on_ladder or (params and isinstance(params.texture, Head))
+        sees_far = on_ladder or scope.vitality or (params and isinstance(params.texture, Head))
         yield core, tuple(scales), imagery if sees_far else imagery._replace(rasters=mosaic.touching(reach))
 
 

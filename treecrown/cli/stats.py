@@ -5,6 +5,7 @@ import click
 
 import treecrown
 from treecrown.cli import options
+from treecrown.params import DBH_UNITS
 
 
 @click.command(
@@ -26,6 +27,16 @@ Examples:
 @click.option(
     "--field-trees", metavar="FILE", help="Measured trees with dbh_cm: add stem diameter and basal area."
 )
+@click.option(
+    "--field-plots",
+    metavar="FILE",
+    help=(
+        "Where every stem was measured: polygons, or centres with radius_m. "
+        "The figures are then of all stems."
+    ),
+)
+@click.option("--dbh-unit", type=click.Choice(DBH_UNITS), help="[default: as the column's name says, or cm]")
+@options.label_class
 @options.output_format("table", "csv", "json")
 @click.option("-o", "--output", metavar="FILE", help="Write to a file; .csv and .json set the format.")
 @click.option("--report", metavar="FILE.html", help="Also write a page with a map, tables and pictures.")
@@ -40,7 +51,9 @@ def command(style: str | None, output: str | None, **arguments: Any) -> None:
         output,
         [
             record_path(arguments["crowns"]),
-            *map(arguments.get, ("crowns", "stands", "check", "labels", "since", "field_trees")),
+            *map(
+                arguments.get, ("crowns", "stands", "check", "labels", "since", "field_trees", "field_plots")
+            ),
         ],
     )
     rows = treecrown.stats(**arguments)

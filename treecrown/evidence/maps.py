@@ -15,7 +15,7 @@ from treecrown.evidence.views import Imagery
 from treecrown.imagery.mosaic import Box, Grid
 from treecrown.networks import classifier, student
 from treecrown.networks.backbone import Backbone
-from treecrown.networks.planes import network_bands
+from treecrown.networks.planes import colour_bands, network_bands
 from treecrown.networks.teacher import Network
 from treecrown.networks.unet import packaged, stored, weights_of
 from treecrown.params import LADDER_ENDS, Head, Ladder, Params, Student, Texture, Weights, bands_for
@@ -45,7 +45,7 @@ class Patch:
 def bands_needed(params: Params, available: Sequence[str] = ()) -> tuple[str, ...]:
     """The bands that ``maps_for`` reads. A network that names none takes those ``available``."""
     if params.texture:
-        return params.texture.bands or tuple(network_bands(available))
+        return params.texture.bands or tuple((network_bands if params.ladder else colour_bands)(available))
     return bands_for(params.gaussians.band) if params.gaussians else ()
 
 

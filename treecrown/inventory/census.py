@@ -17,8 +17,11 @@ from treecrown.report.tables import DIAMETER_EDGES
 # A stand that only grazes the imagery, by less than this share, is unimaged.
 _SLIVER = 1e-6
 _TOP_TREES = 100
-MEASURES = ("height_m", "ndvi", "weak")
-_LATER = ("canopy_pct", "ndvi_mean", "weak_count", "dbh_mean_cm", "basal_m2_ha", "basal_low", "basal_high")
+MEASURES = ("height_m", "ndvi", "weak", "dead")
+_LATER = (
+    *("canopy_pct", "ndvi_mean", "weak_count", "dbh_mean_cm", "basal_m2_ha", "basal_low", "basal_high"),
+    *("stems_per_ha", "dead_count"),
+)
 """These columns come after all others, so that those keep their places."""
 
 
@@ -78,6 +81,7 @@ class Census:
         self._covered = np.zeros(len(self._names))
         self.diameters = np.zeros((len(self._names), len(DIAMETER_EDGES)), np.int32)
         self._vitality = np.zeros((3, len(self._names)))  # crowns with an NDVI, its sum, weak ones
+        self._dead = np.zeros(len(self._names))
         self._heights: list[tuple[np.ndarray, np.ndarray]] = [
             (np.empty(0, np.int32), np.empty(0, np.float32))
         ]
@@ -105,6 +109,8 @@ class Census:
             ndvi, weak = measures["ndvi"][crown], measures["weak"][crown]
             for sums, values in zip(self._vitality, (np.isfinite(ndvi), ndvi, weak), strict=True):
                 sums += np.bincount(stand, np.nan_to_num(values), len(sums))
+        if "dead" in measures:
+            self._dead += np.bincount(stand, measures["dead"][crown] == 1, len(self._dead))
         if (heights := measures.get("height_m")) is not None:
             known = np.isfinite(heights[crown])
             self._heights.append((stand[known].astype(np.int32), heights[crown][known].astype(np.float32)))
@@ -166,6 +172,8 @@ class Census:
                 "ndvi_mean": total / known if known else None,
                 "weak_count": int(weak) if imaged else None,
             }
+        if "dead" in self.fields:
+            columns["dead_count"] = int(self._dead[n]) if imaged else None
         return columns
 
     def _with_heights(self, rows: list[StandStats]) -> list[StandStats]:

@@ -136,12 +136,14 @@ def _recorded_rasters(record: Record, layer: str, options: Reading) -> list[Rast
 
 @contextmanager
 def open_crowns(
-    path: PathLike, layer: str | None, option: str = "--crowns-layer"
+    path: PathLike, layer: str | None, option: str = "--crowns-layer", label_class: str | None = None
 ) -> Iterator[tuple[Layer, Record | None]]:
     """The record is trusted for a CRS that the layer's format cannot spell."""
     record = read_record(path)
     usual = layer_name(Path(path)) if record else None
-    with open_layer(path, layer=layer, option=option, images=Images(), usual=usual) as source:
+    with open_layer(
+        path, layer=layer, option=option, images=Images(), usual=usual, label_class=label_class
+    ) as source:
         if record and (not (record.crs and source.crs) or _is_misspelt(source.crs, record.crs)):
             source.crs = record.crs
         if record and record.crs and Path(path).suffix.lower() == ".csv":  # it is read by its degrees
@@ -155,9 +157,11 @@ def _is_misspelt(declared: str | None, recorded: str | None) -> bool:
     return bool(recorded and esri_loses(recorded) and same_crs(declared, parse_crs(esri_wkt(recorded))))
 
 
-def read_crowns(path: PathLike, layer: str | None = None, crs: str | None = None) -> Crowns:
+def read_crowns(
+    path: PathLike, layer: str | None = None, crs: str | None = None, label_class: str | None = None
+) -> Crowns:
     """In ``crs``, if one is given."""
-    with open_crowns(path, layer) as (source, record):
+    with open_crowns(path, layer, label_class=label_class) as (source, record):
         if crs and record and not source.crs:
             raise TreecrownError(
                 f"{path}: is in pixels, so it cannot be laid on a map. Georeference its imagery."

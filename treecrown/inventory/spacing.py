@@ -5,8 +5,6 @@ from collections import defaultdict
 
 import numpy as np
 
-from treecrown.util.compiled import kernel
-
 _CELL = 1000.0
 _IN_MEMORY = 8 * 2**20
 # A fourth coordinate holds the stands this far apart, so that one search serves them all.
@@ -54,8 +52,7 @@ class Spacing:
     def _nearest(
         self, rows: np.ndarray, cell: tuple[float, ...], cells: list[tuple[float, ...]]
     ) -> np.ndarray:
-        axis = int(np.argmax(np.ptp(rows[:, :3], axis=0)))
-        best = _search(rows, np.full(len(rows), np.inf), rows, axis, skip=1)
+        best = _search(rows, rows, 2)  # the nearest is the tree itself
         gaps = _CELL * np.linalg.norm(np.maximum(np.abs(np.subtract(cells, cell)) - 1, 0), axis=1)
         for n in np.argsort(gaps, kind="stable"):
             if gaps[n] >= best.max():
@@ -63,39 +60,12 @@ class Spacing:
             beyond = np.abs(rows[:, :3] - (np.array(cells[n]) + 0.5) * _CELL) - _CELL / 2
             unsure = np.linalg.norm(np.maximum(beyond, 0), axis=1) < best
             if cells[n] != cell and unsure.any():
-                best[unsure] = _search(rows[unsure], best[unsure], self._read(cells[n]), axis, skip=0)
+                best[unsure] = np.minimum(best[unsure], _search(rows[unsure], self._read(cells[n]), 1))
         return best
 
 
-def _search(rows: np.ndarray, best: np.ndarray, others: np.ndarray, axis: int, skip: int) -> np.ndarray:
-    """Each row's distance to the nearest of ``others``, if below ``best``.
+def _search(rows: np.ndarray, others: np.ndarray, rank: int) -> np.ndarray:
+    """Return each row's distance to the nearest of ``others``, or with ``rank`` 2 to the second nearest."""
+    from scipy.spatial import KDTree
 
-    ``skip`` is 1 if the rows are among the others.
-    A sweep along one axis serves for one cell's trees, and is done before scipy's k-d tree has loaded.
-    """
-    others = others[np.argsort(others[:, axis])]
-    return _sweep(
-        np.ascontiguousarray(rows), best, others, np.searchsorted(others[:, axis], rows[:, axis]), axis, skip
-    )
-
-
-@kernel
-def _sweep(
-    rows: np.ndarray, best: np.ndarray, others: np.ndarray, places: np.ndarray, axis: int, skip: int
-) -> np.ndarray:
-    out = np.empty_like(best)
-    for i in range(len(rows)):
-        least, itself = best[i] ** 2, skip
-        for step in (1, -1):
-            j = places[i] - (step < 0)
-            while 0 <= j < len(others) and (others[j, axis] - rows[i, axis]) ** 2 < least:
-                squared = 0.0
-                for k in range(4):
-                    squared += (others[j, k] - rows[i, k]) ** 2
-                if squared == 0 and itself:
-                    itself = 0
-                else:
-                    least = min(least, squared)
-                j += step
-        out[i] = np.sqrt(least)
-    return out
+    return KDTree(others, balanced_tree=False).query(rows, [rank])[0][:, 0]

@@ -1,19 +1,20 @@
-"""Each crown's NDVI, and which crowns are weak beside their neighbours. It ranks, and diagnoses nothing."""
+"""Each crown's NDVI, and which crowns are weak or dead beside their neighbours. It diagnoses nothing."""
 
 import numpy as np
 
 BANDS = ("nir", "red")
-# The core reaches this share of a crown's radius.
-_CORE = 0.65
-# A crown is compared with so many neighbours within so many working pixels, and not with fewer than the last.
-_NEIGHBOURS, _REACH, _FEWEST = 24, 48, 4
-# It is weak this far below their lower quartile: in their standard deviations, and at least in NDVI. The
-# quartile is that of the shaded ones where a shadow's edge runs between them.
-_DEVIATIONS, _LEAST_DROP = 3.0, 0.08
-# A normal distribution's upper quartile lies so many standard deviations above its median.
-_QUARTILE = 0.675
-# The least drop that always counts, however much the neighbours differ.
-_SURE_DROP = 0.2
+_CORE = 0.65  # of a crown's radius
+_NEIGHBOURS = 24  # that a crown is compared with
+_REACH = 48  # working pixels within which they must stand
+_FEWEST = 4  # with fewer neighbours, it is compared with the whole window
+# A crown is compared with its neighbours' lower quartile, which is that of the shaded ones where a shadow's
+# edge runs between them.
+_DEVIATIONS = 3.0  # it is weak so many of their standard deviations below that
+_LEAST_DROP = 0.08  # in NDVI; a smaller drop is never weak
+_SURE_DROP = 0.2  # in NDVI; a larger drop is always weak
+_DEAD_DROP = 0.3  # in NDVI; from this drop on, a crown without leaves is dead
+_LEAFLESS = 0.12  # the NDVI below which a crown has no leaves
+_QUARTILE = 0.675  # standard deviations from a normal distribution's median to its quartile
 
 
 def crown_ndvi(nir: np.ndarray, red: np.ndarray, owner: np.ndarray, centres: np.ndarray) -> np.ndarray:
@@ -35,14 +36,16 @@ def crown_ndvi(nir: np.ndarray, red: np.ndarray, owner: np.ndarray, centres: np.
     return mean((nir - red) / np.maximum(light, 1e-12), sunlit)
 
 
-def weak(ndvi: np.ndarray, centres: np.ndarray, reach: float = 1.0) -> np.ndarray:
-    """``centres`` are in pixels, and the largest trees are ``reach`` times as large as the working radius."""
+def weak_and_dead(ndvi: np.ndarray, centres: np.ndarray, size: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return which crowns are weak, and which of those are dead.
+
+    ``centres`` are in pixels, and the typical crown is ``size`` times as large as the working radius.
+    """
     from scipy.spatial import KDTree
 
-    flags = np.zeros(len(ndvi), bool)
     if len(ndvi) <= _FEWEST:
-        return flags
-    others = KDTree(centres).query(centres, _NEIGHBOURS + 1, distance_upper_bound=_REACH * reach)[1][:, 1:]
+        return np.zeros(len(ndvi), bool), np.zeros(len(ndvi), bool)
+    others = KDTree(centres).query(centres, _NEIGHBOURS + 1, distance_upper_bound=_REACH * size)[1][:, 1:]
     around = np.sort(np.append(ndvi, np.nan)[others], axis=1)
     counts = np.isfinite(around).sum(axis=1)
     around[counts < _FEWEST] = np.quantile(
@@ -53,4 +56,5 @@ def weak(ndvi: np.ndarray, centres: np.ndarray, reach: float = 1.0) -> np.ndarra
         around[np.arange(len(ndvi)), np.rint(share * last).astype(int)] for share in (0.25, 0.5, 0.75)
     )
     spread = np.minimum(high - middle, middle - low) / _QUARTILE
-    return ndvi < low - np.clip(_DEVIATIONS * spread, _LEAST_DROP, _SURE_DROP)
+    weak = ndvi < low - np.clip(_DEVIATIONS * spread, _LEAST_DROP, _SURE_DROP)
+    return weak, ndvi < np.minimum(low - _DEAD_DROP, _LEAFLESS)

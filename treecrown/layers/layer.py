@@ -29,6 +29,8 @@ class Layer:
     notes: Counter[str] = field(default_factory=Counter)
     sound: bool = False
     """True where its geometries are known to be valid polygons."""
+    has_lines: bool = False
+    """True for a CSV file, whose column ``table.LINE`` gives each feature's line."""
 
     def batches(self, *names: str) -> Iterator[tuple[np.ndarray, list[Sequence[Any]]]]:
         """Valid two-dimensional geometries, some thousands at a time, with a column for each of ``names``."""

@@ -35,6 +35,8 @@ class Store:
     """The field ``id``, or else each feature's number."""
     heights: np.ndarray
     """The field ``height_m``; NaN without."""
+    dead: np.ndarray
+    """True where the field ``dead`` is 1."""
     _spans: np.ndarray
     _file: IO[bytes]
     _turn: threading.Lock
@@ -66,18 +68,21 @@ class Store:
 def store_trees(source: Layer, crs: str | None, *, as_discs: bool = False) -> Store:
     """Each tree's geometry, once, in ``crs``. ``as_discs`` turns points with an ``area_m2`` into discs."""
     file, turn = tempfile.SpooledTemporaryFile(_IN_MEMORY), threading.Lock()  # noqa: SIM115 (it goes with the store)
-    tables, count = [np.empty((0, 12))], 0
+    tables, count = [np.empty((0, 13))], 0
     multipart = False
-    names = [name for name in ("id", "height_m", "area_m2" if as_discs else "") if name in source.fields]
+    names = [
+        name for name in ("id", "height_m", "dead", "area_m2" if as_discs else "") if name in source.fields
+    ]
     for shapes, columns in source.batches(*names):
         values = defaultdict(
             partial(np.full, len(shapes), np.nan), zip(names, map(numbers, columns), strict=True)
         )
         ids = np.where(np.abs(values["id"]) < 2**53, values["id"], count + 1 + np.arange(len(shapes)))
         count += len(shapes)
+        measures = np.column_stack([values["height_m"], values["dead"]])
         if (sized := values["area_m2"] > 0).any() and (shapely.get_dimensions(shapes) == 0).all():
             source.note("without a number in area_m2, skipped", np.sum(~sized))
-            middles, ids, values["height_m"] = centres(shapes[sized]), ids[sized], values["height_m"][sized]
+            middles, ids, measures = centres(shapes[sized]), ids[sized], measures[sized]
             scale = Ground(source.crs, source.bounds).area_scale(middles)
             shapes = discs(middles, values["area_m2"][sized] / scale)
         shapes, rows = _one_each(source.placed(shapes, crs), source)
@@ -93,7 +98,7 @@ def store_trees(source: Layer, crs: str | None, *, as_discs: bool = False) -> St
             ends[:-1],
             ends[1:],
             _is_box(shapes),
-            values["height_m"][rows],
+            measures[rows],
         )
         tables.append(np.column_stack(about))
     table = np.concatenate(tables)
@@ -106,7 +111,12 @@ def store_trees(source: Layer, crs: str | None, *, as_discs: bool = False) -> St
     source.note("duplicate, skipped", kept[repeats].sum())
     kept[repeats] = False
     kind = "points" if points else "boxes" if table[kept, 10].sum() > 0.9 * kept.sum() else "polygons"
-    whole = table[kept, 7].astype(np.int64), table[kept, 11], table[kept, 8:10].astype(np.int64)
+    whole = (
+        table[kept, 7].astype(np.int64),
+        table[kept, 11],
+        table[kept, 12] == 1,
+        table[kept, 8:10].astype(np.int64),
+    )
     return Store(
         source.path,
         crs,

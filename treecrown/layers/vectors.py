@@ -31,7 +31,7 @@ log = logging.getLogger(__name__)
 _SHAPEFILE_PARTS = (".shp", ".shx", ".dbf", ".prj", ".cpg")
 _MAX_UNZIPPED, _MAX_PARSED = 8 * 2**30, 2**26
 _BATCH = 10_000
-_COUNTS = ("id", "weak")
+_COUNTS = ("id", "weak", "dead")
 _DROPPED = "malformed, dropped by GDAL"
 # Code pages that are often declared, or assumed, for text that is in another.
 _LOOSE_PAGES = ("", "UTF8", "ISO88591", "88591", "LATIN1")
@@ -160,9 +160,8 @@ def _in_memory(path: str, table: Table) -> Layer:
     def read(names: Sequence[str]) -> Iterator[Raw]:
         yield shapes.copy(), [[row.get(name) for row in rows] for name in names]
 
-    return Layer(
-        path, table.crs, fields, tuple(extent(shapes[~shapely.is_missing(shapes)])), read, table.notes
-    )
+    bounds = tuple(extent(shapes[~shapely.is_missing(shapes)]))
+    return Layer(path, table.crs, fields, bounds, read, table.notes, has_lines=bool(rows) and LINE in rows[0])
 
 
 class _GdalSource:

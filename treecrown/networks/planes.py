@@ -20,18 +20,23 @@ SCALE_PLANE, UNIMAGED_PLANE = 6, 7
 _BLOCK, _REACH = 8, 1.5
 # Keeps the logarithm of a black pixel finite, as a share of the local mean.
 _BLACK = f32(0.08)
-# The share of NIR in the green of the teacher's picture.
-NIR_SHARE = 0.25
+NIR_SHARE = 0.1
+"""The share of NIR in the green of the teacher's picture. More makes crowns too large where NIR is blurred."""
 
 
-def network_bands(names: Sequence[str]) -> list[str]:
-    """Those of ``COLOURS`` that there are, if green is among them; else the first band."""
+def colour_bands(names: Sequence[str]) -> list[str]:
+    """Return those of ``COLOURS`` that there are, if green is among them; else the first band."""
     return [name for name in COLOURS if name in names] if "green" in names else list(names[:1])
 
 
+def network_bands(names: Sequence[str]) -> list[str]:
+    """Return the bands that a network on a ladder reads: no blue beside NIR, so that four bands count as CIR."""
+    return [name for name in colour_bands(names) if name != "blue" or "nir" not in names]
+
+
 def readable(bands: Bands) -> dict[str, np.ndarray]:
-    """``network_bands``, with a lone one as green."""
-    names = network_bands(list(bands))
+    """Return the ``colour_bands``, with a lone one as green."""
+    names = colour_bands(list(bands))
     return {name: bands[name] for name in names} if len(names) > 1 else {"green": bands[names[0]]}
 
 

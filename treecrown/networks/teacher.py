@@ -47,6 +47,7 @@ class Network:
 
     weights: np.ndarray
     backbone: Backbone | None = None
+    nir_share: float = NIR_SHARE
 
     @property
     def net(self) -> UNet:
@@ -55,13 +56,13 @@ class Network:
     @cached_property
     def mark(self) -> str:
         """A checksum that tells it from any other network."""
-        return digest(self.weights.tobytes())
+        return digest(self.weights.tobytes(), self.nir_share)
 
     def inputs(self, fine: Bands, fine_cover: np.ndarray) -> tuple[np.ndarray, ...]:
         """What the network reads of a view, whose bands and imaged share have ``SIDE`` pixels a side."""
         cover = shrunk(fine_cover)
         planes = planes_of({name: shrunk(band) for name, band in fine.items()}, cover=cover)
-        return (planes, features_of(self.backbone, fine, cover)) if self.backbone else (planes,)
+        return (planes, features_of(self.backbone, fine, cover, self.nir_share)) if self.backbone else (planes,)
 
     def outputs(self, inputs: tuple[np.ndarray, ...]) -> np.ndarray:
         return self.net.forward(self.weights, *(array[:, None] for array in inputs))[:, 0]
@@ -72,7 +73,7 @@ def shrunk(fine: np.ndarray) -> np.ndarray:
 
 
 def features_of(
-    backbone: Backbone, fine: Bands, cover: np.ndarray, nir_share: float = NIR_SHARE
+    backbone: Backbone, fine: Bands, cover: np.ndarray, nir_share: float
 ) -> np.ndarray:
     """DINOv2's features of a view. ``cover`` is in working pixels."""
     imaged, patches = cover >= 0.5, SIDE // PATCH

@@ -13,7 +13,7 @@ from treecrown.report.tables import DIAMETER_EDGES
 
 _MAP_WIDTH, _MAP_HEIGHT, _MOST_LABELS, _MOST_MARKS = 900, 520, 60, 4000
 _GREENS, _GREY = ("#eef6df", "#c5e3a5", "#8cc87c", "#4da35c", "#1d7240"), "#d9d9d9"
-_MARKS = {"felled": "#d7301f", "new": "#2166ac", "gaps": "#6a3d9a"}
+_MARKS = {"felled": "#d7301f", "new": "#2166ac", "gaps": "#6a3d9a", "dead": "#333333"}
 
 
 def stand_map(

@@ -7,8 +7,8 @@ const determinant = ([[a, b, c], [d, e, f], [g, h, i]]) => a * (e * i - f * h) -
 const solve = (matrix, right) => right.map((_, column) =>
   determinant(matrix.map((row, n) => row.map((value, k) => k === column ? right[n] : value))) / determinant(matrix));
 
-// Each plot has trees, ours, area, blank, chance and draws.
-function estimate(plots, count, area, blank) {
+// Each plot has trees, ours, area, blank, chance and draws. studentT is at 97.5 %, by degrees of freedom.
+function estimate(plots, count, area, blank, studentT) {
   const n = plots.length, draws = sum(plots, p => p.draws);
   const rows = plots.map(p => {
     const w = 1 / (1 - (1 - Math.min(p.chance, 1)) ** draws);
@@ -31,7 +31,7 @@ function estimate(plots, count, area, blank) {
   const pulls = others.map((t, i) => (mean - t) * Math.sqrt(rows[i].u * (n - 1) / n));
   const unseen = Math.max(UNSEEN * whole / n, Math.sqrt(sum(rows, r => r.w ** 2) / n)) ** 2 * sum(rows, r => r.u) / n;
   const variance = sum(pulls, p => p ** 2) + unseen, skew = sum(pulls, p => p ** 3) / variance ** 1.5;
-  const half = (1.96 + 2.37 / (n - 2) + 3.3 / (n - 2) ** 2) * Math.sqrt(variance);
+  const half = studentT[n - 2] * Math.sqrt(variance);
   const seen = sum(plots, p => p.trees), total = Math.max(whole, seen);
   const low = Math.max(total - half * (1 + LEAN * Math.max(-skew, 0)), seen);
   return { total, low, high: total + half * (1 + LEAN * Math.max(skew, 0)) };

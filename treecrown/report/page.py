@@ -34,8 +34,9 @@ _TABLES = {
     "mean_height_m": ("Height", "Top height is the mean of the 100 tallest trees a hectare.", ()),
     "ndvi_mean": (
         "Vitality",
-        "A weak tree has an NDVI far below its neighbours'. That diagnoses nothing.",
-        (),
+        "A weak tree lives, with an NDVI far below its neighbours'. A dead one is grey. "
+        "That diagnoses nothing.",
+        ("dead",),
     ),
     "dbh_mean_cm": ("Stems", "Basal area is in m² a hectare, with its 95 % interval.", ()),
     "count_checked": ("Checked count", "A random sample of plots was checked.", ()),
@@ -50,6 +51,10 @@ _TABLES = {
         ("gaps",),
     ),
 }
+_BESIDE = {
+    "canopy_pct": "cover_pct",
+    "dead_count": "weak_count",
+}  # late columns, and what each is shown after
 _VIEWS, _VIEW_RADII, _MOST_WARNINGS = 3, 24, 30
 
 
@@ -83,14 +88,19 @@ def page(made: Contents) -> str:
     ]
     notes += [] if ground.crs else ["There is no georeferencing: all measures are in pixels."]
     tables, table = [], np.array(cells(made.rows), object)
-    order = [n for n, name in enumerate(table[0]) if name != "canopy_pct"]
-    order.insert(table[0].tolist().index("cover_pct") + 1, table[0].tolist().index("canopy_pct"))
+    names = table[0].tolist()
+    for late, before in _BESIDE.items():
+        if late in names and before in names:
+            names.remove(late)
+            names.insert(names.index(before) + 1, late)
+    order = [table[0].tolist().index(name) for name in names]
     table = table[:, order]
     firsts = [n for n, name in enumerate(table[0]) if name in _TABLES]
     for first, columns in zip(firsts, np.split(table, firsts, axis=1)[1:], strict=True):
         name, meaning, marked = _TABLES[table[0, first]]
         meaning += f" {escape(made.verdicts.get(table[0, first], ''))}"
-        chart = stand_map(rows, shapes, ground, {kind: made.marks[kind] for kind in marked}) if marked else ""
+        marks = {kind: made.marks[kind] for kind in marked if kind in made.marks}
+        chart = stand_map(rows, shapes, ground, marks) if marks else ""
         figures = _table(np.hstack([table[:, :1], columns]).tolist(), made.with_total)
         tables.append(f"<h2>{name}</h2>\n<p>{meaning}</p>\n{figures}\n{chart}")
     style = Path(__file__).with_suffix(".css").read_text("utf-8")
@@ -175,16 +185,21 @@ def _views(made: Contents, trees: Store, open_imagery: Callable[[], Mosaic]) -> 
                         ),
                     )
                 )
+                spots = shown.grid.to_pixels(trees.centres[trees.dead], shown.box) + 0.5
+                rings = "".join(
+                    f'<circle class="dead" cx="{x:.0f}" cy="{y:.0f}" r="6"/>'
+                    for x, y in spots[((spots > 0) & (spots < shown.box.shape[0])).all(axis=1)]
+                )
                 (way, image), size = next(iter(shown.images.items())), shown.box.shape[0]
                 caption = (
                     f"{f'{escape(name)}: ' * bool(made.stands)}{side:.0f} "
-                    f"{'m' if trees.crs else 'px'} across, in {way}"
+                    f"{'m' if trees.crs else 'px'} across, in {way}{'; the dead are ringed' * bool(rings)}"
                 )
                 figures.append(
                     '<figure class="view"><svg role="img" aria-label="Crowns on the imagery" viewBox="0 0 '
                     f'{size} {size}">'
                     f'<image width="{size}" height="{size}" href="{image}"/><path '
-                    f'd="{outlines}"/></svg><figcaption>{caption}</figcaption></figure>'
+                    f'd="{outlines}"/>{rings}</svg><figcaption>{caption}</figcaption></figure>'
                 )
     except TreecrownError as error:
         log.warning("%s So the report has no pictures.", error)

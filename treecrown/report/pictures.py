@@ -3,6 +3,7 @@
 import base64
 import io
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,10 +11,13 @@ import shapely
 
 from treecrown.imagery.features import shared_bands
 from treecrown.imagery.mosaic import Box, Grid, Mosaic
+from treecrown.imagery.raster import Raster
 from treecrown.imagery.reader import read_block
 
 _COMPOSITES = {"true colour": ("red", "green", "blue"), "false colour": ("nir", "red", "green")}
-_SIDES = (320, 640)
+_SIDES = (320, 640)  # the fewest and most pixels of a picture's side
+MARKS = {"weak": ("blue", (0.0, 0.1, 1.0)), "dead": ("green", (0.0, 1.0, 0.2))}
+"""The crown fields that pictures mark, each with its colour's name and value."""
 
 
 @dataclass(frozen=True)
@@ -35,10 +39,7 @@ def picture(imagery: Mosaic, middle: np.ndarray, side: float, sides: tuple[int, 
     left, top = grid.box_around([middle, middle])[:2]
     box = Box(left, top, left, top).grown(count // 2)
     rasters = imagery.touching(grid.polygon(box))
-    names = shared_bands(rasters or imagery.rasters)
-    ways = {way: bands for way, bands in _COMPOSITES.items() if set(bands) <= set(names)} or {
-        "grey": (names[0],) * 3
-    }
+    ways = composites(rasters or imagery.rasters)
     block = read_block(rasters, grid, box, sorted({name for bands in ways.values() for name in bands}))
     return Picture(
         grid,
@@ -50,18 +51,34 @@ def picture(imagery: Mosaic, middle: np.ndarray, side: float, sides: tuple[int, 
     )
 
 
+def composites(rasters: Sequence[Raster]) -> dict[str, tuple[str, ...]]:
+    """Return the three bands of each way in which the rasters can be shown."""
+    names = shared_bands(rasters)
+    ways = {way: bands for way, bands in _COMPOSITES.items() if set(bands) <= set(names)}
+    return ways or {"grey": (names[0],) * 3}
+
+
+def stretch_limits(image: np.ndarray, imaged: np.ndarray, way: str) -> np.ndarray:
+    """Return the values to show as black and as white.
+
+    True colour keeps its balance, and even ground is not stretched into noise.
+    """
+    if not imaged.any():
+        return np.array([0.0, 1.0])
+    low, high = np.percentile(image[imaged], (0.3, 99.7), axis=None if way == "true colour" else 0)
+    return np.array([np.minimum(0.8 * low, 0.4 * high) if np.min(low) >= 0 else low, high])
+
+
+def stretched(image: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    """Return the (rows, columns, 3) ``image`` as colours from 0 to 1."""
+    return 0.96 * ((image - limits[0]) / np.maximum(limits[1] - limits[0], 1e-12)).clip(0, 1.04) ** 0.85
+
+
 def _jpeg(bands: list[np.ndarray], imaged: np.ndarray, way: str) -> str:
-    """True colour keeps its balance. Even ground is not stretched into noise."""
     from PIL import Image
 
     image = np.dstack(bands)
-    low, high = (
-        np.percentile(image[imaged], (0.3, 99.7), axis=None if way == "true colour" else 0)
-        if imaged.any()
-        else (0, 1)
-    )
-    low = np.minimum(0.8 * low, 0.4 * high) if np.min(low) >= 0 else low
-    shown = 245 * ((image - low) / np.maximum(high - low, 1e-12)).clip(0, 1.04) ** 0.85
+    shown = 255 * stretched(image, stretch_limits(image, imaged, way))
     data = io.BytesIO()
     Image.fromarray(np.where(imaged[..., None], shown, 60).astype(np.uint8)).save(data, "JPEG", quality=85)
     return f"data:image/jpeg;base64,{base64.b64encode(data.getvalue()).decode()}"

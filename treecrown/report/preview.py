@@ -1,6 +1,6 @@
 """A picture of a run: outlines over the image, a scale bar, and one place at full resolution."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,17 +10,15 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from treecrown.contour.outline import shape_of
-from treecrown.imagery.features import shared_bands
 from treecrown.imagery.mosaic import Box, Grid, Mosaic
 from treecrown.imagery.reader import read_block
-from treecrown.report.pictures import round_length
+from treecrown.report.pictures import MARKS, composites, round_length, stretch_limits, stretched
 from treecrown.rings import Rings
 
 _SIDE, _INSET_INCHES, _DPI = 1200, 4.6, 100
 # Up to this many crowns are drawn as lines; more are finer than the overview's pixels, and only tint them.
 _MOST_LINES = 8000
-_OUTLINE, _WEAK = (1.0, 0.95, 0.2), (0.0, 0.1, 1.0)
-_COMPOSITES = (("nir", "red", "green"), ("red", "green", "blue"))
+_OUTLINE = (1.0, 0.95, 0.2)
 
 
 class Preview:
@@ -30,20 +28,20 @@ class Preview:
         rasters = tuple(raster for mosaic in mosaics for raster in mosaic.rasters)
         self._all = Mosaic(rasters, np.concatenate([mosaic.outlines for mosaic in mosaics]), mosaics[0].crs)
         self._native = float(self._all.pixel_sizes.min())
-        bands = shared_bands(rasters)
-        self._names = next((names for names in _COMPOSITES if set(names) <= set(bands)), (bands[0],) * 3)
+        self._way, self._names = list(composites(rasters).items())[-1]  # infrared, if there is any
         self._pixel = float((np.diff(self._all.bounds.reshape(2, 2), axis=0) * self._all.scale).max() / _SIDE)
         self._grid = self._all.grid(self._pixel)
         self._box = self._grid.box_around(self._all.bounds)
         self._marked = np.zeros(self._box.shape, bool)
         self._lines: list[Rings] = []
-        self._weak: list[np.ndarray] = []
+        self._marks: dict[str, list[np.ndarray]] = {}
         self._count = self._busiest = 0
         self._inset: tuple[Box, list[Rings]] | None = None
 
-    def add(self, rings: Rings, weak: np.ndarray | None = None) -> None:
-        if weak is not None:
-            self._weak.append(shape_of(rings)[1][weak > 0])
+    def add(self, rings: Rings, marked: Mapping[str, np.ndarray]) -> None:
+        """``marked`` says which of the crowns have each of ``MARKS``."""
+        for name, which in marked.items():
+            self._marks.setdefault(name, []).append(shape_of(rings)[1][which])
         self._count += len(rings)
         self._lines = [*self._lines, rings] if self._count <= _MOST_LINES else []
         x, y = np.rint(self._grid.to_pixels(rings.points, self._box)).astype(int).T
@@ -72,25 +70,25 @@ class Preview:
             )
 
         image, cover = self._read(self._grid, self._box)
-        limits = (
-            np.percentile(image[cover > 0.5], (0.5, 99.7), axis=0)
-            if (cover > 0.5).any()
-            else np.eye(2)[:, 1:]
-        )
-        picture = _stretched(image, cover, limits)
+        limits = stretch_limits(image, cover > 0.5, self._way)
+        picture = np.dstack([stretched(image, limits), cover > 0])
         if not self._lines:
             picture[self._marked, :3] += 0.4 * (_OUTLINE - picture[self._marked, :3])
         overview = axes(0.2, width, height)
         self._draw(overview, picture, self._lines, self._grid, self._box, self._pixel)
-        weak = f"; {sum(map(len, self._weak)):,} weak ones are ringed" if self._weak else ""
+        marks = "".join(
+            f"; {sum(map(len, places)):,} {name}, ringed in {MARKS[name][0]}"
+            for name, places in self._marks.items()
+        )
         overview.set_title(
-            f"{self._count:,} crowns over {', '.join(dict.fromkeys(self._names))}{weak}", loc="left"
+            f"{self._count:,} crowns over {', '.join(dict.fromkeys(self._names))}{marks}", loc="left"
         )
         fine = self._all.grid(self._native)
         spot = shapely.point_on_surface(self._all.outlines[0])
         box, crowns = self._inset or (fine.box_around(spot.bounds).grown(100), [])
         inset = axes(width + 0.4, _INSET_INCHES, _INSET_INCHES)
-        self._draw(inset, _stretched(*self._read(fine, box), limits), crowns, fine, box, self._native)
+        image, cover = self._read(fine, box)
+        self._draw(inset, np.dstack([stretched(image, limits), cover > 0]), crowns, fine, box, self._native)
         inset.set_title("The blue box at full resolution", loc="left")
         frame = self._grid.to_pixels(shapely.get_coordinates(fine.polygon(box)), self._box)
         overview.plot(*frame.T, color="#00c8ff", linewidth=2, scalex=False, scaley=False)
@@ -111,12 +109,12 @@ class Preview:
         axes.add_collection(
             LineCollection(lines, colors=[_OUTLINE], linewidths=0.4 if thin else 0.9), autolim=False
         )
-        if self._weak:
-            spots = grid.to_pixels(np.concatenate(self._weak), box).T
+        for name, places in self._marks.items():
+            spots = grid.to_pixels(np.concatenate(places), box).T
             axes.plot(
                 *spots,
                 "o",
-                color=_WEAK,
+                color=MARKS[name][1],
                 markersize=4 if thin else 9,
                 fillstyle="none",
                 mew=2,
@@ -135,8 +133,3 @@ class Preview:
             {"facecolor": "white", "linewidth": 0, "pad": 2},
         )
         axes.annotate(label, (x, y), (0, 9), textcoords="offset points", bbox=backing)
-
-
-def _stretched(image: np.ndarray, cover: np.ndarray, limits: np.ndarray) -> np.ndarray:
-    colours = ((image - limits[0]) / np.maximum(limits[1] - limits[0], 1e-12)).clip(0, 1) ** 0.85
-    return np.dstack([colours, cover > 0])

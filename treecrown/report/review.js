@@ -109,7 +109,7 @@ function drawProgress() {
   let text = `We counted ${whole(data.count)} trees. An estimate needs ${FEWEST_PLOTS} plots.`;
   if (done.length >= FEWEST_PLOTS) {
     const plots = done.map(n => ({ ...data.answers.plots[n], trees: treesIn(n), ours: within(n, views[n].crowns), area: views[n].area, blank: views[n].blank }));
-    const { total, low, high } = estimate(plots, data.count, data.answers.area, data.blank);
+    const { total, low, high } = estimate(plots, data.count, data.answers.area, data.blank, data.studentT);
     text = `About ${whole(total)} trees; 95 % interval ${whole(Math.floor(low))} to ${whole(Math.ceil(high))}. We counted ${whole(data.count)}.`;
   }
   element("estimate").textContent = text;

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import shapely
+from scipy.special import stdtrit
 
 from treecrown.formats.answers import Plot, Sample, content_of
 from treecrown.imagery.mosaic import Mosaic
@@ -40,6 +41,7 @@ def review_page(
         "savedAs": saved_as,
         "count": len(crowns),
         "blank": blank.area,
+        "studentT": stdtrit(np.arange(len(sample.plots)).clip(1), 0.975).round(6).tolist(),
         "views": [
             _view(plot, max(_VIEW * side, side + 4 * radius), radius, crowns, imagery, stands)
             | {"blank": (plot.shape & blank).area}

@@ -24,6 +24,7 @@ _ONE_DECIMAL = (
     "height",
     "dbh",
     "basal",
+    "stems_",
 )
 
 

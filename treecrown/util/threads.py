@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import cache
 
 # More threads than this add memory but little speed: reading and writing hold Python's lock.
 _MOST_USEFUL = 8
@@ -16,6 +17,7 @@ def thread_count(jobs: int | None) -> int:
     return jobs or min(cores, _MOST_USEFUL)
 
 
+@cache
 def keep_freed_memory() -> None:
     """glibc hands arrays back to the system, which costs a third of our time, until it has seen a larger one
     freed.

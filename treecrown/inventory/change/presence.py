@@ -18,7 +18,7 @@ from treecrown.imagery.features import lacking, shared_bands
 from treecrown.imagery.mosaic import Mosaic
 from treecrown.imagery.reader import read_block
 from treecrown.inventory.crowns import Crowns
-from treecrown.networks.planes import network_bands
+from treecrown.networks.planes import colour_bands
 from treecrown.params import WORKING_RADIUS, Params
 from treecrown.util.threads import thread_count, threads
 
@@ -127,7 +127,7 @@ def evidence_at(
 ) -> Evidence:
     """``spots`` are the places on each flight's map. The ``standing`` ones are crowns in both runs."""
     otherwise = next(params for flight in flights for params in flight.params.values())
-    bands = [network_bands(flight.imagery.bands) for flight in flights]
+    bands = [colour_bands(flight.imagery.bands) for flight in flights]
     common = [name for name in bands[0] if name in bands[1]]
     side = _DISTRICT * (np.median(radii) if otherwise.ladder else min(otherwise.radii)) / WORKING_RADIUS
     cells = np.unique((spots[0] * flights[0].imagery.scale // side) @ (1, 1j), return_inverse=True)[1]

@@ -10,6 +10,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import stdtrit
 
 FEWEST_PLOTS = 8
 _RIDGE = 0.02
@@ -71,7 +72,7 @@ def estimate(
     pulls = (totals[1:].mean() - totals[1:]) * np.sqrt(unsampled * (n - 1) / n)
     unseen = max(_UNSEEN * totals[0] / n, math.sqrt(np.mean(weights**2))) ** 2 * unsampled.mean()
     variance = (pulls**2).sum() + unseen
-    skew, half = (pulls**3).sum() / variance**1.5, student_t(n - 2) * math.sqrt(variance)
+    skew, half = (pulls**3).sum() / variance**1.5, float(stdtrit(n - 2, 0.975)) * math.sqrt(variance)
     seen = float(trees.sum())
     total = max(float(totals[0]), seen)
     return Interval(
@@ -79,11 +80,6 @@ def estimate(
         max(total - half * (1 + _LEAN * max(-skew, 0)), seen),
         total + half * (1 + _LEAN * max(skew, 0)),
     )
-
-
-def student_t(freedom: int) -> float:
-    """Student's t at 97.5 %, to within 0.01 from five degrees of freedom on."""
-    return 1.96 + 2.37 / freedom + 3.3 / freedom**2
 
 
 def plots_for(margin: float, interval: Interval, included: np.ndarray) -> int:

@@ -40,7 +40,9 @@ _SEVERAL, _ON_PLOTS = 3, 0.7
 class Checked:
     """The plots that were looked at, with their trees' centres and our crowns', in the crowns' CRS."""
 
-    def __init__(self, path: PathLike, labels: PathLike | None, crowns: Crowns) -> None:
+    def __init__(
+        self, path: PathLike, labels: PathLike | None, crowns: Crowns, label_class: str | None = None
+    ) -> None:
         sample, self._crowns = read_plots(path) if labels else read_answered(path), crowns
         if (sample.crs is None) != (crowns.trees.crs is None):
             raise _other_layer(path, crowns, "only one of them is georeferenced")
@@ -50,7 +52,7 @@ class Checked:
         self._area = sample.area * shapely.area(shapes).sum() / sum(plot.shape.area for plot in sample.plots)
         _refuse_strangers(path, sample, shapes, self._area, crowns)
         if labels:
-            trees = _labelled(labels, shapes, crowns)
+            trees = _labelled(labels, shapes, crowns, label_class)
             sample = replace(
                 sample,
                 plots=[replace(plot, trees=own) for plot, own in zip(sample.plots, trees, strict=True)],
@@ -116,8 +118,10 @@ def _verdict(counts: tuple[int, int, int], interval: Interval, included: np.ndar
     return f"{found} (±{100 * interval.margin:.1f} %). {advice.replace('%', ' %')}"
 
 
-def _labelled(labels: PathLike, plots: np.ndarray, crowns: Crowns) -> list[np.ndarray | None]:
-    trees = read_trees(labels, images=crowns.images).to(crowns.trees.crs)
+def _labelled(
+    labels: PathLike, plots: np.ndarray, crowns: Crowns, label_class: str | None
+) -> list[np.ndarray | None]:
+    trees = read_trees(labels, images=crowns.images, label_class=label_class).to(crowns.trees.crs)
     points, around = (
         shapely.centroid(trees.shapes),
         crowns.footprint or shapely.envelope(shapely.geometrycollections(plots)),

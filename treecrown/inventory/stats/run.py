@@ -22,6 +22,7 @@ from treecrown.inventory.crowns import (
 )
 from treecrown.inventory.stats.streaming import count_layer
 from treecrown.layers.stands import Stands, rows_by_stand
+from treecrown.params import DBH_UNITS
 from treecrown.util.files import PathLike, refuse_to_clobber, write_text
 
 log = logging.getLogger(__name__)
@@ -70,23 +71,42 @@ def stats(
     since: PathLike | None = None,
     gaps: bool = False,
     field_trees: PathLike | None = None,
+    field_plots: PathLike | None = None,
+    dbh_unit: str | None = None,
+    label_class: str | None = None,
 ) -> list[StandStats]:
     """One row for each stand, or one row ``all``. The options are those of ``treecrown stats``."""
-    refuse_to_clobber(report, [crowns, record_path(crowns), stands, check, labels, since, field_trees])
+    refuse_to_clobber(
+        report, [crowns, record_path(crowns), stands, check, labels, since, field_trees, field_plots]
+    )
+    if (field_plots or dbh_unit) and not field_trees:
+        raise TreecrownError(
+            "--field-plots and --dbh-unit need the measured trees. Give them with --field-trees."
+        )
+    if dbh_unit not in (None, *DBH_UNITS):
+        raise TreecrownError(f"--dbh-unit is '{dbh_unit}'. Choose from {', '.join(DBH_UNITS)}.")
     if labels and not check:
         raise TreecrownError(
             "--labels answers a sample of plots. Draw one with treecrown check, and give it with --check."
         )
+    crowns_class = None if labels else label_class
     own_layer = crowns_layer if stands else crowns_layer or layer
     made = _counted(
-        crowns, own_layer, StandsFile(stands, stand_id, layer, encoding), crs, bool(report or check)
+        crowns,
+        own_layer,
+        crowns_class,
+        StandsFile(stands, stand_id, layer, encoding),
+        crs,
+        bool(report or check),
     )
     trees = None
     if check or since or gaps or field_trees or (report and made.record):
-        trees = read_crowns(crowns, own_layer, made.census.ground.crs)
-        _add_asked(made, trees, check, labels, since, gaps)
+        trees = read_crowns(crowns, own_layer, made.census.ground.crs, crowns_class)
+        _add_asked(made, trees, check, labels, label_class, since, gaps)
+        if "dead" in made.census.fields:
+            made.marks["dead"] = trees.trees.centres[trees.trees.dead]
         if field_trees:
-            _add_stems(made, trees, field_trees)
+            _add_stems(made, trees, field_trees, field_plots, dbh_unit)
     if report:
         write_text(report, _page(Path(crowns).name, made, trees))
     return made.rows[:-1] if made.total and not check else made.rows
@@ -102,9 +122,17 @@ def _page(title: str, made: Statistics, crowns: Crowns | None) -> str:
 
 
 def _counted(
-    crowns: PathLike, layer: str | None, stands: StandsFile, crs: str | None, with_total: bool
+    crowns: PathLike,
+    layer: str | None,
+    label_class: str | None,
+    stands: StandsFile,
+    crs: str | None,
+    with_total: bool,
 ) -> Statistics:
-    with open_crowns(crowns, layer, "--crowns-layer" if stands.path else "--layer") as (source, record):
+    with open_crowns(crowns, layer, "--crowns-layer" if stands.path else "--layer", label_class) as (
+        source,
+        record,
+    ):
         known_crs = source.crs or (parse_crs(crs) if crs and not record else None)
         areas = stands.read(known_crs)
         if known_crs is None and not record and areas and areas.crs:
@@ -161,6 +189,7 @@ def _add_asked(
     crowns: Crowns,
     check: PathLike | None,
     labels: PathLike | None,
+    label_class: str | None,
     since: PathLike | None,
     gaps: bool,
 ) -> None:
@@ -168,7 +197,7 @@ def _add_asked(
         from treecrown.inventory.check.intervals import Checked
 
         checked, shapes = (
-            Checked(check, labels, crowns),
+            Checked(check, labels, crowns, label_class),
             [shape for group in made.groups for shape in (group.shapes if group else [None])],
         )
         columns, verdicts = zip(*map(checked.columns, made.rows, shapes), strict=True)
@@ -193,10 +222,20 @@ def _add_asked(
         made.marks["gaps"] = planting.spots
 
 
-def _add_stems(made: Statistics, crowns: Crowns, field_trees: PathLike) -> None:
-    from treecrown.inventory.stats.stems import Stems
+def _add_stems(
+    made: Statistics, crowns: Crowns, field_trees: PathLike, field_plots: PathLike | None, unit: str | None
+) -> None:
+    from treecrown.inventory.stats.field_plots import AllStems
+    from treecrown.inventory.stats.sheet import read_sheet
+    from treecrown.inventory.stats.stems import VisibleStems
 
-    stems = Stems(field_trees, crowns)
+    sheet = read_sheet(field_trees, crowns, unit)
+    if field_plots:
+        every = AllStems(sheet, field_plots, crowns)
+        made.add(every.columns(made.rows, made.census.stands))
+        made.verdicts["dbh_mean_cm"] = every.verdict
+        return
+    visible = VisibleStems(sheet, crowns)
     members = [rows for group in made.groups for _, rows in rows_by_stand(group, crowns.trees.centres)]
-    made.add(list(map(stems.columns, made.rows, members)))
-    made.verdicts["dbh_mean_cm"] = stems.verdict
+    made.add(list(map(visible.columns, made.rows, members)))
+    made.verdicts["dbh_mean_cm"] = visible.verdict

@@ -1,43 +1,41 @@
-"""Stem diameter and basal area, from a fit to the user's own measured trees.
+"""Stem diameter and basal area of the visible trees, from a fit to the user's own measured trees.
 
 The log of the diameter is fitted to the log of the crown's, and of the height where that is known. No
 equation is shipped: a global one (Jucker et al., 2017) put the basal area of one test forest 41 % low.
 """
 
 import logging
-import re
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
+from scipy.special import stdtrit
 
 from treecrown.alignment import offset_of
 from treecrown.errors import TreecrownError
-from treecrown.ground import centres
 from treecrown.inventory.census import StandStats
-from treecrown.inventory.check.estimator import student_t
-from treecrown.inventory.crowns import Crowns
-from treecrown.layers.labels import tell_assumed_crs
-from treecrown.layers.layer import numbers
-from treecrown.layers.vectors import open_layer
+from treecrown.inventory.crowns import Crowns, inside
+from treecrown.inventory.stats.sheet import Sheet, listed
 from treecrown.util.alerts import alert
-from treecrown.util.files import PathLike
 
 log = logging.getLogger(__name__)
 COLUMNS = ("dbh_mean_cm", "basal_m2_ha", "basal_low", "basal_high")
-FEWEST = 15
-_DIAMETER = re.compile(
-    r"(dbh|bhd|dap|dhp|d ?1 ?3 ?0?|stem ?diam\w*|stem|diam\w*)(?: ?(cm|mm|m|in|inch|inches))?"
-)
-_CENTIMETRES = {"cm": 1.0, "mm": 0.1, "m": 100.0, "in": 2.54, "inch": 2.54, "inches": 2.54}
-# The middle stem of a stand is within these limits, in centimetres. Any other is in another unit.
-_USUAL = (2.0, 150.0)
-# A stem belongs to a crown within this many of that crown's radii.
-_REACH = 1.2
-# A crown is outside the measured trees' range this far beyond it, in log. A stand gets no figure if such
-# crowns hold this share of its basal area.
-_BEYOND, _MOST_OUTSIDE = 0.2, 0.3
+FEWEST_TREES = 15
+_REACH = 1.2  # a stem belongs to a crown within this many of that crown's radii
+_BEYOND = 0.2  # in log: a crown this far beyond the measured trees' is outside their range
+_MOST_OUTSIDE = 0.3  # a stand gets no figure if such crowns hold this share of its basal area
+_MOST_STEMS = 6  # rows at one place, on average; with more, the places are those of plots
+_MANY_HIDDEN = 0.15  # the share of the sheet's trees without a crown that earns a warning
+_OUTLIER_SPREADS = 4.5  # a tree is left out of the fit this many robust standard deviations from it
+_OUTLIER_RATIO = 1.8  # but only if its diameter is also off by this factor
+_HEAVY_TREE = 0.05  # a tree whose removal changes the basal area by this share is named
 _RESAMPLES = 400
+
+
+def basal_areas(diameters: np.ndarray) -> np.ndarray:
+    """Return the cross-sections in m² of stems whose diameters are in centimetres."""
+    return np.pi / 4e4 * diameters**2
 
 
 @dataclass(frozen=True)
@@ -83,39 +81,43 @@ class _Fit:
         return np.pi / 4e4 * self.factors[row, 1] * np.exp(2 * table @ self.coefficients[row])
 
 
-class Stems:
-    def __init__(self, path: PathLike, crowns: Crowns) -> None:
-        trees = crowns.trees
+class VisibleStems:
+    """The figures of the stems that have a crown, for each stand."""
+
+    def __init__(self, sheet: Sheet, crowns: Crowns) -> None:
+        trees, path = crowns.trees, sheet.path
         sizes = np.log(4 * trees.areas * crowns.ground.area_scale(trees.centres) / np.pi) / 2
         heights = np.log(np.maximum(trees.heights, 1))
         self._table, self._path = np.column_stack([np.ones(len(trees)), sizes, heights]), path
-        rows, diameters = _matched(path, crowns)
+        self._dead = trees.dead
+        rows, diameters, names, hidden = _matched(sheet, crowns)
         self._fit: _Fit | None = None
-        if len(rows) < FEWEST:
+        if len(rows) < FEWEST_TREES:
             self.verdict = (
                 f"only {len(rows)} measured trees match a crown, so there is no diameter or basal area. "
-                f"It takes {FEWEST}."
+                f"It takes {FEWEST_TREES}."
             )
             alert(log, "%s: %s", path, self.verdict)
             return
         tall = np.isfinite(heights)
-        with_height = tall[rows].sum() >= FEWEST
+        with_height = tall[rows].sum() >= FEWEST_TREES
         if with_height:  # a crown without a height gets the usual one of its size
             self._table[~tall, 2] = (
                 self._table[~tall, :2] @ np.linalg.lstsq(self._table[tall, :2], heights[tall])[0]
             )
         self._table = self._table[:, : 2 + with_height]
-        self._fit = _Fit.of(self._table[rows], diameters)
+        kept = _without_outliers(self._table[rows], diameters, names, path)
+        self._fit = _Fit.of(self._table[rows[kept]], diameters[kept])
         self.verdict = (
-            f"Stem diameter is fitted to crown size{' and height' * bool(with_height)} on "
-            f"{len(rows)} measured trees. "
-            f"Its held-out error is {self._fit.error:.1f} cm a tree. Trees under the canopy are not in it."
+            f"The figures are of the visible trees alone.{hidden} Stem diameter is fitted to crown size"
+            f"{' and height' * bool(with_height)} on {kept.sum()} measured trees. "
+            f"Its held-out error is {self._fit.error:.1f} cm a tree. {sheet.unit_note}"
         )
         log.info("%s", self.verdict)
 
     def columns(self, row: StandStats, members: np.ndarray) -> dict[str, Any]:
-        """For a stand and the rows of its crowns."""
-        fit, table, blank = self._fit, self._table[members], dict.fromkeys(COLUMNS)
+        """Return the columns of a stand, given the rows of its crowns."""
+        fit, table, blank = self._fit, self._table[members[~self._dead[members]]], dict.fromkeys(COLUMNS)
         if fit is None or not row.area_ha:
             return blank
         if not len(table):
@@ -134,72 +136,99 @@ class Stems:
         totals = np.log([fit.basal_areas(some, n).sum() for n in range(1, _RESAMPLES + 1)])
         freedom = fit.count - table.shape[1]
         variance = totals.var() * (fit.count + 1) / freedom + fit.scatter * np.sum(own**2) / own.sum() ** 2
-        basal, spread = float(own.sum() / row.area_ha), float(np.exp(student_t(freedom) * np.sqrt(variance)))
+        basal, spread = (
+            float(own.sum() / row.area_ha),
+            float(np.exp(stdtrit(freedom, 0.975) * np.sqrt(variance))),
+        )
         mean = float(fit.factors[0, 0] * np.exp(table @ fit.coefficients[0]).mean())
         return dict(zip(COLUMNS, (mean, basal, basal / spread, basal * spread), strict=True))
 
 
-def _matched(path: PathLike, crowns: Crowns) -> tuple[np.ndarray, np.ndarray]:
-    """The rows of the crowns over a measured stem, and its diameter: of several, the thickest."""
-    from scipy.spatial import KDTree
+def _without_outliers(table: np.ndarray, diameters: np.ndarray, names: np.ndarray, path: str) -> np.ndarray:
+    """Return which trees the fit can use. Name the others, and any that sways the result alone."""
+    logs = np.log(diameters)
+    kept = np.ones(len(logs), bool)
+    for _ in range(3):
+        misses = logs - table @ np.linalg.lstsq(table[kept], logs[kept])[0]
+        misses = np.abs(misses - np.median(misses))
+        kept = misses < max(_OUTLIER_SPREADS * np.median(misses) / 0.675, np.log(_OUTLIER_RATIO))
+    described = np.array(
+        [f"{name} ({value:.4g} cm)" for name, value in zip(names, diameters, strict=True)], object
+    )
+    if not kept.all():
+        alert(
+            log,
+            "%s: outliers for the size of their crowns, and left out: %s.",
+            path,
+            listed(described[~kept]),
+        )
+    basal, expected = (
+        diameters**2 * kept,
+        np.exp(2 * (table @ np.linalg.lstsq(table[kept], logs[kept])[0])) * kept,
+    )
+    without_each = (basal.sum() - basal) / (expected.sum() - expected) * expected.sum() / basal.sum()
+    if (heavy := np.abs(without_each - 1) > _HEAVY_TREE).any():
+        alert(
+            log,
+            "%s: each of these alone moves the basal area by over 5 %%: %s.",
+            path,
+            listed(described[heavy]),
+        )
+    return kept
 
-    trees = crowns.trees
-    places, diameters = _measured(path, crowns)
-    if not (len(trees) and len(places)):
-        return np.empty(0, int), np.empty(0)
-    scale = np.array(crowns.ground.scale(*trees.centres[0]))
-    middles, places = trees.centres * scale, places * scale
-    radii = np.sqrt(trees.areas * scale.prod() / np.pi)
+
+def _whole_trees(sheet: Sheet) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each tree's place, the diameter of one stem of the same basal area, and its first row's name."""
+    measured = np.flatnonzero(np.isfinite(sheet.diameters))
+    _, first, tree = np.unique(sheet.trees[measured], return_index=True, return_inverse=True)
+    if len(measured) > _MOST_STEMS * len(first):
+        raise TreecrownError(
+            f"{sheet.path}: its {len(measured)} rows lie at only {len(first)} places, which seem to be plot "
+            "centres. Add the columns azimuth and distance_m, or give the plots with --field-plots."
+        )
+    if several := np.sum(np.bincount(tree) > 1):
+        alert(
+            log,
+            "%s: %d trees have several stems at the same place. Their basal areas are added.",
+            sheet.path,
+            several,
+        )
+    diameters = np.sqrt(np.bincount(tree, sheet.diameters[measured] ** 2))
+    return sheet.places[measured[first]], diameters, sheet.rows[measured[first]]
+
+
+def _matched(sheet: Sheet, crowns: Crowns) -> tuple[np.ndarray, np.ndarray, np.ndarray, str]:
+    """Give each crown the thickest measured tree beneath it.
+
+    Return those crowns' rows, the trees' diameters and names, and a sentence if many trees have no crown.
+    """
+    trees, living = crowns.trees, np.flatnonzero(~crowns.trees.dead)
+    places, diameters, names = _whole_trees(sheet)
+    if not (len(living) and len(places)):
+        return np.empty(0, int), np.empty(0), np.empty(0, object), ""
+    imaged, scale = inside(places, crowns.footprint), np.array(crowns.ground.scale(*trees.centres[0]))
+    middles, places = trees.centres[living] * scale, places * scale
+    radii = np.sqrt(trees.areas[living] * scale.prod() / np.pi)
     if offset := offset_of(places, middles, float(np.median(radii))):
         alert(
             log,
             "%s: the stems are offset from the crowns by %s, and were shifted back.",
-            path,
+            sheet.path,
             offset.describe(),
         )
         places = places - offset
-    distances, near = KDTree(middles).query(places, list(range(1, min(len(trees), 4) + 1)))
+    distances, near = KDTree(middles).query(places, list(range(1, min(len(living), 4) + 1)))
     best = np.arange(len(places)), np.argmin(distances / radii[near], axis=1)
     under = np.flatnonzero(distances[best] <= _REACH * radii[near[best]])
     under = under[np.argsort(-diameters[under], kind="stable")]
     rows, first = np.unique(near[best][under], return_index=True)
-    return rows, diameters[under[first]]
-
-
-def _measured(path: PathLike, crowns: Crowns) -> tuple[np.ndarray, np.ndarray]:
-    """The places of the trees that have a diameter, and that in centimetres."""
-    with open_layer(path, option="a file of its own", images=crowns.images) as source:
-        field, factor = _diameter_field(path, source.fields)
-        tell_assumed_crs(source, crowns.trees.crs)
-        batches = [
-            (source.placed(shapes, crowns.trees.crs), numbers(own))
-            for shapes, (own,) in source.batches(field)
-        ]
-    places = np.concatenate([np.empty((0, 2)), *(centres(shapes) for shapes, _ in batches)])
-    diameters = factor * np.concatenate([[], *(values for _, values in batches)])
-    known = np.isfinite(diameters) & (diameters > 0)
-    if not known.all():
-        log.warning("%s: %d trees have no diameter in '%s', and are left out.", path, np.sum(~known), field)
-    if known.any() and not _USUAL[0] <= (middle := np.median(diameters[known])) <= _USUAL[1]:
-        raise TreecrownError(
-            f"{path}: its stems are about {middle:g} cm thick, going by '{field}'. "
-            "If that is in another unit, say so in the column's name, such as dbh_mm or dbh_m."
+    hidden, note = imaged & ~np.isin(np.arange(len(places)), under[first]), ""
+    if hidden.sum() > _MANY_HIDDEN * imaged.sum():
+        share = 100 * np.sum(diameters[hidden] ** 2) / np.sum(diameters[imaged] ** 2)
+        note = (
+            f" {hidden.sum()} of {imaged.sum()} measured trees have no crown of their own, so "
+            f"{share:.0f} % of "
+            "the sheet's basal area is left out. For all stems, give --field-plots."
         )
-    return places[known], diameters[known]
-
-
-def _diameter_field(path: PathLike, fields: list[str]) -> tuple[str, float]:
-    """And the centimetres in its unit. A name that says breast height wins."""
-    plain = {field: re.sub(r"[\W_]+", " ", field.lower()).strip() for field in fields}
-    found = [
-        (field, match)
-        for field, name in plain.items()
-        if (match := _DIAMETER.fullmatch(name)) and name != "stem"
-    ]
-    if not found:
-        raise TreecrownError(
-            f"{path}: has no column of stem diameters among {', '.join(fields) or 'its fields'}. "
-            "Call it dbh_cm."
-        )
-    field, match = min(found, key=lambda pair: pair[1][1].startswith(("diam", "stem")))
-    return field, _CENTIMETRES[match[2] or "cm"]
+        alert(log, "%s:%s", sheet.path, note)
+    return living[rows], diameters[under[first]], names[under[first]], note

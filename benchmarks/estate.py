@@ -1,0 +1,157 @@
+"""All the labelled test sets in one run with no options, and as stands side by side in one raster.
+
+    python -m benchmarks.estate DATA [--part NAME] [--keep FOLDER]
+
+Each set is scored on its own labels. DATA holds the sets of docs/accuracy.md.
+"""
+
+import argparse
+import logging
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import rasterio
+import shapely
+from rasterio.enums import Resampling
+
+import treecrown
+from benchmarks import stands
+from benchmarks.common import print_table
+from treecrown.ground import centres, move_shapes, parse_crs
+from treecrown.inventory.evaluate import Evaluation
+from treecrown.layers.labels import read_trees
+
+SETS = {
+    "denmark": ("denmark/test", {}),
+    "olive": ("olive/test", {}),
+    "urban": ("urban/test", {"distance": 6.0}),
+    "neon": ("neon/test", {"iou": 0.4}),
+    "idtrees": ("idtrees/test", {"iou": 0.4}),
+    "niwo": ("niwo", {"iou": 0.4}),
+    "arboretum": ("arboretum", {}),
+}
+"""Each set's folder, and what a match is."""
+BANDS = {"rgb": (1, 2, 3), "cir": (4, 1, 2)}
+HEADER = ("Set", "F1", "Count error", "Crown-area bias")
+PARTS = ("estate", "rgb", "cir", "texture", "side-by-side")
+_SIDE_PIXEL = 0.2  # metres
+_STAND_SIDE = 120.0  # metres: a stand side by side is at most so high, and about so wide
+
+
+def with_bands(folder: Path, work: Path, bands: str, step: int = 1) -> list[Path]:
+    """Copy every ``step``-th raster of four bands with only the three of ``bands``."""
+    work.mkdir(parents=True, exist_ok=True)
+    copies = []
+    for path in sorted(folder.glob("*.tif"))[::step]:
+        with rasterio.open(path) as source:
+            if source.count == 4:
+                copies.append(work / path.name)
+                place = {key: source.profile[key] for key in ("width", "height", "crs", "transform", "dtype")}
+                with rasterio.open(copies[-1], "w", "GTiff", count=3, **place) as copy:
+                    copy.write(source.read(BANDS[bands]))
+                    copy.descriptions = [("red", "green", "blue", "nir")[n - 1] for n in BANDS[bands]]
+    return copies
+
+
+def scores(crowns: Path, data: Path, inputs: dict[str, list[Path]]) -> dict[str, Evaluation]:
+    """Score the part of a run's layer that lies on each set's rasters, in that set's own CRS."""
+    found, results = read_trees(crowns), {}
+    for name, paths in inputs.items():
+        outlines = []
+        for path in paths:
+            with rasterio.open(path) as source:
+                crs = parse_crs(source.crs.to_wkt())
+                outlines.append(shapely.box(*source.bounds))
+        ground = shapely.union_all(outlines)
+        own = shapely.intersects_xy(move_shapes(ground, crs, found.layer.crs), *centres(found.shapes).T)
+        layer = stands.write_layer(crowns.with_name("part.gpkg"), move_shapes(found.shapes[own], found.layer.crs, crs), crs)
+        area = stands.write_layer(crowns.with_name("area.gpkg"), np.array(outlines), crs)
+        results[name] = treecrown.evaluate(layer, data / SETS[name][0] / "labels.shp", area=area, **SETS[name][1])
+    return results
+
+
+def table(results: dict[str, Evaluation]) -> Iterator[tuple[str, ...]]:
+    for name, result in results.items():
+        errors = ("points" if e is None else f"{e:+.0f} %" for e in (result.count_error_pct, result.area_bias_pct))
+        yield name, f"{result.f1:.3f}", *errors
+    areas = [abs(r.area_bias_pct) for r in results.values() if r.area_bias_pct is not None]
+    count = np.mean([abs(r.count_error_pct) for r in results.values()])
+    yield "mean", f"{np.mean([r.f1 for r in results.values()]):.3f}", f"{count:.0f} %", f"{np.mean(areas):.0f} %"
+
+
+def _pieces(folder: Path) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Yield each raster's middle at one pixel size: its RGB, where it is imaged, and its labels in metres."""
+    labels = read_trees(folder / "labels.shp").shapes
+    for path in sorted(folder.glob("*.tif"), key=lambda path: -path.stat().st_size):
+        with rasterio.open(path) as source:
+            low, high = np.reshape(source.bounds, (2, 2))
+            half = np.minimum(high - low, _STAND_SIDE) / 2
+            box = shapely.box(*(low + high) / 2 - half, *(low + high) / 2 + half)
+            window, shape = source.window(*box.bounds), np.rint(2 * half[::-1] / _SIDE_PIXEL).astype(int)
+            image = source.read((1, 2, 3), window=window, out_shape=(3, *shape), resampling=Resampling.bilinear)
+            imaged = source.dataset_mask(window=window, out_shape=tuple(shape)) > 0
+        own = shapely.intersection(labels[shapely.intersects(box, shapely.centroid(labels))], box)
+        yield image, imaged, shapely.transform(own, lambda points, b=box.bounds: points - (b[0], b[3]))
+
+
+def side_by_side(data: Path, work: Path) -> tuple[dict[str, Evaluation], dict[str, Evaluation]]:
+    """Score a stand of each set in one raster with the others, and in a raster of its own."""
+    side, images, truths = round(_STAND_SIDE / _SIDE_PIXEL), {}, {}
+    for n, (name, (folder, _)) in enumerate(SETS.items()):
+        images[name], labels, (top, left) = np.zeros((3, side, side), "uint8"), [], (0, 0)
+        for image, imaged, own in _pieces(data / folder):  # small plots are laid in rows
+            height, width = imaged.shape
+            top, left = (top, left) if left + width <= side else (top + height, 0)
+            if top + height > side:
+                break
+            images[name][:, top : top + height, left : left + width] = np.maximum(image, 1) * imaged
+            corner = np.add(stands.CORNER, np.multiply((n * side + left, -top), _SIDE_PIXEL))
+            labels, left = [*labels, *shapely.transform(own, corner.__add__)], left + width
+        truths[name] = stands.write_layer(work / f"{name}-labels.gpkg", np.array(labels))
+
+    def run(title: str, names: list[str]) -> dict[str, Evaluation]:
+        image = np.concatenate([images[name] * (name in names) for name in SETS], axis=2)
+        stands.write_tile(work / f"{title}.tif", image, np.empty(0, object), _SIDE_PIXEL)
+        options = {"bands": "red,green,blue", "nodata": 0, "overwrite": True}
+        crowns, results = treecrown.segment(work / f"{title}.tif", work / f"{title}.shp", **options).output, {}
+        for name in names:
+            x, y = np.add(stands.CORNER, (list(SETS).index(name) * _STAND_SIDE, 0))
+            area = stands.write_layer(work / "area.gpkg", np.array([shapely.box(x, y - _STAND_SIDE, x + _STAND_SIDE, y)]))
+            results[name] = treecrown.evaluate(crowns, truths[name], area=area, **SETS[name][1])
+        return results
+
+    return run("together", list(SETS)), {name: run(name, [name])[name] for name in SETS}
+
+
+def report(data: Path, work: Path, part: str) -> None:
+    if part == "side-by-side":
+        for title, results in zip(("Side by side", "The same stands alone"), side_by_side(data, work), strict=True):
+            print_table(title, HEADER, table(results))
+        return
+    inputs = {name: sorted((data / folder).glob("*.tif")) for name, (folder, _) in SETS.items()}
+    if part in BANDS:  # the sets that have no NIR are RGB already
+        inputs = {name: with_bands(data / SETS[name][0], work / part / name, part) for name in SETS}
+        inputs = {name: paths for name, paths in inputs.items() if paths}
+    rasters, likelihood = [path for paths in inputs.values() for path in paths], "texture" if part == "texture" else None
+    run = treecrown.segment(rasters, work / f"{part}.shp", likelihood=likelihood, overwrite=True)
+    print_table(part, HEADER, table(scores(run.output, data, inputs)))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--part", action="append", choices=PARTS, help="only this part")
+    parser.add_argument("--keep", type=Path, help="keep the crowns here")
+    options = parser.parse_args()
+    logging.disable(logging.WARNING)
+    with tempfile.TemporaryDirectory() as scratch:
+        work = options.keep or Path(scratch)
+        work.mkdir(parents=True, exist_ok=True)
+        for part in options.part or PARTS:
+            report(options.data, work, part)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,196 @@
+"""What the default finds, and what it says. Tests marked ``teacher`` need the real model."""
+
+import json
+import logging
+import shutil
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import shapely
+from hypothesis import given
+from hypothesis import strategies as st
+from rasterio import Affine
+
+import treecrown
+from benchmarks import stands
+from tests.builders import PARAMS, PLACE, SIZE, agreement, alerts, assert_tidy, cli, command, cut, disc_stand, on_map, pixels, raster, read, record, refused, square, stand, truth, vector
+from treecrown.batch import compute, duration, network_choice
+from treecrown.contour.scales import merged
+from treecrown.evidence import download, views
+from treecrown.ground import centres, move_shapes, parse_crs
+from treecrown.learn import fine_tuning
+from treecrown.networks.unet import packaged, stored
+from treecrown.rings import Rings
+
+NETWORKS = ["student", pytest.param("teacher", marks=pytest.mark.teacher)]
+SMALL = 130
+
+
+@pytest.mark.parametrize("network", NETWORKS)
+@pytest.mark.parametrize(("light", "within"), [("even", 0.01), ("cloud", 0.03), ("step", 0.02), ("palette", 0.03)])
+def test_a_plantation_is_counted_in_any_light(network, light, within):
+    y, x = np.indices((SIZE, SIZE))
+    shade = {"cloud": np.hypot(x - 90, y - 150) < 60, "step": x > 130}.get(light, False)
+    image = np.rint(pixels() / 51) * 51 if light == "palette" else pixels() * (1 - 0.5 * shade)
+    run = treecrown.segment(raster("tile.tif", image.astype("uint8")), "out.shp")
+    assert run.count == pytest.approx(len(truth()), rel=within)
+    assert record()["learnt"] == {"teacher": download.NAME if network == "teacher" else "packaged"}
+
+
+@pytest.mark.parametrize("network", NETWORKS)
+@pytest.mark.parametrize("bands", ["nrg", "n", "rgbn"])
+def test_a_stand_is_found_in_any_bands(network, bands):
+    treecrown.segment(raster("tile.tif", pixels(bands)[:, :SMALL, :SMALL].astype("f4") / 255), "out.shp")
+    assert treecrown.evaluate("out.shp", vector("true.shp", truth())).f1 > 0.96
+
+
+@pytest.mark.parametrize("network", NETWORKS)
+@pytest.mark.parametrize("options", [{}, {"radius": 2.3, "likelihood": "gaussian"}])
+def test_flat_discs_in_sensor_noise_on_a_turned_grid(network, options):
+    rng, (y, x) = np.random.default_rng(0), np.indices((156, 156))
+    discs = np.hypot(x % 13 - 6, y % 13 - 6) < 4.6
+    image = np.where(discs, *np.reshape([[170, 50, 70], [65, 80, 75]], (2, 3, 1, 1)))
+    image = (image + rng.normal(0, 12, image.shape)).clip(1, 254).astype("uint8")
+    [row] = treecrown.segment(raster("turned.tif", image, transform=PLACE @ Affine.rotation(25)), **options).rows
+    assert row.count == 12**2 and row.crown_area_m2 == pytest.approx(discs.sum() / 4, rel=0.1)
+
+
+@pytest.mark.parametrize("network", NETWORKS)
+@pytest.mark.parametrize("ground", [*stands.TREELESS, "roofs"])
+def test_treeless_ground_has_no_crowns_and_says_so_even_when_quiet(network, ground):
+    image = (stands.TREELESS | {"roofs": stands.roofs})[ground]()
+    result = cli("segment", raster("bare.tif", image), "-o", "out.shp", "-q")
+    assert record()["count"] == 0 and "bare.tif" in alerts(result) and "treeless" in alerts(result)
+
+
+@pytest.mark.parametrize("radius", [1, 2, 4, 8])
+@pytest.mark.parametrize("ground", ["grass", "furrows", "water", "vines"])
+def test_no_rung_sees_trees_in_fields(ground, radius):
+    assert treecrown.segment(raster("bare.tif", stands.TREELESS[ground]()), radius=radius).count == 0
+
+
+@pytest.mark.parametrize("options", [("--band", "nir"), ("--params", "poplar-50cm"), ("--method", "ml")])
+def test_a_band_a_preset_or_a_method_calls_no_teacher(tile, options):
+    assert "teacher" not in cli("segment", tile, "--likelihood", "auto", *options).stderr
+    assert not Path("tile_crowns_params.toml").exists()
+
+
+def test_pixels_of_ten_metres_are_named_as_too_coarse():
+    tile = raster("coarse.tif", transform=PLACE @ Affine.scale(20))
+    for options in ((), ("--likelihood", "gaussian")):
+        refused("segment", tile, *options, saying=["coarse.tif", "10 m pixels are too coarse"])
+
+
+def test_each_kind_of_warning_is_one_line_and_the_record_has_every_place():
+    for n in range(6):
+        raster(f"tiles/{n}.tif", stands.TREELESS["soil"]()[:, : 60 + 10 * n], transform=PLACE @ Affine.translation(900 * n, 0))
+    [line] = alerts(cli("segment", "tiles", "-o", "out.shp", "-q")).splitlines()
+    assert "6 places" in line and [f"{n}.tif" in line for n in range(6)] == [False] * 3 + [True] * 3
+    assert sum(warning["kind"] == "treeless" for warning in record()["warnings"]) == 6
+
+
+def test_a_doubtful_tile_and_stand_are_named_on_every_run_and_in_the_report():
+    raster("tiles/good.tif")
+    faint = (92 + (pixels() - 92.0) * 0.4 + 12 * stands.mottle(2, size=260)).astype("uint8")
+    raster("tiles/faint.tif", faint, transform=PLACE @ Affine.translation(1000, 0))
+    areas = vector(
+        "stands.shp", [square(0, 0, 130), square(500, 0, 130)], columns={"name": ["clear", "hazy"]}
+    )
+    run = treecrown.segment("tiles", "out.shp", params=PARAMS, stands=areas)
+    assert {Path(warning["place"]).name for warning in run.warnings} == {"faint.tif", "stand hazy"}
+    assert run.rows[1].count < 0.8 * run.rows[0].count
+    assert "faint.tif" in cli("stats", "out.shp", "-q", "--report", "report.html").stderr
+    assert "stand hazy: " in Path("report.html").read_text("utf-8")
+
+
+def test_canopy_that_no_crown_claims_is_a_warning_about_area(tile):
+    run = treecrown.segment(tile, "all.shp")
+    least = float(np.quantile(read("all.shp")[1]["score"], 0.7))
+    few = treecrown.segment(tile, "few.shp", params=run.params, min_score=least)
+    assert few.rows[0].canopy_pct > 2 * few.rows[0].cover_pct
+    said = [["crown area is too low" in warning["text"] for warning in r.warnings] for r in (run, few)]
+    assert not any(said[0]) and any(said[1])
+
+
+def test_coarse_pixels_are_a_doubt(tile):
+    assert "pixels are coarse" in cli("segment", tile, "--radius", 1.1, "-q").stderr
+
+
+def test_without_the_model_the_run_goes_on_and_says_so_each_time(tile):
+    for _ in range(2):
+        done = command("segment", tile, "-o", "out.shp", "-q", HF_HUB_CACHE="empty", TREECROWN_MODEL="")
+        assert done.returncode == 0 and "could not be downloaded" in done.stderr and "--model" in done.stderr
+    assert record()["learnt"]["teacher"] == "packaged" and agreement(read("out.shp")[0], truth()) > 0.98
+
+
+def test_a_named_folder_is_used_once_it_is_there_and_must_hold_the_right_file(tiny_model):
+    arguments = "segment", raster("small.tif", pixels()[:, :60, :60]), "-o", "out.shp"
+    cli(*arguments)
+    assert "could not be downloaded" not in cli(*arguments, "--model", tiny_model).stderr
+    assert record()["learnt"]["teacher"] == download.NAME and "[teacher]" in Path("out_params.toml").read_text("utf-8")
+    refused("segment", "small.tif", "--params", "out_params.toml", saying=["needs this model", "--model"])
+    file = tiny_model / "model.safetensors"
+    file.write_bytes(file.read_bytes()[:-1])
+    refused("segment", "small.tif", "--model", "model", saying=["model.safetensors", "checksum"])
+    refused("segment", "small.tif", "--model", "none", saying=["none", "no such file"])
+
+
+@pytest.mark.parametrize(("limit", "said"), [(1e-3, True), (1800, False)])
+def test_a_long_run_says_so_at_the_start_and_names_the_quick_way(tiny_model, monkeypatch, limit, said):
+    monkeypatch.setattr(duration, "LONG_RUN", limit)
+    result = cli("segment", raster("small.tif", pixels()[:, :60, :60]), "--model", tiny_model)
+    assert ("--likelihood texture" in result.stderr) == said
+
+
+def test_a_student_serves_updates_and_outlives_the_workspace_until_fresh(tiny_model, monkeypatch):
+    monkeypatch.setattr(fine_tuning, "STUDENT_STEPS", (4, 4))
+    monkeypatch.setattr(fine_tuning, "TAUGHT_VIEWS", (2, 2))
+    tiles, options = cut("tiles"), ("-o", "out.shp", "--model", tiny_model)
+    assert "Teaching" in cli("segment", *tiles[:3], *options, "--likelihood", "texture").stderr
+    taught = Path("out_params.toml").read_bytes()
+    assert treecrown.load_params("out_params.toml").texture.network != stored(packaged("student"))
+    shutil.rmtree(".out.treecrown")
+    update = cli("segment", *tiles, *options).stderr
+    assert "wrote" in update and "Teaching" not in update and Path("out_params.toml").read_bytes() == taught
+    refused("segment", *tiles, *options, "--likelihood", "gaussian", saying=["other parameters", "--overwrite"])
+    assert "Teaching" in cli("segment", *tiles, *options, "--likelihood", "texture", "--fresh").stderr
+
+
+@pytest.mark.teacher
+def test_the_quick_way_agrees_with_the_teacher(tile):
+    run = treecrown.segment(tile, "out.shp", likelihood="texture")
+    assert agreement(read(run.output)[0], truth()) > 0.98 and record()["learnt"]["agreement"] > 0.9
+
+
+@pytest.mark.teacher
+def test_the_teachers_seams_do_not_show_and_a_stopped_run_resumes_as_a_cluster_works(monkeypatch):
+    from distributed import LocalCluster
+
+    image = pixels()[:, :SMALL, :SMALL]
+    whole = read(treecrown.segment(raster("tile.tif", image), "whole.shp").output)[0]
+    tiles, process, done = cut("tiles", image, (0, 67, SMALL), (0, 91, SMALL)), compute.process, []
+
+    def stopping(window):
+        if len(done) == 1:
+            done.append(None)
+            deadline = time.monotonic() + 30  # the first window is saved on another thread
+            while not any(Path().glob(f".*/windows/{done[0]}.npz")) and time.monotonic() < deadline:
+                time.sleep(0.02)
+            raise KeyboardInterrupt
+        done.append(window.key)
+        return process(window)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(compute, "process", stopping)
+        with pytest.raises(KeyboardInterrupt):
+            treecrown.segment(tiles, "resumed.shp", jobs=1, window=64)
+        treecrown.segment(tiles, "resumed.shp", jobs=1, window=64)
+    assert done.count(done[0]) == 1 and agreement(read("resumed.shp")[0], whole, 0.9) >= 0.99
+    assert_tidy(read("resumed.shp")[0])
+    views.output_cache.clear()
+    local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
+    with LocalCluster(n_workers=1, threads_per_worker=2, processes=False, **local) as cluster:
+        treecrown.segment(tiles, "cluster.shp", scheduler=cluster.scheduler_address, window=64)
+    assert Path("resumed.shp").read_bytes() == Path("cluster.shp").read_bytes()

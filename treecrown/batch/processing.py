@@ -1,0 +1,211 @@
+"""Finding the crowns and the canopy of one window."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import lru_cache, reduce
+from typing import NamedTuple
+
+import numpy as np
+import shapely
+
+from treecrown.batch.health import reflectances, with_health
+from treecrown.batch.window import LADDER_HALO, Found, Scale, Window
+from treecrown.contour import scoring
+from treecrown.contour.detect import detect
+from treecrown.contour.filters import dilated, sample
+from treecrown.contour.outline import shape_of
+from treecrown.contour.scales import merged
+from treecrown.contour.seeds import find_seeds
+from treecrown.contour.signs import area_signs, count_signs
+from treecrown.errors import TreecrownError, UnreadableRasterError
+from treecrown.evidence.maps import Patch, maps_for
+from treecrown.evidence.scale_field import scale_field
+from treecrown.formats.canopy import Mask
+from treecrown.imagery.masks import nearest, under
+from treecrown.imagery.raster import Raster
+from treecrown.imagery.reader import Block, read_block
+from treecrown.imagery.sidecars import stamp_of
+from treecrown.inventory import vitality
+from treecrown.params import WORKING_RADIUS
+from treecrown.rings import Rings
+from treecrown.version import VERSION
+
+_RUNG_SLACK = 2  # pixels: two rungs can differ over a centre, so both keep a crown this near their border
+_SLACK = 0.25  # pixels: the same for two windows at a seam; ``seams`` drops one of the two crowns
+_SEPARATE = (
+    1.5  # Gaussians with this separation tell crown from ground at nearly every pixel, and so tell canopy
+)
+_OVERHEAD = 0.6  # the logit from which a pixel is canopy; above 0, since networks take some shade for tree
+
+
+class _Layer(NamedTuple):
+    """What one radius gave, in the pixels of ``window.box``."""
+
+    crowns: Found
+    claimed: np.ndarray
+    """The pixels of its crowns."""
+    treed: np.ndarray
+    """Those that look like tree."""
+    canopy: np.ndarray | None
+
+
+def process(window: Window) -> Found:
+    """Read → evidence → evolve → outline. The rings are in the pixels of ``window.box``."""
+    if window.version != VERSION:
+        raise TreecrownError(
+            f"a worker has treecrown {VERSION}, not {window.version}. Install the same on all."
+        )
+    rasters = tuple(map(_as_here, window.rasters))
+    copies = {
+        r.path: content_of(r.files, r.stamp)
+        for r, planned in zip(rasters, window.rasters, strict=True)
+        if r is not planned
+    }
+    window = replace(window, imagery=window.imagery._replace(rasters=rasters))
+    block = read_block(rasters, window.grid, window.box, window.imagery.bands, footprint=True)
+    footprint, imaged = _footprint(window, block), block.cover >= 0.5
+    if window.params is None or footprint.is_empty or not block.cover.any():
+        found, canopy = Found(Rings.from_polygons(np.empty(0, object)), {}), np.zeros_like(imaged)
+    else:
+        layers = list(_on_ladder(window, block) if window.params.ladder else _at_each_radius(window, block))
+        del block
+        found, canopy = _together(window, layers, imaged)  # type: ignore[assignment]
+    mask = None if footprint.is_empty else _mask(window, imaged, canopy)
+    return replace(found, footprint=footprint, canopy=mask, copies=copies)
+
+
+def _as_here(raster: Raster) -> Raster:
+    stamp = stamp_of(raster.files)
+    if stamp == "":
+        raise UnreadableRasterError(
+            raster.path, "is no longer there. Put it back, and run the same command again."
+        )
+    return raster if stamp == raster.stamp else replace(raster, stamp=stamp)
+
+
+@lru_cache(maxsize=256)
+def content_of(files: tuple[str, ...], _stamp: str) -> str:
+    return stamp_of(files, by_content=True)
+
+
+def _footprint(window: Window, block: Block) -> shapely.MultiPolygon:
+    imaged = shapely.intersection(shapely.union_all(block.pieces), window.ground)
+    return shapely.MultiPolygon([part for part in shapely.get_parts(imaged) if part.area > 0])
+
+
+def _mask(window: Window, imaged: np.ndarray, canopy: np.ndarray | None) -> Mask:
+    own, grid = window.core.clipped(window.box), window.grid
+    at = own.within(window.box)
+    imaged = imaged[at] & under(window.ground, grid, own) if window.wanted else imaged[at]
+    return Mask.of((own.left, own.top), (grid.dx, grid.dy), imaged, None if canopy is None else canopy[at])
+
+
+def _read(window: Window, scale: Scale, finest: Block) -> Block:
+    if (scale.grid, scale.box) == (window.grid, window.box):
+        return finest
+    return read_block(window.rasters, scale.grid, scale.box, window.imagery.bands)
+
+
+def _at_each_radius(window: Window, finest: Block) -> Iterator[_Layer]:
+    return (_on_grid(window, scale, _read(window, scale, finest)) for scale in window.scales)
+
+
+def _on_ladder(window: Window, finest: Block) -> Iterator[_Layer]:
+    """Yield the crowns of each rung that is the nearest to the scale of some imaged place."""
+    assert window.params and window.params.ladder
+    ladder, widest = window.params.ladder, window.scales[-1]
+    scales = scale_field(ladder, window.imagery, widest.grid.polygon(widest.box).bounds)
+    rungs = np.rint(scales.on(window.grid, window.box))
+    for scale in window.scales:
+        rung = round(ladder.rung_of(scale.radius))
+        own = (rungs == rung) & (finest.cover > 0)
+        if own.any():
+            rows, columns = np.flatnonzero(own.any(axis=1)), np.flatnonzero(own.any(axis=0))
+            ends = window.grid.to_map(np.array([[columns[0], rows[0]], [columns[-1], rows[-1]]]), window.box)
+            scale = scale._replace(box=scale.grid.box_around(ends).grown(LADDER_HALO).clipped(scale.box))
+            region = dilated(np.rint(scales.on(scale.grid, scale.box)) == rung, _RUNG_SLACK)
+            layer = _on_grid(window, scale, _read(window, scale, finest), region)
+            treed = layer.treed | ~own  # elsewhere, other rungs have the say
+            yield layer._replace(treed=treed, canopy=treed)
+
+
+def _on_grid(window: Window, scale: Scale, block: Block, region: np.ndarray | None = None) -> _Layer:
+    """Find the crowns on one grid; if ``region`` is given, those whose centres lie in it."""
+    params, place, finest = window.params, (scale.grid, scale.box), (window.grid, window.box)
+    assert params
+    log_ratio = float(np.log(scale.radius / params.radii[0]))
+    maps = maps_for(
+        Patch(block.bands, block.cover, *place, window.imagery, log_ratio), params, window.resources
+    )
+    seeds = None
+    if region is not None:  # only the region's crowns and their neighbours need to evolve
+        seeds = find_seeds(maps, block.cover, params.weights, WORKING_RADIUS)
+        seeds = seeds[sample(dilated(region, LADDER_HALO // 2), seeds)]
+    found = detect(
+        maps, block.cover, params.method, params.weights, seeds=seeds if params.method == "layered" else None
+    )
+    ours = np.ones(len(found.centres), bool) if region is None else sample(region, found.centres)
+    scores = scoring.score(found.traits, params.weights.score) * ours
+    accepted = scoring.accepted(found.traits, params.weights) & ours
+    columns = {"score": scores, "edge": found.cut}
+    if window.with_vitality:
+        columns["ndvi"] = vitality.crown_ndvi(
+            *reflectances(window, *place, block), found.owner, found.centres
+        )
+    signs = count_signs(found, scores, accepted, params.weights, scale.radius)
+    signs[:, :2] = scale.grid.to_map(signs[:, :2], scale.box)
+    crowns = Found(found.rings, columns, signs=signs).take(accepted)
+    if place != finest:
+        points = window.grid.to_pixels(scale.grid.to_map(crowns.rings.points, scale.box), window.box)
+        crowns = replace(crowns, rings=Rings(points, crowns.rings.starts))
+    claimed = nearest(np.append(False, accepted)[found.owner], place, finest)
+    treed = nearest(maps.odds > 0.5 if maps.canopy is None else maps.canopy > _OVERHEAD, place, finest)
+    separate = params.texture is None and params.gaussians.separation >= _SEPARATE
+    return _Layer(crowns, claimed, treed, treed if maps.canopy is not None else claimed if separate else None)
+
+
+def _together(window: Window, layers: list[_Layer], imaged: np.ndarray) -> tuple[Found, np.ndarray | None]:
+    """The window's own crowns; and the canopy, which is where every radius sees it or any has a crown."""
+    crowns, parts = layers[0].crowns, [layer.crowns for layer in layers]
+    if len(parts) > 1:
+        rings, rows = merged([part.rings for part in parts], [part.columns["score"] for part in parts])
+        crowns = Found(
+            rings, {name: np.concatenate([p.columns[name] for p in parts])[rows] for name in crowns.columns}
+        )
+    if window.with_vitality:
+        crowns = with_health(window, crowns)
+    claimed = reduce(np.logical_or, [layer.claimed for layer in layers])
+    treed = reduce(np.logical_and, [layer.treed for layer in layers])
+    of_area = area_signs((treed | claimed) & imaged, claimed)
+    of_area[:, :2] = window.grid.to_map(of_area[:, :2], window.box)
+    signs = np.concatenate([of_area, *(part.signs for part in parts)])
+    low, high = np.reshape(window.grid.polygon(window.core).bounds, (2, 2))
+    signs = signs[((signs[:, :2] >= low) & (signs[:, :2] < high)).all(axis=1)]
+    crowns = _owned(crowns, window)
+    if window.wanted:
+        centres = window.grid.to_map(shape_of(crowns.rings)[1], window.box)
+        ground = shapely.buffer(window.ground, 2 * _SLACK * window.grid.dx)
+        crowns = crowns.take(shapely.intersects_xy(ground, *centres.T))
+        signs = signs[shapely.intersects_xy(ground, *signs[:, :2].T)]
+    canopies = [layer.canopy for layer in layers if layer.canopy is not None]
+    canopy = reduce(np.logical_and, canopies) | claimed if canopies else None
+    return replace(crowns, signs=signs), canopy
+
+
+def _owned(crowns: Found, window: Window) -> Found:
+    core = np.array(window.core) - np.tile(window.box[:2], 2) - 0.5
+    centres, bounds = shape_of(crowns.rings)[1], crowns.rings.bounds()
+    owned = ((centres >= core[:2] - _SLACK) & (centres < core[2:] + _SLACK)).all(axis=1)
+    wide = (bounds[:, 2:] - bounds[:, :2]).max(axis=1, initial=0) > window.widest
+    if not wide.any():
+        return crowns.take(owned)
+    regions, square = crowns.rings.take(wide).polygons(), shapely.box(*core)
+    pieces, source = shapely.get_parts(shapely.intersection(regions, square), return_index=True)
+    real = shapely.area(pieces) > 1
+    rings = Rings.join(
+        [crowns.rings.take(owned & ~wide), Rings.from_polygons(shapely.orient_polygons(pieces[real]))]
+    )
+    rows = np.append(np.flatnonzero(owned & ~wide), np.flatnonzero(wide)[source[real]])
+    return replace(
+        crowns.take(rows, rings), pieces=int(np.sum(~shapely.contains(square, regions[source[real]])))
+    )

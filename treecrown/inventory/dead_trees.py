@@ -1,0 +1,70 @@
+"""Standing dead trees in colour-infrared imagery, where they are grey among red neighbours.
+
+A likelihood of living crowns misses many of them, so they get an evolution of their own. Its evidence is
+*greyness*: how far a pixel's NDVI lies below that of the sunlit leaves around it. Roads, rocks, roofs and
+bare ground are grey too. So a grey patch must also stand out from its rim, and look to a network like the top
+of a tree.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from treecrown.contour.detect import Candidates, detect
+from treecrown.contour.filters import blur, dilated
+from treecrown.contour.likelihood import Maps
+from treecrown.params import Weights
+
+f32 = np.float32
+PIXEL = {"m": 0.6, "px": 5.0}  # by unit: the side of the pixels that dead trees are sought on
+HALO = 96  # pixels around a tree that have a say in its greyness
+LEAST_SCORE = 0.5
+_RADIUS = 4.0  # pixels: the prior's; seeds range from half to twice this
+_SURROUNDINGS = 20.0  # pixels: the standard deviation of the window in which leaves are compared
+_DARKNESS = 0.5  # of the local brightness, added to the NDVI's denominator so that shadows are not grey
+_NOT_LEAF = 0.15  # a pixel whose NDVI lies this far below its surroundings' is left out of them
+_EDGE_GREYNESS = 0.08  # a dead crown's outline lies at this greyness
+_FULL_GREYNESS = 0.3  # and its middle has about this
+_RIM = (1, 4)  # pixels beyond an outline between which its rim is read
+_CENTRE_POWER = 1 / 6  # how much the probability of a tree's centre counts beside the greyness
+_GRAIN_POWER = 1 / 4  # and the grain of the image, which is higher where its contrast was stretched
+_BORDERLINE = 0.58  # the product of those at which the score is 0.5
+_WEIGHTS = replace(Weights(), seed_threshold=0.25, bias=0.0, gradient=0.5)
+
+
+def grey_crowns(
+    nir: np.ndarray, red: np.ndarray, cover: np.ndarray, centre_logits: np.ndarray
+) -> tuple[Candidates, np.ndarray]:
+    """Outline the round grey patches, and score each from 0 to 1 for being a dead tree."""
+    from scipy import ndimage
+
+    nir, red = np.maximum(nir, 0), np.maximum(red, 0)
+    brightness = blur(nir + red, 16) + f32(1e-12)
+    grey = _greyness(blur(nir, 0.7) / brightness, blur(red, 0.7) / brightness, cover)
+    maps = Maps((grey / _FULL_GREYNESS).clip(-0.2, 1.5), (grey / _EDGE_GREYNESS - 1).clip(-1, 1))
+    found = detect(maps, cover, "layered", _WEIGHTS, _RADIUS)
+    if not len(found.centres):
+        return found, np.empty(0)
+    owner, numbers = found.owner, np.arange(1, len(found.centres) + 1)
+    rims = np.where(dilated(owner > 0, _RIM[0]), 0, ndimage.maximum_filter(owner, 2 * _RIM[1] + 1))
+
+    def mean(image: np.ndarray, labels: np.ndarray) -> np.ndarray:
+        sums, counts = (np.bincount(labels.ravel(), w, len(numbers) + 1)[1:] for w in (image.ravel(), None))
+        return sums / np.maximum(counts, 1)
+
+    contrast = (ndimage.maximum(grey, owner, numbers) - mean(grey, rims)).clip(0)
+    probability = 1 / (1 + np.exp(-ndimage.maximum(centre_logits, owner, numbers).clip(-30, 30)))
+    grain = mean(np.abs(nir - blur(nir, 1.5)) / brightness, owner) + 0.01
+    strength = contrast * probability**_CENTRE_POWER / grain**_GRAIN_POWER
+    return found, strength**4 / (strength**4 + _BORDERLINE**4)
+
+
+def _greyness(nir: np.ndarray, red: np.ndarray, cover: np.ndarray) -> np.ndarray:
+    """The bands are shares of the local brightness."""
+    light = nir + red
+    ndvi, weight = (nir - red) / (light + f32(_DARKNESS)), light**2 * cover
+    leaves = np.zeros_like(ndvi)
+    for _ in range(2):  # the second time without what is grey
+        leaves = blur(ndvi * weight, _SURROUNDINGS) / (blur(weight, _SURROUNDINGS) + f32(1e-9))
+        weight = weight * (ndvi > leaves - _NOT_LEAF)
+    return (leaves - ndvi) * np.sqrt(light.clip(0, 1))
