@@ -66,19 +66,30 @@ def scores(crowns: Path, data: Path, inputs: dict[str, list[Path]]) -> dict[str,
                 outlines.append(shapely.box(*source.bounds))
         ground = shapely.union_all(outlines)
         own = shapely.intersects_xy(move_shapes(ground, crs, found.layer.crs), *centres(found.shapes).T)
-        layer = stands.write_layer(crowns.with_name("part.gpkg"), move_shapes(found.shapes[own], found.layer.crs, crs), crs)
+        layer = stands.write_layer(
+            crowns.with_name("part.gpkg"), move_shapes(found.shapes[own], found.layer.crs, crs), crs
+        )
         area = stands.write_layer(crowns.with_name("area.gpkg"), np.array(outlines), crs)
-        results[name] = treecrown.evaluate(layer, data / SETS[name][0] / "labels.shp", area=area, **SETS[name][1])
+        results[name] = treecrown.evaluate(
+            layer, data / SETS[name][0] / "labels.shp", area=area, **SETS[name][1]
+        )
     return results
 
 
 def table(results: dict[str, Evaluation]) -> Iterator[tuple[str, ...]]:
     for name, result in results.items():
-        errors = ("points" if e is None else f"{e:+.0f} %" for e in (result.count_error_pct, result.area_bias_pct))
+        errors = (
+            "points" if e is None else f"{e:+.0f} %" for e in (result.count_error_pct, result.area_bias_pct)
+        )
         yield name, f"{result.f1:.3f}", *errors
     areas = [abs(r.area_bias_pct) for r in results.values() if r.area_bias_pct is not None]
     count = np.mean([abs(r.count_error_pct) for r in results.values()])
-    yield "mean", f"{np.mean([r.f1 for r in results.values()]):.3f}", f"{count:.0f} %", f"{np.mean(areas):.0f} %"
+    yield (
+        "mean",
+        f"{np.mean([r.f1 for r in results.values()]):.3f}",
+        f"{count:.0f} %",
+        f"{np.mean(areas):.0f} %",
+    )
 
 
 def _pieces(folder: Path) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
@@ -90,7 +101,9 @@ def _pieces(folder: Path) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]
             half = np.minimum(high - low, _STAND_SIDE) / 2
             box = shapely.box(*(low + high) / 2 - half, *(low + high) / 2 + half)
             window, shape = source.window(*box.bounds), np.rint(2 * half[::-1] / _SIDE_PIXEL).astype(int)
-            image = source.read((1, 2, 3), window=window, out_shape=(3, *shape), resampling=Resampling.bilinear)
+            image = source.read(
+                (1, 2, 3), window=window, out_shape=(3, *shape), resampling=Resampling.bilinear
+            )
             imaged = source.dataset_mask(window=window, out_shape=tuple(shape)) > 0
         own = shapely.intersection(labels[shapely.intersects(box, shapely.centroid(labels))], box)
         yield image, imaged, shapely.transform(own, lambda points, b=box.bounds: points - (b[0], b[3]))
@@ -115,10 +128,15 @@ def side_by_side(data: Path, work: Path) -> tuple[dict[str, Evaluation], dict[st
         image = np.concatenate([images[name] * (name in names) for name in SETS], axis=2)
         stands.write_tile(work / f"{title}.tif", image, np.empty(0, object), _SIDE_PIXEL)
         options = {"bands": "red,green,blue", "nodata": 0, "overwrite": True}
-        crowns, results = treecrown.segment(work / f"{title}.tif", work / f"{title}.shp", **options).output, {}
+        crowns, results = (
+            treecrown.segment(work / f"{title}.tif", work / f"{title}.shp", **options).output,
+            {},
+        )
         for name in names:
             x, y = np.add(stands.CORNER, (list(SETS).index(name) * _STAND_SIDE, 0))
-            area = stands.write_layer(work / "area.gpkg", np.array([shapely.box(x, y - _STAND_SIDE, x + _STAND_SIDE, y)]))
+            area = stands.write_layer(
+                work / "area.gpkg", np.array([shapely.box(x, y - _STAND_SIDE, x + _STAND_SIDE, y)])
+            )
             results[name] = treecrown.evaluate(crowns, truths[name], area=area, **SETS[name][1])
         return results
 
@@ -127,20 +145,27 @@ def side_by_side(data: Path, work: Path) -> tuple[dict[str, Evaluation], dict[st
 
 def report(data: Path, work: Path, part: str) -> None:
     if part == "side-by-side":
-        for title, results in zip(("Side by side", "The same stands alone"), side_by_side(data, work), strict=True):
+        for title, results in zip(
+            ("Side by side", "The same stands alone"), side_by_side(data, work), strict=True
+        ):
             print_table(title, HEADER, table(results))
         return
     inputs = {name: sorted((data / folder).glob("*.tif")) for name, (folder, _) in SETS.items()}
     if part in BANDS:  # the sets that have no NIR are RGB already
         inputs = {name: with_bands(data / SETS[name][0], work / part / name, part) for name in SETS}
         inputs = {name: paths for name, paths in inputs.items() if paths}
-    rasters, likelihood = [path for paths in inputs.values() for path in paths], "texture" if part == "texture" else None
+    rasters, likelihood = (
+        [path for paths in inputs.values() for path in paths],
+        "texture" if part == "texture" else None,
+    )
     run = treecrown.segment(rasters, work / f"{part}.shp", likelihood=likelihood, overwrite=True)
     print_table(part, HEADER, table(scores(run.output, data, inputs)))
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("data", type=Path)
     parser.add_argument("--part", action="append", choices=PARTS, help="only this part")
     parser.add_argument("--keep", type=Path, help="keep the crowns here")

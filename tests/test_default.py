@@ -1,35 +1,47 @@
 """What the default finds, and what it says. Tests marked ``teacher`` need the real model."""
 
-import json
-import logging
 import shutil
 import time
 from pathlib import Path
 
 import numpy as np
 import pytest
-import shapely
-from hypothesis import given
-from hypothesis import strategies as st
 from rasterio import Affine
 
 import treecrown
 from benchmarks import stands
-from tests.builders import PARAMS, PLACE, SIZE, agreement, alerts, assert_tidy, cli, command, cut, disc_stand, on_map, pixels, raster, read, record, refused, square, stand, truth, vector
-from treecrown.batch import compute, duration, network_choice
-from treecrown.contour.scales import merged
+from tests.builders import (
+    PARAMS,
+    PLACE,
+    SIZE,
+    agreement,
+    alerts,
+    assert_tidy,
+    cli,
+    command,
+    cut,
+    pixels,
+    raster,
+    read,
+    record,
+    refused,
+    square,
+    truth,
+    vector,
+)
+from treecrown.batch import compute, duration
 from treecrown.evidence import download, views
-from treecrown.ground import centres, move_shapes, parse_crs
 from treecrown.learn import fine_tuning
 from treecrown.networks.unet import packaged, stored
-from treecrown.rings import Rings
 
 NETWORKS = ["student", pytest.param("teacher", marks=pytest.mark.teacher)]
 SMALL = 130
 
 
 @pytest.mark.parametrize("network", NETWORKS)
-@pytest.mark.parametrize(("light", "within"), [("even", 0.01), ("cloud", 0.03), ("step", 0.02), ("palette", 0.03)])
+@pytest.mark.parametrize(
+    ("light", "within"), [("even", 0.01), ("cloud", 0.03), ("step", 0.02), ("palette", 0.03)]
+)
 def test_a_plantation_is_counted_in_any_light(network, light, within):
     y, x = np.indices((SIZE, SIZE))
     shade = {"cloud": np.hypot(x - 90, y - 150) < 60, "step": x > 130}.get(light, False)
@@ -53,7 +65,9 @@ def test_flat_discs_in_sensor_noise_on_a_turned_grid(network, options):
     discs = np.hypot(x % 13 - 6, y % 13 - 6) < 4.6
     image = np.where(discs, *np.reshape([[170, 50, 70], [65, 80, 75]], (2, 3, 1, 1)))
     image = (image + rng.normal(0, 12, image.shape)).clip(1, 254).astype("uint8")
-    [row] = treecrown.segment(raster("turned.tif", image, transform=PLACE @ Affine.rotation(25)), **options).rows
+    [row] = treecrown.segment(
+        raster("turned.tif", image, transform=PLACE @ Affine.rotation(25)), **options
+    ).rows
     assert row.count == 12**2 and row.crown_area_m2 == pytest.approx(discs.sum() / 4, rel=0.1)
 
 
@@ -85,7 +99,11 @@ def test_pixels_of_ten_metres_are_named_as_too_coarse():
 
 def test_each_kind_of_warning_is_one_line_and_the_record_has_every_place():
     for n in range(6):
-        raster(f"tiles/{n}.tif", stands.TREELESS["soil"]()[:, : 60 + 10 * n], transform=PLACE @ Affine.translation(900 * n, 0))
+        raster(
+            f"tiles/{n}.tif",
+            stands.TREELESS["soil"]()[:, : 60 + 10 * n],
+            transform=PLACE @ Affine.translation(900 * n, 0),
+        )
     [line] = alerts(cli("segment", "tiles", "-o", "out.shp", "-q")).splitlines()
     assert "6 places" in line and [f"{n}.tif" in line for n in range(6)] == [False] * 3 + [True] * 3
     assert sum(warning["kind"] == "treeless" for warning in record()["warnings"]) == 6
@@ -129,7 +147,9 @@ def test_a_named_folder_is_used_once_it_is_there_and_must_hold_the_right_file(ti
     arguments = "segment", raster("small.tif", pixels()[:, :60, :60]), "-o", "out.shp"
     cli(*arguments)
     assert "could not be downloaded" not in cli(*arguments, "--model", tiny_model).stderr
-    assert record()["learnt"]["teacher"] == download.NAME and "[teacher]" in Path("out_params.toml").read_text("utf-8")
+    assert record()["learnt"]["teacher"] == download.NAME and "[teacher]" in Path(
+        "out_params.toml"
+    ).read_text("utf-8")
     refused("segment", "small.tif", "--params", "out_params.toml", saying=["needs this model", "--model"])
     file = tiny_model / "model.safetensors"
     file.write_bytes(file.read_bytes()[:-1])
@@ -154,7 +174,9 @@ def test_a_student_serves_updates_and_outlives_the_workspace_until_fresh(tiny_mo
     shutil.rmtree(".out.treecrown")
     update = cli("segment", *tiles, *options).stderr
     assert "wrote" in update and "Teaching" not in update and Path("out_params.toml").read_bytes() == taught
-    refused("segment", *tiles, *options, "--likelihood", "gaussian", saying=["other parameters", "--overwrite"])
+    refused(
+        "segment", *tiles, *options, "--likelihood", "gaussian", saying=["other parameters", "--overwrite"]
+    )
     assert "Teaching" in cli("segment", *tiles, *options, "--likelihood", "texture", "--fresh").stderr
 
 

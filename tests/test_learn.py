@@ -96,7 +96,13 @@ def test_texture_from_few_labels_is_repeatable_and_carries_over():
     whole = read("out.shp")[0]
     treecrown.segment("other/deep.tif", "small.shp", params="a.toml", window=100)
     assert agreement(read("small.shp")[0], whole, 0.9) >= 0.995
-    refused("segment", raster("other/rgb.tif", pixels("rgb"), names=("red", "green", "blue")), "--params", "a.toml", saying=["rgb.tif", "no nir band"])
+    refused(
+        "segment",
+        raster("other/rgb.tif", pixels("rgb"), names=("red", "green", "blue")),
+        "--params",
+        "a.toml",
+        saying=["rgb.tif", "no nir band"],
+    )
 
 
 def test_a_plot_of_small_trees_does_not_set_the_radius_alone():

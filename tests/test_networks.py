@@ -1,9 +1,10 @@
 """Our own forward and backward passes, against torch's."""
 
+import shutil
+
 import numpy as np
 import pytest
 
-import shutil
 from tests.builders import pixels, tiny_tensors
 from treecrown.evidence import download
 from treecrown.networks.backbone import Backbone
@@ -97,5 +98,3 @@ def test_the_backbone_is_that_of_transformers():
         Backbone(tensors.__getitem__, 224, exact=exact)(picture).reshape(1152, -1) for exact in (True, False)
     )
     assert np.abs(exact - theirs).mean() < 0.01 and np.corrcoef(quick.ravel(), theirs.ravel())[0, 1] > 0.97
-
-

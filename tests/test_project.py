@@ -3,13 +3,13 @@
 import ast
 import dataclasses
 import inspect
-import typing
 import os
 import pty
 import re
 import subprocess
 import sys
 import termios
+import typing
 from contextlib import suppress
 from pathlib import Path
 
@@ -125,7 +125,9 @@ FUNCTIONS = [getattr(treecrown, name) for name in treecrown.__all__ if name.islo
 def described(docstring, section):
     """The names that a section of a NumPy docstring describes."""
     body = re.search(rf"^{section}\n-+\n(.*?)(?=^\w+\n---|\Z)", docstring, re.M | re.S)[1]
-    return [name for names in re.findall(r"^(\w[\w, ]*) : .*\n {4}\S", body, re.M) for name in names.split(", ")]
+    return [
+        name for names in re.findall(r"^(\w[\w, ]*) : .*\n {4}\S", body, re.M) for name in names.split(", ")
+    ]
 
 
 @pytest.mark.parametrize("function", FUNCTIONS, ids=lambda function: function.__name__)
@@ -136,7 +138,9 @@ def test_docstrings_describe_every_parameter_and_field(function):
     result = typing.get_type_hints(function)["return"]
     result = (typing.get_args(result) or [result])[0]
     if function is not treecrown.load_params:  # what it returns is only for passing on
-        assert described(inspect.getdoc(result), "Attributes") == [field.name for field in dataclasses.fields(result)]
+        assert described(inspect.getdoc(result), "Attributes") == [
+            field.name for field in dataclasses.fields(result)
+        ]
 
 
 def test_every_public_name_loads():

@@ -1,9 +1,5 @@
 """The same ground gives the same trees. These run the default, which is here the packaged student."""
 
-import json
-import logging
-import shutil
-import time
 from pathlib import Path
 
 import numpy as np
@@ -15,12 +11,10 @@ from rasterio import Affine
 
 import treecrown
 from benchmarks import stands
-from tests.builders import PARAMS, PLACE, SIZE, agreement, alerts, assert_tidy, cli, command, cut, disc_stand, on_map, pixels, raster, read, record, refused, square, stand, truth, vector
-from treecrown.batch import compute, duration, network_choice
+from tests.builders import PLACE, agreement, assert_tidy, cut, pixels, raster, read, record, square, stand
+from treecrown.batch import compute
 from treecrown.contour.scales import merged
-from treecrown.evidence import download, views
 from treecrown.ground import centres, move_shapes, parse_crs
-from treecrown.learn import fine_tuning
 from treecrown.networks.unet import packaged, stored
 from treecrown.rings import Rings
 
@@ -126,5 +120,3 @@ def test_merging_scales_leaves_no_overlap(seed):
     rings, rows = merged(layers, [rng.random(len(layer)) for layer in layers])
     assert len(set(rows)) == len(rings)
     assert_tidy(rings.polygons())
-
-

@@ -27,7 +27,9 @@ _MOST_RADII = 5
 _LONGEST_LADDER = 64  # the ratio of its ends
 # The weights that later formats added. Their defaults do what format 1 did, and are not written.
 _NEWER = ("edge_level", "seed_link")
-_PRESETS = Path(__file__).parents[1] / "configs"
+_PACKAGE = Path(__file__).parents[1]
+# A wheel has the presets inside the package, and a clone has them beside it.
+_PRESETS = (_PACKAGE if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent) / "configs"
 
 
 def presets() -> list[str]:

@@ -62,7 +62,9 @@ class Network:
         """What the network reads of a view, whose bands and imaged share have ``SIDE`` pixels a side."""
         cover = shrunk(fine_cover)
         planes = planes_of({name: shrunk(band) for name, band in fine.items()}, cover=cover)
-        return (planes, features_of(self.backbone, fine, cover, self.nir_share)) if self.backbone else (planes,)
+        return (
+            (planes, features_of(self.backbone, fine, cover, self.nir_share)) if self.backbone else (planes,)
+        )
 
     def outputs(self, inputs: tuple[np.ndarray, ...]) -> np.ndarray:
         return self.net.forward(self.weights, *(array[:, None] for array in inputs))[:, 0]
@@ -72,9 +74,7 @@ def shrunk(fine: np.ndarray) -> np.ndarray:
     return _SHRINKING @ np.ascontiguousarray(fine, f32) @ _SHRINKING.T
 
 
-def features_of(
-    backbone: Backbone, fine: Bands, cover: np.ndarray, nir_share: float
-) -> np.ndarray:
+def features_of(backbone: Backbone, fine: Bands, cover: np.ndarray, nir_share: float) -> np.ndarray:
     """DINOv2's features of a view. ``cover`` is in working pixels."""
     imaged, patches = cover >= 0.5, SIDE // PATCH
     nearest = ((np.arange(SIDE) + 0.5) / FINE).astype(int)
