@@ -29,18 +29,19 @@ bench: .venv/dev
 	$(BIN)/python -m benchmarks.million
 	$(BIN)/python -m benchmarks.generated
 ifdef DATA
+	$(BIN)/python -m benchmarks.estate "$(DATA)"
+	$(BIN)/python -m benchmarks.forest "$(DATA)"
 	$(BIN)/python -m benchmarks.accuracy "$(DATA)" --keep build/bench
 	$(BIN)/python -m benchmarks.over_time "$(DATA)" --keep build/bench
 	$(BIN)/python -m benchmarks.stems "$(DATA)"
 else
 	$(BIN)/python -m benchmarks.over_time
-	$(BIN)/python -m benchmarks.stems
 	@echo "For accuracy too, name a folder of labelled sets: make bench DATA=folder"
 endif
 
 model: .venv/training
-	$(if $(DATA),,$(error Name the folder that holds neon, neon_wide, idtrees and urban: make model DATA=folder))
-	$(BIN)/python -m training "$(DATA)"
+	$(if $(DATA),,$(error Name the folder that holds neon, neon_more, neon_wide, idtrees and urban: make model DATA=folder))
+	$(BIN)/python -m training "$(DATA)" $(if $(START),--start "$(START)")
 
 clean:
 	rm -rf .venv build dist *.egg-info

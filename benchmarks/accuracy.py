@@ -32,10 +32,8 @@ LEARNT = {
     **{method: ("--likelihood", "gaussian", "--method", method) for method in ("single", "classical", "ml")},
 }
 UNLABELLED = {"no-labels": (), "gaussian": ("--likelihood", "gaussian")}
-ROWS = (*UNLABELLED, "given-radius", "offline", "twenty-labels", *LEARNT, "watershed")
+ROWS = (*UNLABELLED, "offline", "twenty-labels", *LEARNT, "watershed")
 _POINTS, _BOXES = 6.0, 0.4
-_FACTORS = (0.75, 1.33)
-"""The radii that are given, over the one that the run without options chose."""
 
 
 def _middle(trees: Trees, seed: int) -> np.ndarray:
@@ -102,11 +100,6 @@ def rows(data: Path, wanted: list[str], work: Path, choices: int) -> Iterator[tu
         cost = learn(name, few, "--image", data / "learn")
         return score(name), cost
 
-    def given(factor: float) -> tuple[Evaluation, str]:
-        radius = factor * treecrown.load_params(work / "no-labels_params.toml").radii[0]
-        segment(f"given-{factor}", "--radius", radius)
-        return score(f"given-{factor}"), f" (at {radius:.2g} m)"
-
     for name in wanted:
         cost, spread = "", ""
         if name in LEARNT:
@@ -128,8 +121,6 @@ def rows(data: Path, wanted: list[str], work: Path, choices: int) -> Iterator[tu
             tried = sorted(map(twenty, range(choices)), key=lambda result: result[0].f1)
             result, cost = tried[(choices - 1) // 2]
             spread = f" ({tried[0][0].f1:.3f} to {tried[-1][0].f1:.3f})"
-        elif name == "given-radius":
-            result, spread = max(map(given, _FACTORS), key=lambda result: result[0].f1)
         else:
             result = score(name)
         errors = ("" if e is None else f"{e:+.1f} %" for e in (result.count_error_pct, result.area_bias_pct))
@@ -141,7 +132,7 @@ def interval_rows(data: Path, work: Path) -> Iterator[tuple[str, ...]]:
     radius.
     """
     good, labels = work / "no-labels.shp", data / "test/labels.shp"
-    params = treecrown.load_params(work / "no-labels_params.toml")
+    params = treecrown.learn_params(data / "learn/labels.shp", likelihood="gaussian").params
     g = params.gaussians
     wrong = Gaussians(g.band, g.mu_background, g.sigma_background, g.mu, g.sigma)
     bad = treecrown.segment(

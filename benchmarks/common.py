@@ -1,9 +1,13 @@
 """What the benchmarks share: measuring a whole process, and printing a table."""
 
+import argparse
+import logging
 import os
 import subprocess
 import sys
-from collections.abc import Iterable, Sequence
+import tempfile
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 TREECROWN = (sys.executable, "-m", "treecrown")
@@ -38,3 +42,18 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[objec
     print(f"\n{title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
     for row in rows:
         print(f"| {' | '.join(map(str, row))} |", flush=True)
+
+
+def run_parts(description: str, parts: Mapping[str, Callable[[Path, Path], None]]) -> None:
+    """Parse the command line, and call each wanted part with the data's folder and a folder to work in."""
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--part", action="append", choices=parts, help="only this part")
+    parser.add_argument("--keep", type=Path, help="keep the crowns here")
+    options = parser.parse_args()
+    logging.disable(logging.WARNING)
+    with tempfile.TemporaryDirectory() as scratch:
+        work = options.keep or Path(scratch)
+        work.mkdir(parents=True, exist_ok=True)
+        for name in options.part or parts:
+            parts[name](options.data, work)

@@ -5,10 +5,8 @@
 Each set is scored on its own labels. DATA holds the sets of docs/accuracy.md.
 """
 
-import argparse
-import logging
-import tempfile
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +16,7 @@ from rasterio.enums import Resampling
 
 import treecrown
 from benchmarks import stands
-from benchmarks.common import print_table
+from benchmarks.common import print_table, run_parts
 from treecrown.ground import centres, move_shapes, parse_crs
 from treecrown.inventory.evaluate import Evaluation
 from treecrown.layers.labels import read_trees
@@ -162,21 +160,5 @@ def report(data: Path, work: Path, part: str) -> None:
     print_table(part, HEADER, table(scores(run.output, data, inputs)))
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("data", type=Path)
-    parser.add_argument("--part", action="append", choices=PARTS, help="only this part")
-    parser.add_argument("--keep", type=Path, help="keep the crowns here")
-    options = parser.parse_args()
-    logging.disable(logging.WARNING)
-    with tempfile.TemporaryDirectory() as scratch:
-        work = options.keep or Path(scratch)
-        work.mkdir(parents=True, exist_ok=True)
-        for part in options.part or PARTS:
-            report(options.data, work, part)
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, {part: partial(report, part=part) for part in PARTS})

@@ -41,6 +41,14 @@ def counts(work: Path) -> Iterator[tuple[object, ...]]:
     for radius, trees, count in zip(stands.AGES, ages, np.bincount(thirds, None, 3), strict=True):
         yield f"three ages in one tile: radius {radius} m", len(trees), count
     yield "a cloud's shadow", len(stands.clouded(work / "cloud.tif")), len(crowns_of(work / "cloud.tif"))
+    discs, crowns = stands.soft_discs()
+    for name, (image, trees) in {
+        "plantation": (plantation().image, plantation().crowns),
+        "plain discs": (discs, crowns),
+    }.items():
+        for how, shown in (("", image), (", in 216 colours", np.rint(image / 51).astype("uint8") * 51)):
+            stands.write_tile(work / "stand.tif", shown, trees)
+            yield name + how, len(trees), len(crowns_of(work / "stand.tif"))
     for name, image in (stands.TREELESS | {"roofs": stands.roofs}).items():
         stands.write_tile(work / f"{name}.tif", image(), np.empty(0, object))
         yield name, 0, len(crowns_of(work / f"{name}.tif"))

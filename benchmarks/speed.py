@@ -53,12 +53,6 @@ def prepare(folder: Path) -> None:
             place = profile["transform"] @ Affine.translation(x, y)
             write(f"small/{y}-{x}.tif", large[:, y : y + SMALL_TILE, x : x + SMALL_TILE], transform=place)
     _drone(folder / "drone")
-    learnt = treecrown.segment(
-        folder / "tile.tif", folder / "learnt/out.shp", likelihood="texture", overwrite=True
-    ).params
-    text = learnt.read_text("utf-8")
-    (folder / "scales.toml").write_text(text.replace("\nunit =", "\nother_radii = [5, 10]\nunit ="), "utf-8")
-    (folder / "texture.toml").write_text(text, "utf-8")
 
 
 def _drone(folder: Path) -> None:
@@ -128,13 +122,11 @@ def report(folder: Path) -> None:
         print_table(title, ("Run", "Time", "× script", "Memory", "F1"), rows)
         return costs
 
-    texture = ("--params", folder / "texture.toml")
-    options = {"gaussian": GAUSSIAN, "texture": texture, "no options": ()}
-    segment("no options", "tile.tif")()  # compiles, and downloads
+    segment("gaussian", "tile.tif", *GAUSSIAN)()  # compiles
     small, large = (
         compare(
             title,
-            {"script": script("script", source)} | {n: segment(n, source, *o) for n, o in options.items()},
+            {"script": script("script", source), "gaussian": segment("gaussian", source, *GAUSSIAN)},
             repeats,
             truth,
         )
@@ -143,6 +135,9 @@ def report(folder: Path) -> None:
             ("10 km²", "tiled-10.tif", 1, None),
         )
     )
+    networks = {"texture": ("--likelihood", "texture"), "no options": ()}
+    runs = {name: segment(name, "tile.tif", *options) for name, options in networks.items()}
+    compare("1 km², with the teacher", {"script": script("script", "tile.tif")} | runs, 1, "truth.shp")
     runs = {"script": script("script", "drone/tile.tif", 20 * RADIUS)}
     runs |= {
         name: segment(name, f"drone/{file}.tif", *GAUSSIAN)
@@ -150,12 +145,12 @@ def report(folder: Path) -> None:
     }
     compare("9 ha at 5 cm, gaussian", runs, 1, "drone/truth.shp")
 
-    scales = ("--params", folder / "scales.toml")
+    student = ("--params", folder / "texture/out_params.toml")
     pairs = {
         "tiled TIFF": [segment("a", f"tiled-{n}.tif", *GAUSSIAN) for n in (1, 10)],
         "striped TIFF": [segment("a", f"striped-{n}.tif", *GAUSSIAN) for n in (1, 10)],
         "1,000 files": [segment("a", source, *GAUSSIAN) for source in ("tiled-1.tif", "small")],
-        "texture, three scales": [segment("a", f"tiled-{n}.tif", *scales) for n in (1, 10)],
+        "a student on the ladder": [segment("a", f"tiled-{n}.tif", *student) for n in (1, 10)],
     }
     rows = [
         (
@@ -173,9 +168,8 @@ def report(folder: Path) -> None:
     with tempfile.TemporaryDirectory() as cache:
         first = segment("first", "tile.tif", *GAUSSIAN, NUMBA_CACHE_DIR=cache)()
     print(f"\nThe first run after installing takes {first.seconds - small['gaussian'].seconds:.1f} s more.")
-    for name in ("gaussian", "texture"):
-        rate = (large[name].cpu_seconds - small[name].cpu_seconds) / (ACROSS * DOWN - 1)
-        print(f"Each further km² with {name}: {rate:.2f} core-seconds.")
+    rate = (large["gaussian"].cpu_seconds - small["gaussian"].cpu_seconds) / (ACROSS * DOWN - 1)
+    print(f"Each further km² with the Gaussians: {rate:.2f} core-seconds.")
 
 
 def main() -> None:
@@ -188,7 +182,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         folder = options.keep or Path(scratch)
         folder.mkdir(parents=True, exist_ok=True)
-        if not (folder / "texture.toml").exists():
+        if not (folder / "drone").exists():
             prepare(folder)
         report(folder)
 

@@ -68,7 +68,7 @@ def roofs() -> np.ndarray:
 
 
 def _vine_rows() -> np.ndarray:
-    """Leafy rows of a metre's width, 2.5 m apart at pixels of half a metre, as shares of the soil's colour."""
+    """Return leafy rows, 1 m wide and 2.5 m apart at pixels of 0.5 m, as shares of the soil's colour."""
     rows = (np.arange(240) % 5 < 2) * (1 + 0.15 * mottle(1))
     return rows * np.reshape([0.5, -0.5, -0.15], (3, 1, 1))
 

@@ -1,11 +1,8 @@
-"""Basal area from 60 field trees on a generated stand; with DATA, heights and stems on its idtrees.
+"""Basal area on lysva, where every stem was mapped; and heights and stems on idtrees.
 
-python -m benchmarks.stems [DATA]
+python -m benchmarks.stems DATA [--part NAME] [--keep FOLDER]
 """
 
-import logging
-import sys
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -15,10 +12,16 @@ import shapely
 
 import treecrown
 from benchmarks import stands
-from benchmarks.common import print_table
+from benchmarks.common import print_table, run_parts
 from treecrown.example.plantation import plantation
 from treecrown.ground import centres
 from treecrown.inventory import matching
+from treecrown.inventory.crowns import inside, read_crowns
+from treecrown.inventory.stats.sheet import read_sheet
+from treecrown.inventory.stats.stems import VisibleStems, basal_areas
+
+_SAMPLES = 50
+_PLOT_RADIUS = 10.0  # metres
 
 
 def _field_file(path: Path, places: np.ndarray, diameters: np.ndarray) -> Path:
@@ -27,7 +30,7 @@ def _field_file(path: Path, places: np.ndarray, diameters: np.ndarray) -> Path:
 
 
 def trials(work: Path, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each sample's relative error, and whether its interval held. Stems follow a power law, ± 12 %."""
+    """Return each sample's relative error on a generated stand, and whether its interval held."""
     stand = plantation(300)
     crowns = stands.write_tile(work / "stand.tif", stand.image, stand.crowns)
     treecrown.segment(work / "stand.tif", work / "stand.shp", likelihood="gaussian", overwrite=True)
@@ -52,10 +55,9 @@ def _read(path: Path) -> tuple[np.ndarray, dict[str, np.ndarray]]:
 
 def on_idtrees(folder: Path, work: Path) -> Iterator[tuple[str, str]]:
     """Only some trees were measured, so basal area is compared on those that a crown matches."""
-    from treecrown.inventory.crowns import read_crowns
-    from treecrown.inventory.stats.stems import Stems
-
-    run = treecrown.segment(folder, work / "real.gpkg", height=folder / "chm", height_unit="m")
+    run = treecrown.segment(
+        folder, work / "real.gpkg", height=folder / "chm", height_unit="m", overwrite=True
+    )
     (crowns, ours), (boxes, field) = _read(run.output), _read(folder / "labels.shp")
     pairs = matching.one_to_one(matching.by_outline(crowns, boxes, 0.4, boxes=True))
     misses = (ours["height_m"][pairs.crowns] - field["height_m"][pairs.labels])[
@@ -68,32 +70,68 @@ def on_idtrees(folder: Path, work: Path) -> Iterator[tuple[str, str]]:
     pairs = pairs.take(field["stem_cm"][pairs.labels] > 0)
     true, found, total = field["stem_cm"][pairs.labels], read_crowns(run.output), 0.0
     row = run.rows[0]
+
+    def fitted(some: np.ndarray | slice) -> VisibleStems:
+        path = _field_file(work / "field.csv", centres(boxes[pairs.labels[some]]), true[some])
+        return VisibleStems(read_sheet(path, found, None), found)
+
     for half in (np.arange(len(true)) % 2 == n for n in (0, 1)):
-        stems = Stems(_field_file(work / "field.csv", centres(boxes[pairs.labels[half]]), true[half]), found)
-        total += stems.columns(row, pairs.crowns[~half])["basal_m2_ha"] * row.area_ha
-    yield (
-        "basal area, each half fitted on the other",
-        f"{100 * (total / np.sum(np.pi / 4e4 * true**2) - 1):+.0f} %",
+        total += fitted(half).columns(row, pairs.crowns[~half])["basal_m2_ha"] * row.area_ha
+    yield "basal area, each half fitted on the other", f"{100 * (total / basal_areas(true).sum() - 1):+.0f} %"
+    yield "diameter", fitted(slice(None)).verdict
+
+
+def idtrees(data: Path, work: Path) -> None:
+    print_table("idtrees/test", ("Figure", "Error"), on_idtrees(data / "idtrees/test", work))
+
+
+def _random_plots(rng: np.random.Generator, stand: shapely.Polygon, count: int) -> list[shapely.Polygon]:
+    """Draw plots that lie within the stand, and do not overlap."""
+    plots: list[shapely.Polygon] = []
+    while len(plots) < count:
+        plot = shapely.Point(rng.uniform(*np.reshape(stand.bounds, (2, 2)))).buffer(_PLOT_RADIUS)
+        plots += [plot] if stand.contains(plot) and not any(map(plot.intersects, plots)) else []
+    return plots
+
+
+def lysva(data: Path, work: Path) -> None:
+    """Each of its mapped plots is a stand. A sample has two small plots in each."""
+    areas = data / "lysva/plots.shp"
+    crowns = treecrown.segment(data / "lysva", work / "lysva.shp", overwrite=True).output
+    (stems, field), shapes, crs = (
+        _read(data / "lysva/labels.shp"),
+        _read(areas)[0],
+        read_crowns(crowns).trees.crs,
     )
-    yield (
-        "diameter",
-        Stems(_field_file(work / "field.csv", centres(boxes[pairs.labels]), true), found).verdict,
-    )
+    places, diameters = centres(stems[field["dbh_cm"] > 0]), field["dbh_cm"][field["dbh_cm"] > 0]
+    own = [(diameters[inside(places, shape)], shape.area / 1e4) for shape in shapes]
+    true = np.array([(basal_areas(d).sum() / ha, len(d) / ha, d.mean()) for d, ha in own])
+    found: dict[str, list[list[tuple[float, ...]]]] = {"with --field-plots": [], "the same sheet without": []}
+    for rng in map(np.random.default_rng, range(_SAMPLES)):
+        plots = np.array([plot for shape in shapes for plot in _random_plots(rng, shape, 2)])
+        measured = inside(places, shapely.union_all(plots))
+        sheet = _field_file(work / "field.csv", places[measured], diameters[measured])
+        for samples, path in zip(
+            found.values(), (stands.write_layer(work / "plots.gpkg", plots, crs), None), strict=True
+        ):
+            rows = treecrown.stats(crowns, stands=areas, field_trees=sheet, field_plots=path)
+            names = "basal_m2_ha", "stems_per_ha", "dbh_mean_cm", "basal_low", "basal_high"
+            samples.append([tuple(vars(row).get(name) or np.nan for name in names) for row in rows])
+    table = []
+    for name, samples in found.items():
+        values = np.array(samples)
+        errors, low, high = values[..., :3] / true - 1, values[..., 3], values[..., 4]
+        held, width = (low <= true[:, 0]) & (true[:, 0] <= high), (high - low) / 2 / values[..., 0]
+        shares = (
+            np.nanmean(errors[..., 0]),
+            *np.nanmean(np.abs(errors), axis=(0, 1)),
+            held.mean(),
+            np.nanmedian(width),
+        )
+        table.append((name, *(f"{100 * share:.1f} %" for share in shares)))
+    header = ("Run", "Bias", "Error of basal area", "Of stems", "Of diameter", "Interval holds", "Half width")
+    print_table(f"lysva: {_SAMPLES} samples of two plots in each of {len(shapes)} stands", header, table)
 
 
 if __name__ == "__main__":
-    logging.disable(logging.WARNING)
-    with tempfile.TemporaryDirectory() as scratch:
-        errors, held = trials(Path(scratch), 200)
-        row = (
-            f"{100 * np.median(np.abs(errors)):.1f} %",
-            f"{np.mean(np.abs(errors) < 0.05):.0%}",
-            f"{held.mean():.0%}",
-        )
-        print_table("200 samples of 60 field trees", ("Median error", "Within 5 %", "Interval holds"), [row])
-        if len(sys.argv) > 1:
-            print_table(
-                "idtrees/test",
-                ("Figure", "Error"),
-                on_idtrees(Path(sys.argv[1], "idtrees/test"), Path(scratch)),
-            )
+    run_parts(__doc__, {"lysva": lysva, "idtrees": idtrees})

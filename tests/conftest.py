@@ -28,7 +28,7 @@ def _in_own_folder(tmp_path, monkeypatch):
 
 @pytest.fixture(autouse=True, scope="session")
 def _without_the_model(tmp_path_factory):
-    """So a test does the same whether or not this machine has the model: the default is the packaged student."""
+    """Hide the model, so that the default is the packaged student on any machine."""
     with pytest.MonkeyPatch.context() as patch:
         use_cache(patch, str(tmp_path_factory.mktemp("hub")))
         patch.delenv("TREECROWN_MODEL", raising=False)

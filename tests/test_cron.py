@@ -16,6 +16,7 @@ from rasterio import Affine
 
 import treecrown
 from tests.builders import (
+    GAUSSIAN,
     PARAMS,
     PLACE,
     SIZE,
@@ -28,13 +29,13 @@ from tests.builders import (
     refused,
     snapshot,
     truth,
+    vector,
 )
 from treecrown.batch import compute
 from treecrown.batch.workspace import workspace_for
 from treecrown.layers import shapefile
 
 COMMAND = [sys.executable, "-m", "treecrown"]
-GAUSSIAN = ["--likelihood", "gaussian"]
 PARTS = (".shp", ".shx", ".dbf", "_stats.csv")
 
 
@@ -71,9 +72,9 @@ def test_a_killed_run_resumes_to_the_same_bytes(computed):
     assert process.wait() == -signal.SIGKILL and not list(Path().glob("out*"))
     done = len(checkpoints())
     checkpoints()[0].write_bytes(b"torn")
-    treecrown.segment("big.tif", "out.shp", window=32)
+    treecrown.segment("big.tif", "out.shp", window=32, likelihood="gaussian")
     resumed = len(computed)
-    treecrown.segment("big.tif", "fresh.shp", window=32)
+    treecrown.segment("big.tif", "fresh.shp", window=32, likelihood="gaussian")
     assert len(computed) - resumed == resumed + done
     assert contents("out") == contents("fresh")
 
@@ -101,7 +102,9 @@ def test_a_stop_while_publishing_never_mixes_two_runs(monkeypatch, moves):
 @pytest.mark.parametrize("suffix", [".shp", ".gpkg", ".fgb", ".geojson"])
 def test_a_full_disk_leaves_no_layer_and_loses_no_work(tile, computed, suffix):
     arguments = ["segment", "tile.tif", "-o", f"out{suffix}", "--window", "100", *GAUSSIAN]
-    treecrown.segment(tile, "warm.shp")  # so that no kernel is compiled under the limit
+    treecrown.segment(
+        tile, "warm.shp", likelihood="gaussian"
+    )  # so that no kernel is compiled under the limit
     limited = "from resource import *; setrlimit(RLIMIT_FSIZE, (60000, 60000)); import treecrown.__main__"
     failed = subprocess.run([sys.executable, "-c", limited, *arguments, "-q"], capture_output=True, text=True)
     assert (
@@ -203,17 +206,20 @@ def test_a_corrupt_tile_is_left_out_and_tried_again(damage):
         }[damage]
     )
     for _ in range(2):
-        assert bad.name in cli("segment", "tiles", "-o", "out.shp", "-q", "--window", 256, status=3).stderr
+        assert (
+            bad.name
+            in cli("segment", "tiles", "-o", "out.shp", "-q", "--window", 256, *GAUSSIAN, status=3).stderr
+        )
     assert json.loads(Path("out.shp.run.json").read_text())["failed"][0]["path"] == str(bad.absolute())
     [row] = treecrown.stats("out.shp")
     assert row.area_ha == pytest.approx(3 * 1.69) and row.count == pytest.approx(3 * len(truth()), rel=0.02)
     bad.write_bytes(data)
-    cli("segment", good, bad, "-o", "out.shp", "--window", 256)
+    cli("segment", good, bad, "-o", "out.shp", "--window", 256, *GAUSSIAN)
     assert treecrown.stats("out.shp")[0].area_ha == pytest.approx(12 * 1.69)
 
 
 def test_quiet_is_silent_and_logs_are_timestamped(tile):
-    assert cli("segment", tile, "-q", "--log-file", "run.log").output == ""
+    assert cli("segment", tile, "-q", "--log-file", "run.log", *GAUSSIAN).output == ""
     for text in (Path("run.log").read_text(), cli("segment", tile, "-v", "-o", "v.shp").stderr):
         assert "crowns" in text and all(
             re.match(r"\d{4}-\d\d-\d\d \d\d:\d\d:\d\d ", line) for line in text.splitlines()
@@ -261,7 +267,7 @@ def test_a_scheduler_without_treecrown_is_named(tile, scheduler, monkeypatch):
 
 def test_a_cluster_that_loses_a_worker_gives_the_local_result():
     raster("big.tif", np.tile(pixels(), (1, 2, 2)))
-    treecrown.segment("big.tif", "local.shp", window=32)
+    treecrown.segment("big.tif", "local.shp", window=32, likelihood="gaussian")
     dask, quiet = [sys.executable, "-m", "dask"], {"stderr": subprocess.DEVNULL}
     local = [
         "--host",
@@ -302,3 +308,38 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_result():
             process.kill()
             process.wait()
     assert contents("out") == contents("local")
+
+
+@pytest.mark.parametrize("first_run", [True, False], ids=["edited", "appeared"])
+@pytest.mark.parametrize(
+    "name", ["out.shp", "out.gpkg", "out.fgb", "out.geojson", "out.csv", "out_stats.csv"]
+)
+def test_what_is_saved_while_a_run_works_is_not_replaced(tile, monkeypatch, name, first_run):
+    output, process, saved = name.replace("_stats.csv", ".shp"), compute.process, []
+    arguments = "segment", tile, "-o", output, "--radius", 2.4, *GAUSSIAN
+    if first_run:
+        cli(*arguments)
+        raster(tile, pixels()[:, :, :130])
+
+    def save_meanwhile(window):
+        if name.endswith(".csv"):
+            Path(name).write_text("my notes")
+        else:
+            vector(name, truth()[:5])
+        saved.append(snapshot())
+        return process(window)
+
+    monkeypatch.setattr(compute, "process", save_meanwhile)
+    refused(*arguments, "--jobs", 1, saying=["out", "while this run worked", "--overwrite"])
+    assert snapshot() == saved[-1]
+    refused(*arguments, saying=["--overwrite"])
+    windows = len(saved)
+    cli(*arguments, "--overwrite")
+    assert len(saved) == windows
+
+
+def test_a_full_cache_of_kernels_is_not_blamed_on_the_output(tile, monkeypatch):
+    in_numba = {"__name__": "numba.core.caching", "full": OSError(errno.EDQUOT, os.strerror(errno.EDQUOT))}
+    exec("def save(window): raise full", in_numba)
+    monkeypatch.setattr(compute, "process", in_numba["save"])
+    refused("segment", tile, saying=["NUMBA_CACHE_DIR"])

@@ -49,7 +49,7 @@ def assert_all_found(*arguments, saying=""):
 def test_a_file_for_each_band_is_one_image(names):
     for name, band in zip(names, pixels(), strict=True):
         raster(f"in/plot_{name}.tif", band[None])
-    assert_all_found("in", saying="bright in nir")
+    assert_all_found("in", saying="NIR is band")
 
 
 @pytest.mark.parametrize("name", ["dsm", "a_ndvi", "aaa"])
@@ -94,7 +94,7 @@ def test_a_paletted_image():
     picture = Image.fromarray(np.dstack(pixels())).quantize(256)
     with rasterio.open(raster("paletted.tif", np.array(picture)[None]), "r+") as file:
         file.write_colormap(1, dict(enumerate(map(tuple, np.reshape(picture.getpalette(), (-1, 3))))))
-    assert_all_found("paletted.tif", saying="bright in nir")
+    assert_all_found("paletted.tif", saying="NIR is band")
 
 
 @pytest.mark.parametrize(("image", "world"), [("B.JPG", "B.JGW"), ("b.png", "b.PgW"), ("b.jpeg", "b.wld")])

@@ -140,3 +140,21 @@ def test_modes_and_links_stay(tile, name):
         Path(f).is_symlink() and Path(f).stat().st_mode & 0o777 == 0o664 for f in (name, "out_stats.csv")
     )
     assert run.record.stat().st_mode & 0o777 == 0o660 and len(list(Path("share").iterdir())) == 2
+
+
+def test_the_layers_title_licence_and_aliases_outlive_a_rerun(shared):
+    with closing(sqlite3.connect("c.gpkg")) as base, base:
+        base.executescript("""
+            UPDATE gpkg_contents SET identifier = 'Spruce', description = 'Flown in May';
+            CREATE TABLE gpkg_metadata (id, md_scope, md_standard_uri, mime_type, metadata);
+            CREATE TABLE gpkg_metadata_reference
+                (reference_scope, table_name, column_name, row_id_value, md_file_id);
+            CREATE TABLE gpkg_data_columns (table_name, column_name, name);
+            INSERT INTO gpkg_metadata VALUES (1, 'dataset', '', 'text/plain', 'CC BY');
+            INSERT INTO gpkg_metadata_reference VALUES ('table', 'c', NULL, NULL, 1);
+            INSERT INTO gpkg_data_columns VALUES ('c', 'area_m2', 'Crown area');
+        """)
+    assert "wrote" in cli(*AGAIN).stderr
+    assert query("SELECT identifier, description FROM gpkg_contents") == [("Spruce", "Flown in May")]
+    assert query("SELECT table_name, md_file_id FROM gpkg_metadata_reference") == [("c", 1)]
+    assert query("SELECT name FROM gpkg_data_columns") == [("Crown area",)]

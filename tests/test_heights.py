@@ -1,16 +1,20 @@
 """Heights from what people have, and never a wrong one without a word."""
 
+import struct
 from functools import cache
+from pathlib import Path
 
 import laspy
 import numpy as np
+import pyproj
 import pytest
+import rasterio
 import shapely
 from rasterio import Affine
 from scipy.spatial import KDTree
 
 import treecrown
-from tests.builders import PLACE, X0, Y0, alerts, cli, disc_stand, raster, read, refused
+from tests.builders import GAUSSIAN, PLACE, X0, Y0, alerts, cli, disc_stand, raster, read, refused
 from treecrown.ground import centres
 
 IMAGE, CROWNS = disc_stand()
@@ -28,7 +32,9 @@ def model(spread=1.0):
 
 def run(*options):
     """The warnings, even under -q; and the share of the heights that are right."""
-    said = alerts(cli("segment", raster("base.tif", IMAGE), "-o", "out.shp", "--radius", 2.3, "-q", *options))
+    said = alerts(
+        cli("segment", raster("base.tif", IMAGE), "-o", "out.shp", "--radius", 2.3, "-q", *GAUSSIAN, *options)
+    )
     shapes, columns = read("out.shp")
     assert len(shapes) == pytest.approx(len(CROWNS), abs=3)
     true = TOPS[KDTree(centres(CROWNS)).query(centres(shapes))[1]]
@@ -87,14 +93,22 @@ def test_the_openings_of_a_closed_canopy_are_ground_and_no_collar():
     assert treecrown.segment(chm, radius=2.3, height=chm).rows[0].area_ha == pytest.approx(2.25)
 
 
-def point_cloud(path, columns, classified=True):
-    y, x = np.mgrid[:300, columns].reshape(2, -1)
-    heights, noise = model()[0, y, x], np.random.default_rng(0).random(len(x)) < 0.02
+def point_cloud(path, columns=np.s_[0:300], classified=True, *, tree=5, noise=18, step=1, crs=None, unit=1.0):
+    """``crs`` is WKT, or GeoTIFF keys; ``unit`` is that of its heights, in metres."""
+    y, x = np.mgrid[:300, columns][:, ::step, ::step].reshape(2, -1)
+    heights, noisy = model()[0, y, x], np.random.default_rng(0).random(len(x)) < 0.02 * (step == 1)
     cloud = laspy.create(point_format=6)
     cloud.header.offsets, cloud.header.scales = (X0, Y0, 0), (0.01, 0.01, 0.01)
-    cloud.x, cloud.y, cloud.z = X0 + x / 2 + 0.25, Y0 - y / 2 - 0.25, SLOPE[0, y, x] + heights + 4 * noise
-    cloud.classification = np.where(noise, 18, np.where(heights > 0, 5, 2)) * classified
+    cloud.x, cloud.y = X0 + x / 2 + 0.25, Y0 - y / 2 - 0.25
+    cloud.z = (SLOPE[0, y, x] + heights * (tree != 2) + 4 * noisy) / unit
+    cloud.classification = np.where(noisy, noise, np.where(heights > 0, tree, 2)) * classified
+    if isinstance(crs, dict):
+        keys = [1, 1, 0, len(crs), *(n for key, value in crs.items() for n in (key, 0, 1, value))]
+        cloud.vlrs.append(laspy.VLR("LASF_Projection", 34735, "", struct.pack(f"<{len(keys)}H", *keys)))
+    elif crs:
+        cloud.vlrs.append(laspy.vlrs.known.WktCoordinateSystemVlr(crs))
     cloud.write(path)
+    return path
 
 
 def test_point_clouds_in_tiles(tmp_path):
@@ -113,3 +127,82 @@ def test_a_point_cloud_that_cannot_serve(tile, tmp_path, keep, classified, words
     point_cloud(path := tmp_path / "cloud.las", np.s_[0:150], classified)
     path.write_bytes(path.read_bytes()[: int(keep * path.stat().st_size)])
     refused("segment", tile, "--height", path, saying=["cloud.las", words])
+
+
+IN_FEET = pyproj.CRS("EPSG:25832+6360")
+
+
+@pytest.mark.parametrize(
+    "crs",
+    [
+        *(IN_FEET.to_wkt(dialect) for dialect in ("WKT2_2019", "WKT1_GDAL", "WKT1_ESRI")),
+        {1024: 1, 3072: 25832, 4096: 6360},
+        {1024: 1, 3072: 25832, 4099: 9002},
+    ],
+    ids=["WKT 2", "WKT 1", "Esri", "vertical CRS key", "unit key"],
+)
+def test_a_clouds_unit_of_height_is_read_however_it_is_declared(crs):
+    said, right = run("--height", point_cloud("cloud.laz", crs=crs, unit=0.3048))
+    assert right > 0.98 and not said
+
+
+@pytest.mark.parametrize("noise", [6, 7, 14, 65])
+def test_only_classes_that_may_be_trees_count(noise):
+    assert run("--height", point_cloud("cloud.las", noise=noise))[1] > 0.98
+
+
+@pytest.mark.parametrize(("tree", "words"), [(2, "only ground points"), (6, "class 6")])
+def test_a_cloud_without_vegetation_is_blamed_for_what_is_dropped(tree, words):
+    options = "--height", point_cloud("cloud.las", tree=tree, noise=7), "--min-height", 2, "-q", *GAUSSIAN
+    said = alerts(cli("segment", raster("base.tif", IMAGE), *options))
+    assert "cloud.las" in said and words in said and "--min-height" in said
+
+
+def test_a_headers_bounds_are_not_trusted():
+    data = bytearray(Path(point_cloud("cloud.las")).read_bytes())
+    data[179:227] = bytes(48)
+    Path("cloud.las").write_bytes(data)
+    assert run("--height", "cloud.las")[1] > 0.98
+
+
+def test_the_crowns_of_a_sparse_cloud_are_no_spikes():
+    assert "spikes" not in run("--height", point_cloud("cloud.las", step=2), "--min-height", 2)[0]
+
+
+@pytest.mark.parametrize("nodata", [0, -9999, np.nan])
+def test_open_ground_may_be_nodata(nodata):
+    chm = raster("chm.tif", np.where(model() > 0, model(), nodata).astype("f4"), nodata=nodata)
+    assert run("--height", chm)[1] == 1
+    result = cli("segment", chm, "-o", "alone.shp", "--radius", 2.3, "-q", *GAUSSIAN)
+    assert "chm.tif" in alerts(result) and "nodata" in alerts(result)
+
+
+def test_voids_in_the_terrain_blank_no_tree():
+    terrain = raster("dtm.tif", np.where(model() > 0, np.nan, SLOPE).astype("f4"))
+    assert run("--height", raster("dsm.tif", model() + SLOPE), "--terrain", terrain)[1] > 0.98
+
+
+def test_blank_heights_are_blamed_on_the_file_that_lacks_them():
+    surface, terrain = raster("dsm.tif", model() + SLOPE), raster("dtm.tif", SLOPE[:, :, :150])
+    assert "dtm.tif, the terrain" in run("--height", surface, "--terrain", terrain)[0]
+
+
+def test_tall_trees_in_millimetres():
+    chm = raster("chm.tif", (model() * 3500).astype("int32"))
+    run("--height", chm, "--height-unit", "mm")
+    assert np.median(read("out.shp")[1]["height_m"]) == pytest.approx(3.5 * np.median(TOPS), rel=0.02)
+
+
+@pytest.mark.parametrize(("factor", "words"), [(0.03, "implausibly low"), (3.3, "implausibly tall")])
+def test_heights_that_are_absurd_for_the_crowns_are_a_warning(factor, words):
+    said = run("--height", raster("chm.tif", model() * np.float32(factor)))[0]
+    assert "chm.tif" in said and words in said
+
+
+def test_shrubs_that_are_dropped_leave_the_canopy_too():
+    heights = np.where(np.arange(300) < 150, model(), model() / 20).astype("f4")
+    options = {"height": raster("chm.tif", heights), "min_height": 3, "canopy": "canopy.tif"}
+    [row] = treecrown.segment(raster("base.tif", IMAGE), **options).rows
+    assert row.count == pytest.approx(len(CROWNS) / 2, rel=0.06) and row.canopy_pct < row.cover_pct + 3
+    with rasterio.open("canopy.tif") as mask:
+        assert 100 * mask.read(1, masked=True).mean() == pytest.approx(row.canopy_pct, abs=1.5)

@@ -1,4 +1,4 @@
-"""Canopy, vitality, stems, chosen stands, and trees as points."""
+"""Canopy, chosen stands, and trees as points."""
 
 import csv
 import json
@@ -8,18 +8,14 @@ import numpy as np
 import pytest
 import rasterio
 import shapely
-from matplotlib.image import imread
 from rasterio import Affine
-from rasterio.features import rasterize
 
 import treecrown
-from benchmarks import stands, stems
+from benchmarks import stands
 from tests.builders import (
     CRS,
     PARAMS,
     PLACE,
-    alerts,
-    cli,
     disc_stand,
     figures,
     pixels,
@@ -73,88 +69,9 @@ def test_new_columns_come_after_the_old(tile):
         "canopy_pct",
         "ndvi_mean",
         "weak_count",
+        "dead_count",
     ]
-    assert list(read(run.output)[1])[8:] == ["height_m", "ndvi", "weak"]
-
-
-@pytest.mark.parametrize(("share", "cloud"), [(0.05, False), (0.05, True), (0, True)])
-def test_weak_trees_are_found_and_sound_ones_are_not_marked(share, cloud):
-    image, sick = IMAGE.astype(float), np.random.default_rng(0).random(len(CROWNS)) < share
-    image[1] += 60 * rasterize([*CROWNS[sick], square(900, 0)], IMAGE.shape[1:], transform=PLACE)
-    if cloud:  # haze lifts the red in it, so every NDVI there is lower
-        shaded = np.hypot(*(np.indices(IMAGE.shape[1:]) - 130)) < 80
-        image[:, shaded] = 0.7 * image[:, shaded] + 12
-    tile = raster("tile.tif", image.clip(1, 254).astype("uint8"))
-    run = treecrown.segment(tile, "out.shp", radius=2.3, vitality=True, preview=True, window=128)
-    shapes, columns = read("out.shp")
-    on_sick = shapely.intersects(shapely.centroid(shapes), shapely.union_all(CROWNS[sick]))
-    assert columns["weak"][on_sick].sum() >= 0.9 * sick.sum() and columns["weak"][~on_sick].mean() <= 0.01
-    [row] = treecrown.stats("out.shp", report="report.html")
-    assert (row.weak_count, row.ndvi_mean) == (columns["weak"].sum(), pytest.approx(columns["ndvi"].mean()))
-    assert figures(row) == pytest.approx(figures(run.rows[0]), rel=1e-4) and 0.45 < row.ndvi_mean < 0.6
-    rings = (np.abs(imread(run.preview)[..., :3] - (0, 0.1, 1)) < 0.005).all(axis=2)
-    assert rings.any() == bool(row.weak_count)
-
-
-def test_vitality_needs_nir_and_red():
-    rgb = raster("rgb.tif", pixels("rgb"), names=("red", "green", "blue"))
-    refused("segment", rgb, "--vitality", saying=["rgb.tif", "NIR", "--bands"])
-
-
-def test_basal_area_is_near_the_truth_and_its_interval_holds():
-    errors, held = stems.trials(Path(), 40)
-    assert np.median(np.abs(errors)) < 0.05 and abs(np.mean(errors)) < 0.02 and np.mean(held) >= 0.9
-
-
-def field_trees(rows, header="dbh_cm", factor=1):
-    lines = [
-        f"{x};{y};{factor * 7 * crown.area**0.5:.3f}"
-        for (x, y), crown in zip(centres(rows), rows, strict=True)
-    ]
-    Path("field.csv").write_text("\n".join([f"x;y;{header}", *lines]).replace(".", ","))
-    return "field.csv"
-
-
-@pytest.mark.parametrize(
-    ("header", "factor"), [("dbh_cm", 1), ("BHD", 1), ("DBH (mm)", 10), ("d1.3_m", 0.01)]
-)
-def test_field_trees_in_usual_spellings(header, factor):
-    arguments = (
-        "stats",
-        vector("crowns.shp", CROWNS),
-        "--field-trees",
-        field_trees(CROWNS[::9], header, factor),
-    )
-    result = cli(*arguments, "--format", "json", "--report", "report.html")
-    [row] = json.loads(result.stdout)
-    assert row["dbh_mean_cm"] == pytest.approx(7 * np.sqrt(shapely.area(CROWNS)).mean(), rel=0.01)
-    assert row["basal_m2_ha"] * row["area_ha"] == pytest.approx(
-        np.pi / 4e4 * 49 * shapely.area(CROWNS).sum(), rel=0.01
-    )
-    assert "held-out error" in result.stderr and "held-out error" in Path("report.html").read_text("utf-8")
-
-
-def test_no_stems_are_guessed():
-    old = shapely.buffer(shapely.points(centres(CROWNS[:30]) * (1, 1) + (500, 0)), 6)
-    crowns = vector("crowns.shp", [*CROWNS, *old])
-    areas = vector("stands.shp", [square(0, 0, 150), square(500, 0, 150)], columns={"name": ["young", "old"]})
-    result = cli(
-        "stats",
-        crowns,
-        "--stands",
-        areas,
-        "--field-trees",
-        field_trees(CROWNS[::9]),
-        "--format",
-        "json",
-        "-q",
-    )
-    assert [row["basal_m2_ha"] is None for row in json.loads(result.stdout)] == [False, True]
-    assert "stand old" in alerts(result)
-    result = cli("stats", crowns, "--field-trees", field_trees(CROWNS[:14]), "--format", "json", "-q")
-    assert json.loads(result.stdout)[0]["dbh_mean_cm"] is None and "only 14" in alerts(result)
-    refused("stats", crowns, "--field-trees", field_trees(CROWNS, "height"), saying=["field.csv", "dbh_cm"])
-    refused("stats", crowns, "--field-trees", field_trees(CROWNS, "dbh", 10), saying=["field.csv", "unit"])
+    assert list(read(run.output)[1])[8:] == ["height_m", "ndvi", "weak", "dead"]
 
 
 def test_only_the_ground_under_the_stands_is_worked_on():
@@ -181,7 +98,7 @@ def test_only_the_ground_under_the_stands_is_worked_on():
 def test_only_the_stands_are_learnt_from():
     stands.three_ages(Path("ages.tif"), 400)
     young = vector("young.shp", [square(5, 5, 60)])
-    run = treecrown.segment("ages.tif", stands=young, only_stands=True)
+    run = treecrown.segment("ages.tif", stands=young, only_stands=True, likelihood="gaussian")
     assert json.loads(run.record.read_text())["mosaics"][0]["radius"] == pytest.approx(0.8, rel=0.15)
 
 

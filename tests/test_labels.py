@@ -13,11 +13,13 @@ import shapely
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from PIL import Image
+from rasterio import Affine
 from rasterio.features import rasterize
 
 import treecrown
 from tests.builders import (
     CRS,
+    PLACE,
     SIZE,
     agreement,
     figures,
@@ -242,3 +244,84 @@ def test_a_large_layer_is_read_in_bulk_to_the_same_figures(tile, monkeypatch, na
     run = treecrown.segment(tile, name, vitality=True)
     monkeypatch.setattr("treecrown.layers.vectors._BATCH", 100)
     assert figures(treecrown.stats(name)[0]) == pytest.approx(figures(run.rows[0]), rel=1e-4)
+
+
+BOXES = shapely.bounds(CROWNS).round(1).tolist()
+
+
+def with_classes(kind, names):
+    """Write the six boxes, in turn of each of ``names``."""
+    pairs = [(n % len(names), box) for n, box in enumerate(BOXES)]
+    if kind == "coco":
+        notes = [{"image_id": 1, "category_id": n, "bbox": [x, y, r - x, b - y]} for n, (x, y, r, b) in pairs]
+        kinds = [{"id": n, "name": name} for n, name in enumerate(names)]
+        images = [{"id": 1, "file_name": "tile.tif"}]
+        path, text = "l.json", json.dumps({"images": images, "categories": kinds, "annotations": notes})
+    elif kind == "voc":
+        box = "<xmin>{}</xmin><ymin>{}</ymin><xmax>{}</xmax><ymax>{}</ymax>"
+        box = "<object><name>{}</name><bndbox>" + box + "</bndbox></object>"
+        objects = "".join(box.format(names[n], *ends) for n, ends in pairs)
+        path, text = "l.xml", f"<annotation><filename>tile.tif</filename>{objects}</annotation>"
+    elif kind == "yolo":
+        Path("classes.txt").write_text("\n".join(names))
+        rows = [
+            (n, *np.array([x + r, y + b, 2 * (r - x), 2 * (b - y)]) / (2 * SIZE)) for n, (x, y, r, b) in pairs
+        ]
+        path, text = "tile.txt", "\n".join(" ".join(map(str, row)) for row in rows)
+    else:
+        rows = [",".join(map(str, ("tile.tif", *ends, names[n]))) for n, ends in pairs]
+        path, text = "l.csv", "\n".join(["image_path,xmin,ymin,xmax,ymax,label", *rows])
+    Path(path).write_text(text)
+    return path
+
+
+@pytest.mark.parametrize("kind", ["coco", "voc", "yolo", "csv"])
+def test_the_class_that_is_a_tree_is_read_or_else_asked_for(tile, kind, caplog):
+    assert (
+        len(read_trees(with_classes(kind, ["Tree", "tree_shadow"])).shapes) == 3 and "shadow" in caplog.text
+    )
+    path = with_classes(kind, ["oak", "pine", "car"])
+    refused("learn-params", path, saying=[path, "oak (2)", "--class"])
+    assert [len(read_trees(path, label_class=wanted).shapes) for wanted in ("oak,pine", "all")] == [4, 6]
+    refused("evaluate", vector("crowns.shp", on_map(CROWNS)), path, "--class", "elm", saying=["elm", "pine"])
+
+
+@pytest.mark.parametrize("kind", ["json-min", "csv"])
+def test_two_peoples_work_does_not_double_the_trees(tile, kind, caplog):
+    if kind == "csv":
+        rows = [",".join(map(str, ("tile.tif", *np.add(box, n / 2), n))) for n in (0, 1) for box in BOXES]
+        (path := Path("l.csv")).write_text("\n".join(["image_path,xmin,ymin,xmax,ymax,annotator", *rows]))
+    else:
+        size = {"original_width": SIZE, "original_height": SIZE}
+        shares = np.array(BOXES) * 100 / SIZE
+        drawn = [
+            [{"x": x + n / 9, "y": y, "width": r - x, "height": b - y, **size} for x, y, r, b in shares]
+            for n in (0, 1)
+        ]
+        tasks = [{"image": "tile.tif", "annotation_id": n, "label": boxes} for n, boxes in enumerate(drawn)]
+        (path := Path("l.json")).write_text(json.dumps(tasks))
+    assert len(read_trees(path).shapes) == 6 and "two people" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "what"),
+    [
+        ("tile.txt", "0 0.5 0.5 0.04 0.04 0.505 0.495\n0 0.3 0.7 0.04 0.04 0.3 0.7", "poses"),
+        ("tile.txt", "0 0.5 0.5 0.04 0.04 0.5 0.5 2", "poses"),
+        ("l.xml", '<annotations><track id="0" label="tree"><box frame="0"/></track></annotations>', "tracks"),
+        ("l.json", '{"images": [], "annotations": [{"image_id": 1, "keypoints": [3, 4, 2]}]}', "poses"),
+    ],
+)
+def test_poses_and_tracks_are_refused_by_name(tile, name, text, what):
+    Path(name).write_text(text)
+    refused("learn-params", name, saying=[name, what])
+
+
+def test_a_folder_of_chips_is_listed_once(monkeypatch):
+    Path("labels").mkdir()
+    for n in range(12):
+        raster(f"images/{n}.tif", pixels()[:, :20, :20], transform=PLACE @ Affine.translation(20 * n, 0))
+        Path(f"labels/0a1b2c3d__{n}.txt").write_text("0 0.5 0.5 0.4 0.4")
+    listed, iterdir = [], Path.iterdir
+    monkeypatch.setattr(Path, "iterdir", lambda folder: listed.append(folder.name) or iterdir(folder))
+    assert len(read_trees("labels").shapes) == 12 and listed.count("images") == 1

@@ -26,6 +26,7 @@ from tests.builders import (
     vector,
 )
 from treecrown.learn import fine_tuning, likelihoods
+from treecrown.learn.scenes import label_count
 from treecrown.networks.unet import packaged, stored
 
 PLOT = on_map(shapely.box(20, 20, 95, 95))
@@ -84,7 +85,8 @@ def test_boxes_and_points_over_several_rasters(tile, draw):
     assert f1_with(learnt.params) > 0.95
 
 
-def test_texture_from_few_labels_is_repeatable_and_carries_over():
+def test_texture_from_few_labels_is_repeatable_and_carries_over(monkeypatch):
+    monkeypatch.setattr(fine_tuning, "STUDENT_STEPS", (30, 30))
     raster("tile.tif", pixels("rgbn"))
     labels = vector("labels.shp", in_plot())
     for name in ("a.toml", "b.toml"):
@@ -145,7 +147,10 @@ def test_auto_takes_texture_where_one_band_cannot_tell_the_trees():
     )
 
 
-def test_the_reported_score_is_not_a_training_score():
+def test_the_reported_score_is_not_a_training_score(monkeypatch):
+    fitted, fit = [], likelihoods.fine_tuned
+    monkeypatch.setattr(fine_tuning, "STUDENT_STEPS", (2, 2))
+    monkeypatch.setattr(likelihoods, "fine_tuned", lambda *given: fitted.append(given[2]) or fit(*given))
     rng = np.random.default_rng(0)
     raster("noise.tif", rng.integers(60, 200, (1, 120, 120), "uint8"))
     spots = shapely.points(
@@ -153,8 +158,8 @@ def test_the_reported_score_is_not_a_training_score():
     )
     labels = vector("labels.shp", on_map(shapely.buffer(spots, 5)))
     learnt = treecrown.learn_params(labels, area=vector("all.shp", [square(0, 0, 60)]), likelihood="texture")
-    treecrown.segment("noise.tif", "out.shp", params=learnt.params)
-    assert learnt.held_out_f1["texture"] < 0.5 < treecrown.evaluate("out.shp", labels).f1
+    assert [label_count(scenes) for scenes in fitted] == [24 - learnt.held_out_labels, 24]
+    assert 0 < learnt.held_out_labels < 12 and learnt.held_out_f1["texture"] < 0.5
 
 
 @pytest.mark.parametrize("method", ["single", "classical", "ml"])
@@ -218,12 +223,14 @@ def test_a_few_labels_on_a_clean_plantation_give_the_gaussians(tile):
     assert treecrown.learn_params(vector("labels.shp", in_plot())).params.likelihood == "gaussian"
 
 
-def test_labels_of_one_stand_do_not_force_their_radius_on_the_others():
-    ages = stands.three_ages(Path("ages.tif"))
-    middle = ages[1][shapely.contains(square(200, 40, 40), shapely.centroid(ages[1]))]
+@pytest.mark.parametrize("side", [25, 100])
+def test_labels_of_one_stand_do_not_force_their_radius_on_the_others(monkeypatch, side):
+    monkeypatch.setattr(fine_tuning, "STUDENT_STEPS", (40, 40))
+    ages = stands.three_ages(Path("ages.tif"), 400)
+    middle = ages[1][shapely.contains(square(150 - side / 2, 50 - side / 2, side), shapely.centroid(ages[1]))]
     learnt = treecrown.learn_params(vector("labels.shp", middle))
     found = read(treecrown.segment("ages.tif", params=learnt.params).output)[0]
-    thirds = (shapely.get_x(shapely.centroid(found)) - stands.CORNER[0]) // 150
+    thirds = (shapely.get_x(shapely.centroid(found)) - stands.CORNER[0]) // 100
     assert [np.sum(thirds == n) for n in range(3)] == pytest.approx([len(trees) for trees in ages], rel=0.05)
 
 

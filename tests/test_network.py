@@ -5,15 +5,32 @@ import lzma
 import os
 import re
 import threading
-from contextlib import contextmanager
+from contextlib import chdir, contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
+from urllib.parse import parse_qs, urlsplit
 
 import huggingface_hub
+import numpy as np
 import pytest
+import rasterio
 
 import treecrown
-from tests.builders import cli, command, pixels, raster, refused, stand
+from tests.builders import (
+    CRS,
+    GAUSSIAN,
+    PARAMS,
+    PLACE,
+    cli,
+    command,
+    cut,
+    pixels,
+    raster,
+    refused,
+    stand,
+    vrt,
+    world_file,
+)
 from treecrown.batch import compute
 from treecrown.evidence import download
 from treecrown.imagery import remote
@@ -96,14 +113,15 @@ def test_imagery_by_url_is_kept_up_to_date_and_its_token_is_not(prefix):
 
 @pytest.mark.parametrize("fault", [None, (503, {}, b"")], ids=["stalls", "fails"])
 def test_a_server_that_gives_up_halfway_costs_no_finished_work(monkeypatch, fault):
-    monkeypatch.setattr(remote, "_PATIENCE", 0.5)
+    monkeypatch.setattr(remote, "_PATIENCE", 1)
+    monkeypatch.setattr(remote, "_RETRIES", 0)
     raster("served/cog.tif", driver="COG", blocksize=128)
     done, work, broken = [], compute.process, [True]
     monkeypatch.setattr(
         compute, "process", lambda window: (found := work(window), done.append(window.key))[0] and found
     )
     with serving(lambda request: fault if broken and len(done) >= 4 else cog(request)) as server:
-        arguments = "segment", f"{server}/cog.tif?token=s3cret", "--window", 96, "--jobs", 1
+        arguments = "segment", f"{server}/cog.tif?token=s3cret", "--window", 96, "--jobs", 1, *GAUSSIAN
         refused(*arguments, saying=["cog.tif", "server", "finished windows are kept"])
         broken.clear()
         cli(*arguments)
@@ -206,3 +224,68 @@ def test_telemetry_is_off_before_onnxruntime_is_imported(monkeypatch):
         PYTHONPATH=os.path.abspath("fake"),
     )
     assert "RuntimeError: 1." in done.stderr
+
+
+def files(request):
+    """Serve the working folder by ranges, under each file's path or as download?file=name."""
+    address = urlsplit(request.path)
+    path = Path("served", parse_qs(address.query).get("file", [address.path[1:]])[0])
+    if not path.is_file():
+        return 404, {}, b""
+    data, headers = path.read_bytes(), {"Last-Modified": "Mon, 01 Jan 2024 00:00:00 GMT"}
+    headers |= {} if address.query else {"ETag": checksum(path)}
+    if not (asked := re.match(r"bytes=(\d+)-(\d+)", request.headers.get("Range", ""))):
+        return 200, headers, data
+    first, last = int(asked[1]), min(int(asked[2]), len(data) - 1)
+    return 206, headers | {"Content-Range": f"bytes {first}-{last}/{len(data)}"}, data[first : last + 1]
+
+
+def counted(inputs, output):
+    run = treecrown.segment(inputs, output, params=PARAMS, crs=CRS)
+    return run.count, round(run.rows[0].area_ha, 3), run.failed
+
+
+def test_addresses_that_differ_only_in_their_query_are_different_rasters():
+    tiles = cut("served", xs=(0, 130, 260), ys=(0, 130, 260))
+    with serving(files) as server:
+        addresses = [f"{server}/download?file={tile.name}&token=s3cret" for tile in tiles]
+        assert counted(addresses, "remote.shp") == counted(tiles, "local.shp")
+    assert_no_secret()
+
+
+@pytest.mark.parametrize("refuses", ["HEAD", "Python's agent", "the first request"])
+def test_a_server_that_refuses_some_requests_is_read(refuses):
+    tile, seen = raster("served/t.tif"), []
+
+    def answer(request):
+        seen.append(request)
+        if refuses == "the first request":
+            return (503, {"Retry-After": 1}, b"") if len(seen) == 1 else files(request)
+        refuse = request.command == "HEAD" if refuses == "HEAD" else "urllib" in request.headers["User-Agent"]
+        return (403, {}, b"") if refuse else files(request)
+
+    with serving(answer) as server:
+        assert counted(f"{server}/t.tif", "remote.shp") == counted(tile, "local.shp")
+
+
+def test_a_remote_vrt_changes_when_its_tiles_do():
+    Path("served").mkdir()
+    with chdir("served"):
+        vrt("m.vrt", [raster("a.tif")])
+    with serving(files) as server:
+        before = counted(f"{server}/m.vrt", "out.shp")
+        raster("served/a.tif", stand(260, felled=0.5).image)
+        assert counted(f"{server}/m.vrt", "out.shp") == counted("served/a.tif", "local.shp") != before
+
+
+@pytest.mark.parametrize("beside", ["mask", "world file"])
+def test_a_file_beside_a_remote_raster_counts(beside):
+    if beside == "mask":
+        with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=False):
+            raster("served/t.tif", mask=np.indices((260, 260))[1] < 130)
+    else:
+        raster("served/t.tif", crs=None, transform=None)
+        world_file("served/t.tfw", PLACE)
+    with serving(files) as server:
+        found = counted(f"{server}/t.tif", "remote.shp")
+    assert found == counted("served/t.tif", "local.shp") and found[1] == (0.845 if beside == "mask" else 1.69)

@@ -18,7 +18,7 @@ def test_any_shapes_become_circles_of_the_priors_radius(start):
 
 
 @pytest.mark.parametrize(
-    ("method", "decibels", "most"), [("layered", 10, 0), ("layered", -5, 5), ("single", -5, 54)]
+    ("method", "decibels", "most"), [("layered", 10, 0), ("layered", -5, 5), ("single", -5, 5)]
 )
 def test_errors_in_noise(method, decibels, most):
     params = experiments.learn_noise(method, decibels, scenes=8, trials=25)

@@ -272,3 +272,19 @@ def test_a_raster_past_the_size_limit_is_refused_at_once():
         'band="1"/></VRTDataset>'
     )
     refused("segment", "huge.vrt", saying=["huge.vrt", "limit"])
+
+
+def test_the_collar_of_an_image_that_was_widened_to_16_bits():
+    image = pixels().astype("uint16")
+    image[:, :, 195:] = 256
+    assert treecrown.segment(raster("wide.tif", image), params=PARAMS).rows[0].area_ha == pytest.approx(
+        1.2675
+    )
+
+
+def test_a_mask_counts_though_only_the_pixels_have_overviews():
+    path = raster("fine.tif", stand(600, radius=45).image, transform=PLACE @ Affine.scale(0.1))
+    with rasterio.open(path, "r+") as file:
+        file.build_overviews([2, 4, 8])
+        file.write_mask(np.indices(file.shape)[1] < 300)
+    assert treecrown.segment(path, radius=2.3).rows[0].area_ha == pytest.approx(0.045, rel=0.01)

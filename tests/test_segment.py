@@ -13,6 +13,7 @@ from rasterio import Affine
 import treecrown
 from benchmarks.stands import TREELESS, mottle
 from tests.builders import (
+    GAUSSIAN,
     PARAMS,
     X0,
     Y0,
@@ -43,7 +44,7 @@ def test_the_plain_command_finds_the_trees_and_says_how(tile):
     shapes, columns = read("tile_crowns.shp")
     assert agreement(shapes, truth()) >= 0.99
     assert_tidy(shapes)
-    assert "NIR is band 1 (from the pixels" in result.stderr and "(estimated)" in result.stderr
+    assert "NIR is band 1 (from the pixels" in result.stderr and "each place's own" in result.stderr
     assert "density_per_ha" in result.stdout and "%|" not in result.stderr
     assert list(columns) == ["id", "area_m2", "diam_m", "x", "y", "circ", "score", "edge"]
     assert columns["id"].tolist() == list(range(1, len(shapes) + 1))
@@ -58,7 +59,7 @@ def test_the_plain_command_finds_the_trees_and_says_how(tile):
     assert (int(row["count"]), float(row["area_ha"])) == (len(shapes), 1.69)
     record = json.loads(Path("tile_crowns.shp.run.json").read_text())
     assert record["version"] == treecrown.__version__ and record["inputs"][0]["path"] == str(tile.absolute())
-    assert record["mosaics"][0]["radius"] == pytest.approx(2.5, rel=0.12)
+    assert np.median(columns["diam_m"]) == pytest.approx(5, rel=0.12)
     assert shapely.from_wkt(record["footprint"]).equals(square(0, 0, 130))
 
 
@@ -99,7 +100,7 @@ def test_crowns_from_half_to_twice_the_radius_keep_their_size_and_touching_ones_
     radii = np.tile([3, 4.5, 6, 9, 12], 4)
     discs = [shapely.Point(25 + 45 * (n % 5), 20 + 40 * (n // 5)).buffer(r) for n, r in enumerate(radii)]
     discs += [shapely.Point(30 + 11.5 * n, 200).buffer(6) for n in range(6)]
-    treecrown.segment(raster("uneven.tif", discs_image(discs)), "out.shp", radius=3)
+    treecrown.segment(raster("uneven.tif", discs_image(discs)), "out.shp", radius=3, likelihood="gaussian")
     assert agreement(read("out.shp")[0], on_map(np.array(discs)), 0.75) == 1
 
 
@@ -109,15 +110,15 @@ def test_dark_crowns_are_found_without_nir():
         [[0.9]],
         [[0.9]],
     ]
-    result = cli("segment", raster("rgb.tif", dark.clip(1, 254).astype("uint8")))
+    result = cli("segment", raster("rgb.tif", dark.clip(1, 254).astype("uint8")), *GAUSSIAN)
     assert "no NIR band" in result.stderr and "crowns are dark in brightness" in result.stderr
     assert agreement(read("rgb_crowns.shp")[0], on_map(stand(240).crowns)) > 0.98
 
 
 @pytest.mark.parametrize("options", [(), ("--radius", 2.5)])
 @pytest.mark.parametrize("ground", TREELESS)
-def test_treeless_ground_gives_no_crowns_and_says_so(ground, options):
-    result = cli("segment", raster("bare.tif", TREELESS[ground]()), *options)
+def test_the_gaussians_find_no_crowns_on_treeless_ground_and_say_so(ground, options):
+    result = cli("segment", raster("bare.tif", TREELESS[ground]()), *options, *GAUSSIAN)
     [row] = treecrown.stats("bare_crowns.shp")
     assert (row.count, row.density_per_ha, row.area_ha) == (0, 0, pytest.approx(1.44))
     assert "treeless" in result.stderr

@@ -137,3 +137,12 @@ def test_streamed_spacing_is_exact(seed, side):
         spacing.add(points[part], stands[part])
     expected = [np.sort(distance.cdist(*[points[stands == n]] * 2))[:, 1].mean() for n in range(3)]
     assert spacing.means(np.bincount(stands)) == pytest.approx(expected)
+
+
+def test_one_blank_area_is_a_skipped_row_and_no_missing_column(tile):
+    run = treecrown.segment(tile, "trees.csv", likelihood="gaussian")
+    lines = [line.split(",") for line in run.output.read_text().splitlines()]
+    lines[7][lines[0].index("area_m2")] = ""
+    run.output.write_text("\n".join(map(",".join, lines)))
+    result = cli("stats", "trees.csv", "--format", "json")
+    assert json.loads(result.stdout)[0]["count"] == run.count - 1 and "1 without a number" in result.stderr

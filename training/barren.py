@@ -12,28 +12,35 @@ f32 = np.float32
 def barren(rng: Random, side: int, radius: float) -> Scene:
     base = (soil_colour(rng) if rng.random() < 0.6 else leaf_colour(rng)).astype(f32)
     image = base * np.exp(field(rng, side, log_uniform(rng, 1.5, 40)) * f32(rng.uniform(0, 0.1)))[..., None]
-    kinds = (_noise, _noise, _roofs, _roofs, _crop, _vines, _vines, _vines, _sward, _water)
+    kinds = (_noise, _noise, _noise, _roofs, _roofs, _crop, _vines, _vines, _sward, _sward, _water)
     kinds[rng.integers(len(kinds))](rng, image, min(radius, 40))
-    return Scene.exact(image, np.zeros((side, side), np.int32), np.empty(0))
+    if rng.random() < 0.4:  # a sensor's noise, magnified as on a fine rung
+        grain = np.dstack([field(rng, side, size) for size in [log_uniform(rng, 1.5, 10)] * 4])
+        image *= np.exp(grain * log_uniform(rng, 0.01, 0.15) * np.exp(rng.normal(0, 0.5, 4)).astype(f32))
+    return Scene.exact(image, np.zeros((side, side), np.int32), np.empty(0))._replace(plain=True)
 
 
 def _noise(rng: Random, image: np.ndarray, radius: float) -> None:
-    side, size, apart = len(image), log_uniform(rng, 1, 0.9 * radius + 1), rng.random() < 0.3
+    side, size, apart = len(image), log_uniform(rng, 1.5, 0.9 * radius + 2), rng.random() < 0.3
     grain = [blurred(rng.standard_normal((side, side), f32), size) for _ in range(4 if apart else 1)]
-    image *= np.maximum(1 + np.dstack(grain) / np.std(grain) * f32(rng.uniform(0.05, 0.45)), f32(0.02))
+    image *= np.maximum(1 + np.dstack(grain) / np.std(grain) * f32(log_uniform(rng, 0.03, 0.45)), f32(0.02))
 
 
 def _roofs(rng: Random, image: np.ndarray, radius: float) -> None:
     side, angle = len(image), rng.uniform(0, np.pi) * (rng.random() < 0.6)
     y, x = np.indices((side, side), f32) - side / 2
     u, v = x * np.cos(angle) + y * np.sin(angle), y * np.cos(angle) - x * np.sin(angle)
-    step, (du, dv), shade = radius * rng.uniform(2.4, 5), rng.normal(0, 0.3 * radius, 2), rng.uniform(0.3, 1)
+    step, (du, dv), shade = (
+        radius * rng.uniform(2.2, 4.5),
+        rng.normal(0, 0.3 * radius, 2),
+        rng.uniform(0.3, 1),
+    )
     paint, varied, pitch = (
         rng.uniform(0.05, 0.5) * np.exp(rng.normal(0, 0.25, 4)),
         rng.uniform(0, 0.5),
         rng.uniform(-0.3, 0.4),
     )
-    places = np.arange(-0.7 * side, 0.7 * side, max(step, 24))
+    places = np.arange(-0.7 * side, 0.7 * side, max(step, 18))
     for a, b in (np.array([a, b]) + rng.normal(0, 0.06 * step, 2) for a in places for b in places):
         wide, long = radius * rng.uniform(0.55, 1.15, 2)
         image[(np.abs(u - a - du) < wide) & (np.abs(v - b - dv) < long)] *= shade

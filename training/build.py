@@ -15,7 +15,8 @@ from treecrown.evidence.download import model_file
 from treecrown.networks.unet import WEIGHTS
 from treecrown.util.threads import keep_freed_memory
 
-SHARDS = {"rendered": 10, "neon_more": 3, "neon_wide": 2, "neon": 2, "urban": 3, "idtrees": 2}
+SHARDS = {"neon_more": 3, "neon_wide": 2, "neon": 2, "urban": 3, "idtrees": 2}
+SHARDS |= {"open": 4, "forest": 3, "orchard": 3, "saplings": 1, "plain": 3, "barren": 3}
 STEPS = {"head": 3000, "student": 7000}
 
 

@@ -15,8 +15,10 @@ f32 = np.float32
 _BAND_SETS = {"rgb": 0.36, "rgbn": 0.2, "rgn": 0.35, "rg": 0.02, "n": 0.04, "grey": 0.03}
 
 
-def photograph(rng: Random, image: np.ndarray, rendered: bool) -> dict[str, np.ndarray]:
-    """Some bands of ``image`` as one camera gives them, at the same size."""
+def photograph(
+    rng: Random, image: np.ndarray, rendered: bool, palettes: float = 0.07
+) -> dict[str, np.ndarray]:
+    """Return some bands of ``image`` as one camera gives them. A share of ``palettes`` has few colours."""
     side, strength = len(image), 1.0 if rendered else 0.5
     native = side
     image = image if image.shape[2] == len(COLOURS) else _with_guessed_nir(rng, image)
@@ -68,7 +70,7 @@ def photograph(rng: Random, image: np.ndarray, rendered: bool) -> dict[str, np.n
         image += rng.standard_normal(image.shape, f32) * f32(image.mean() * rng.uniform(0.02, 0.16))
     if rng.random() < 0.15:
         image = _stretched(rng, image)
-    if rng.random() < 0.07:
+    if rng.random() < palettes:
         image = _in_few_levels(rng, image)
     if native < side:
         image = cv2.resize(image, (side, side))
@@ -94,8 +96,9 @@ def _stretched(rng: Random, image: np.ndarray) -> np.ndarray:
 
 
 def _in_few_levels(rng: Random, image: np.ndarray) -> np.ndarray:
-    """Round each band to a few levels, as a palette does."""
+    """Round each band to a few levels, as a palette does, with or without dithering."""
     step = f32(np.percentile(image[::3, ::3], 99) / rng.uniform(3, 9) + 1e-9)
+    image = image + (rng.random(image.shape, f32) - f32(0.5)) * step * (rng.random() < 0.3)
     return np.maximum(np.rint(image / step), f32(0.02)) * step
 
 

@@ -12,7 +12,7 @@ from safetensors.numpy import load_file
 from training import real
 from training.camera import photograph
 from training.noise import Random
-from training.render import render
+from training.render import KINDS, render
 from training.scene import CROP, FINE, Example, Scene, cut, shrunk
 from treecrown.networks.backbone import Backbone
 from treecrown.networks.planes import Bands, planes_of
@@ -20,7 +20,7 @@ from treecrown.networks.teacher import features_of
 from treecrown.params import WORKING_RADIUS
 from treecrown.util.files import replacing
 
-SOURCES = ("rendered", *real.FOLDERS)
+SOURCES = (KINDS[0], *real.FOLDERS, *KINDS[1:])  # the position of each seeds its shards
 SCENES = 100
 """Drawn for a shard."""
 FEATURE_STEP = np.float32(1 / 16)
@@ -67,8 +67,8 @@ def make_shard(data: Path, model: Path, work: Path, source: str, number: int, he
 
 
 def _scenes(rng: Random, data: Path, source: str, number: int, held_out: str) -> Iterator[Scene]:
-    if source == "rendered":
-        yield from map(render, range(number * SCENES, (number + 1) * SCENES))
+    if source in KINDS:
+        yield from (render(source, number * SCENES + n) for n in range(SCENES))
         return
     scenes = [s for name, s in _real_scenes(data, source).items() if not re.fullmatch(held_out, name)]
     odds = np.sqrt([len(scene.radii) + 2 for scene in scenes])
@@ -76,15 +76,15 @@ def _scenes(rng: Random, data: Path, source: str, number: int, held_out: str) ->
 
 
 def _example(rng: Random, scene: Scene, source: str, side: int) -> tuple[Bands, Example]:
-    if source == "rendered":  # the renderer varies the size itself
+    if source in KINDS:  # the renderer varies the size itself
         pixel = FINE * np.exp(rng.normal(0, 0.15))
     else:
         usual = np.median(scene.radii) if len(scene.radii) > 2 else _USUAL_RADIUS[source]
         zoom = np.exp(rng.normal(0, _WIDE_ZOOM if rng.random() < _WIDE_SHARE else _USUAL_ZOOM))
         pixel = max(usual / WORKING_RADIUS * zoom, _FINEST_PIXEL)
     example = cut(rng, scene, pixel, side)
-    gentle = source != "rendered" or (scene.plain and rng.random() < 0.5)
-    return photograph(rng, example.image, not gentle), example
+    gentle = source not in KINDS or (scene.plain and rng.random() < 0.6)
+    return photograph(rng, example.image, not gentle, 0.18 if scene.plain else 0.07), example
 
 
 def _planes_and_truth(bands: Bands, example: Example) -> np.ndarray:

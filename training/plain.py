@@ -13,7 +13,7 @@ f32 = np.float32
 def plain(rng: Random, side: int, radius: float) -> Scene:
     points, radii = places(rng, side, radius, rng.random() < 0.6)
     kept = field(rng, side, 5 * radius)[tuple(points.clip(0, side - 1).astype(int).T)] > rng.uniform(-4, 0.3)
-    kept &= rng.random() > 0.12  # the same mottle without trees
+    kept &= rng.random() > 0.08  # the same mottle without trees
     points, radii = points[kept], radii[kept]
     owner = np.zeros((side, side), np.int32)
     height, tone, shadow = np.zeros((3, side, side), f32)
@@ -36,9 +36,10 @@ def plain(rng: Random, side: int, radius: float) -> Scene:
         shadow[at] += np.hypot(dx + r * sun[0], dy + r * sun[1]) < r
     leaf = leaf_colour(rng)
     soil = soil_colour(rng) if rng.random() < 0.5 else leaf * rng.uniform(0.4, 1.3) * (1.1, 1, 1, 0.6)
-    if rng.random() < 0.4:  # crowns that are greener than ground of about their own brightness
-        soil *= leaf[1] / soil[1] * rng.uniform(0.5, 1.1)
-        leaf[0] = min(leaf[0], soil[0] * rng.uniform(0.5, 1))
+    if rng.random() < 0.45:  # crowns that hardly differ from the ground but in NIR
+        soil[:3] = leaf[1] * rng.uniform(0.65, 1.1) * np.exp(rng.normal(0, 0.1, 3))
+        leaf[0], leaf[2] = soil[[0, 2]] * rng.uniform(0.55, 1, 2)
+        soil[3] = leaf[3] * rng.uniform(0.2, 0.55)
     soil[3] = min(soil[3], leaf[3] * rng.uniform(0.25, 0.75))
     mottle = sum(
         field(rng, side, log_uniform(rng, 1.2, 2.5 * radius)) * f32(rng.uniform(0, 0.12)) for _ in "ab"
@@ -47,8 +48,8 @@ def plain(rng: Random, side: int, radius: float) -> Scene:
     floor = np.exp(mottle) * (1 - max(rng.uniform(-0.5, 0.6), 0) * blurred(shadow.clip(0, 1), radius / 8))
     tone *= 1 + field(rng, side, max(radius / 4, 1.2)) * f32(rng.uniform(0, 0.1)) * rough
     image = np.where(owner[..., None] > 0, tone[..., None] * leaf, floor[..., None] * soil).astype(f32)
-    if rng.random() < 0.5:  # white noise in each of the camera's pixels
-        grain = np.dstack([field(rng, side, size) for size in [rng.uniform(1.5, 4)] * 4])
-        image = np.maximum(image + grain * image.mean(axis=(0, 1)) * f32(rng.uniform(0, 0.18)), f32(0.002))
+    if rng.random() < 0.6:  # white noise in each of the camera's pixels
+        grain = np.dstack([field(rng, side, size) for size in [rng.uniform(1.5, 4.5)] * 4])
+        image = np.maximum(image + grain * soil.astype(f32) * f32(rng.uniform(0, 0.27)), f32(0.002))
     seen = np.sqrt(np.bincount(owner.ravel(), minlength=len(radii) + 1)[1:] / np.pi)
     return Scene.exact(image, owner, np.maximum(seen, 0.9 * radii))._replace(plain=True)

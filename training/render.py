@@ -15,14 +15,14 @@ from treecrown.params import WORKING_RADIUS
 
 f32 = np.float32
 SIDE = 336
-_KINDS = {"open": 0.36, "forest": 0.22, "orchard": 0.12, "saplings": 0.04, "plain": 0.14, "barren": 0.12}
+KINDS = ("open", "forest", "orchard", "saplings", "plain", "barren")
+_SUN_DEGREES = {"saplings": (12, 35), "orchard": (35, 80)}  # the range of its elevation, where not the usual
 
 
-def render(seed: int) -> Scene:
-    """Most stands have crowns of about the working radius; the others teach what is too small or large."""
-    rng = np.random.default_rng([5, seed])
-    kind = str(rng.choice(list(_KINDS), p=list(_KINDS.values())))
-    size = rng.uniform(0.45, 1) if kind == "saplings" else _size(rng)
+def render(kind: str, seed: int) -> Scene:
+    """Render a scene of one of ``KINDS``."""
+    rng = np.random.default_rng([5, KINDS.index(kind), seed])
+    size = _size(rng, kind)
     radius = FINE * WORKING_RADIUS * size
     if kind in ("plain", "barren"):
         return (plain if kind == "plain" else barren)(rng, SIDE, radius)
@@ -36,13 +36,16 @@ def render(seed: int) -> Scene:
             radius * rng.uniform(0.5, 2.5),
         )
     elif kind in ("saplings", "orchard"):
-        crown = "cone" if kind == "saplings" else str(rng.choice(["dome", "vase", "ragged"]))
+        crown = "cone" if kind == "saplings" else str(rng.choice(["dome", "dome", "vase", "ragged"]))
         foliage = trees.stand(rng, ~taken, radius, crown)
         colour[~taken] = (0.3 * colour + 0.7 * soil_colour(rng) ** 0.6 * 0.6)[~taken]  # sand, or dry soil
+        if kind == "orchard" and rng.random() < 0.6:
+            foliage = trees.dark_and_glinting(rng, foliage)
+            colour *= f32(rng.uniform(1, 1.8))
     else:
         foliage = _foliage(rng, ~taken, radius)
     foliage = trees.with_dead_and_turning(rng, foliage)
-    sun = np.radians(rng.uniform(12, 35) if kind == "saplings" else rng.uniform(15, 75))
+    sun = np.radians(rng.uniform(*_SUN_DEGREES.get(kind, (15, 75))))
     ball, slope = np.full((SIDE, SIDE), -1, np.int32), np.zeros((SIDE, SIDE, 2), f32)
     floor = height.copy()
     _draw(foliage.balls, height, ball, slope)
@@ -58,8 +61,15 @@ def render(seed: int) -> Scene:
     return Scene(image, owner, radii, np.dstack([sure, known, known, sure]), wooded | (owner > 0))
 
 
-def _size(rng: Random) -> float:
-    """Draw a stand's crown radius, as a multiple of the working radius."""
+def _size(rng: Random, kind: str) -> float:
+    """Draw a stand's crown radius, as a multiple of the working radius.
+
+    Most are near 1. The others teach what a stand looks like from a rung that is too fine or too coarse.
+    """
+    if kind == "saplings":
+        return rng.uniform(0.45, 1)
+    if kind == "orchard":  # seen from too near, their lobes look most like trees
+        return log_uniform(rng, 0.7, 4)
     draw = rng.random()
     if draw < 0.08:
         return log_uniform(rng, 0.2, 0.55)

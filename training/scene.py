@@ -33,7 +33,7 @@ class Scene(NamedTuple):
     centres: np.ndarray | None = None
     """Where they are not the middles of the crowns' pixels."""
     plain: bool = False
-    """True for smooth discs, which the camera often spoils only gently."""
+    """True for smooth discs and treeless patterns, which the camera often spoils only gently."""
 
     @classmethod
     def exact(cls, image: np.ndarray, owner: np.ndarray, radii: np.ndarray) -> "Scene":

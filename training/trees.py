@@ -103,6 +103,13 @@ def with_dead_and_turning(rng: Random, foliage: Foliage) -> Foliage:
     return foliage._replace(colours=colours)
 
 
+def dark_and_glinting(rng: Random, foliage: Foliage) -> Foliage:
+    """Give a stand dull, dark leaves, a few of which catch the sun, as evergreen fruit trees have."""
+    balls, grey = foliage.balls.copy(), foliage.colours[:, 1:2] * (0.95, 1, 0.95, 3.5)
+    balls[:, 5] += rng.uniform(0.4, 1.3) * (rng.random(len(balls)) < rng.uniform(0, 0.08))
+    return Foliage(balls, (foliage.colours + grey) * rng.uniform(0.2, 0.5), foliage.radii)
+
+
 def crowns(rng: Random, kind: str, trees: int, radius: float) -> tuple[np.ndarray, ...]:
     """For crowns of radius 1: each ball's place as a complex number, its height, radius and tone.
 

@@ -12,23 +12,24 @@ import numpy as np
 from treecrown.contour.filters import blur
 from treecrown.util.compiled import kernel
 
-# In typical crown radii: the side of a square that shares one shift, the reach of its votes, and their width.
-_SIDE, _HEARD, _WIDTH = 30.0, 22.0, 0.14
-# The largest shift: in metres, or in crown radii if that is more.
-_FARTHEST, _FARTHEST_RADII = 12.0, 3.0
+_SQUARE_SIDE = 30.0  # in crown radii: the side of a square that shares one shift
+# In crown radii: the standard deviation by which a voter's weight falls from the square's middle.
+_VOTER_REACH = 22.0
+_VOTE_WIDTH = 0.14  # in crown radii: the side of the cells that votes are counted in
+_LARGEST_SHIFT = 12.0  # metres
+_LARGEST_SHIFT_RADII = 3.0  # the largest shift in crown radii, if that is more
 # Votes are gathered so much further, so that a shift at the limit, or somewhat past it, is seen whole.
 _SPARE = 1.6
-_FEWEST, _MOST_VOTERS = 4.0, 500
+_FEWEST_TREES = 4.0  # with fewer, no shift is sought
+_MOST_VOTERS = 500  # for one square
 # Between equals the smaller shift wins: the largest is handicapped by this share.
 _HANDICAP = 0.1
-# A square's peak counts if it is so many times what chance gives. The votes of all squares count by the
-# second.
-_CLEAR, _SHARED = 3.0, 0.25
+_CLEAR_PEAK = 3.0  # a square's peak counts if it is so many times what chance gives
+_SHARED_WEIGHT = 0.25  # how much the votes of all squares count beside a square's own
 
-# Two places are one tree within this share of a crown's radius. A shift of less does no harm.
-_SAME = 0.5
-# A shift must pair this many times as many trees as none does, and chance must do so this seldom.
-_GAIN, _BY_CHANCE = 1.5, 1e-3
+_SAME_TREE = 0.5  # in crown radii: two places this near are one tree, so a smaller shift does no harm
+_LEAST_GAIN = 1.5  # a shift must pair this many times as many trees as no shift does
+_SIGNIFICANCE = 1e-3  # the probability with which chance may pair as many
 _MOST_SAMPLED = 3000
 
 
@@ -46,60 +47,65 @@ class Offset(NamedTuple):
 
 
 def offset_of(places: np.ndarray, trees: np.ndarray, radius: float) -> Offset | None:
-    """How far ``places`` lie from ``trees`` as a whole; None if they line up, or if no shift clearly helps.
+    """Return how far ``places`` lie from ``trees`` as a whole; None if they line up, or if no shift clearly
+    helps.
 
     Both are rows of (x, y) in metres, and ``radius`` is the typical crown's.
     """
     from scipy.spatial import KDTree
     from scipy.special import bdtrc
 
-    if min(len(places), len(trees)) < _FEWEST:
+    if min(len(places), len(trees)) < _FEWEST_TREES:
         return None
     if len(places) > _MOST_SAMPLED:
         places = places[np.argsort(np.hypot(*(places - places[len(places) // 2]).T))[:_MOST_SAMPLED]]
-    index, reach = KDTree(trees), _SPARE * max(_FARTHEST, _FARTHEST_RADII * radius)
+    index, reach = KDTree(trees), _SPARE * max(_LARGEST_SHIFT, _LARGEST_SHIFT_RADII * radius)
 
     def paired(shift: np.ndarray) -> int:
-        return int(np.isfinite(index.query(places + shift, distance_upper_bound=_SAME * radius)[0]).sum())
+        return int(
+            np.isfinite(index.query(places + shift, distance_upper_bound=_SAME_TREE * radius)[0]).sum()
+        )
 
     unmoved = paired(np.zeros(2))
-    if _GAIN * unmoved > len(places):
+    if _LEAST_GAIN * unmoved > len(places):
         return None
     near = trees[np.unique(np.concatenate([[], *index.query_ball_point(places, 2 * reach)])).astype(int)]
-    step = _WIDTH * radius
+    step = _VOTE_WIDTH * radius
     half = int(np.ceil(reach / step))
     sizeless = [np.column_stack([points, np.zeros(len(points))]) for points in (places, near)]
     shift = step * _peak(_votes(sizeless[0], np.ones(len(places)), sizeless[1], step, half), 0)[0]
     chance = np.mean([paired(other) for other in np.random.default_rng(0).uniform(-reach, reach, (30, 2))])
-    tries, moved = (reach / (_SAME * radius)) ** 2, paired(shift)
+    tries, moved = (reach / (_SAME_TREE * radius)) ** 2, paired(shift)
     luck = tries * bdtrc(moved - 1, len(places), max(float(chance), 0.5) / len(places))
-    real = moved > _GAIN * unmoved and luck < _BY_CHANCE and np.hypot(*shift) > _SAME * radius / 2
+    real = (
+        moved > _LEAST_GAIN * unmoved and luck < _SIGNIFICANCE and np.hypot(*shift) > _SAME_TREE * radius / 2
+    )
     return Offset(*(-shift).round(2).tolist()) if real else None
 
 
 def _peak(votes: np.ndarray, shared: np.ndarray | float) -> tuple[np.ndarray, bool]:
-    """The best step, in cells from the middle of ``votes``; and whether it stands clear of chance."""
+    """Return the best step, in cells from the middle of ``votes``; and whether it stands clear of chance."""
     half = len(votes) // 2
     handicap = 1 - _HANDICAP * np.hypot(*np.indices(votes.shape) - half) / half
-    surface = (blur(votes, 1.0) + blur(votes, 2.5) + _SHARED * shared) * handicap
+    surface = (blur(votes, 1.0) + blur(votes, 2.5) + _SHARED_WEIGHT * shared) * handicap
     middle = np.unravel_index(np.argmax(surface), surface.shape)
     top = tuple(slice(max(at - 3, 0), min(at + 4, len(votes))) for at in middle)
     total = votes[top].sum()
     step = (np.mgrid[top][::-1] * votes[top]).sum(axis=(1, 2)) / max(total, 1e-9) - half
-    return step, bool(total > max(_FEWEST / 2, _CLEAR * votes.mean() * votes[top].size))
+    return step, bool(total > max(_FEWEST_TREES / 2, _CLEAR_PEAK * votes.mean() * votes[top].size))
 
 
 def local_shifts(old: np.ndarray, new: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, bool]:
-    """From old to new, at each of ``places``; and whether any was found.
+    """Return the shift from old to new at each of ``places``, and whether any shift was found.
 
     Crowns are rows of (x, y, radius) in metres.
     """
     from scipy.spatial import KDTree
 
-    if min(len(old), len(new)) < _FEWEST:
+    if min(len(old), len(new)) < _FEWEST_TREES:
         return np.zeros((len(places), 2)), False
     radius = float(np.median(old[:, 2]))
-    farthest, step = _SPARE * max(_FARTHEST, _FARTHEST_RADII * radius), _WIDTH * radius
+    farthest, step = _SPARE * max(_LARGEST_SHIFT, _LARGEST_SHIFT_RADII * radius), _VOTE_WIDTH * radius
     half = int(np.ceil(farthest / step))
     indices = KDTree(old[:, :2]), KDTree(new[:, :2])
     sized = [
@@ -107,13 +113,15 @@ def local_shifts(old: np.ndarray, new: np.ndarray, places: np.ndarray) -> tuple[
     ]
 
     def votes(middle: np.ndarray) -> np.ndarray:
-        distances, rows = indices[0].query(middle, _MOST_VOTERS, distance_upper_bound=2 * _HEARD * radius)
+        distances, rows = indices[0].query(
+            middle, _MOST_VOTERS, distance_upper_bound=2 * _VOTER_REACH * radius
+        )
         distances, rows = distances[rows < len(old)], rows[rows < len(old)]
         others = indices[1].query_ball_point(middle, distances.max(initial=0) + 1.5 * farthest)
-        weights = np.exp(-0.5 * (distances / (_HEARD * radius)) ** 2)
+        weights = np.exp(-0.5 * (distances / (_VOTER_REACH * radius)) ** 2)
         return _votes(sized[0][rows], weights, sized[1][others].reshape(-1, 3), step, half)
 
-    cells, cell_of = np.unique((old[:, :2] // (_SIDE * radius)) @ (1, 1j), return_inverse=True)
+    cells, cell_of = np.unique((old[:, :2] // (_SQUARE_SIDE * radius)) @ (1, 1j), return_inverse=True)
     middles = (
         np.column_stack([np.bincount(cell_of, old[:, n]) for n in (0, 1)]) / np.bincount(cell_of)[:, None]
     )
@@ -130,7 +138,7 @@ def local_shifts(old: np.ndarray, new: np.ndarray, places: np.ndarray) -> tuple[
 
 @kernel
 def _votes(old: np.ndarray, weights: np.ndarray, new: np.ndarray, step: float, half: int) -> np.ndarray:
-    """Crowns are rows of (x, y, log size)."""
+    """Count the votes for each step from an old crown to a new one. Crowns are rows of (x, y, log size)."""
     votes = np.zeros((2 * half + 1, 2 * half + 1))
     for i in range(len(old)):
         for j in range(len(new)):

@@ -21,7 +21,8 @@ from treecrown.errors import TreecrownError
 _TRUE_SCALE = 0.005
 _NEGLIGIBLE = 0.05
 """Metres."""
-_EQUATOR, _ECCENTRICITY2 = 6378137.0, 0.00669437999014
+_EQUATOR_RADIUS = 6378137.0  # metres, in WGS 84
+_ECCENTRICITY_SQUARED = 0.00669437999014  # of WGS 84
 
 
 @lru_cache(maxsize=64)
@@ -31,7 +32,7 @@ def _crs(wkt: str) -> CRS:
 
 @lru_cache(maxsize=64)
 def parse_crs(text: str) -> str:
-    """The WKT of the horizontal part of a CRS given in any usual spelling."""
+    """Return the WKT of the horizontal part of a CRS given in any usual spelling."""
     try:
         with rasterio.Env():
             crs = CRS.from_user_input(int(text) if text.isdigit() else text)
@@ -50,7 +51,7 @@ def lon_lat() -> str:
 
 @lru_cache(maxsize=64)
 def crs_name(wkt: str | None) -> str:
-    """Its authority code if it has one, else its own name."""
+    """Return the authority code of a CRS if it has one, and else its name."""
     if wkt is None:
         return "none (pixels)"
     with rasterio.Env():
@@ -67,13 +68,13 @@ def same_crs(a: str | None, b: str | None) -> bool:
 
 
 def has_shift(wkt: str) -> bool:
-    """Does it say itself how its datum lies, as with +towgs84 or a grid?"""
+    """Return True if the CRS says itself how its datum lies, as with +towgs84 or a grid."""
     return bool(re.search(r"TOWGS84\[[^]]*[1-9]|BOUNDCRS|PROJ4_GRIDS", wkt))
 
 
 @lru_cache(maxsize=64)
 def datum_gap(a: str, b: str) -> float:
-    """How many metres apart two spellings of one CRS put the same coordinates, near its origin."""
+    """Return how many metres apart two spellings of one CRS put the same coordinates, near its origin."""
     with rasterio.Env():
         terms = _crs(a).to_dict()
         x, y = (terms.get("x_0", 0), terms.get("y_0", 0)) if "zone" not in terms else (500_000, 5_000_000)
@@ -82,7 +83,7 @@ def datum_gap(a: str, b: str) -> float:
             ends = np.array([transform(_crs(wkt), _crs(lon_lat()), *point.T) for wkt in (a, b)])
         except (CPLE_BaseError, CRSError):
             return 0.0
-    return float(np.radians(np.linalg.norm(ends[0] - ends[1])) * _EQUATOR)
+    return float(np.radians(np.linalg.norm(ends[0] - ends[1])) * _EQUATOR_RADIUS)
 
 
 def is_geographic(wkt: str) -> bool:
@@ -95,18 +96,18 @@ def esri_wkt(wkt: str) -> str:
 
 
 def esri_loses(wkt: str) -> float:
-    """The metres by which ESRI's spelling of this CRS would misplace things; 0 if it is faithful."""
+    """Return the metres by which ESRI's spelling of this CRS would misplace things; 0 if it is faithful."""
     gap = datum_gap(wkt, parse_crs(esri_wkt(wkt))) if has_shift(wkt) else 0.0
     return gap if gap > _NEGLIGIBLE else 0.0
 
 
 def prj_text(wkt: str) -> str:
-    """A shapefile's .prj: ESRI's spelling, or GDAL's where only that keeps the datum's shift."""
+    """Return a shapefile's .prj: ESRI's spelling, or GDAL's where only that keeps the datum's shift."""
     return wkt if esri_loses(wkt) else esri_wkt(wkt)
 
 
 def move_points(points: np.ndarray, source: str | None, target: str | None) -> np.ndarray:
-    """Rows of (x, y) in another CRS."""
+    """Transform rows of (x, y) into another CRS."""
     if source is None or target is None or not len(points) or same_crs(source, target):
         return points
     try:
@@ -122,7 +123,7 @@ def move_points(points: np.ndarray, source: str | None, target: str | None) -> n
 
 
 def move_shapes(shapes: np.ndarray, source: str | None, target: str | None) -> np.ndarray:
-    """One geometry, or an array of them, in another CRS."""
+    """Transform one geometry, or an array of them, into another CRS."""
     if source is None or target is None or same_crs(source, target):
         return shapes
     return shapely.transform(shapes, lambda points: move_points(points, source, target))
@@ -138,7 +139,7 @@ class Ground:
         if crs is None:
             return
         known = _crs(crs)
-        self._unit = known.units_factor[1] * (_EQUATOR if known.is_geographic else 1)
+        self._unit = known.units_factor[1] * (_EQUATOR_RADIUS if known.is_geographic else 1)
         if (known.is_geographic or known.is_projected) and np.isfinite(bounds).all():
             left, bottom, right, top = bounds
             sides = self._sides(np.array([[left, bottom], [right, top], [left, top], [right, bottom]]))
@@ -147,32 +148,32 @@ class Ground:
 
     def _geocentric(self, points: np.ndarray) -> np.ndarray:
         lon, lat = np.radians(move_points(points, self.crs, lon_lat())).T
-        normal = _EQUATOR / np.sqrt(1 - _ECCENTRICITY2 * np.sin(lat) ** 2)
+        normal = _EQUATOR_RADIUS / np.sqrt(1 - _ECCENTRICITY_SQUARED * np.sin(lat) ** 2)
         across = normal * np.cos(lat)
         return np.column_stack(
-            [across * np.cos(lon), across * np.sin(lon), normal * (1 - _ECCENTRICITY2) * np.sin(lat)]
+            [across * np.cos(lon), across * np.sin(lon), normal * (1 - _ECCENTRICITY_SQUARED) * np.sin(lat)]
         )
 
     def _sides(self, points: np.ndarray) -> np.ndarray:
-        """The ground vectors of one map unit along x and along y: shape (2, points, 3)."""
+        """Return the ground vectors of one map unit along x and along y: shape (2, points, 3)."""
         step, here = 1 / self._unit, self._geocentric(points)
         return np.stack([self._geocentric(points + move) - here for move in np.eye(2) * step]) / step
 
     def scale(self, x: float, y: float) -> tuple[float, float]:
-        """Metres in a map unit, along x and along y."""
+        """Return the metres in a map unit, along x and along y."""
         if self._flat:
             return self._unit, self._unit
         along_x, along_y = np.linalg.norm(self._sides(np.array([[x, y]]))[:, 0], axis=1)
         return float(along_x), float(along_y)
 
     def area_scale(self, points: np.ndarray) -> np.ndarray:
-        """Square metres in a square map unit, at each point."""
+        """Return the square metres in a square map unit, at each point."""
         if self._flat or not len(points):
             return np.full(len(points), self._unit**2)
         return np.linalg.norm(np.cross(*self._sides(points)), axis=1)
 
     def areas(self, shapes: np.ndarray) -> np.ndarray:
-        """Each geometry's area, by the scale at its centroid."""
+        """Return each geometry's area, by the scale at its centroid."""
         areas = shapely.area(shapes)
         if self._flat:
             return areas * self._unit**2
@@ -181,33 +182,33 @@ class Ground:
         return areas
 
     def area(self, shape: shapely.Geometry) -> float:
-        """The area of one geometry, whose parts may lie far apart."""
+        """Return the area of one geometry, whose parts may lie far apart."""
         return math.fsum(self.areas(shapely.get_parts(shape)))
 
     def positions(self, points: np.ndarray) -> np.ndarray:
-        """Points in three dimensions, so that straight distances between near ones are metres."""
+        """Return the points in three dimensions, so that straight distances between near ones are metres."""
         if self._flat or not len(points):
             return np.column_stack([points * self._unit, np.zeros(len(points))])
         return self._geocentric(points)
 
 
 def centres(shapes: np.ndarray) -> np.ndarray:
-    """Each geometry's centroid, as a row of (x, y)."""
+    """Return each geometry's centroid, as a row of (x, y)."""
     return shapely.get_coordinates(shapely.centroid(shapes))
 
 
 def extent(shapes: np.ndarray) -> np.ndarray:
-    """The bounds of all the geometries together; NaN if there are none."""
+    """Return the bounds of all the geometries together; NaN if there are none."""
     return shapely.total_bounds(shapes) if len(shapes) else np.full(4, np.nan)
 
 
 def around(shape: shapely.Geometry, crs: str | None, metres: float) -> shapely.Geometry:
-    """``shape`` with the ground within at least so many metres of it."""
+    """Buffer ``shape`` by at least so many metres."""
     unit = min(Ground(crs, shape.bounds).scale(*shape.centroid.coords[0]))
     return shapely.buffer(shape, metres / unit, quad_segs=2)
 
 
 def discs(middles: np.ndarray, areas: np.ndarray) -> np.ndarray:
-    """Polygons of sixteen sides, with these areas in map units."""
+    """Return polygons of sixteen sides, with these areas in map units."""
     radii = np.sqrt(areas / (8 * np.sin(np.pi / 8)))
     return shapely.buffer(shapely.points(middles), radii, quad_segs=4)

@@ -42,7 +42,7 @@ TRAITS = (
 
 
 def bands_for(feature: str) -> tuple[str, ...]:
-    """The bands that a band or index needs."""
+    """Return the bands that a band or index needs."""
     return INDEX_BANDS.get(feature, (feature,))
 
 
@@ -86,7 +86,8 @@ class Weights:
     seed_link: float = 1.0
 
     def for_gaussians(self) -> "Weights":
-        """The usual settings for newly learnt Gaussians; the fields' defaults are those of params format 1.
+        """Return the usual settings for newly learnt Gaussians; the fields' defaults are those of params
+        format 1.
 
         The edge term leads, since its place does not depend on how bright a crown's middle is.
         """
@@ -94,24 +95,24 @@ class Weights:
         return replace(edges, lam=0.25, alpha=0.625, duration=0.16, score=(1.35, *self.score[1:]))
 
     def for_texture(self) -> "Weights":
-        """The usual settings for the classifier of params format 1."""
+        """Return the usual settings for the classifier of params format 1."""
         score = (1.5, 2.5, 1.0, 0.0, 0.0, 4.0, 1.5, -1.0, -2.0, 0.5, 0.0)
         changed = replace(self, bias=0.2, gradient=0.5, seed_threshold=0.1, seed_spacing=0.5, score=score)
         return replace(changed, min_score=min(self.min_score, 0.3))
 
     def for_student(self) -> "Weights":
-        """The usual settings for the student of params format 2."""
+        """Return the usual settings for the student of params format 2."""
         score = (0.6, 3.0, 0.5, 0.0, 0.0, 1.0, 0.0, 0.0, -1.0, 0.0, 0.0)
         seeds = replace(self, seed_threshold=0.08, seed_spacing=0.5, min_size=min(self.min_size, 0.25))
         return replace(seeds, bias=0.15, gradient=0.3, score=score, max_size=max(self.max_size, 3.2))
 
     def for_teacher(self) -> "Weights":
-        """The usual settings for the teacher's evidence, and for that of a student who knows canopy."""
+        """Return the usual settings for the teacher, and for a student that knows canopy."""
         seeds = replace(self.for_student(), seed_threshold=0.05, seed_spacing=0.55, seed_link=0.7)
         return replace(seeds, bias=0.2, min_score=min(self.min_score, 0.15))
 
     def for_method(self, method: str) -> "Weights":
-        """The same energy, with ``method``'s usual settings for descent and selection."""
+        """Return the same energy, with ``method``'s usual settings for descent and selection."""
         if method == "layered":
             usual = Weights()
         else:  # the paper's methods keep whatever the descent leaves
@@ -254,7 +255,7 @@ class Params:
         return not (self.reads_any_range or self.weights.edge_level)
 
     def describe(self) -> list[str]:
-        """A line each for the radius, the intensities and the likelihood."""
+        """Return a line each for the radius, the intensities and the likelihood."""
         radii = ", and ".join(f"{radius:g}" for radius in self.radii) + f" {self.unit}"
         if self.ladder and len(self.radii) > 1:
             labelled = f"{self.radius:g} {self.unit} for the labels; " if self.radius else ""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import shapely
 
-_CLEARANCE = 0.004
+_CLEARANCE = 0.004  # pixels that are left between a ring that is cut and its rival
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Rings:
 
     @classmethod
     def from_polygons(cls, polygons: np.ndarray) -> "Rings":
-        """The polygons' outer rings."""
+        """Return the polygons' outer rings."""
         outer = shapely.get_exterior_ring(polygons)
         return cls.from_counts(shapely.get_coordinates(outer), shapely.get_num_coordinates(outer))
 
@@ -39,13 +39,15 @@ class Rings:
         return np.diff(self.starts)
 
     def take(self, which: np.ndarray) -> "Rings":
-        """The rings at the given indices, or where a mask is true."""
+        """Return the rings at the given indices, or where a mask is true."""
         counts, firsts = self.counts[which], self.starts[:-1][which]
         rows = np.repeat(firsts - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
         return Rings.from_counts(self.points.take(rows, axis=0), counts)
 
     def yielding(self, rows: np.ndarray, rivals: np.ndarray) -> tuple["Rings", np.ndarray]:
-        """With each of ``rows`` cut clear of the polygon beside it in ``rivals``; and which rings are left.
+        """Cut each of ``rows`` clear of the polygon beside it in ``rivals``.
+
+        Return the rings, and which of them are left.
 
         A ring that loses half of its area, or would get a hole, is dropped.
         """
@@ -67,7 +69,7 @@ class Rings:
         ), order >= 0
 
     def bounds(self) -> np.ndarray:
-        """Rows of (left, bottom, right, top)."""
+        """Return rows of (left, bottom, right, top)."""
         if not len(self):
             return np.empty((0, 4))
         ends = [(f, axis) for f in (np.minimum, np.maximum) for axis in (0, 1)]

@@ -31,8 +31,8 @@ from treecrown.report.tables import csv_text
 from treecrown.rings import Rings
 
 log = logging.getLogger(__name__)
-# The offset of a height model is measured on the crowns of up to so many windows of each mosaic.
-_WINDOWS_FOR_OFFSET, _CROWNS_FOR_OFFSET = 40, 400
+_WINDOWS_FOR_OFFSET = 40  # a height model's offset is measured on at most so many windows of each mosaic
+_CROWNS_FOR_OFFSET = 400  # so many crowns are enough for that
 _LONGEST_EDGE = 100.0  # metres; a longer edge of the footprint would bend in another CRS
 
 
@@ -79,10 +79,8 @@ class _Assembly:
             job.crs, shapely.total_bounds(np.concatenate([part.in_layer.outlines for part in parts]))
         )
         self.census = Census(ground, job.stands, [field.name for field in self.fields])
-        self.canopy, self.doubts = (
-            CanopyShares(job.crs, job.stands),
-            Doubts(parts, job.stands, job.target.vitality),
-        )
+        self.canopy = CanopyShares(job.crs, job.stands)
+        self.doubts = Doubts(parts, job.stands, job.target.vitality)
         self.heights = job.heights and Measuring(job.heights)
         self.footprints: list[shapely.Geometry] = []
         self.count = 0
@@ -133,7 +131,7 @@ class _Assembly:
         return replace(found, columns=found.columns | {"height_m": heights}).take(~(heights < least))
 
     def _counted(self, found: Found, part: Part) -> dict[str, np.ndarray]:
-        """The value of each field for each crown."""
+        """Return the value of each field for each crown."""
         rings, scale, census = found.rings, part.in_layer.scale, self.census
         area, centres, circularity = shape_of(rings)
         if scale[0] != scale[1]:

@@ -54,11 +54,9 @@ def compute(planner: Planner, rasters: list[Raster], space: Workspace, how: Runn
             plan = planner.plan(rasters, pool)
         if not plan.parts:
             raise nothing_usable(list(planner.failures.values()))
-        windows, finished, failed = (
-            [w for part in plan.parts for w in part.windows],
-            space.finished(),
-            len(planner.failures),
-        )
+        windows = [w for part in plan.parts for w in part.windows]
+        finished = space.finished()
+        failed = len(planner.failures)
         to_do = [window for window in windows if window.key not in finished]
         log.debug("%d windows, %d of them already done.", len(windows), len(windows) - len(to_do))
         if not to_do:
@@ -85,7 +83,10 @@ def compute(planner: Planner, rasters: list[Raster], space: Workspace, how: Runn
 
 
 def _on_worker(window: Window) -> Found | TreecrownError:
-    """Errors travel back as values, without the causes from GDAL that cannot be pickled."""
+    """Process a window on a Dask worker.
+
+    Errors travel back as values, without the causes from GDAL that cannot be pickled.
+    """
     for raster in window.rasters:
         if not is_there(raster.files[0]):
             return TreecrownError(
@@ -105,7 +106,7 @@ def _on_worker(window: Window) -> Found | TreecrownError:
 
 
 def _checked(window: Window, result: Found | TreecrownError) -> Found | UnreadableRasterError:
-    """``result``, if it was made from the files that the plan knows."""
+    """Return ``result``, if it was made from the files that the plan knows."""
     if not isinstance(result, Found | UnreadableRasterError):
         raise result
     for raster in (raster for raster in window.rasters if raster.path in result.copies):

@@ -42,7 +42,7 @@ class Doubts:
         self.sums += self._summed(found.signs)
 
     def _summed(self, rows: np.ndarray) -> np.ndarray:
-        """For each place, the sum of the rows whose first two columns lie in it."""
+        """Return for each place, the sum of the rows whose first two columns lie in it."""
         sums = np.zeros((len(self._places), rows.shape[1]))
         for n in (
             self._index.query(shapely.box(*rows[:, :2].min(axis=0), *rows[:, :2].max(axis=0)))

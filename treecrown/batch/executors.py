@@ -17,7 +17,9 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 R = TypeVar("R")
 
-_CONNECT_SECONDS, _POLL_SECONDS, _NO_WORKER_SECONDS = 15, 10, 900
+_CONNECT_SECONDS = 15  # that a scheduler gets to answer
+_POLL_SECONDS = 10  # between looks at the cluster's size
+_NO_WORKER_SECONDS = 900  # after which a cluster without workers counts as lost
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,7 @@ class Pool:
     def run(
         self, function: Callable[[T], R], tasks: Iterable[T]
     ) -> Iterator[tuple[T, R | UnreadableRasterError]]:
-        """Each task with its result, or with the raster that stopped it, in the order that they finish."""
+        """Yield each task as it finishes, with its result or with the raster that stopped it."""
         waiting = iter(tasks)
         flying: dict[Future[R], T] = {}
         while True:

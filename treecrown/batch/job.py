@@ -64,12 +64,10 @@ class Job:
     """A run with other settings is another run, and needs --overwrite."""
 
     def content(self, failed: Sequence[str]) -> str:
-        """Changes with whatever changes the output, but not when the project is moved."""
+        """Return a digest of whatever changes the output. Moving the project does not change it."""
         drawn = self.stands and (self.stands.names, digest(*shapely.to_wkb(self.stands.shapes)))
-        marks, names = (
-            [raster.mark for raster in self.delivery.rasters],
-            sorted(Path(path).name for path in failed),
-        )
+        marks = [raster.mark for raster in self.delivery.rasters]
+        names = sorted(Path(path).name for path in failed)
         return digest(
             VERSION,
             self.settings,
@@ -91,7 +89,7 @@ def open_job(
     heights: Heights,
     space: Workspace,
 ) -> Job:
-    """Whatever can be refused is refused here, before any work."""
+    """Open a run's inputs. Whatever can be refused is refused here, before any work."""
     previous = _previous(target)
     delivery = delivery_of(paths, reading)
     if not delivery.rasters:
@@ -198,7 +196,7 @@ def _layer_crs(rasters: list[Raster], wanted: str | None, previous: Record | Non
 
 
 def relocated(record: Record, job: Job) -> Record:
-    """An up-to-date ``record``, with the paths that its rasters have now."""
+    """Return an up-to-date ``record``, with the paths that its rasters have now."""
     now = {raster.mark: raster for raster in job.delivery.rasters}
     moved = {entry["path"]: now[entry["mark"]].path for entry in record.inputs}
     return replace(

@@ -37,9 +37,11 @@ from treecrown.version import VERSION
 
 log = logging.getLogger(__name__)
 
-WINDOW_LIMITS, DEFAULT_WINDOW = (32, 1_000_000), 1024
-_MOST_WINDOW_PIXELS, _MOST_WINDOWS = 10_000**2, 5_000_000
-_MOST_TOLD = 5
+WINDOW_LIMITS = (32, 1_000_000)  # the least and greatest --window, in working pixels
+DEFAULT_WINDOW = 1024  # working pixels
+_MOST_WINDOW_PIXELS = 10_000**2  # that one window may hold, with its halo
+_MOST_WINDOWS = 5_000_000  # in one mosaic
+_MOST_LOGGED = 5  # mosaics whose estimates are logged
 # How far the coarsest grid's crowns reach into a finer one's halo, in its own pixels.
 _OVERHANG = 16
 CONTEXT = 20.0
@@ -204,7 +206,10 @@ class Planner:
         return [estimates[n] for n in sorted(estimates)] if len(estimates) == len(mosaics) else None
 
     def _stored_estimates(self, settings: str) -> list[dict[str, Any]]:
-        """Version 0.2.0 kept them under a name with its own number in it."""
+        """Return the estimates that earlier runs made with these settings.
+
+        Version 0.2.0 kept them under a name with its own number in it.
+        """
         stored, params = self._space.recall("models") or {}, self._request.estimating
         return stored.get(settings) or stored.get(digest(to_tables(params), self._scope.crs, "0.2.0"), [])
 
@@ -348,10 +353,8 @@ def tell_estimates(parts: list[Part], request: Params) -> None:
     for n, part in enumerate(parts):
         if (p := part.params) and p.gaussians:
             radius = f"radius {p.radius:.3g} {p.unit} ({'given' if request.radius else 'estimated'})"
-            level, source = (
-                logging.INFO if n < _MOST_TOLD else logging.DEBUG,
-                "given" if request.gaussians else "estimated",
-            )
+            level = logging.INFO if n < _MOST_LOGGED else logging.DEBUG
+            source = "given" if request.gaussians else "estimated"
             log.log(level, "%s: %s; %s (%s).", part.mosaic.name, radius, p.gaussians.describe(), source)
-    if len(parts) > _MOST_TOLD:
+    if len(parts) > _MOST_LOGGED:
         log.info("The run record has the estimates for all %d mosaics.", len(parts))

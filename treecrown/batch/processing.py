@@ -32,10 +32,9 @@ from treecrown.version import VERSION
 
 _RUNG_SLACK = 2  # pixels: two rungs can differ over a centre, so both keep a crown this near their border
 _SLACK = 0.25  # pixels: the same for two windows at a seam; ``seams`` drops one of the two crowns
-_SEPARATE = (
-    1.5  # Gaussians with this separation tell crown from ground at nearly every pixel, and so tell canopy
-)
-_OVERHEAD = 0.6  # the logit from which a pixel is canopy; above 0, since networks take some shade for tree
+# Gaussians this far apart tell crown from ground at nearly every pixel, and so tell canopy.
+_CANOPY_SEPARATION = 1.5
+_CANOPY_LOGIT = 0.6  # from which a pixel is canopy; above 0, since networks take some shade for tree
 
 
 class _Layer(NamedTuple):
@@ -159,13 +158,16 @@ def _on_grid(window: Window, scale: Scale, block: Block, region: np.ndarray | No
         points = window.grid.to_pixels(scale.grid.to_map(crowns.rings.points, scale.box), window.box)
         crowns = replace(crowns, rings=Rings(points, crowns.rings.starts))
     claimed = nearest(np.append(False, accepted)[found.owner], place, finest)
-    treed = nearest(maps.odds > 0.5 if maps.canopy is None else maps.canopy > _OVERHEAD, place, finest)
-    separate = params.texture is None and params.gaussians.separation >= _SEPARATE
+    treed = nearest(maps.odds > 0.5 if maps.canopy is None else maps.canopy > _CANOPY_LOGIT, place, finest)
+    separate = not params.texture and params.gaussians and params.gaussians.separation >= _CANOPY_SEPARATION
     return _Layer(crowns, claimed, treed, treed if maps.canopy is not None else claimed if separate else None)
 
 
 def _together(window: Window, layers: list[_Layer], imaged: np.ndarray) -> tuple[Found, np.ndarray | None]:
-    """The window's own crowns; and the canopy, which is where every radius sees it or any has a crown."""
+    """Merge the layers into the window's own crowns, and its canopy.
+
+    Canopy is where every radius sees it, or where any radius has a crown.
+    """
     crowns, parts = layers[0].crowns, [layer.crowns for layer in layers]
     if len(parts) > 1:
         rings, rows = merged([part.rings for part in parts], [part.columns["score"] for part in parts])

@@ -46,7 +46,10 @@ class Request:
         return replace(self.params, weights=self.kept_weights or self.params.weights.for_gaussians())
 
     def settled(self, before: str | None) -> "Request":
-        """With its likelihood. ``before`` is that of the run that this one continues."""
+        """Return the request with its likelihood decided.
+
+        ``before`` is that of the run that this one continues.
+        """
         params, asked = self.params, self.likelihood
         said = self.from_file or params.band or params.method != "layered"
         if before == INHERITED and (asked is None or asked == "gaussian"):
@@ -71,7 +74,7 @@ def requested(
     likelihood: str | None,
     model: PathLike | None,
 ) -> Request:
-    """All that can be settled before a raster is opened."""
+    """Combine the params file and the options, as far as that is possible before a raster is opened."""
     if likelihood not in (None, *LIKELIHOODS):
         raise TreecrownError(f"'{likelihood}' is not a likelihood. Choose from {', '.join(LIKELIHOODS)}.")
     if source is None:
@@ -103,7 +106,7 @@ def requested(
 
 
 def suited(request: Request, rasters: Sequence[Raster], band: str | None) -> Request:
-    """With the unit of these rasters, and with the band that was asked for."""
+    """Return the request with the unit of these rasters, and with the band that was asked for."""
     first, params = rasters[0], request.params
     unit = "m" if first.crs else "px"
     if params.radii and request.radius is None and params.unit != unit:

@@ -24,7 +24,7 @@ from treecrown.batch.publish import Outputs, preview_path, stats_path
 from treecrown.batch.request import requested
 from treecrown.batch.workspace import Workspace, workspace_for
 from treecrown.errors import TreecrownError
-from treecrown.evidence.download import PACKAGED
+from treecrown.evidence.download import PACKAGED, teacher_is_available
 from treecrown.evidence.maps import Resources
 from treecrown.formats.paramfile import params_text, to_tables
 from treecrown.formats.record import INHERITED, Record, folder_of, params_path, record_path
@@ -50,7 +50,32 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Segmentation:
-    """What a run left on disk."""
+    """What a run of ``segment`` found, and what it left on disk.
+
+    Attributes
+    ----------
+    output : Path
+        The layer of crowns.
+    stats : Path
+        The statistics, as CSV.
+    record : Path
+        The run record. Keep it with the layer, since it holds the imaged area.
+    preview : Path or None
+        The picture, if one was asked for.
+    count : int
+        The number of crowns.
+    rows : list[StandStats]
+        The statistics of each stand, or one row called "all".
+    failed : dict[str, str]
+        The path of each raster that was left out, and why it could not be used.
+    changed : bool
+        False if the files were already up to date.
+    params : Path or None
+        A params file that repeats the run. It is None if the run was given its evidence, or used the
+        Gaussians.
+    warnings : list[dict[str, str]]
+        Where a figure may be wrong. Each has the ``kind`` of doubt, its ``place``, and a ``text``.
+    """
 
     output: Path
     stats: Path
@@ -59,13 +84,9 @@ class Segmentation:
     count: int
     rows: list[StandStats]
     failed: dict[str, str]
-    """Why each raster that was left out could not be used."""
     changed: bool
-    """False if the files were already up to date."""
     params: Path | None = None
-    """A params file that repeats the run, if it used the teacher."""
     warnings: list[dict[str, str]] = field(default_factory=list)
-    """Where the count may be wrong: the ``kind`` of doubt, its ``place``, and a ``text``."""
 
 
 def segment(
@@ -105,7 +126,109 @@ def segment(
     vitality: bool = False,
     points: bool = False,
 ) -> Segmentation:
-    """Find the crowns in rasters, folders, VRTs or URLs. The options are those of ``treecrown segment``."""
+    """Find the tree crowns in aerial imagery, and write them as a layer with statistics.
+
+    With no options, each place gets its own scale and nothing is learnt from the imagery. The same call
+    resumes a run that was stopped, and updates one whose imagery has changed. A raster that cannot be read
+    raises nothing while others can: look at ``failed`` in the result.
+
+    Parameters
+    ----------
+    inputs : str or path, or several
+        Rasters, folders of rasters, zip archives, VRTs or URLs.
+    output : str or path, optional
+        The layer to write: .shp, .gpkg, .fgb, .geojson or .csv. By default it is <input>_crowns.shp in the
+        working folder.
+    params : str or path or Params, optional
+        A params file, the name of a preset, or what ``learn_params`` or ``load_params`` gave.
+    radius : float, optional
+        The typical crown radius in metres, or in pixels without georeferencing. It fixes the scale
+        everywhere.
+    method : str, optional
+        "layered", the default, has a level set for each crown. "single" has one for all, as in the paper.
+        "classical" and "ml" are the paper's baselines.
+    min_score : float, optional
+        Drop the crowns that score less, from 0 to 1.
+    band : str or int, optional
+        The one band or index for the Gaussians: a number from 1, a name such as "nir", or "ndvi", "greenness"
+        or "brightness".
+    bands : str or sequence of str, optional
+        What each band is, in file order, such as "nir,red,green". By default the tags or the pixels tell.
+    crs : str, optional
+        The CRS of rasters that declare none, such as "EPSG:25832".
+    nodata : str or float, optional
+        The value of unimaged pixels, or "none". By default it is found from the tags and the collar.
+    out_crs : str, optional
+        The CRS of the layer. By default it is the commonest among the rasters.
+    stands : str or path, optional
+        A layer of stand polygons. The figures are then given for each stand.
+    stand_id : str, optional
+        The field that names the stands. By default it is one such as stand, name or id.
+    layer : str, optional
+        The stands' layer, in a file with several.
+    encoding : str, optional
+        The code page of the stands' names, such as "cp1250".
+    preview : bool
+        Also write a picture of the crowns, <output>_preview.png.
+    jobs : int, optional
+        The number of threads. By default there is one for each core, up to 8.
+    window : int, optional
+        The side of the squares that are worked on and saved, in working pixels. The default is 1024.
+    scheduler : str, optional
+        The address of a Dask scheduler that is to run the windows.
+    overwrite : bool
+        Replace an output that was edited, that no run wrote, or that was made with other parameters.
+    progress : bool
+        Show a progress bar, if stderr is a terminal.
+    likelihood : str, optional
+        "auto" is the teacher, or the packaged student without its model. "teacher" insists on the model.
+        "texture" is the quick way: it teaches a student on a sample. "gaussian" is the paper's. By default it
+        is that of the last run, or "auto".
+    model : str or path, optional
+        A folder with a copy of the teacher's model. By default it is downloaded once.
+    recursive : bool
+        Read the rasters in subfolders too.
+    prefer : str, optional
+        Where two flights overlap, take the files with this text in their path.
+    fresh : bool
+        Keep nothing from earlier runs: neither their finished windows nor what they learnt.
+    height : str or path, optional
+        A canopy height model, a surface model, a folder of such, or LAS tiles. Each crown then gets
+        ``height_m``.
+    min_height : float, optional
+        Drop the crowns that are lower in that model, in metres.
+    height_unit : str, optional
+        The model's unit: "m", "dm", "cm", "mm" or "ft". By default it is the one that the file declares, or
+        metres.
+    terrain : str or path, optional
+        The terrain model that lies under a surface model.
+    canopy : str or path, optional
+        Also write the canopy as a mask to this GeoTIFF.
+    only_stands : bool
+        Work only on the ground under the stands.
+    vitality : bool
+        Give each crown its NDVI, mark the weak ones, and add the standing dead trees. It needs NIR and red.
+    points : bool
+        Write the crowns' centres in place of their outlines.
+
+    Returns
+    -------
+    Segmentation
+        The files that were written, the statistics, and the warnings.
+
+    Raises
+    ------
+    OutputLockedError
+        If another run is writing the same output.
+    TreecrownError
+        If an option is wrong, no raster can be used, or the output may not or cannot be written.
+
+    Examples
+    --------
+    >>> run = treecrown.segment("tiles", "crowns.gpkg", stands="stands.shp")
+    >>> for row in run.rows:
+    ...     print(row.stand, row.count, row.density_per_ha)
+    """
     inputs = as_paths(inputs)
     paths = find_rasters(inputs, recursive=recursive)
     path = _output_for(inputs[0], output, stands)
@@ -114,10 +237,8 @@ def segment(
         raise TreecrownError("--only-stands needs the stand polygons. Give them with --stands.")
     if canopy:
         paths = _without_mask(paths, Path(canopy), [*inputs, height, terrain], overwrite)
-    how, heights = (
-        Running(jobs, window, scheduler, progress),
-        Heights(height, min_height, height_unit, terrain),
-    )
+    how = Running(jobs, window, scheduler, progress)
+    heights = Heights(height, min_height, height_unit, terrain)
     request = requested(params, radius, method, min_score, likelihood, model)
     reading = Reading(bands, None if band is None else str(band), crs, nodata, recursive, prefer)
     areas = StandsFile(stands, stand_id if stands else None, layer, encoding)
@@ -131,7 +252,10 @@ def segment(
 
 
 def _without_mask(paths: list[str], mask: Path, inputs: list[PathLike | None], overwrite: bool) -> list[str]:
-    """The mask of an earlier run may lie among the imagery. Nothing else there may be replaced by it."""
+    """Return ``paths`` without the canopy mask.
+
+    The mask of an earlier run may lie among the imagery. Nothing else there may be replaced by it.
+    """
     refuse_to_clobber(mask, inputs if is_our_mask(mask) else [*inputs, *paths])
     canopy_mask.check_target(mask, overwrite)
     return [path for path in paths if path != os.path.abspath(mask)] or paths
@@ -155,7 +279,7 @@ def _brought_up_to_date(job: Job, space: Workspace, how: Running) -> tuple[Recor
         outputs.refuse_foreign()
     done = job.previous if outputs.are_as_recorded() and not target.fresh else None
     unreadable = [error.path for error in job.delivery.failures]
-    if done and not _could_improve(done) and done.content_digest == job.content(unreadable):
+    if done and done.content_digest == job.content(unreadable) and not _could_improve(done, job, how):
         return _kept(done, job), False
     if target.fresh:
         space.forget()
@@ -178,9 +302,10 @@ def _brought_up_to_date(job: Job, space: Workspace, how: Running) -> tuple[Recor
     return record, True
 
 
-def _could_improve(record: Record) -> bool:
-    """Return True if the run lacked a raster or the teacher's model, which may be there now."""
-    return bool(record.failed or (record.learnt and record.learnt["teacher"] == PACKAGED))
+def _could_improve(record: Record, job: Job, how: Running) -> bool:
+    """Return True if the run lacked a raster, which may be back; or the model, which is there now."""
+    lacked_model = bool(record.learnt and record.learnt["teacher"] == PACKAGED)
+    return bool(record.failed) or (lacked_model and teacher_is_available(job.request.model, how.progress))
 
 
 def _chooser(job: Job, scope: Scope, space: Workspace, progress: bool) -> Chooser:
@@ -242,7 +367,7 @@ def _staged(job: Job, plan: Plan, planner: Planner, space: Workspace, outputs: O
         warnings=made.warnings,
         folder=folder_of(job.target.path),
         options=vars(job.reading),
-        learnt=choice and choice.origin,
+        learnt=choice.origin if choice else None,
         layer_digest=geopackage.layer_digest(staged) if staged.suffix.lower() == ".gpkg" else None,
         footprint=made.footprint,
     )

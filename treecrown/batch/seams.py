@@ -11,7 +11,7 @@ from treecrown.rings import Rings
 
 
 def joined(results: Iterable[tuple[Window, Found]]) -> Iterator[Found]:
-    """The crowns of one mosaic's windows, given row by row, as clockwise rings in map coordinates.
+    """Yield the crowns of one mosaic's windows, given row by row, as clockwise rings in map coordinates.
 
     Neighbours nearly always agree about their seam. Where they do not, the earlier window wins.
     """
@@ -42,7 +42,7 @@ def joined(results: Iterable[tuple[Window, Found]]) -> Iterator[Found]:
 def _yielding(
     found: Found, bounds: np.ndarray, others: Rings, their_bounds: np.ndarray, window: Window
 ) -> Found:
-    """``found`` without the crowns that ``others`` already has, and trimmed where they overlap."""
+    """Return ``found`` without the crowns that ``others`` already has, and trimmed where they overlap."""
     rim = np.flatnonzero((bounds[:, :2] < np.array(window.core[:2]) + window.widest).any(axis=1))
     mine, theirs = shapely.STRtree(shapely.box(*their_bounds.T)).query(shapely.box(*bounds[rim].T))
     mine = rim[mine]

@@ -101,6 +101,6 @@ class Found:
     """The checksum of each raster whose time stamps were not those of the plan."""
 
     def take(self, which: np.ndarray, rings: Rings | None = None) -> "Found":
-        """Some of the crowns, with new ``rings`` if those are given."""
+        """Return some of the crowns, with new ``rings`` if those are given."""
         columns = {name: values[which] for name, values in self.columns.items()}
         return replace(self, rings=self.rings.take(which) if rings is None else rings, columns=columns)

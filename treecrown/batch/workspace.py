@@ -31,7 +31,7 @@ class Workspace:
         self._windows = folder / "windows"
 
     def finished(self) -> set[str]:
-        """The keys of the windows that are checkpointed."""
+        """Return the keys of the windows that are checkpointed."""
         return {path.stem for path in self._windows.glob("*.npz")}
 
     def save(self, key: str, found: Found) -> None:
@@ -65,13 +65,16 @@ class Workspace:
                 path.unlink()
 
     def forget(self) -> None:
-        """All but the lock, and which files are ours."""
+        """Delete the finished windows and all that was learnt.
+
+        The lock and the list of our own files stay.
+        """
         self.keep_only(())
         for name in ("lesson", "models"):
             (self.folder / f"{name}.json").unlink(missing_ok=True)
 
     def recall(self, name: str) -> Any:
-        """What ``remember`` stored, or None."""
+        """Return what ``remember`` stored, or None."""
         try:
             return json.loads((self.folder / f"{name}.json").read_bytes())
         except (OSError, ValueError):

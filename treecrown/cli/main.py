@@ -32,7 +32,7 @@ for module in (segment, learn_params, stats, check, change, gaps, evaluate, info
 
 
 def run() -> None:
-    """The entry point of the installed command."""
+    """Run the command line. This is the entry point of the installed command."""
     # Our matrices are tiny, so BLAS threads would only spin beside ours.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     for stream in (sys.stdout, sys.stderr):

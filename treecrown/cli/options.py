@@ -52,10 +52,7 @@ label_class = click.option(
     "--class",
     "label_class",
     metavar="NAMES",
-    help=(
-        "The labels' classes that are trees, with commas between them; or all.  [default: "
-        "the one called tree]"
-    ),
+    help="The classes that are trees, with commas between them; or all.  [default: the one called tree]",
 )
 labels = together(
     label_class,
@@ -74,7 +71,7 @@ radius = click.option(
     "--radius",
     type=float,
     metavar="METRES",
-    help="The typical crown radius; pixels if there is no georeferencing.",
+    help="Fix the typical crown radius; pixels if there is no georeferencing.",
 )
 
 
@@ -169,10 +166,8 @@ def _messages(quiet: bool, verbose: bool) -> Iterator[Callable[[str | None], Non
             handlers[-1].setFormatter(stamped)
             log.addHandler(handlers[-1])
 
-    level, logging.raiseExceptions = (
-        log.level,
-        False,
-    )  # a full disk under the log is no reason for a traceback
+    level = log.level
+    logging.raiseExceptions = False  # a full disk under the log is no reason for a traceback
     log.setLevel(logging.DEBUG if verbose else logging.INFO)
     log.addHandler(console)
     logging.getLogger("matplotlib").setLevel(logging.ERROR)

@@ -1,6 +1,3 @@
-import sys
-from contextlib import suppress
-from importlib import import_module
 from typing import Any
 
 import click
@@ -30,9 +27,8 @@ Examples:
 @click.option(
     "--likelihood",
     type=click.Choice(LIKELIHOODS),
-    help="gaussian is the paper's, and needs no download; "
-    "teacher is the large network's own evidence; texture is a small one that it trains; "
-    "auto takes Gaussians where they are enough, and else the teacher where it is quick enough.  "
+    help="auto is the teacher, or the packaged student without its model; teacher insists on the model; "
+    "texture is the quick way, a student that is taught on a sample; gaussian is the paper's.  "
     "[default: as in the last run, or auto]",
 )
 @options.model
@@ -44,9 +40,9 @@ Examples:
 @options.prefer
 @click.option("--out-crs", metavar="CRS", help="The CRS of the crowns.  [default: the rasters' commonest]")
 @options.stands
-@click.option("--only-stands", is_flag=True, help="Learn and work only on the ground under the stands.")
+@click.option("--only-stands", is_flag=True, help="Work only on the ground under the stands.")
 @click.option("--canopy", metavar="FILE.tif", help="Also write the canopy as a mask.")
-@click.option("--vitality", is_flag=True, help="Give each crown its NDVI, and mark the weak ones.")
+@click.option("--vitality", is_flag=True, help="Add the NDVI, mark weak trees, and add the dead ones.")
 @click.option("--points", is_flag=True, help="Write the crowns' centres, not their outlines.")
 @click.option(
     "--height",
@@ -65,30 +61,17 @@ Examples:
 @click.option(
     "--overwrite", is_flag=True, help="Replace an output that is edited, foreign or made otherwise."
 )
-@click.option("--fresh", is_flag=True, help="Learn and compute anew, with nothing kept from earlier runs.")
+@click.option("--fresh", is_flag=True, help="Keep neither the windows nor what earlier runs learnt.")
 @options.reporting
 def command(**arguments: Any) -> int:
     """Find the crowns in rasters, folders of rasters, VRTs or URLs.
 
-    Writes one layer, its statistics and a record of the run. Without --params, the parameters are learnt
-    from a sample of the imagery. The same command resumes or updates an earlier run.
+    Writes one layer, its statistics and a record of the run. With no options, each place gets its own scale,
+    and nothing is learnt. The same command resumes or updates an earlier run.
     """
     from treecrown.report import tables
 
-    _load_numba_without_blas()
     result = treecrown.segment(**arguments, progress=options.talkative())
     if options.talkative():
         click.echo(tables.aligned(tables.cells(result.rows)), nl=False)
     return options.SOME_FAILED if result.failed else 0
-
-
-def _load_numba_without_blas() -> None:
-    """numba loads all of scipy.linalg to see if there is a BLAS: a tenth of a short run. No kernel needs one.
-
-    If numba moves that check, the run only loses that tenth again.
-    """
-    if "scipy.linalg" not in sys.modules:
-        sys.modules["scipy.linalg.cython_blas"] = None  # type: ignore[assignment]
-        with suppress(ImportError):
-            import_module("numba.np.arraymath")
-        del sys.modules["scipy.linalg.cython_blas"]

@@ -30,10 +30,7 @@ Examples:
 @click.option(
     "--field-plots",
     metavar="FILE",
-    help=(
-        "Where every stem was measured: polygons, or centres with radius_m. "
-        "The figures are then of all stems."
-    ),
+    help="Where every stem was measured: polygons, or centres with radius_m. Gives figures of all stems.",
 )
 @click.option("--dbh-unit", type=click.Choice(DBH_UNITS), help="[default: as the column's name says, or cm]")
 @options.label_class
@@ -47,15 +44,10 @@ def command(style: str | None, output: str | None, **arguments: Any) -> None:
     from treecrown.report import tables
     from treecrown.util.files import refuse_to_clobber, write_text
 
-    refuse_to_clobber(
-        output,
-        [
-            record_path(arguments["crowns"]),
-            *map(
-                arguments.get, ("crowns", "stands", "check", "labels", "since", "field_trees", "field_plots")
-            ),
-        ],
+    inputs = map(
+        arguments.get, ("crowns", "stands", "check", "labels", "since", "field_trees", "field_plots")
     )
+    refuse_to_clobber(output, [record_path(arguments["crowns"]), *inputs])
     rows = treecrown.stats(**arguments)
     style = style or Path(output or "").suffix.lower().lstrip(".")
     text = tables.text_of(rows, style, for_file=bool(output))

@@ -33,7 +33,7 @@ class Candidates:
 
 
 def prior_for(weights: Weights, radius: float) -> Prior:
-    """The prior in pixels."""
+    """Return the prior in pixels."""
     lengths = (weights.d * radius, weights.epsilon * radius)
     return Prior.for_radius(radius, weights.lam * radius, weights.alpha, *lengths)
 

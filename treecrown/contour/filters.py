@@ -8,7 +8,7 @@ f32 = np.float32
 
 
 def blur(image: np.ndarray, sigma: float) -> np.ndarray:
-    """Gaussian smoothing, cut at 3σ, with the border pixels repeated."""
+    """Smooth an image with a Gaussian that is cut at 3σ. The border pixels are repeated."""
     image = np.ascontiguousarray(image, f32)
     if sigma < 0.25:
         return image
@@ -43,7 +43,7 @@ def _separable(image: np.ndarray, taps: np.ndarray) -> np.ndarray:
 
 @kernel
 def blobness(image: np.ndarray, scale: float, roundness: float) -> np.ndarray:
-    """``scale`` · (−∇² − ``roundness`` · the difference of the two principal curvatures).
+    """Return ``scale`` · (−∇² − ``roundness`` · the difference of the two principal curvatures).
 
     With ``roundness`` 0 this is the negative Laplacian; with 1, ridges and edges give nothing.
     """
@@ -60,7 +60,7 @@ def blobness(image: np.ndarray, scale: float, roundness: float) -> np.ndarray:
 
 @kernel
 def peaks(image: np.ndarray, threshold: float) -> np.ndarray:
-    """Local maxima above ``threshold``, as rows of sub-pixel (x, y) and height."""
+    """Return local maxima above ``threshold``, as rows of sub-pixel (x, y) and height."""
     height, width = image.shape
     found, count = np.empty((image.size // 4 + 1, 3), f32), 0
     flags = np.empty(width, np.bool_)
@@ -83,12 +83,13 @@ def peaks(image: np.ndarray, threshold: float) -> np.ndarray:
 
 @kernel
 def vertex(before: float, peak: float, after: float) -> float:
-    """How far from the middle one of three samples their parabola peaks."""
+    """Return how far from the middle one of three samples their parabola peaks."""
     return min(max(0.5 * (before - after) / min(before + after - 2 * peak, -1e-12), -0.499), 0.499)
 
 
 def resampled(planes: np.ndarray, corner: np.ndarray, step: float, shape: tuple[int, int]) -> np.ndarray:
-    """Bilinear values of (planes, rows, columns) on a lattice of ``shape`` that begins at ``corner``."""
+    """Interpolate (planes, rows, columns) on a lattice of ``shape`` that begins at ``corner``."""
+    # A lattice can be interpolated one axis at a time, which ``scipy.ndimage.map_coordinates`` does not use.
     for axis, start, count in ((2, corner[0], shape[1]), (1, corner[1], shape[0])):
         at = (start + step * np.arange(count)).clip(0, planes.shape[axis] - 1.001)
         before, share = at.astype(int), (at % 1).astype(f32).reshape((-1,) + (1,) * (2 - axis))
@@ -108,7 +109,7 @@ def dilated(mask: np.ndarray, pixels: int) -> np.ndarray:
 
 
 def sample(image: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """The pixels nearest to rows that begin (x, y)."""
+    """Return the pixels nearest to rows that begin (x, y)."""
     x = np.rint(points[:, 0]).astype(np.intp).clip(0, image.shape[1] - 1)
     y = np.rint(points[:, 1]).astype(np.intp).clip(0, image.shape[0] - 1)
     return image[y, x]
@@ -116,7 +117,7 @@ def sample(image: np.ndarray, points: np.ndarray) -> np.ndarray:
 
 @kernel
 def interpolate(image: np.ndarray, x: float, y: float) -> float:
-    """The bilinear value at one point; beyond the image, that of its border."""
+    """Return the bilinear value at one point; beyond the image, that of its border."""
     u = min(max(f32(x), f32(0)), f32(image.shape[1] - 1.01))
     v = min(max(f32(y), f32(0)), f32(image.shape[0] - 1.01))
     i, j, one = np.uint32(u), np.uint32(v), np.uint32(1)

@@ -21,7 +21,7 @@ ROWS = 7
 
 @kernel
 def indicator(phi: np.float32) -> np.float32:
-    """χ: the share of a pixel that lies inside the region."""
+    """Return χ, the share of a pixel that lies inside the region."""
     return min(max(phi + f32(0.5), f32(0)), f32(1))
 
 
@@ -131,7 +131,7 @@ def move(
 def _redistance(
     phi: np.ndarray, out: np.ndarray, width: int, active: np.ndarray, count: int, front: np.ndarray
 ) -> None:
-    """One Jacobi pass of |∇φ| = 1 that keeps the active pixels as they are."""
+    """Do one Jacobi pass of |∇φ| = 1. The active pixels stay as they are."""
     n = phi.size - 2 * width
     up, left, here, right, down = phi, phi[width - 1 :], phi[width:], phi[width + 1 :], phi[2 * width :]
     inner, last = out[width:], out[n + width :]

@@ -28,8 +28,8 @@ from treecrown.util.compiled import kernel
 
 REACH = 1.7
 """A crown can grow to this many times its seed's radius."""
-_START = 0.9
-_STEPS_A_TURN = 2
+_START_RADIUS = 0.9  # a crown starts at this share of its seed's radius
+_STEPS_A_TURN = 2  # that one crown takes before its neighbours move
 
 
 def evolve_layered(
@@ -107,20 +107,18 @@ def _descend(
     duration: float,
     rest: float,
 ) -> None:
-    """Crowns take turns. ``drive`` always holds D − α less the overlap penalty of every crown."""
+    """Evolve the crowns in turns. ``drive`` always holds D − α less the overlap penalty of every crown."""
     length, beta, d, epsilon, overlap = weights
     largest = 0
     for c in range(len(seeds)):
         phi, width = layers[starts[c] : starts[c + 1]], 2 * halves[c] + 1
         largest = max(largest, phi.size)
-        x0, y0 = (
-            halves[c] + seeds[c, 0] - np.rint(seeds[c, 0]),
-            halves[c] + seeds[c, 1] - np.rint(seeds[c, 1]),
-        )
+        x0 = halves[c] + seeds[c, 0] - np.rint(seeds[c, 0])
+        y0 = halves[c] + seeds[c, 1] - np.rint(seeds[c, 1])
         for y in range(width):
             row = phi[y * width :]
             for x in range(width):
-                row[x] = max(_START * seeds[c, 2] - np.sqrt((x - x0) ** 2 + (y - y0) ** 2), -FAR)
+                row[x] = max(_START_RADIUS * seeds[c, 2] - np.sqrt((x - x0) ** 2 + (y - y0) ** 2), -FAR)
         _claim(phi, width, drive, corners[c, 0], corners[c, 1], -overlap)
 
     local, scratch = np.empty(largest, f32), np.empty(largest, f32)

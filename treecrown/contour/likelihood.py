@@ -10,8 +10,7 @@ from treecrown.params import INDEX_BANDS, Gaussians, Weights
 
 f32 = np.float32
 
-# Evidence beyond this adds nothing but stiffness.
-_LIMIT = 3.0
+_MOST_EVIDENCE = 3.0  # more would add nothing but stiffness
 
 
 @dataclass(frozen=True)
@@ -33,7 +32,7 @@ class Maps:
 
 
 def feature_image(bands: Mapping[str, np.ndarray], feature: str) -> np.ndarray:
-    """One band, or an index of several."""
+    """Return one band, or an index of several."""
     if feature not in INDEX_BANDS:
         return bands[feature]
     first, *others = (bands[name] for name in INDEX_BANDS[feature])
@@ -44,7 +43,7 @@ def feature_image(bands: Mapping[str, np.ndarray], feature: str) -> np.ndarray:
 
 
 def gaussian_maps(image: np.ndarray, g: Gaussians, edge_level: float = 0.0) -> Maps:
-    """The paper's (I−μ̄)²/2σ̄² − (I−μ)²/2σ², over the geometric mean of its values at μ and μ̄.
+    """Return the paper's (I−μ̄)²/2σ̄² − (I−μ)²/2σ², over the geometric mean of its values at μ and μ̄.
 
     Its zero lies nearer to the class with the smaller σ, which biases outlines: a pixel on an edge is a
     mixture of both. ``edge_level`` moves the zero to that share of the way from μ̄ to μ, as a prior for the
@@ -59,15 +58,17 @@ def gaussian_maps(image: np.ndarray, g: Gaussians, edge_level: float = 0.0) -> M
 
 
 def network_maps(out: np.ndarray) -> Maps:
-    """From any of the networks' outputs."""
+    """Turn the outputs of any of the networks into maps."""
     odds = np.tanh(out[0] / f32(2))
     return Maps((odds + 1) / f32(2), odds, out[1], out[2], out[3] if len(out) > 3 else None, outputs=out)
 
 
 def evidence(maps: Maps, cover: np.ndarray, weights: Weights, radius: float) -> np.ndarray:
-    """D = odds − λᵢ∇²I + bias, for crowns of ``radius`` pixels. Unimaged pixels say nothing."""
-    speed = blur(np.clip(maps.odds, -_LIMIT, _LIMIT), weights.smoothing * radius) + f32(weights.bias)
+    """Return D = odds − λᵢ∇²I + bias, for crowns of ``radius`` pixels. Unimaged pixels say nothing."""
+    speed = blur(np.clip(maps.odds, -_MOST_EVIDENCE, _MOST_EVIDENCE), weights.smoothing * radius) + f32(
+        weights.bias
+    )
     if weights.gradient:
         sigma = max(weights.gradient_scale * radius, 0.5)
         speed += blobness(blur(maps.signal, sigma), 4 * weights.gradient * sigma**2, 0.0)
-    return np.clip(speed, -_LIMIT, _LIMIT) * (cover > 0)
+    return np.clip(speed, -_MOST_EVIDENCE, _MOST_EVIDENCE) * (cover > 0)

@@ -10,7 +10,7 @@ import shapely
 from treecrown.rings import Rings
 from treecrown.util.compiled import kernel
 
-_GAP = 0.002
+_GAP = 0.002  # pixels by which an outline stops short of its neighbour's
 
 
 def trace(owner: np.ndarray, depth: np.ndarray, cover: np.ndarray) -> tuple[Rings, np.ndarray, np.ndarray]:
@@ -88,7 +88,7 @@ def _trace(
 
 
 def shape_of(rings: Rings) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each ring's area, centroid (x, y) and circularity, 4π · area / perimeter²."""
+    """Return each ring's area, centroid (x, y) and circularity, 4π · area / perimeter²."""
     table = _moments(rings.points, rings.starts)
     return table[:, 0], table[:, 1:3], table[:, 3]
 

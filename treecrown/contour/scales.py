@@ -12,7 +12,7 @@ _FILLED = 0.5
 
 
 def merged(rings: Sequence[Rings], scores: Sequence[np.ndarray]) -> tuple[Rings, np.ndarray]:
-    """From each grid's crowns, finest first and in the same coordinates: those that stay, and their rows.
+    """Return the crowns that stay, and their rows. The grids come finest first, in the same coordinates.
 
     A large crown stays if it scores more than the smaller ones in its place. Those then give way to it.
     """

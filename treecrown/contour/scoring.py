@@ -13,8 +13,9 @@ from treecrown.util.compiled import kernel
 _OUTSIDE = 1.35
 # A crown that the edge of the imagery cuts is larger than it looks.
 _CUT_ALLOWANCE = 0.3
-# Where a valley around a crown is sought, in its radii, and the depth beyond which it tells no more.
-_REACHES, _DEEP, _LINES = (0.9, 1.15, 1.4, 1.7), 0.25, 8
+_VALLEY_REACHES = (0.9, 1.15, 1.4, 1.7)  # in a crown's radii: where a valley around it is sought
+_DEEP_VALLEY = 0.25  # the drop of the signal beyond which a valley tells no more
+_VALLEY_LINES = 8  # the directions in which it is sought
 
 
 def traits(
@@ -26,10 +27,10 @@ def traits(
     odds: np.ndarray,
     radius: float,
 ) -> np.ndarray:
-    """A row for each crown, with the columns of ``TRAITS``. ``shape`` is the rings' ``shape_of``."""
+    """Return a row for each crown, with the columns of ``TRAITS``. ``shape`` is the rings' ``shape_of``."""
     area, centre, circularity = shape
     size = np.log(np.sqrt(area / np.pi) / radius).clip(-2, 2)
-    inside, contrast, unevenness = _read(rings.points, rings.starts, centre, signal, odds).T
+    inside, contrast, unevenness = _along_spokes(rings.points, rings.starts, centre, signal, odds).T
     columns = {
         "base": np.ones(len(rings)),
         "seed": np.zeros(len(rings)) if seeds is None else np.log(2 * seeds[:, 3].clip(1e-3, 1)),
@@ -41,18 +42,18 @@ def traits(
         "unevenness": unevenness.clip(0, 1),
         "growth2": np.zeros(len(rings)) if seeds is None else (size - np.log(seeds[:, 2] / radius)) ** 2,
         "cut": cut,
-        "valley": (_valleys(centre, np.sqrt(area / np.pi), signal) / _DEEP).clip(0, 1) - 1,
+        "valley": (_valleys(centre, np.sqrt(area / np.pi), signal) / _DEEP_VALLEY).clip(0, 1) - 1,
     }
     return np.column_stack([columns[name] for name in TRAITS])
 
 
 def score(table: np.ndarray, coefficients: Sequence[float] | np.ndarray) -> np.ndarray:
-    """0 to 1 for each row of traits."""
+    """Return a score from 0 to 1 for each row of traits."""
     return 0.5 + 0.5 * np.tanh((table * np.asarray(coefficients)).sum(axis=1) / 2)
 
 
 def accepted(table: np.ndarray, weights: Weights) -> np.ndarray:
-    """Which rows of traits count as crowns."""
+    """Return which rows of traits count as crowns."""
     size = np.exp(table[:, TRAITS.index("size")])
     fits = (size * (1 + _CUT_ALLOWANCE * table[:, TRAITS.index("cut")]) >= weights.min_size) & (
         size <= weights.max_size
@@ -62,17 +63,21 @@ def accepted(table: np.ndarray, weights: Weights) -> np.ndarray:
 
 @kernel
 def _valleys(centres: np.ndarray, radii: np.ndarray, signal: np.ndarray) -> np.ndarray:
-    """The signal's drop along the most level line through each crown: next to none along a road."""
+    """Return the signal's drop along the most level line through each crown.
+
+    Along a road there is next to none.
+    """
     depths = np.empty(len(centres))
-    cos, sin = np.cos(np.arange(_LINES) * np.pi / _LINES), np.sin(np.arange(_LINES) * np.pi / _LINES)
+    cos = np.cos(np.arange(_VALLEY_LINES) * np.pi / _VALLEY_LINES)
+    sin = np.sin(np.arange(_VALLEY_LINES) * np.pi / _VALLEY_LINES)
     for n in range(len(centres)):
         x, y, top, floor = centres[n, 0], centres[n, 1], 0.0, -np.inf
-        for k in range(_LINES):
+        for k in range(_VALLEY_LINES):
             lowest = np.inf
             for side in (radii[n], -radii[n]):
                 dx, dy = side * cos[k], side * sin[k]
-                top += interpolate(signal, x + 0.4 * dx, y + 0.4 * dy) / (2 * _LINES)
-                for reach in _REACHES:
+                top += interpolate(signal, x + 0.4 * dx, y + 0.4 * dy) / (2 * _VALLEY_LINES)
+                for reach in _VALLEY_REACHES:
                     lowest = min(lowest, interpolate(signal, x + reach * dx, y + reach * dy))
             floor = max(floor, lowest)
         depths[n] = top - floor
@@ -80,10 +85,13 @@ def _valleys(centres: np.ndarray, radii: np.ndarray, signal: np.ndarray) -> np.n
 
 
 @kernel
-def _read(
+def _along_spokes(
     points: np.ndarray, starts: np.ndarray, centres: np.ndarray, signal: np.ndarray, odds: np.ndarray
 ) -> np.ndarray:
-    """Along the spokes to each vertex: mean odds inside, and the mean and spread of the signal's drop."""
+    """Sample along the spokes to each vertex.
+
+    Return the mean odds inside, and the mean and spread of the signal's drop.
+    """
     table = np.empty((len(centres), 3))
     for r in range(len(centres)):
         cx, cy = centres[r, 0], centres[r, 1]

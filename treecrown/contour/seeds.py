@@ -8,22 +8,26 @@ from treecrown.contour.likelihood import Maps
 from treecrown.params import Weights
 from treecrown.util.compiled import kernel
 
-_SIZES = 2.0 ** (np.arange(-2, 3) / 2)
+_BLOB_SIZES = 2.0 ** (np.arange(-2, 3) / 2)  # in crown radii: the scales at which blobs are sought
 # −σ²∇² at the centre of a disc of height 1, smoothed at the best scale, σ = r/√2.
 _DISC_RESPONSE = 2 / np.e
 _NEARBY = ((0, 0), (1, 0), (-1, 0), (0, 1), (0, -1))
-_SMALLEST, _LARGEST = 0.35, 2.4
+_SMALLEST_SEED = 0.35  # in crown radii
+_LARGEST_SEED = 2.4  # in crown radii
 # Seeds may be lobes of one crown within this share of their summed radii.
 _LINKED = 1.2
-_ROUNDNESS, _RIM_BLUR, _RIDGE = 0.2, 0.6, 0.09
-# A rim is read between circles ``_ACROSS`` apart, at three radii around the disc's own.
-_CIRCLE_STEP, _ACROSS = 1.25, 2
+_ROUNDNESS = 0.2  # how much a blob loses for being long; see ``blobness``
+_RIM_BLUR = 0.6  # pixels of smoothing before a rim is read
+_RIDGE_RATIO = 0.09  # a peak is on a ridge if its principal curvatures have a ratio below this
+_CIRCLE_STEP = 1.25  # the ratio between the radii of the circles that a rim is read on
+_RIM_WIDTH = 2  # a rim's drop is taken between circles so many steps apart
 _CIRCLES = (_CIRCLE_STEP ** np.arange(-2, 3)).astype(np.float32)
-_COS, _SIN = (f(np.arange(12) * np.pi / 6).astype(np.float32) for f in (np.cos, np.sin))
+_COS = np.cos(np.arange(12) * np.pi / 6).astype(np.float32)  # of the directions in which a rim is read
+_SIN = np.sin(np.arange(12) * np.pi / 6).astype(np.float32)
 
 
 def find_seeds(maps: Maps, cover: np.ndarray, weights: Weights, radius: float) -> np.ndarray:
-    """Seeds for crowns of about ``radius`` pixels, strongest first."""
+    """Return seeds for crowns of about ``radius`` pixels, strongest first."""
     if maps.centres is None or maps.log_sizes is None:
         seeds = _blobs(maps.signal, weights, radius)
     else:
@@ -34,7 +38,7 @@ def find_seeds(maps: Maps, cover: np.ndarray, weights: Weights, radius: float) -
     # A cut crown and its mirror image make one disc, whose centre is on the edge.
     nearby = np.max([sample(cover, seeds[:, :2] + step) for step in _NEARBY], axis=0)
     seeds = seeds[nearby >= 0.5].astype(np.float32)
-    seeds[:, 2] = seeds[:, 2].clip(_SMALLEST * radius, _LARGEST * radius)
+    seeds[:, 2] = seeds[:, 2].clip(_SMALLEST_SEED * radius, _LARGEST_SEED * radius)
     # Rounding lets position, which every window agrees on, decide between equals.
     seeds = seeds[np.lexsort((seeds[:, 0], seeds[:, 1].round(2), -seeds[:, 3].round(4)))]
     seeds = seeds[_spaced(seeds, weights.seed_spacing, *cover.shape)]
@@ -44,7 +48,9 @@ def find_seeds(maps: Maps, cover: np.ndarray, weights: Weights, radius: float) -
 
 
 def _joined(seeds: np.ndarray, log_odds: np.ndarray, share: float) -> np.ndarray:
-    """A whole crown wins over its lobes: seeds on one ridge of the centre's chance become one."""
+    """Merge seeds that lie on one ridge of the centre's probability, so that a whole crown wins over its
+    lobes.
+    """
     reach = _LINKED * seeds[:, 2:3]
     boxes = shapely.box(*np.hstack([seeds[:, :2] - reach, seeds[:, :2] + reach]).T)
     strong, weak = shapely.STRtree(boxes).query(boxes)
@@ -52,8 +58,8 @@ def _joined(seeds: np.ndarray, log_odds: np.ndarray, share: float) -> np.ndarray
     near = (strong < weak) & (np.hypot(*steps.T) < reach[strong, 0] + reach[weak, 0])
     strong, weak, steps = strong[near], weak[near], steps[near]
     along = [sample(log_odds, seeds[strong, :2] + part * steps) for part in np.linspace(0, 1, 9)]
-    chances = 1 / (1 + np.exp(-np.clip(along, -30, 30)))
-    linked = chances.min(axis=0) > share * np.minimum(chances[0], chances[-1])
+    probabilities = 1 / (1 + np.exp(-np.clip(along, -30, 30)))
+    linked = probabilities.min(axis=0) > share * np.minimum(probabilities[0], probabilities[-1])
     seeds, kept = seeds.copy(), np.ones(len(seeds), bool)
     for first, second in sorted(zip(strong[linked].tolist(), weak[linked].tolist(), strict=True)):
         if kept[first] and kept[second]:
@@ -64,7 +70,7 @@ def _joined(seeds: np.ndarray, log_odds: np.ndarray, share: float) -> np.ndarray
 
 
 def discs(signal: np.ndarray, radii: np.ndarray, threshold: float, evenness: float) -> np.ndarray:
-    """Bright discs of about the rising ``radii``, as rows of (x, y, radius, height, rim).
+    """Return bright discs of about the rising ``radii``, as rows of (x, y, radius, height, rim).
 
     Each peak of the scale space above ``threshold`` is one. Its *rim* is the mean drop across its best
     circle, less ``evenness`` times the drop's spread: high for a crown, low for a gap, a ridge or an edge.
@@ -80,8 +86,8 @@ def discs(signal: np.ndarray, radii: np.ndarray, threshold: float, evenness: flo
 
 
 def _blobs(signal: np.ndarray, weights: Weights, radius: float) -> np.ndarray:
-    """Discs as seeds, the odd sizes handicapped."""
-    rows = discs(signal, _SIZES * radius, weights.seed_threshold, weights.seed_evenness)
+    """Return the bright discs as seeds. Those of unusual size are made weaker."""
+    rows = discs(signal, _BLOB_SIZES * radius, weights.seed_threshold, weights.seed_evenness)
     strength = rows[:, 3] + weights.seed_rim * (rows[:, 4] - rows[:, 3])
     rows[:, 3] = strength * np.exp(-0.5 * (np.log(rows[:, 2] / radius) / weights.size_spread) ** 2)
     return rows[rows[:, 3] > weights.seed_threshold / 2, :4]
@@ -89,21 +95,21 @@ def _blobs(signal: np.ndarray, weights: Weights, radius: float) -> np.ndarray:
 
 @kernel
 def _on_ridge(image: np.ndarray, tops: np.ndarray) -> np.ndarray:
-    """Where one principal curvature is a small part of the other, as along a road or a field's edge."""
+    """Return which peaks lie on a ridge, such as a road: one principal curvature dwarfs the other."""
     ridge = np.empty(len(tops), np.bool_)
     for n in range(len(tops)):
         x, y = int(tops[n, 0] + 0.5), int(tops[n, 1] + 0.5)
         xx = image[y, x - 1] + image[y, x + 1] - 2 * image[y, x]
         yy = image[y - 1, x] + image[y + 1, x] - 2 * image[y, x]
         xy = (image[y - 1, x - 1] + image[y + 1, x + 1] - image[y - 1, x + 1] - image[y + 1, x - 1]) / 4
-        ridge[n] = xx * yy - xy * xy < (xx + yy) ** 2 * _RIDGE / (1 + _RIDGE) ** 2
+        ridge[n] = xx * yy - xy * xy < (xx + yy) ** 2 * _RIDGE_RATIO / (1 + _RIDGE_RATIO) ** 2
     return ridge
 
 
 @kernel
 def _with_rims(rows: np.ndarray, image: np.ndarray, evenness: float) -> np.ndarray:
     out = np.empty((len(rows), 5), np.float32)
-    profile, rims = np.empty((len(_CIRCLES), len(_COS)), np.float32), np.empty(len(_CIRCLES) - _ACROSS)
+    profile, rims = np.empty((len(_CIRCLES), len(_COS)), np.float32), np.empty(len(_CIRCLES) - _RIM_WIDTH)
     for n in range(len(rows)):
         x, y, radius = rows[n, 0], rows[n, 1], rows[n, 2]
         for c in range(len(_CIRCLES)):
@@ -113,7 +119,7 @@ def _with_rims(rows: np.ndarray, image: np.ndarray, evenness: float) -> np.ndarr
         for c in range(len(rims)):
             total = squares = 0.0
             for k in range(len(_COS)):
-                drop = profile[c, k] - profile[c + _ACROSS, k]
+                drop = profile[c, k] - profile[c + _RIM_WIDTH, k]
                 total, squares = total + drop / len(_COS), squares + drop * drop / len(_COS)
             rims[c] = total - evenness * np.sqrt(max(squares - total * total, 0.0))
         best = np.argmax(rims)

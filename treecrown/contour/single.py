@@ -29,7 +29,7 @@ def evolve_single(start: np.ndarray, evidence: np.ndarray, prior: Prior, duratio
 
 
 def rounded_rectangle(shape: tuple[int, int], corner: float) -> np.ndarray:
-    """The paper's starting region: a level set that all but fills an array of ``shape``."""
+    """Return the paper's starting region: a level set that all but fills an array of ``shape``."""
     y, x = (np.abs(np.arange(n) - (n - 1) / 2) - (n - 1) / 2 + corner for n in shape)
     return corner - np.hypot(np.maximum(y, 0)[:, None], np.maximum(x, 0))
 

@@ -1,4 +1,4 @@
-"""Is a circle a minimum of the prior? The energy's expansion to second order around it.
+"""The stability of a circle under the prior, from the energy's expansion to second order around it.
 
 With the non-local term written as −(β/2) ∬ χ K χ, and β from the first-order condition, a radial
 ripple of frequency m costs
@@ -17,12 +17,40 @@ from treecrown.contour.prior import ANGLE_STEP, ANGLES, Interaction, Prior
 from treecrown.errors import TreecrownError
 
 _FREQUENCIES = np.arange(65)
-_REPORTED = 21
+_REPORTED_FREQUENCIES = 21  # of e₂
 
 
 @dataclass(frozen=True)
 class Stability:
-    """What the prior does to a circle of one radius."""
+    """What the prior does to a circle of one radius. Lengths are in the unit of that radius.
+
+    Attributes
+    ----------
+    radius : float
+        r₀, as it was given.
+    lam : float
+        λ, the weight of length.
+    alpha : float
+        α, the weight of area.
+    d : float
+        The reach of the interaction.
+    epsilon : float
+        The width over which it falls.
+    beta : float or None
+        The weight of the interaction that balances the circle; None if none can.
+    stable : bool
+        True if the circle is a local minimum of the energy.
+    verdict : str
+        The same in words, with the reason.
+    e0 : float
+        The circle's energy.
+    e2 : list[float]
+        The cost of a ripple of each frequency m, from 0 to 20.
+    barrier_radius : float or None
+        Circles smaller than this collapse.
+    alpha_range : tuple[float, float or None] or None
+        The least and greatest α that are stable with the other values. An upper end of None is unbounded.
+    """
 
     radius: float
     lam: float
@@ -30,16 +58,12 @@ class Stability:
     d: float
     epsilon: float
     beta: float | None
-    """None where no β can balance the circle."""
     stable: bool
     verdict: str
     e0: float
     e2: list[float]
-    """By frequency m, from 0."""
     barrier_radius: float | None
-    """Circles smaller than this collapse."""
     alpha_range: tuple[float, float | None] | None
-    """The α that are stable at this radius, λ, d and ε. An upper end of None is unbounded."""
 
 
 def stability(
@@ -50,7 +74,31 @@ def stability(
     d: float | None = None,
     epsilon: float | None = None,
 ) -> Stability:
-    """Analyse a circle of ``radius``. By default d = radius, ε = d and α = 0.8 λ / d."""
+    """Derive β, and say whether a circle of this radius is a minimum of the gas-of-circles prior.
+
+    Parameters
+    ----------
+    radius : float
+        r₀, in any unit of length.
+    lam : float
+        λ, the weight of an outline's length.
+    alpha : float, optional
+        α, the weight of its area. By default it is 0.8 λ / d.
+    d : float, optional
+        The reach of the interaction, in the unit of ``radius``. By default it equals that.
+    epsilon : float, optional
+        The width over which the interaction falls, at most ``d``. By default it equals that.
+
+    Returns
+    -------
+    Stability
+        The analysis. An unstable circle is a result, and no error.
+
+    Raises
+    ------
+    TreecrownError
+        If a length or weight is not positive, or ``epsilon`` is larger than ``d``.
+    """
     d = radius if d is None else d
     epsilon = d if epsilon is None else epsilon
     for name, value in (("radius", radius), ("lambda", lam), ("d", d), ("epsilon", epsilon)):
@@ -84,14 +132,14 @@ def stability(
         stable=stable,
         verdict=verdict,
         e0=prior.circle_energy(radius),
-        e2=e2[:_REPORTED].tolist(),
+        e2=e2[:_REPORTED_FREQUENCIES].tolist(),
         barrier_radius=_barrier(prior) if e2[0] > 0 else radius if prior.beta else None,
         alpha_range=_alpha_range(prior, ripple) if prior.beta else None,
     )
 
 
 def describe_alpha_range(result: Stability) -> str:
-    """The stable range of α, in words."""
+    """Return the stable range of α, in words."""
     if result.alpha_range is None:
         return "none"
     low, high = result.alpha_range
@@ -105,7 +153,10 @@ def _ripple(interaction: Interaction, radius: float) -> np.ndarray:
 
 
 def _alpha_range(prior: Prior, ripple: np.ndarray) -> tuple[float, float | None] | None:
-    """Each e₂(m) is linear in α, so each frequency bounds it on one side."""
+    """Return the range of α in which the circle is stable, or None.
+
+    Each e₂(m) is linear in α, so each frequency bounds it on one side.
+    """
     r, lam = prior.radius, prior.length
     per_force = ripple / prior.interaction.g10(r)
     low, high = 0.0, math.inf
@@ -118,7 +169,7 @@ def _alpha_range(prior: Prior, ripple: np.ndarray) -> tuple[float, float | None]
 
 
 def _barrier(prior: Prior) -> float:
-    """The largest radius below the minimum at which a circle is pushed inwards."""
+    """Return the largest radius below the minimum at which a circle is pushed inwards."""
 
     def shrinks(r: float) -> bool:
         return prior.length + prior.area * r > prior.beta * prior.interaction.g10(r)

@@ -20,13 +20,14 @@ from treecrown.util.progress import progress_bar
 from treecrown.version import VERSION
 
 log = logging.getLogger(__name__)
-NAME, FILE = "facebook/dinov2-small", "model.safetensors"
+NAME = "facebook/dinov2-small"
+FILE = "model.safetensors"
 REVISION = "ed25f3a31f01632728cabb09d1542f84ab7b0056"
 SHA256 = "ae1e99fcefd534ed978cdeb8326f08030c96e28b7a81ffcbc98a857c84d14be1"
 VARIABLE = "TREECROWN_MODEL"
 PACKAGED = "packaged"
 """The name of the teacher's stand-in."""
-_BYTES = 88_249_960
+_MODEL_BYTES = 88_249_960  # for the progress bar
 _ANSWER_SECONDS = 10  # that the hub gets to start sending
 _STALL_SECONDS = 30  # that a download may go without a byte
 _BUSY = (429, 500, 502, 503, 504)  # the answers after which it asks again
@@ -48,7 +49,7 @@ def teacher_is_available(folder: PathLike | None, progress: bool) -> bool:
 
 
 def backbone_for(folder: PathLike | None, progress: bool = False) -> Backbone:
-    """For evidence that cannot do without it."""
+    """Load DINOv2, or raise an error that says how to get it."""
     try:
         with _loading:
             return _backbone(_identity(model_file(folder, progress)))
@@ -60,7 +61,7 @@ def backbone_for(folder: PathLike | None, progress: bool = False) -> Backbone:
 
 
 def model_file(folder: PathLike | None, progress: bool) -> Path:
-    """The model's weights, with their checksum verified."""
+    """Return the path of the model's weights, after verifying their checksum. Download them if need be."""
     if folder := folder or os.environ.get(VARIABLE):
         return _named(Path(folder))
     import huggingface_hub as hub
@@ -138,7 +139,7 @@ def _download(progress: bool) -> Path:
             log.info("Downloading %s (88 MB, Apache-2.0) into %s. This happens once.", NAME, cache)
             stack.callback(partial.unlink, missing_ok=True)
             chunks = response.iter_bytes()
-            with partial.open("wb") as file, progress_bar(_BYTES, "Downloading", progress) as advance:
+            with partial.open("wb") as file, progress_bar(_MODEL_BYTES, "Downloading", progress) as advance:
                 while chunk := _within(_STALL_SECONDS, lambda: next(chunks, b"")):
                     advance(file.write(chunk))
             if not _is_sound(partial):

@@ -43,7 +43,7 @@ class Patch:
 
 
 def bands_needed(params: Params, available: Sequence[str] = ()) -> tuple[str, ...]:
-    """The bands that ``maps_for`` reads. A network that names none takes those ``available``."""
+    """Return the bands that ``maps_for`` reads. A network that names none takes those ``available``."""
     if params.texture:
         return params.texture.bands or tuple((network_bands if params.ladder else colour_bands)(available))
     return bands_for(params.gaussians.band) if params.gaussians else ()

@@ -8,8 +8,10 @@ import shapely
 from treecrown.contour.filters import blur
 
 f32 = np.float32
-# NIR, red, green.
-_CROWN, _GRASS, _SOIL, _TRACK = (196, 62, 88), (112, 70, 76), (98, 92, 82), (150, 146, 132)
+_CROWN = (196, 62, 88)  # NIR, red and green, as are the next three
+_GRASS = (112, 70, 76)
+_SOIL = (98, 92, 82)
+_TRACK = (150, 146, 132)
 _SHADE = np.array([0.52, 0.6, 0.64], f32)[:, None, None]
 _SUN = (-0.6, 0.8)
 """The direction of the sun in the image, as (x, y)."""
@@ -40,7 +42,7 @@ def plantation(
     felled: float = 0.0,
     growth: float = 1.0,
 ) -> Plantation:
-    """Two stands either side of a track; the eastern is younger and denser.
+    """Generate two stands, either side of a track. The eastern one is younger and denser.
 
     ``radius`` is in pixels, ``spacing`` in radii, and ``spread`` is that of the log radius. The same
     stand at another time has a share of its trees ``felled``, and their radii multiplied by ``growth``.
@@ -95,7 +97,7 @@ def _rows(rng: np.random.Generator, size: int, step: float, turn: float) -> np.n
 
 
 def _reach(angle: np.ndarray, radius: float, lobes: np.ndarray) -> np.ndarray:
-    """A crown's radius in each direction."""
+    """Return a crown's radius in each direction."""
     waves = [a * np.cos(m * angle + 100 * b) for m, (a, b) in enumerate(lobes, 2)]
     return radius * (1 + np.sum(waves, axis=0))
 
@@ -114,10 +116,8 @@ def _draw_trees(
         if gone[n]:
             continue
         at = tuple(slice(max(int(v - 2 * radius), 0), min(int(v + 2 * radius) + 2, size)) for v in (y, x))
-        dy, dx = (
-            np.arange(at[0].start, at[0].stop)[:, None] + 0.5 - y,
-            np.arange(at[1].start, at[1].stop) + 0.5 - x,
-        )
+        dy = np.arange(at[0].start, at[0].stop)[:, None] + 0.5 - y
+        dx = np.arange(at[1].start, at[1].stop) + 0.5 - x
         cast = np.hypot(dx + 0.8 * radius * _SUN[0], dy + 0.8 * radius * _SUN[1])
         shadow[at] = np.maximum(shadow[at], np.clip((radius - cast) / 2 + 0.5, 0, 1))
         distance, reach = np.hypot(dx, dy), _reach(np.arctan2(dy, dx), radius, lobes)

@@ -24,7 +24,9 @@ from treecrown.util.files import PathLike, cannot_write
 
 log = logging.getLogger(__name__)
 
-_CRS, _CORNER, _PIXEL = "EPSG:25832", (500_000.0, 6_000_000.0), 0.5
+_CRS = "EPSG:25832"
+_CORNER = (500_000.0, 6_000_000.0)  # the top left, in metres
+_PIXEL = 0.5  # metres
 _NOTICE = "SYNTHETIC.txt"
 _INPUTS = ("tile.tif", "labels.shp", "stands.shp", "truth.shp", "more")
 _RESULTS = (
@@ -42,7 +44,19 @@ _RESULTS = (
 
 @dataclass(frozen=True)
 class Demo:
-    """What the demo found, and what is true."""
+    """What ``demo`` found, and what is true.
+
+    Attributes
+    ----------
+    folder : Path
+        Where its files are.
+    rows : list[StandStats]
+        The statistics of each stand.
+    true_counts : dict[str, int]
+        The number of trees that were generated in each stand.
+    f1 : float
+        The F1 of the crowns against those trees, from 0 to 1.
+    """
 
     folder: Path
     rows: list[StandStats]
@@ -51,7 +65,25 @@ class Demo:
 
 
 def demo(folder: PathLike = "demo", *, progress: bool = False) -> Demo:
-    """Generate a plantation in ``folder``; then learn, segment, compare, check and count."""
+    """Generate a synthetic plantation, and run the main commands on it. It needs no download.
+
+    Parameters
+    ----------
+    folder : str or path
+        Where to write the imagery, the labels and the results.
+    progress : bool
+        Show a progress bar, if stderr is a terminal.
+
+    Returns
+    -------
+    Demo
+        What was found, and what is true.
+
+    Raises
+    ------
+    TreecrownError
+        If the folder holds a user's files of the same names, or cannot be written.
+    """
     home = Path(folder)
     taken = [name for name in (*_INPUTS, *_RESULTS) if (home / name).exists()]
     if taken and not (home / _NOTICE).exists():
@@ -94,14 +126,12 @@ def demo(folder: PathLike = "demo", *, progress: bool = False) -> Demo:
 
 
 def _run_commands(home: Path, progress: bool) -> list[StandStats]:
-    """With the Gaussian likelihood, which suits this stand and needs no download."""
+    """Run the demo's commands with the Gaussian likelihood, which suits this stand and needs no download."""
     tile, labels, stands, truth, more = (home / name for name in _INPUTS)
-    params, crowns, earlier, plots = (
-        home / "params.toml",
-        home / "crowns.shp",
-        more / "earlier.shp",
-        home / "plots.gpkg",
-    )
+    params = home / "params.toml"
+    crowns = home / "crowns.shp"
+    earlier = more / "earlier.shp"
+    plots = home / "plots.gpkg"
     log.info("$ treecrown learn-params %s --likelihood gaussian -o %s", labels, params)
     for line in learn_params(labels, params, likelihood="gaussian", progress=progress).summary():
         log.info("%s", line)

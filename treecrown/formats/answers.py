@@ -12,7 +12,8 @@ import shapely
 from treecrown.errors import TreecrownError
 from treecrown.util.files import PathLike, decode
 
-FORMAT, FORMAT_VERSION = "treecrown answers", 1
+FORMAT = "treecrown answers"  # the value of the file's key "format"
+FORMAT_VERSION = 1  # the newest that is read, and the one that is written
 _MAX_BYTES = 2**28
 
 
@@ -105,7 +106,7 @@ def read_answers(path: PathLike) -> Sample:
 
 
 def check_design(sample: Sample) -> None:
-    """Raises ValueError unless the numbers are those of a sample."""
+    """Raise ValueError unless the numbers are those of a sample."""
     if not (sample.plots and 0 < sample.area < np.inf and isinstance(sample.crs, str | None)):
         raise ValueError("it has no plots, area or CRS")
     for plot in sample.plots:

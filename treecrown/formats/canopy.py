@@ -46,7 +46,7 @@ class Mask:
         )
 
     def planes(self) -> tuple[np.ndarray, np.ndarray]:
-        """Which pixels are imaged, and which of those are under a tree."""
+        """Return which pixels are imaged, and which of those are under a tree."""
         packed = np.frombuffer(zlib.decompress(self.bits), np.uint8)
         imaged, canopy = (
             np.unpackbits(packed, count=2 * int(np.prod(self.shape))).view(bool).reshape(2, *self.shape)
@@ -75,7 +75,10 @@ def canopy_path(layer: PathLike) -> Path:
 
 @contextmanager
 def writing_masks(path: Path) -> Iterator[Callable[[Mask], None]]:
-    """The entries bear no date, so that the same run gives the same bytes."""
+    """Yield a function that adds a mask to a new canopy file.
+
+    The entries bear no date, so that the same run gives the same bytes.
+    """
     with zipfile.ZipFile(path, "w") as archive:
         archive.writestr(zipfile.ZipInfo(_VERSION_ENTRY), str(FORMAT_VERSION))
 

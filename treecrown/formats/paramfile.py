@@ -33,12 +33,28 @@ _PRESETS = (_PACKAGE if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent) / 
 
 
 def presets() -> list[str]:
-    """The names that ``load_params`` takes in place of a path."""
+    """Return the names that ``load_params`` takes in place of a path."""
     return sorted(path.stem for path in _PRESETS.glob("*.toml"))
 
 
 def load_params(source: PathLike) -> Params:
-    """Read a params file, or the preset of that name."""
+    """Read a params file, or a preset.
+
+    Parameters
+    ----------
+    source : str or path
+        A params file of any released format, or the name of a preset such as "poplar-50cm".
+
+    Returns
+    -------
+    Params
+        The parameters, to be passed to ``segment``. Their attributes are private: edit them in the file.
+
+    Raises
+    ------
+    TreecrownError
+        If the file cannot be read, or a key or value in it is wrong.
+    """
     try:
         if not Path(source).is_file() and (name := str(source).removesuffix(".toml")) in presets():
             data = (_PRESETS / f"{name}.toml").read_bytes()
@@ -59,7 +75,7 @@ def load_params(source: PathLike) -> Params:
 
 
 def params_text(params: Params, notes: Sequence[str] = ()) -> str:
-    """``params`` as commented TOML, with ``notes`` at the top."""
+    """Return ``params`` as commented TOML, with ``notes`` at the top."""
     lines = [f"# {' '.join(note.splitlines())}" for note in ("treecrown parameters", *notes)]
     tables = to_tables(params)
     for table, keys in KEYS.items():
@@ -75,7 +91,7 @@ def params_text(params: Params, notes: Sequence[str] = ()) -> str:
 
 
 def to_tables(params: Params) -> dict[str, Any]:
-    """``params`` in the file's layout."""
+    """Return ``params`` in the file's layout."""
     gaussian = asdict(params.gaussians) if params.gaussians else {}
     weights = {"lambda" if name == "lam" else name: value for name, value in asdict(params.weights).items()}
     unsaid = () if _knows_canopy(params.texture) else _NEWER

@@ -71,7 +71,7 @@ KEYS: dict[str, dict[str, Key]] = {
         "seed_threshold": Key("layered: the weakest peak that starts a crown", float, 1e-3, 100),
         "seed_spacing": Key("layered: the least distance of two seeds, over their summed radii", float, 0, 3),
         "seed_link": Key(
-            "layered, networks: two seeds are one tree if their chance stays above this share between them",
+            "layered, networks: two seeds are one tree if the probability between them keeps this share",
             float,
             0,
             1,

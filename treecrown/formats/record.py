@@ -58,7 +58,7 @@ class Record:
         )
 
     def places_of(self, path: str, layer: PathLike) -> list[str]:
-        """Where an input may be now, the likeliest first, if the project's folder was moved whole."""
+        """Return where an input may be now, the likeliest first, if the project's folder was moved whole."""
         if is_url(path):
             return [path]
         if self.folder:
@@ -73,7 +73,7 @@ def folder_of(file: PathLike) -> str:
 
 
 def moved_with(path: str, folder: str, file: PathLike) -> list[str]:
-    """Where ``path`` would be, if it was moved together with a ``file`` that was in ``folder``."""
+    """Return where ``path`` would be, if it was moved together with a ``file`` that was in ``folder``."""
     zipped = path.removeprefix("/vsizip/")
     with suppress(ValueError):  # it is on another drive
         return [
@@ -87,12 +87,12 @@ def record_path(layer: PathLike) -> Path:
 
 
 def params_path(layer: Path) -> Path:
-    """Where a run saves what it learnt."""
+    """Return where a run saves what it learnt."""
     return layer.with_name(f"{layer.stem}_params.toml")
 
 
 def read_record(layer: PathLike) -> Record | None:
-    """The record beside ``layer``, if there is one."""
+    """Return the record beside ``layer``, if there is one."""
     path = record_path(layer)
     try:
         entries = json.loads(path.read_bytes())

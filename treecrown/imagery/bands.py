@@ -29,8 +29,8 @@ _WAVELENGTHS = {
     "rededge": (695, 717, 755),
     "nir": (755, 840, 1000),
 }
-# Living leaves lift NIR this far above the other bands, as a normalised difference.
-_SOME_EXCESS, _CLEAR_EXCESS = 0.14, 0.25
+_SOME_EXCESS = 0.14  # the normalised difference by which living leaves may lift NIR above the other bands
+_CLEAR_EXCESS = 0.25  # from this difference on, the band is surely NIR
 BY_POSITION = "its usual place, as the pixels do not tell; if not, give --band or --bands"
 
 
@@ -60,13 +60,16 @@ class Clues:
 
 
 def role_of(text: str | None) -> str | None:
-    """The role that a band description or a user's word stands for."""
+    """Return the role that a band description or a user's word stands for."""
     words = re.sub(r"[\W_]+", " ", text or "").strip().lower()
     return next((role for role, pattern in _SPELLINGS.items() if re.search(pattern, words)), None)
 
 
 def _roles_described(descriptions: Sequence[str | None]) -> list[str | None]:
-    """By name; or by wavelength, where each role goes to the band nearest to its usual one."""
+    """Return each band's role by its name, or else by its wavelength.
+
+    A role goes to the band nearest to its usual wavelength.
+    """
     named, lengths = [role_of(text) for text in descriptions], np.full(len(descriptions), np.nan)
     for n, text in enumerate(descriptions):
         if found := re.search(r"(\d+(?:[.,]\d+)?)\s*(nm|nanomet|[uµμ]m|micromet|micron)", text or "", re.I):
@@ -80,7 +83,7 @@ def _roles_described(descriptions: Sequence[str | None]) -> list[str | None]:
 
 
 def parse_roles(names: str | Sequence[str]) -> tuple[str, ...]:
-    """The value of --bands. A band that plays no part is written ``-`` or ``other``."""
+    """Parse the value of --bands. A band that plays no part is written ``-`` or ``other``."""
     roles = []
     for number, name in enumerate(names.split(",") if isinstance(names, str) else names, 1):
         unused = re.fullmatch(
@@ -98,7 +101,7 @@ def parse_roles(names: str | Sequence[str]) -> tuple[str, ...]:
 
 
 def gather_clues(descriptions: Sequence[str | None], tags: Sequence[str], pixels: np.ndarray) -> Clues:
-    """``pixels`` is a (bands, n) sample of the file."""
+    """Collect what a file reveals about its bands. ``pixels`` is a (bands, n) sample of it."""
     named, source = _roles_described(descriptions), "band descriptions"
     if not any(named):
         # GDAL tags three or four plain bands as red, green, blue, alpha whatever they hold.
@@ -120,7 +123,7 @@ def gather_clues(descriptions: Sequence[str | None], tags: Sequence[str], pixels
 
 
 def pixel_statistics(pixels: np.ndarray) -> tuple[float, ...] | None:
-    """Three figures for each band, one after the other; None without enough pixels.
+    """Return three figures for each band, one after the other; None without enough pixels.
 
     *Excess*: how far it stands above the others in the greenest pixels. *Oddness*: how much less it
     correlates with the others than they do with each other. *Redness*: red varies more than blue
@@ -149,7 +152,7 @@ def pixel_statistics(pixels: np.ndarray) -> tuple[float, ...] | None:
 
 
 def decide(clues: Sequence[Clues]) -> list[Layout | None]:
-    """A layout for each of several files of one make; None where it stays ambiguous.
+    """Return a layout for each of several files of one make; None where it stays ambiguous.
 
     A file whose own pixels are not telling, such as a treeless one, follows the others.
     """
@@ -188,7 +191,7 @@ def _guess(clues: Clues) -> Layout | None:
 
 
 def _find_nir(named: list[str | None], table: np.ndarray, source: str) -> tuple[int | None, str, bool] | None:
-    """The NIR band's position or None, the reason, and whether that is sure. None if ambiguous."""
+    """Return the NIR band's position or None, the reason, and whether that is sure. None if ambiguous."""
     if "nir" in named:
         return named.index("nir"), f"from the {source}", True
     excess, oddness = np.where([role is None for role in named], table[:, 0], -1), table[:, 1]

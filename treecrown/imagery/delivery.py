@@ -25,7 +25,8 @@ _NOT_IMAGERY = re.compile(
     r"\b(n?d[ste]m|n?dom|dgm|chm|mn[hst]|heights?|elevation|hillshade|g?ndvi|ndre|[se]a?vi|index|mask)\d*\b"
 )
 _SENTINEL = {2: "blue", 3: "green", 4: "red", 5: "rededge", 8: "nir"}
-_SAME_GROUND, _COVERED = 0.9, 0.95
+_SAME_GROUND = 0.9  # two rasters show the same ground if each covers this share of the other
+_COVERED = 0.95  # a raster is hidden if others cover this share of it
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,7 @@ def _is_single(file: Inspected) -> bool:
 
 
 def _band_in(file: Inspected) -> tuple[str | int | None, str]:
-    """The role or number of a lone band, and what is left of the file's name without it."""
+    """Return the role or number of a lone band, and what is left of the file's name without it."""
     path = Path(file.raster.path)
     for text in (path.stem, path.parent.name):
         words = re.sub(r"red edge|near (infra ?red|ir)", lambda m: m[0].replace(" ", ""), _words(text))
@@ -74,7 +75,7 @@ def _band_in(file: Inspected) -> tuple[str | int | None, str]:
 
 
 def _imagery_only(files: list[Inspected]) -> list[Inspected]:
-    """Without the height models and index maps that lie over imagery, and the files that a VRT shows."""
+    """Drop the height models and index maps that lie over imagery, and the files that a VRT shows."""
 
     def standing(file: Inspected) -> int:
         words = _words(f"{Path(file.raster.path).stem} {' '.join(filter(None, file.make[1]))}")
@@ -107,7 +108,7 @@ def _imagery_only(files: list[Inspected]) -> list[Inspected]:
 
 
 def _stacked(files: list[Inspected], reading: Reading) -> list[Inspected]:
-    """With the files that hold one band each of the same ground joined into one image."""
+    """Join the files that hold one band each of the same ground into one image."""
     overlaps, done, result = Overlaps([file.raster for file in files]), set[int](), []
     for n, file in enumerate(files):
         if n in done or not (_is_single(file) and _band_in(file)[0]):
@@ -159,7 +160,10 @@ def _stack(files: list[Inspected], reading: Reading) -> Inspected:
 
 
 def _ordered(rasters: list[Raster], prefer: str | None) -> list[Raster]:
-    """The preferred first, then those with NIR, then the finer. One that the others hide is set aside."""
+    """Sort the rasters: the preferred first, then those with NIR, then the finer.
+
+    Set aside any that the others hide.
+    """
     overlaps = Overlaps(rasters)
     liked = [bool(prefer and (fnmatch(r.path, f"*{prefer}*"))) for r in rasters]
     if prefer and not any(liked):

@@ -12,14 +12,14 @@ SMALLEST_RADIUS = 1.5
 
 
 def shared_bands(rasters: Sequence[Raster]) -> list[str]:
-    """The bands that all the rasters have, in a fixed order: those with a role, else the first few."""
+    """Return the bands that all the rasters have, in a fixed order: those with a role, else the first few."""
     shared = set.intersection(*(set(raster.layout.roles) for raster in rasters)) - {"alpha"}
     named = [role for role in ROLES if role in shared]
     return named if len(named) >= 3 else (named + sorted(shared - set(named)))[:6] or ["band1"]
 
 
 def features_of(bands: Collection[str]) -> list[str]:
-    """What crowns could be told by, given these bands; the first is the usual choice."""
+    """List the bands and indices that crowns could be told by. The first is the usual choice."""
     found = [
         name for name in ("nir", "ndvi", "brightness", "greenness") if set(bands_for(name)) <= set(bands)
     ]
@@ -27,7 +27,7 @@ def features_of(bands: Collection[str]) -> list[str]:
 
 
 def feature_named(text: str, raster: Raster) -> str:
-    """The value of --band: a number, a band's role or an index."""
+    """Parse the value of --band: a number, a band's role or an index."""
     if text.isdecimal():
         role = raster.layout.roles[int(text) - 1]
         return f"band{int(text)}" if role == "alpha" else role
@@ -39,7 +39,7 @@ def feature_named(text: str, raster: Raster) -> str:
 
 
 def lacking(raster: Raster, bands: Sequence[str]) -> UnreadableRasterError | None:
-    """The error, if ``raster`` is without one of ``bands``."""
+    """Return an error if ``raster`` lacks one of ``bands``, and else None."""
     missing = [name for name in bands if raster.band_index(name) is None]
     if not missing:
         return None
@@ -51,7 +51,7 @@ def lacking(raster: Raster, bands: Sequence[str]) -> UnreadableRasterError | Non
 
 
 def coarseness(raster: Raster, pixel: float, radius: float | None) -> UnreadableRasterError | None:
-    """The error, if pixels of this size cannot show a crown of ``radius``."""
+    """Return an error if pixels of this size cannot show a crown of ``radius``, and else None."""
     if radius is None or radius >= SMALLEST_RADIUS * pixel * 0.999:
         return None
     unit = "m" if raster.crs else "px"

@@ -46,7 +46,7 @@ Passed = Callable[[object, str], None]
 
 
 def find_rasters(inputs: Iterable[PathLike], *, recursive: bool = False) -> list[str]:
-    """Each once, in a fixed order. Whatever else looks like imagery is named in a warning."""
+    """List each raster once, in a fixed order. Whatever else looks like imagery is named in a warning."""
     found: set[str] = set()
     passed: dict[str, list[object]] = {}
 
@@ -111,7 +111,10 @@ def _is_placed(path: str) -> bool:
 
 
 def _is_raster(path: Path, name: str, placed: bool, pass_over: Passed) -> bool:
-    """``name`` is GDAL's. A usual ending counts even if GDAL fails, so that the run names the cause."""
+    """Return True if the file is to be read as imagery.
+
+    ``name`` is GDAL's. A usual ending counts even if GDAL fails, so that the run names the cause.
+    """
     suffix = path.suffix.lower()
     if suffix in RASTERS or suffix in _COMPANIONS or path.name.endswith("_preview.png"):
         return suffix in RASTERS
@@ -129,7 +132,7 @@ def _is_raster(path: Path, name: str, placed: bool, pass_over: Passed) -> bool:
 
 
 def _is_placed_raster(name: str) -> bool | None:
-    """As GDAL sees it, whatever its name. None if it is no raster."""
+    """Return True if GDAL finds the file georeferenced, False if it does not, and None if it is no raster."""
     try:
         if not name.startswith("/vsi") and not os.path.isfile(name):
             return None

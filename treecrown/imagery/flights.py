@@ -11,11 +11,13 @@ from treecrown.imagery.mosaic import Box, Grid, Mosaic, common_crs, outline_of
 from treecrown.imagery.raster import Raster
 from treecrown.imagery.reader import read_block
 
-# Less overlap than this, as a share of the smaller raster, is that of tiles at their edges.
-_EDGE = 0.2
-_PATCH, _PATCHES, _PIXEL, _COARSEST = 40, 4, 1.0, 4.0
-# Two pictures of one flight correlate better than this; and they differ nowhere, so a part suffices.
-_ALIKE, _DIFFERING = 0.9, 0.25
+_EDGE_OVERLAP = 0.2  # a share of the smaller raster; less overlap is that of tiles at their edges
+_PATCH_SIDE = 40  # pixels, of the patches that are compared
+_PATCHES_A_SIDE = 4  # of the common ground
+_PATCH_PIXEL = 1.0  # metres
+_MOST_PIXEL_RATIO = 4.0  # rasters whose pixel sizes differ by more are not compared
+_SAME_FLIGHT = 0.9  # two pictures of one flight have a correlation above this
+_DIFFERING_SHARE = 0.25  # of the patches; if so many differ, these are two flights
 # Ground whose brightness varies less than this shows only noise, which no two copies share.
 _PLAIN = 0.04
 
@@ -28,10 +30,8 @@ class Overlaps:
         self._all = Mosaic(tuple(rasters), np.array([outline_of(r, crs) for r in rasters], object), crs)
         self.outlines, self.pixels = self._all.outlines, self._all.pixel_sizes
         first, second = shapely.STRtree(self.outlines).query(self.outlines)
-        areas, (a, b) = (
-            shapely.area(self.outlines),
-            (shapely.bounds(self.outlines)[n] for n in (first, second)),
-        )
+        areas = shapely.area(self.outlines)
+        a, b = (shapely.bounds(self.outlines)[n] for n in (first, second))
         boxes = (np.minimum(a[:, 2:], b[:, 2:]) - np.maximum(a[:, :2], b[:, :2])).prod(axis=1)
         real = (first != second) & (boxes > 0.01 * np.minimum(areas[first], areas[second]))
         self._near: dict[int, list[int]] = defaultdict(list)
@@ -42,7 +42,7 @@ class Overlaps:
         return self._near[n]
 
     def share(self, n: int, others: Sequence[int]) -> float:
-        """How much of one raster the ``others`` cover."""
+        """Return how much of one raster the ``others`` cover."""
         if not others:
             return 0.0
         return float(
@@ -53,8 +53,8 @@ class Overlaps:
         return min(self.share(n, [k]), self.share(k, [n]))
 
     def hidden(self, n: int, others: Sequence[int]) -> bool:
-        """Do the ``others`` have real pixels wherever this one has, as far as a sample shows?"""
-        grid, boxes = self._patches(self.outlines[n], _PIXEL)
+        """Return True if the ``others`` have real pixels wherever this one has, as far as a sample shows."""
+        grid, boxes = self._patches(self.outlines[n], _PATCH_PIXEL)
         try:
             covers = [
                 [read_block([self.rasters[k] for k in some], grid, box, ()).cover for box in boxes]
@@ -65,7 +65,9 @@ class Overlaps:
         return bool(np.min(covers, axis=0).sum() >= 0.95 * np.sum(covers[0]))
 
     def differing(self, n: int, k: int) -> tuple[float, float]:
-        """The share of their common ground that both image; and of that, the share where they disagree."""
+        """Return the share of their common ground that both image; and of that, the share where they
+        disagree.
+        """
         shared = [
             role
             for role in ("nir", "green", "red")
@@ -73,7 +75,7 @@ class Overlaps:
         ]
         name = [*shared, "band1"][0]
         grid, boxes = self._patches(
-            self.outlines[n] & self.outlines[k], max(_PIXEL, 1.5 * self.pixels[[n, k]].max())
+            self.outlines[n] & self.outlines[k], max(_PATCH_PIXEL, 1.5 * self.pixels[[n, k]].max())
         )
         imaged, unlike = 0.0, []
         for box in boxes:
@@ -82,14 +84,19 @@ class Overlaps:
             imaged += both.sum() / max(min(a.cover.sum(), b.cover.sum()), 1) if both.any() else 0
             x, y = a.bands[name][both], b.bands[name][both]
             if len(x) > 100 and max(x.std() - _PLAIN * abs(x.mean()), y.std() - _PLAIN * abs(y.mean())) > 0:
-                unlike.append(np.mean((x - x.mean()) * (y - y.mean())) <= _ALIKE * x.std() * y.std())
+                unlike.append(np.mean((x - x.mean()) * (y - y.mean())) <= _SAME_FLIGHT * x.std() * y.std())
         return imaged / max(len(boxes), 1), float(np.mean(unlike)) if unlike else 0.0
 
     def _patches(self, area: shapely.Geometry, pixel: float) -> tuple[Grid, list[Box]]:
         grid, (low, high) = self._all.grid(float(pixel)), np.reshape(area.bounds, (2, 2))
-        points = low + (high - low) * (np.array(list(np.ndindex(_PATCHES, _PATCHES))) + 0.5) / _PATCHES
+        points = (
+            low
+            + (high - low)
+            * (np.array(list(np.ndindex(_PATCHES_A_SIDE, _PATCHES_A_SIDE))) + 0.5)
+            / _PATCHES_A_SIDE
+        )
         points = points[shapely.contains_xy(area, *points.T)]
-        return grid, [grid.box_around([point, point]).grown(_PATCH // 2) for point in points]
+        return grid, [grid.box_around([point, point]).grown(_PATCH_SIDE // 2) for point in points]
 
 
 def refuse_two_flights(overlaps: Overlaps, ranks: Mapping[int, object]) -> None:
@@ -99,8 +106,8 @@ def refuse_two_flights(overlaps: Overlaps, ranks: Mapping[int, object]) -> None:
             k
             for k in overlaps.of(n)
             if ranks.get(k) == ranks[n]
-            and overlaps.share(n, [k]) >= _EDGE
-            and overlaps.pixels[[n, k]].max() < _COARSEST * overlaps.pixels[[n, k]].min()
+            and overlaps.share(n, [k]) >= _EDGE_OVERLAP
+            and overlaps.pixels[[n, k]].max() < _MOST_PIXEL_RATIO * overlaps.pixels[[n, k]].min()
         ]
         if overlaps.share(n, peers) <= 0.5:
             continue
@@ -108,7 +115,7 @@ def refuse_two_flights(overlaps: Overlaps, ranks: Mapping[int, object]) -> None:
             found = {k: overlaps.differing(n, k) for k in peers}
         except UnreadableRasterError:
             continue  # the run reports it by name
-        rivals = [k for k, (imaged, unlike) in found.items() if imaged > 0.3 and unlike >= _DIFFERING]
+        rivals = [k for k, (imaged, unlike) in found.items() if imaged > 0.3 and unlike >= _DIFFERING_SHARE]
         if overlaps.share(n, rivals) > 0.5:
             raise TreecrownError(
                 f"{overlaps.rasters[n].path} and {overlaps.rasters[rivals[0]].path}: "

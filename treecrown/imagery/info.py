@@ -13,12 +13,40 @@ from treecrown.imagery.raster import Raster, Reading, inspect_each, with_layouts
 from treecrown.imagery.reader import closing_files, read_block
 from treecrown.util.files import PathLike, as_paths
 
-_OVERVIEW = 500
+_OVERVIEW_SIDE = 500  # pixels, of the picture on which the valid share is measured
 
 
 @dataclass(frozen=True)
 class RasterInfo:
-    """Lengths are ground metres; without georeferencing they are None."""
+    """What treecrown makes of one raster. Without georeferencing, lengths and areas are None.
+
+    Attributes
+    ----------
+    path : str
+        The file, or the URL without its credentials.
+    width : int
+        The number of columns.
+    height : int
+        The number of rows.
+    dtype : str
+        The pixel type, such as "uint8".
+    bands : tuple[str, ...]
+        What each band is taken to be.
+    band_reason : str
+        Why, in words.
+    crs : str
+        The code or name of its CRS.
+    pixel_size_m : tuple[float, float] or None
+        A pixel's width and height on the ground, in metres.
+    smallest_radius_m : float or None
+        The least crown radius that such pixels can show, in metres.
+    nodata : str
+        How unimaged pixels are marked, in words.
+    valid_pct : float
+        The imaged share of the raster, in percent.
+    imaged_ha : float or None
+        The imaged area, in hectares.
+    """
 
     path: str
     width: int
@@ -36,9 +64,18 @@ class RasterInfo:
 
 @dataclass(frozen=True)
 class Inspection:
+    """What ``info`` found.
+
+    Attributes
+    ----------
+    rasters : list[RasterInfo]
+        The rasters that can be used.
+    failed : dict[str, str]
+        The path of each other raster, and why it cannot be used.
+    """
+
     rasters: list[RasterInfo]
     failed: dict[str, str]
-    """Why each of the other rasters cannot be used."""
 
 
 def info(
@@ -49,7 +86,31 @@ def info(
     nodata: str | float | None = None,
     recursive: bool = False,
 ) -> Inspection:
-    """Describe each raster, reading all its pixels."""
+    """Say what treecrown makes of each raster. This reads all its pixels.
+
+    Parameters
+    ----------
+    inputs : str or path, or several
+        Rasters, folders of rasters, zip archives, VRTs or URLs.
+    bands : str or sequence of str, optional
+        What each band is, in file order, such as "nir,red,green". By default the tags or the pixels tell.
+    crs : str, optional
+        The CRS of rasters that declare none, such as "EPSG:25832".
+    nodata : str or float, optional
+        The value of unimaged pixels, or "none". By default it is found from the tags and the collar.
+    recursive : bool
+        Read the rasters in subfolders too.
+
+    Returns
+    -------
+    Inspection
+        A description of each raster that can be used, and the reason for each that cannot.
+
+    Raises
+    ------
+    TreecrownError
+        If no raster can be used.
+    """
     options = Reading(bands, crs=crs, nodata=nodata)
     files, failures = inspect_each(find_rasters(as_paths(inputs), recursive=recursive), options)
     rasters = with_layouts(files, options)
@@ -68,7 +129,7 @@ def info(
 def _describe(raster: Raster) -> RasterInfo:
     [mosaic] = form_mosaics([raster], raster.crs)
     grid = mosaic.grid(
-        float(mosaic.pixel_sizes[0]) * max(math.sqrt(raster.width * raster.height) / _OVERVIEW, 1)
+        float(mosaic.pixel_sizes[0]) * max(math.sqrt(raster.width * raster.height) / _OVERVIEW_SIDE, 1)
     )
     cover = read_block([raster], grid, grid.box_around(mosaic.bounds).grown(2), ()).cover
     share = min(float(cover.sum(dtype=float)) * abs(grid.dx * grid.dy) / mosaic.outlines[0].area, 1.0)

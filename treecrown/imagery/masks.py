@@ -16,7 +16,8 @@ from treecrown.util.files import replacing
 
 UNKNOWN = 255
 _DESCRIPTION = "treecrown canopy mask"
-_BLOCK, _MOST_BLOCKS = 512, 30_000_000
+_BLOCK_SIDE = 512  # pixels, of the GeoTIFF's tiles
+_MOST_BLOCKS = 30_000_000  # in one GeoTIFF
 
 
 def _transform(grid: Grid, box: Box) -> Affine:
@@ -24,7 +25,7 @@ def _transform(grid: Grid, box: Box) -> Affine:
 
 
 def under(shape: shapely.Geometry, grid: Grid, box: Box) -> np.ndarray:
-    """The pixels of ``box`` whose centres lie in ``shape``."""
+    """Return the pixels of ``box`` whose centres lie in ``shape``."""
     from rasterio.features import rasterize
 
     near = shapely.clip_by_rect(shape, *grid.polygon(box.grown(1)).bounds)
@@ -35,7 +36,7 @@ def under(shape: shapely.Geometry, grid: Grid, box: Box) -> np.ndarray:
 
 
 def nearest(image: np.ndarray, source: tuple[Grid, Box], target: tuple[Grid, Box]) -> np.ndarray:
-    """``image``, which covers ``source``, on another grid of the same CRS."""
+    """Resample ``image`` from ``source`` to another grid of the same CRS, by the nearest pixel."""
     if source == target:
         return image
     (grid, box), (other, wanted) = source, target
@@ -75,14 +76,14 @@ def write_mask(path: Path, places: Sequence[tuple[Grid, Box]], images: Iterable[
     boxes = [box if own == grid else grid.box_around(own.polygon(box).bounds) for own, box in places]
     whole = Box(*np.min(boxes, axis=0)[:2].tolist(), *np.max(boxes, axis=0)[2:].tolist())
     height, width = whole.shape
-    if height * width > _MOST_BLOCKS * _BLOCK**2:
+    if height * width > _MOST_BLOCKS * _BLOCK_SIDE**2:
         raise TreecrownError(
             f"{path}: the tiles lie too far apart for one raster. Run each district on its own."
         )
     options = {
         "tiled": True,
-        "blockxsize": _BLOCK,
-        "blockysize": _BLOCK,
+        "blockxsize": _BLOCK_SIDE,
+        "blockysize": _BLOCK_SIDE,
         "compress": "deflate",
         "sparse_ok": True,
     }

@@ -37,17 +37,20 @@ class Box(NamedTuple):
         return Box(left, top, min(self.right, other.right), min(self.bottom, other.bottom))
 
     def aligned(self, step: int) -> "Box":
-        """The smallest box around this one whose sides are on multiples of ``step``."""
+        """Return the smallest box around this one whose sides are on multiples of ``step``."""
         return Box(*(v // step * step for v in self[:2]), *(-(-v // step) * step for v in self[2:]))
 
     def within(self, outer: "Box") -> tuple[slice, slice]:
-        """Its rows and columns in an array that covers ``outer``."""
+        """Return its rows and columns in an array that covers ``outer``."""
         return np.s_[
             self.top - outer.top : self.bottom - outer.top, self.left - outer.left : self.right - outer.left
         ]
 
     def parts(self, longest: int, points: np.ndarray | None = None) -> list["Box"]:
-        """It in equal parts, so that none is a sliver; only those that hold ``points``, if given."""
+        """Cut the box into equal parts, so that none is a sliver.
+
+        If ``points`` are given, keep only the parts that hold one.
+        """
         counts = -(-np.array(self.shape[::-1]).clip(1) // longest)
         step = -(-np.array(self.shape[::-1]).clip(1) // counts)
         cells = (
@@ -59,7 +62,7 @@ class Box(NamedTuple):
         return [Box(*corner.tolist(), *(corner + step).tolist()) for corner in corners]
 
     def tiles(self, side: int) -> Iterator["Box"]:
-        """The squares of the grid's own lattice of ``side`` that it touches."""
+        """Yield the squares of ``side`` pixels, on the grid's own lattice, that the box touches."""
         whole = self.aligned(side)
         for top in range(whole.top, whole.bottom, side):
             for left in range(whole.left, whole.right, side):
@@ -83,11 +86,11 @@ class Grid:
         return "m" if self.crs else "px"
 
     def scaled(self, factor: float) -> "Grid":
-        """With pixels ``factor`` times as large."""
+        """Return the grid whose pixels are ``factor`` times as large."""
         return Grid(self.crs, self.dx * factor, self.dy * factor)
 
     def to_map(self, points: np.ndarray, box: Box) -> np.ndarray:
-        """Map coordinates of (x, y) rows that count pixel centres from the corner of ``box``."""
+        """Return map coordinates of (x, y) rows that count pixel centres from the corner of ``box``."""
         out = points.astype(float)
         for axis, step in enumerate((self.dx, self.dy)):
             out[:, axis] += box[axis] + 0.5
@@ -155,7 +158,7 @@ class Mosaic:
         return shapely.STRtree(self.grounds)
 
     def grid(self, pixel: float) -> Grid:
-        """The grid with pixels of ``pixel`` metres: north up, or as the file lies if it has no CRS."""
+        """Return the grid with pixels of ``pixel`` metres: north up, or as the file lies if it has no CRS."""
         return Grid(self.crs, pixel / self.scale[0], pixel / self.scale[1] * (-1 if self.crs else 1))
 
     @cached_property
@@ -179,15 +182,15 @@ class Mosaic:
         return tuple(self.rasters[n] for n in sorted(self._index.query(shape, "intersects")))
 
     def holds(self, points: np.ndarray) -> np.ndarray:
-        """Which rows of (x, y) lie on a raster."""
+        """Return which rows of (x, y) lie on a raster."""
         return np.isin(np.arange(len(points)), self._index.query(shapely.points(points), "intersects")[0])
 
     def bounds_near(self, shape: shapely.Geometry) -> np.ndarray:
-        """The bounds of the rasters that touch ``shape``."""
+        """Return the bounds of the rasters that touch ``shape``."""
         return extent(self.grounds[self._index.query(shape, "intersects")])
 
     def tiles(self, grid: Grid, side: int) -> list[Box]:
-        """The squares of the grid that hold part of a raster, row by row."""
+        """Return the squares of the grid that hold part of a raster, row by row."""
         parts = shapely.get_parts(self.grounds)
         boxes = {
             tile
@@ -198,7 +201,7 @@ class Mosaic:
 
 
 def outline_of(raster: Raster, crs: str | None) -> shapely.Polygon:
-    """The raster's border in ``crs``."""
+    """Return the raster's border in ``crs``."""
     return shapely.Polygon(_border(raster.transform, raster.width, raster.height, raster.crs, crs))
 
 
@@ -211,7 +214,9 @@ def _border(transform: Affine, width: int, height: int, source: str | None, targ
 
 
 def common_crs(rasters: Sequence[Raster], preferred: str | None = None) -> str | None:
-    """The CRS for a run's layer: ``preferred``, else the commonest, else degrees if that cannot hold all."""
+    """Return the CRS for a run's layer: ``preferred``, else the commonest, else degrees if that cannot hold
+    all.
+    """
     loose = [r for r in rasters if r.crs is None]
     if loose and len(rasters) > 1:
         raise TreecrownError(

@@ -8,10 +8,10 @@ import numpy as np
 _SPECK = 12
 # A patch of the collar's colour is collar if it is this large, or reaches the file's edge.
 _COLLAR_PATCH = 2500
-# Lossy compression smears a collar by this many grey levels, over this many pixels.
-_LOSSY_LEVELS, _LOSSY_FRINGE = 16, 2
-# So many patches within the picture, with this share of all the colour, are openings.
-_MANY_OPENINGS, _WITHIN = 12, 0.2
+_LOSSY_LEVELS = 16  # grey levels by which lossy compression changes a collar
+_LOSSY_FRINGE = 2  # pixels over which it smears the collar's edge
+_MANY_OPENINGS = 12  # more patches of the colour within the picture may be openings, and no collar
+_OPENINGS_SHARE = 0.2  # they are, if they hold this share of all the pixels of that colour
 # The usual full scales; and 256, which a GIS fills with when it widens 8 bits to make room for nodata.
 _WHITES = (1.0, 255.0, 256.0, 4095.0, 32767.0, 65535.0)
 MARGIN = 52
@@ -37,7 +37,7 @@ class Nodata:
 
 
 def tagged(pixels: np.ndarray, value: float | None) -> np.ndarray:
-    """Where (bands, ...) ``pixels`` hold NaN or the nodata ``value``."""
+    """Return where (bands, ...) ``pixels`` hold NaN or the nodata ``value``."""
     missing = np.zeros(pixels.shape[1:], bool)
     if pixels.dtype.kind == "f":
         missing |= ~(np.abs(pixels) < 1e30).all(axis=0)
@@ -54,7 +54,9 @@ def _coloured(pixels: np.ndarray, value: float, lossy: bool) -> np.ndarray:
 
 
 def collar_candidates(rim: list[np.ndarray], sample: np.ndarray, lossy: bool) -> set[float]:
-    """What fills any small block from a file's ``rim``, if it is black, white or far from the picture."""
+    """Return the values that fill a small block on the file's ``rim``, and are black, white or far from the
+    picture's.
+    """
     brightest = float(sample.max(initial=0))
     values = {0.0} | {v for v in _WHITES if v >= brightest}
     firsts = [(block, float(block.flat[0])) for block in rim]
@@ -64,7 +66,7 @@ def collar_candidates(rim: list[np.ndarray], sample: np.ndarray, lossy: bool) ->
 
 
 def _is_far(value: float, sample: np.ndarray) -> bool:
-    """Is it a fill such as −10000: beyond all other values by half of their range?"""
+    """Return True for a fill such as −10000, which lies beyond all other values by half of their range."""
     others = sample[sample != value].astype(float)
     if not others.size:
         return value < 0
@@ -75,7 +77,9 @@ def _is_far(value: float, sample: np.ndarray) -> bool:
 
 
 def is_collar(overview: np.ndarray, value: float, lossy: bool) -> bool:
-    """A collar surrounds a few pieces of real picture; a flat background surrounds many, or flat ones.
+    """Return True if the pixels of this value are a collar around the picture.
+
+    A collar surrounds a few pieces of real picture; a flat background surrounds many, or flat ones.
 
     The openings in a height model are many too, and lie within the picture.
     """
@@ -87,7 +91,7 @@ def is_collar(overview: np.ndarray, value: float, lossy: bool) -> bool:
     patches = label(~picture)[0]
     areas = np.bincount(patches.ravel())
     areas[np.concatenate([[0], patches[0], patches[-1], patches[:, 0], patches[:, -1]])] = 0
-    if np.count_nonzero(areas) > _MANY_OPENINGS and areas.sum() > _WITHIN * np.sum(~picture):
+    if np.count_nonzero(areas) > _MANY_OPENINGS and areas.sum() > _OPENINGS_SHARE * np.sum(~picture):
         return False
     sizes = np.bincount(label(picture)[0].ravel())[1:]
     commonest = np.unique(overview[0][picture], return_counts=True)[1].max()
@@ -97,7 +101,9 @@ def is_collar(overview: np.ndarray, value: float, lossy: bool) -> bool:
 def classify(
     pixels: np.ndarray, masked: np.ndarray | None, nodata: Nodata, at_edge: tuple[bool, bool, bool, bool]
 ) -> tuple[np.ndarray, np.ndarray] | None:
-    """Where a window's values can be used, and where the ground counts as imaged. None if all is well.
+    """Return where a window's values can be used, and where the ground counts as imaged.
+
+    Return None if both hold everywhere.
 
     ``at_edge`` says whether its top, bottom, left and right are the file's.
     """

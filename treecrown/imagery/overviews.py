@@ -12,14 +12,15 @@ from treecrown.util.files import is_url
 log = logging.getLogger(__name__)
 USED_FROM = 3.9
 """An overview is read only if it is at least so many times coarser than the file."""
-# So many squares a side are compared, of so many pixels a side in the overview, and in cells of so many.
-_SQUARES, _SIDE, _CELL = 12, 48, 4
-# A cell differs from this share of the picture's spread on. A square is stale if this share of its cells do.
-_DIFFERS, _STALE = 1.0, 0.03
+_SQUARES_A_SIDE = 12  # that are compared
+_SQUARE_SIDE = 48  # in the overview's pixels
+_CELL_SIDE = 4  # the same, of the cells whose means are compared
+_CELL_DIFFERENCE = 1.0  # in the picture's standard deviations: from this on, a cell differs
+_STALE_SHARE = 0.03  # a square is stale if this share of its cells differ
 
 
 def fresh_overviews(path: str, source: rasterio.DatasetReader) -> tuple[tuple[int, int], ...]:
-    """The width and height of each; none if any is out of date.
+    """Return the width and height of each overview, or nothing if any is out of date.
 
     Only those inside a TIFF count: one in a file beside it may be of an older flight. An edit does not update
     them either, so they are compared with the pixels. A cloud-optimised file cannot be edited.
@@ -54,8 +55,10 @@ def fresh_overviews(path: str, source: rasterio.DatasetReader) -> tuple[tuple[in
 def _is_stale(source: rasterio.DatasetReader, overview: rasterio.DatasetReader) -> bool:
     factor = round(source.width / overview.width)
     across, down = source.width / overview.width, source.height / overview.height
-    side = min(_SIDE, source.width // factor - 1, source.height // factor - 1) // _CELL * _CELL
-    if side < _CELL:
+    side = (
+        min(_SQUARE_SIDE, source.width // factor - 1, source.height // factor - 1) // _CELL_SIDE * _CELL_SIDE
+    )
+    if side < _CELL_SIDE:
         return False
     pairs = []
     for top in _places(overview.height - 1, side):
@@ -66,20 +69,20 @@ def _is_stale(source: rasterio.DatasetReader, overview: rasterio.DatasetReader) 
             )
             pixels = source.read(1, window=Window(*corner, side * factor, side * factor), masked=True)
             shown = overview.read(1, window=Window(left, top, side, side), masked=True)
-            pairs.append([_cells(pixels, _CELL * factor), _cells(shown, _CELL)])
+            pairs.append([_cells(pixels, _CELL_SIDE * factor), _cells(shown, _CELL_SIDE)])
     cells = np.ma.masked_invalid(pairs)
     if not cells[:, 0].count():
         return False
     spread = max(cells[:, 0].std(), 0.05 * abs(cells[:, 0].mean()))
-    differing = np.ma.filled(np.abs(cells[:, 0] - cells[:, 1]) > _DIFFERS * spread, False)
-    return bool(differing.mean(axis=(1, 2)).max() > _STALE)
+    differing = np.ma.filled(np.abs(cells[:, 0] - cells[:, 1]) > _CELL_DIFFERENCE * spread, False)
+    return bool(differing.mean(axis=(1, 2)).max() > _STALE_SHARE)
 
 
 def _places(length: int, side: int) -> list[int]:
-    return np.linspace(0, length - side, min(-(-length // side), _SQUARES)).astype(int).tolist()
+    return np.linspace(0, length - side, min(-(-length // side), _SQUARES_A_SIDE)).astype(int).tolist()
 
 
 def _cells(pixels: np.ma.MaskedArray, side: int) -> np.ndarray:
-    """The mean of each square of ``side``; NaN where any of it is missing."""
+    """Return the mean of each square of ``side``; NaN where any of it is missing."""
     count = len(pixels) // side
     return np.ma.filled(pixels.astype(np.float32), np.nan).reshape(count, side, count, side).mean(axis=(1, 3))

@@ -19,7 +19,10 @@ _FULL_SCALES = {
     "integer": (255.0, 4095.0, 10000.0, 32767.0, 65535.0),
     "float": (1.0, 100.0, 255.0, 4095.0, 10000.0, 65535.0),
 }
-_SNAP, _SAME_RANGE, _SAME_EXPOSURE = math.log(1.2), math.log(2.0), math.log(1.5)
+# In log: a ratio of levels this near to one of two full scales is taken to be that.
+_USUAL_RATIO_SLACK = math.log(1.2)
+_SAME_RANGE = math.log(2.0)  # in log: levels within this of each other, in one pixel type, are not rescaled
+_SAME_EXPOSURE = math.log(1.5)  # in log: beyond this, such levels earn a warning
 
 
 def _level(rasters: Sequence[Raster], band: str) -> float:
@@ -36,14 +39,14 @@ def _by_type(rasters: Sequence[Raster]) -> dict[str, list[Raster]]:
 
 
 def measure(rasters: Sequence[Raster], band: str) -> Radiometry | None:
-    """The range of ``band`` in the commonest pixel type; None if it is blank."""
+    """Return the range of ``band`` in the commonest pixel type; None if it is blank."""
     dtype, group = max(_by_type(rasters).items(), key=lambda item: len(item[1]))
     level = _level(group, band)
     return Radiometry(dtype, level) if level > 0 else None
 
 
 def matched(rasters: Sequence[Raster], reference: Radiometry | None, band: str) -> list[Raster]:
-    """The rasters, each with the gain that takes its pixel type to ``reference``."""
+    """Return the rasters, each with the gain that takes its pixel type to ``reference``."""
     gains = {}
     for dtype, group in _by_type(rasters).items():
         level = _level(group, band)
@@ -52,7 +55,7 @@ def matched(rasters: Sequence[Raster], reference: Radiometry | None, band: str) 
 
 
 def alike(rasters: Sequence[Raster]) -> list[Raster]:
-    """The rasters, with the gains that take the rarer pixel types to the commonest."""
+    """Return the rasters, with the gains that take the rarer pixel types to the commonest."""
     if len(_by_type(rasters)) == 1:
         return list(rasters)
     band = next(
@@ -79,7 +82,7 @@ def _gain(raster: Raster, level: float, reference: Radiometry) -> float:
     # A ratio of two usual full scales is exact, and does not depend on what the picture shows.
     usual = [a / b for a in _full_scales(reference.dtype) for b in _full_scales(raster.dtype)]
     nearest = min(usual, key=lambda gain: abs(math.log(gain / ratio)))
-    exact = abs(math.log(nearest / ratio)) < _SNAP
+    exact = abs(math.log(nearest / ratio)) < _USUAL_RATIO_SLACK
     gain = nearest if exact else float(f"{ratio:.3g}")
     if gain != 1:
         log.log(

@@ -32,8 +32,10 @@ from treecrown.util.files import digest, is_url
 
 log = logging.getLogger(__name__)
 
-_MAX_SIDE, _MAX_BANDS = 4_000_000, 512
-_PATCH, _OVERVIEW = 64, 400
+_MAX_SIDE = 4_000_000  # pixels
+_MAX_BANDS = 512  # of one raster
+_PATCH_SIDE = 64  # pixels, of the patches that make up a raster's sample
+_OVERVIEW_SIDE = 400  # pixels, of the reduced picture in which collars are judged
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,9 @@ class Raster:
     """True if those values are to be read, and not the pixels."""
 
     def reduced(self, span: float) -> "Raster":
-        """Its coarsest overview that still has two pixels across ``span`` of its own."""
+        """Return the raster's coarsest overview that still has two pixels across ``span`` of the raster's
+        own.
+        """
         fine = [
             n for n, (width, _) in enumerate(self.overviews) if USED_FROM < self.width / width < 0.505 * span
         ]
@@ -93,7 +97,7 @@ class Raster:
         return digest(Path(self.path).name, self.stamp, *made)
 
     def band_index(self, name: str) -> int | None:
-        """The position of the band that ``name`` (a role, or ``bandN``) stands for."""
+        """Return the position of the band that ``name`` (a role, or ``bandN``) stands for."""
         roles = self.layout.roles
         if name in roles:
             return roles.index(name)
@@ -174,7 +178,10 @@ def inspect_each(
 def inspect_one(
     path: str, options: Reading, view: str | None = None, parts: tuple[str, ...] = ()
 ) -> Inspected:
-    """``view`` is a VRT to read in the file's place, and ``parts`` are the rasters that it joins."""
+    """Describe one file.
+
+    ``view`` is a VRT to read in its place, and ``parts`` are the rasters that the VRT joins.
+    """
     crs, nodata = parse_crs(options.crs) if options.crs else None, _parse_nodata(options.nodata)
     name, opened = (remote.public_name(path), remote.for_gdal(path)) if is_url(path) else (path, path)
     files = tuple(file for part in parts or (path,) for file in files_of(part))
@@ -191,7 +198,7 @@ def inspect_one(
 
 
 def with_layouts(files: Sequence[Inspected], options: Reading) -> list[Raster]:
-    """The rasters by path, each with a role for every band."""
+    """Return the rasters by path, each with a role for every band."""
     roles = band_rules.parse_roles(options.bands) if options.bands else None
     groups, rasters = defaultdict(list), []
     for file in files:
@@ -312,7 +319,7 @@ def _inspect(
 
 
 def _description(source: rasterio.DatasetReader, band: int) -> str | None:
-    """With the band's wavelength, where only a tag has it."""
+    """Return a band's description, or its wavelength where only a tag has that."""
     text = source.descriptions[band - 1]
     tags = {key.lower(): value for ns in (None, "IMAGERY") for key, value in source.tags(band, ns=ns).items()}
     length = next(
@@ -323,7 +330,7 @@ def _description(source: rasterio.DatasetReader, band: int) -> str | None:
 
 
 def place_of(address: str, source: rasterio.DatasetReader, given: str | None) -> tuple[str | None, Affine]:
-    """A raster's CRS and transform, from the file, the files beside it, or the CRS ``given``."""
+    """Return a raster's CRS and transform, from the file, the files beside it, or the CRS ``given``."""
     path = remote.public_name(address) if is_url(address) else address
     t = world_transform(address) or source.transform if source.transform.is_identity else source.transform
     if t.is_identity and (source.gcps[0] or source.rpcs):
@@ -351,11 +358,13 @@ def place_of(address: str, source: rasterio.DatasetReader, given: str | None) ->
 
 
 def _overview(source: rasterio.DatasetReader) -> np.ndarray:
-    return source.read(out_shape=(source.count, min(source.height, _OVERVIEW), min(source.width, _OVERVIEW)))
+    return source.read(
+        out_shape=(source.count, min(source.height, _OVERVIEW_SIDE), min(source.width, _OVERVIEW_SIDE))
+    )
 
 
 def _sample(source: rasterio.DatasetReader, nodata: float | None) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Some (bands, n) pixels that hold data, and small blocks from the corners and the sides' middles."""
+    """Return some (bands, n) pixels that hold data, and small blocks from the file's rim."""
     height, width = source.shape
     whole = source.read() if height * width <= 600**2 else None
 
@@ -372,7 +381,7 @@ def _sample(source: rasterio.DatasetReader, nodata: float | None) -> tuple[np.nd
     if whole is not None:
         pixels = with_data([whole], max(1, int(np.sqrt(height * width / 4000))))
     else:
-        pixels = with_data(blocks(_PATCH, (0.1, 0.37, 0.63, 0.9), True), 2)
+        pixels = with_data(blocks(_PATCH_SIDE, (0.1, 0.37, 0.63, 0.9), True), 2)
         if np.count_nonzero(np.diff(pixels[0])) < 1000:  # the patches missed the picture
             pixels = with_data([_overview(source)], 2)
     return pixels, blocks(3, (0, 0.5, 1), False)

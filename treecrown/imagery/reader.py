@@ -40,7 +40,10 @@ class Block:
 def read_block(
     rasters: Sequence[Raster], grid: Grid, box: Box, names: Sequence[str], *, footprint: bool = False
 ) -> Block:
-    """The bands called ``names`` over ``box``. Where rasters overlap, the first with real pixels wins."""
+    """Read the bands called ``names`` over ``box``.
+
+    Where rasters overlap, the first with real pixels wins.
+    """
     total = np.zeros((len(names) + 2, *box.shape), f32)  # weighted bands, their weight, the cover
     pieces: list[shapely.Geometry] | None = [] if footprint else None
     for n, lattice in enumerate(_lattices([_coarsest(raster, grid) for raster in rasters])):
@@ -55,7 +58,7 @@ def read_block(
 
 
 def imaged_ground(mosaic: Mosaic) -> shapely.Geometry:
-    """It reads every pixel."""
+    """Return the imaged part of a mosaic. This reads every pixel."""
     grid = mosaic.grid(4 * float(mosaic.pixel_sizes.min()))
     blocks = (
         read_block(mosaic.touching(grid.polygon(box)), grid, box, (), footprint=True)
@@ -66,7 +69,7 @@ def imaged_ground(mosaic: Mosaic) -> shapely.Geometry:
 
 @contextmanager
 def closing_files() -> Iterator[None]:
-    """At its end, close the files that reading has kept open."""
+    """When the block ends, close the files that reading has kept open."""
     try:
         yield
     finally:
@@ -76,7 +79,7 @@ def closing_files() -> Iterator[None]:
 
 @contextmanager
 def _dataset(raster: Raster) -> Iterator[rasterio.DatasetReader]:
-    """Threads take turns at one open dataset, so that they share its decoded strips.
+    """Yield the raster's open dataset. Threads take turns at it, so that they share its decoded strips.
 
     One that drops out of the table closes when its last user lets go of it.
     """
@@ -104,7 +107,7 @@ def _coarsest(raster: Raster, grid: Grid) -> Raster:
 
 
 def _lattices(rasters: Sequence[Raster]) -> list[list[tuple[Raster, Box]]]:
-    """Rasters whose pixels line up, each with its place in the pixels of the first.
+    """Group the rasters whose pixels line up, each with its place in the pixels of the first.
 
     These are joined before resampling, so a cut between files leaves no trace.
     """
@@ -169,7 +172,7 @@ def _resample(
 
 
 def _compose(parts: list[tuple[Raster, Box]], wanted: Box, names: Sequence[str]) -> np.ndarray:
-    """Source pixels over ``wanted``: the bands, then where they are known, then where it is imaged."""
+    """Return source pixels over ``wanted``: the bands, then where they are known, then where it is imaged."""
     planes = np.zeros((len(names) + 2, *wanted.shape), f32)
     for raster, place in parts:
         shared = place.clipped(wanted)

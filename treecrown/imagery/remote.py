@@ -153,12 +153,10 @@ def _gdal() -> ctypes.CDLL:
         module.parents[1].glob("rasterio.libs/gdal*.dll")
     )  # it finds no symbol through others
     gdal = ctypes.CDLL(str(on_windows[0] if on_windows else module))
-    text, pointer, size, texts = (
-        ctypes.c_char_p,
-        ctypes.c_void_p,
-        ctypes.c_size_t,
-        ctypes.POINTER(ctypes.c_char_p),
-    )
+    text = ctypes.c_char_p
+    pointer = ctypes.c_void_p
+    size = ctypes.c_size_t
+    texts = ctypes.POINTER(ctypes.c_char_p)
     for function, result, arguments in (
         (gdal.VSIFOpenExL, pointer, [text, text, ctypes.c_int]),
         (gdal.VSIFReadL, size, [pointer, size, size, pointer]),

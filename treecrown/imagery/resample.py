@@ -94,7 +94,7 @@ def finish(sums: np.ndarray, weight: np.ndarray) -> None:
 
 @kernel
 def _nearest_known(weight: np.ndarray) -> np.ndarray:
-    """The step (dx, dy) from each pixel to the nearest with weight, in an array with a border of one."""
+    """Return the step (dx, dy) from each pixel to the nearest with weight, padded by one pixel."""
     height, width = weight.shape
     steps = np.full((height + 2, width + 2, 2), 1 << 24, np.int32)
     for y in range(height):

@@ -29,9 +29,9 @@ _TELLING = (
 
 
 def beside(path: str, *endings: str) -> list[str]:
-    """The files called like ``path`` but for these endings, in any letter case."""
+    """Return the files called like ``path`` but for these endings, in any letter case."""
     if is_url(path):
-        return [found for ending in endings if (found := remote.beside(path, ending))]
+        return [address for ending in endings if (address := remote.beside(path, ending))]
     folder, name = os.path.split(path)
     try:
         names = _listing(folder, os.stat(folder).st_mtime_ns)
@@ -67,7 +67,7 @@ def world_endings(path: str) -> tuple[str, ...]:
 
 
 def world_transform(path: str) -> Affine | None:
-    """From a world file that GDAL passed over: one in mixed case, UTF-16 or with decimal commas."""
+    """Read a world file that GDAL passed over: one in mixed case, in UTF-16 or with decimal commas."""
     for file in beside(path, *world_endings(path)):
         with suppress(ValueError, OSError):
             a, d, b, e, c, f = map(float, text_in(file).replace(",", ".").split()[:6])
@@ -87,7 +87,10 @@ def files_of(path: str, depth: int = 0) -> tuple[str, ...]:
 
 
 def stamp_of(files: Iterable[str], *, by_content: bool = False) -> str:
-    """Their sizes and modification times, or their checksums. It does not depend on where they are."""
+    """Return a digest of the files' sizes and modification times, or of their contents.
+
+    It does not depend on where they are.
+    """
     marks: list[object] = []
     for file in files:
         try:

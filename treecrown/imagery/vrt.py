@@ -43,14 +43,14 @@ def _resolve(vrt: str, name: ElementTree.Element) -> str:
 
 
 def source_files(path: str) -> list[str]:
-    """The files that a VRT reads; none for any other raster."""
+    """Return the files that a VRT reads; none for any other raster."""
     root = _parse(path)
     names = [] if root is None else [*root.iter("SourceFilename"), *root.iter("SourceDataset")]
     return sorted({_resolve(path, name) for name in names})
 
 
 def tiles_of(path: str) -> list[str]:
-    """The tiles of a VRT that merely joins them, so that each can fail or change on its own.
+    """Return the tiles of a VRT that merely joins them, so that each can fail or change on its own.
 
     A VRT that crops, reorders, rescales, names, places or overlays its sources is a raster in its own right.
     """
@@ -83,7 +83,7 @@ def _rectangle(element: ElementTree.Element) -> list[float]:
 
 
 def _is_whole(vrt: str, mosaic: rasterio.DatasetReader, source: ElementTree.Element) -> bool:
-    """Does the tile, read alone, give what the VRT shows of it?"""
+    """Return True if the tile, read alone, gives what the VRT shows of it."""
     name, cut, place = (source.find(tag) for tag in ("SourceFilename", "SrcRect", "DstRect"))
     if name is None or cut is None or place is None:
         return False
@@ -122,7 +122,7 @@ class Band(NamedTuple):
 def text_of(
     bands: Sequence[Band], size: tuple[int, int], transform: Affine, crs: str | None, dtype: str
 ) -> str:
-    """A VRT that stacks ``bands`` on one grid. GDAL opens the text as it would a file's name."""
+    """Return a VRT that stacks ``bands`` on one grid. GDAL opens the text as it would a file's name."""
     parts = [f'<VRTDataset rasterXSize="{size[0]}" rasterYSize="{size[1]}">']
     if crs:
         parts.append(f"<SRS>{escape(crs)}</SRS>")

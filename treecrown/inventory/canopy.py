@@ -28,7 +28,7 @@ def _place(mask: Mask, crs: str | None) -> tuple[Grid, Box]:
 def moved_mask(mask: Mask, crs: str | None, target: Grid) -> Mask:
     """Resample a mask in ``crs`` to a grid in another CRS."""
     grid, box = _place(mask, crs)
-    around = target.box_around(move_shapes(grid.polygon(box), crs, target.crs).bounds)
+    around = target.box_around(shapely.bounds(move_shapes(grid.polygon(box), crs, target.crs)))
     imaged, canopy = warped(np.stack(mask.planes()), (grid, box), (target, around))
     return Mask.of((around.left, around.top), (target.dx, target.dy), imaged, canopy if mask.known else None)
 
@@ -73,7 +73,7 @@ class CanopyShares:
 
 
 def stored_percents(layer: PathLike, record: Record | None, stands: Stands | None) -> list[float | None]:
-    """From the canopy file of a layer's run."""
+    """Return each stand's percentage of canopy, from the canopy file of a layer's run."""
     shares, path = CanopyShares(record.crs if record else None, stands), canopy_path(layer)
     recorded = [mark for name, mark in (record.files if record else {}).items() if name.endswith(path.suffix)]
     if recorded and path.is_file() and checksum(path) in recorded:
@@ -95,7 +95,7 @@ def check_target(path: Path, overwrite: bool) -> None:
 
 
 def export(layer: Path, crs: str | None, target: Path) -> None:
-    """A run's canopy as a GeoTIFF: 1 under a tree, 0 in the open, and nodata elsewhere."""
+    """Write a run's canopy as a GeoTIFF: 1 under a tree, 0 in the open, and nodata elsewhere."""
     source = canopy_path(layer)
     about = [(_place(mask, crs), mask.known) for mask in read_masks(source)]
     if not about:

@@ -16,7 +16,7 @@ from treecrown.report.tables import DIAMETER_EDGES
 
 # A stand that only grazes the imagery, by less than this share, is unimaged.
 _SLIVER = 1e-6
-_TOP_TREES = 100
+_TOP_TREES_PER_HA = 100  # top height is the mean of so many of the tallest
 MEASURES = ("height_m", "ndvi", "weak", "dead")
 _LATER = (
     *("canopy_pct", "ndvi_mean", "weak_count", "dbh_mean_cm", "basal_m2_ha", "basal_low", "basal_high"),
@@ -27,7 +27,38 @@ _LATER = (
 
 @dataclass(frozen=True)
 class StandStats:
-    """One row of statistics. None is a blank: nothing can be said. ``docs/formats.md`` defines each."""
+    """The statistics of one stand. None is a blank: nothing can be said.
+
+    Options add further attributes, such as ``canopy_pct``, ``top_height_m`` and ``basal_m2_ha``;
+    docs/formats.md defines them. Without georeferencing, lengths and areas are in pixels.
+
+    Attributes
+    ----------
+    stand : str
+        The stand's name, or "all".
+    count : int or None
+        The number of trees whose centre is in the stand.
+    area_ha : float or None
+        The area that cover and density refer to, in hectares.
+    area_source : str
+        What that area is: "imaged" or "not_imaged"; or, without a run record, "stand" or "convex_hull".
+    imaged_pct : float or None
+        The imaged share of the stand, in percent.
+    crown_area_m2 : float or None
+        The area of the crowns within the stand, in m².
+    cover_pct : float or None
+        That area in percent of ``area_ha``.
+    density_per_ha : float or None
+        Trees for each hectare.
+    mean_area_m2 : float or None
+        The mean area of a crown, in m².
+    mean_diam_m : float or None
+        The mean diameter of a circle of each crown's area, in metres.
+    sd_diam_m : float or None
+        The sample standard deviation of those diameters, in metres.
+    mean_spacing_m : float or None
+        The mean distance to the nearest tree of the same stand, in metres.
+    """
 
     stand: str
     count: int | None = None
@@ -51,7 +82,10 @@ class StandStats:
 
 
 def stand_stats(columns: Mapping[str, Any]) -> StandStats:
-    """A row with these columns. Those that ``StandStats`` lacks become further fields, after its own."""
+    """Return a row with these columns.
+
+    Those that ``StandStats`` lacks become further fields, after its own.
+    """
     own = {column.name for column in dataclasses.fields(StandStats)}
     more = [name for name in columns if name not in own and name not in _LATER]
     return _with_columns((*more, *(name for name in _LATER if name in columns)))(**columns)
@@ -139,7 +173,10 @@ class Census:
         *,
         canopy: Sequence[float | None],
     ) -> list[StandStats]:
-        """The statistics. Without the imaged ``footprint``, a stand counts whole, or else ``hull`` does."""
+        """Return the statistics.
+
+        Without the imaged ``footprint``, a stand counts whole, or else ``hull`` does.
+        """
         spacings, rows = self._spacing.means(self._sums[0]), []
         index = shapely.STRtree(shapely.get_parts(footprint))
         for n, name in enumerate(self._names):
@@ -161,7 +198,10 @@ class Census:
         return [stand_stats(vars(row) | self._later(n, row, canopy[n])) for n, row in enumerate(rows)]
 
     def _later(self, n: int, row: StandStats, canopy: float | None) -> dict[str, Any]:
-        """The mask counts whole pixels, so rounding could put canopy below the crowns' exact cover."""
+        """Return a stand's columns for canopy and health.
+
+        The mask counts whole pixels, so rounding could put canopy below the crowns' exact cover.
+        """
         imaged, cover = row.count is not None, min(row.cover_pct or 0, 100)
         columns: dict[str, Any] = {
             "canopy_pct": max(canopy, cover) if imaged and canopy is not None else None
@@ -177,8 +217,9 @@ class Census:
         return columns
 
     def _with_heights(self, rows: list[StandStats]) -> list[StandStats]:
-        """Top height is the mean of the 100 tallest trees a hectare, on the share of the stand that has
-        heights.
+        """Add the mean height and the top height to each row.
+
+        Top height is the mean of the 100 tallest trees a hectare, on the share of the stand that has heights.
         """
         stands, heights = map(np.concatenate, zip(*self._heights, strict=True))
         groups = np.split(
@@ -188,7 +229,7 @@ class Census:
         for row, own in zip(rows, groups, strict=True):
             mean = top = None
             if row.count and len(own):
-                tallest = max(round(_TOP_TREES * (row.area_ha or 0) * len(own) / row.count), 1)
+                tallest = max(round(_TOP_TREES_PER_HA * (row.area_ha or 0) * len(own) / row.count), 1)
                 mean, top = (round(float(some.mean(dtype=float)), 4) for some in (own, own[:tallest]))
             extended.append(
                 stand_stats(vars(row) | {"mean_height_m": mean, "top_height_m": top if row.area_ha else None})

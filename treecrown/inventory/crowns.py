@@ -82,7 +82,7 @@ class Crowns:
         )
 
     def imagery(self, given: Sequence[PathLike] = ()) -> Mosaic:
-        """What ``given`` names, or else the rasters of the run, which must be as they were."""
+        """Open the imagery that ``given`` names; or else the run's rasters, which must be unchanged."""
         record, path = self.record, self.trees.path
         options = Reading(**record.options) if record else Reading()
         if given:
@@ -100,7 +100,7 @@ class Crowns:
 
 
 def fingerprint(samples: Sequence[str]) -> str:
-    """Of some rasters' pixels, wherever the files are."""
+    """Return a digest of some rasters' pixels. It does not depend on where the files are."""
     return digest(sorted(samples))[:16]
 
 
@@ -138,7 +138,10 @@ def _recorded_rasters(record: Record, layer: str, options: Reading) -> list[Rast
 def open_crowns(
     path: PathLike, layer: str | None, option: str = "--crowns-layer", label_class: str | None = None
 ) -> Iterator[tuple[Layer, Record | None]]:
-    """The record is trusted for a CRS that the layer's format cannot spell."""
+    """Yield a crown layer and its run record, if it has one.
+
+    The record is trusted for a CRS that the layer's format cannot spell.
+    """
     record = read_record(path)
     usual = layer_name(Path(path)) if record else None
     with open_layer(
@@ -160,7 +163,7 @@ def _is_misspelt(declared: str | None, recorded: str | None) -> bool:
 def read_crowns(
     path: PathLike, layer: str | None = None, crs: str | None = None, label_class: str | None = None
 ) -> Crowns:
-    """In ``crs``, if one is given."""
+    """Read a crown layer and its run record; into ``crs``, if one is given."""
     with open_crowns(path, layer, label_class=label_class) as (source, record):
         if crs and record and not source.crs:
             raise TreecrownError(
@@ -173,7 +176,7 @@ def read_crowns(
 def footprint_of(
     crowns: PathLike, record: Record | None, crs: str | None, bounds: tuple[float, ...] | np.ndarray
 ) -> shapely.Geometry | None:
-    """The imaged area in ``crs``, unless the record belongs to a layer that has since been replaced."""
+    """Return the imaged area in ``crs``, unless the record is of a layer that has since been replaced."""
     if record is None:
         return None
     footprint = shapely.make_valid(move_shapes(record.footprint, record.crs, crs))
@@ -206,7 +209,7 @@ def tell_warnings(path: PathLike, record: Record) -> None:
 
 
 def inside(points: np.ndarray, region: shapely.Geometry | None) -> np.ndarray:
-    """Which rows of (x, y) are in ``region``; all, if there is none."""
+    """Return which rows of (x, y) are in ``region``; all, if there is none."""
     if region is None:
         return np.ones(len(points), bool)
     shapely.prepare(region)

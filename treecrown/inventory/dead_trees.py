@@ -60,7 +60,10 @@ def grey_crowns(
 
 
 def _greyness(nir: np.ndarray, red: np.ndarray, cover: np.ndarray) -> np.ndarray:
-    """The bands are shares of the local brightness."""
+    """Return how far each pixel's NDVI lies below that of the leaves around it.
+
+    The bands are shares of the local brightness.
+    """
     light = nir + red
     ndvi, weight = (nir - red) / (light + f32(_DARKNESS)), light**2 * cover
     leaves = np.zeros_like(ndvi)

@@ -30,7 +30,41 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Evaluation:
-    """``docs/accuracy.md`` defines each figure. None means that it has no meaning here."""
+    """How well crowns agree with labels. A figure is None where it has no meaning.
+
+    Attributes
+    ----------
+    label_kind : str
+        What the labels were taken for: "polygons", "boxes" or "points".
+    criterion : str
+        What a match is, in words.
+    labels : int
+        The number of labels in the scored area.
+    crowns : int
+        The number of crowns there.
+    matched : int
+        The number of pairs.
+    precision : float
+        ``matched`` over ``crowns``.
+    recall : float
+        ``matched`` over ``labels``.
+    f1 : float
+        The harmonic mean of those two.
+    mean_iou : float or None
+        The mean intersection over union of the pairs.
+    count_error_pct : float or None
+        How far the number of crowns is above that of labels, in percent.
+    area_bias_pct : float or None
+        The same for their total area. A box counts as the ellipse inside it.
+    cd_pct : float or None
+        The paper's correct detections, in percent of the labels.
+    fp_pct : float or None
+        Crowns that neither match a label nor join several, in percent of the labels.
+    fn_pct : float or None
+        Labels that were missed, in percent.
+    joined_pct : float or None
+        Labels whose centres share one crown, in percent.
+    """
 
     label_kind: str
     criterion: str
@@ -62,7 +96,46 @@ def evaluate(
     overwrite: bool = False,
     label_class: str | None = None,
 ) -> Evaluation:
-    """Match crowns with labels, one to one. The options are those of ``treecrown evaluate``."""
+    """Score crowns against labelled trees, matched one to one.
+
+    Without ``area``, every tree on the imagery is taken to be labelled, so an unlabelled one counts as an
+    error.
+
+    Parameters
+    ----------
+    crowns : str or path
+        A layer of crowns, from ``segment`` or from another tool.
+    labels : str or path
+        The true trees, as polygons, boxes or points.
+    iou : float
+        The least intersection over union of a match, above 0 and up to 1.
+    distance : float, optional
+        Match by centres within so many metres. Points always match so, by default within 1.5 median crown
+        radii.
+    area : str or path, optional
+        A layer of polygons within which every tree is labelled.
+    layer : str, optional
+        The labels' layer, in a file with several.
+    crowns_layer : str, optional
+        The crowns' layer, in a file with several.
+    output : str or path, optional
+        Also write the matched, missed and spurious trees to this layer.
+    overwrite : bool
+        Replace the output if it exists.
+    label_class : str, optional
+        The classes of the labels that are trees, with commas between them, or "all". By default it is the one
+        that is called tree.
+
+    Returns
+    -------
+    Evaluation
+        The scores.
+
+    Raises
+    ------
+    TreecrownError
+        If a layer cannot be read, no label lies on the imagery, or the output exists.
+    """
     if not 0 < iou <= 1:
         raise TreecrownError(f"--iou is {iou:g}. Give a number above 0, at most 1.")
     if distance is not None and not 0 < distance <= 1000:
@@ -106,7 +179,10 @@ def evaluate(
 
 
 def _tell_offset(found: Store, truth: Store, wanted: np.ndarray, ground: Ground) -> None:
-    """A score says how two layers agree as they lie, so nothing is moved."""
+    """Warn if the labels lie beside the crowns.
+
+    A score says how two layers agree as they lie, so nothing is moved.
+    """
     areas = np.concatenate([found.areas, truth.areas])
     if not (areas.any() and len(found) and wanted.any()):
         return
@@ -122,7 +198,7 @@ def _tell_offset(found: Store, truth: Store, wanted: np.ndarray, ground: Ground)
 
 
 def _by_outline(found: Store, truth: Store, iou: float | None) -> tuple[Pairs, Pairs]:
-    """The pairs that reach ``iou``, and those where the crown holds the label's centre.
+    """Return the pairs that reach ``iou``, and those where the crown holds the label's centre.
 
     A district at a time.
     """
@@ -147,7 +223,10 @@ def _compare(
     in_area: np.ndarray,
     wanted: np.ndarray,
 ) -> tuple[Evaluation, Pairs, np.ndarray]:
-    """The figures, the matches and the crowns that counted. ``rule`` is the IoU, or else the distance."""
+    """Return the figures, the matches and the crowns that counted.
+
+    ``rule`` is the IoU, or else the distance.
+    """
     (iou, distance), kinds, unit = rule, {found.kind, truth.kind}, "m" if ground.crs else "px"
     crown_areas, label_areas = (trees.areas * ground.area_scale(trees.centres) for trees in (found, truth))
     by_distance = distance is not None or "points" in kinds

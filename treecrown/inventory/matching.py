@@ -29,7 +29,7 @@ class Pairs:
         return cls(*map(np.concatenate, zip(*columns, strict=True)))
 
     def among(self, crowns: np.ndarray, labels: np.ndarray) -> "Pairs":
-        """With the rows that were found in a part of each layer turned into rows of the whole."""
+        """Turn rows that were found in a part of each layer into rows of the whole layer."""
         return Pairs(crowns[self.crowns], labels[self.labels], self.quality)
 
     def take(self, which: np.ndarray) -> "Pairs":
@@ -37,7 +37,9 @@ class Pairs:
 
 
 def by_outline(crowns: np.ndarray, labels: np.ndarray, least_iou: float, *, boxes: bool = False) -> Pairs:
-    """Every pair of polygons, or of their ``boxes``, whose intersection over union reaches ``least_iou``."""
+    """Return every pair of polygons, or of their ``boxes``, whose intersection over union reaches
+    ``least_iou``.
+    """
     if boxes:
         crowns, labels = shapely.envelope(crowns), shapely.envelope(labels)
     c, t = shapely.STRtree(labels).query(crowns)
@@ -54,7 +56,7 @@ def by_outline(crowns: np.ndarray, labels: np.ndarray, least_iou: float, *, boxe
 
 
 def shared_areas(first: np.ndarray, second: np.ndarray, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """The area that ``first[rows]`` have in common with ``second[others]``."""
+    """Return the area that ``first[rows]`` have in common with ``second[others]``."""
     plain, rings = np.ones(len(rows), bool), []
     for shapes, which in ((first, rows), (second, others)):
         one_ring = (shapely.get_type_id(shapes) == shapely.GeometryType.POLYGON) & (
@@ -71,6 +73,7 @@ def shared_areas(first: np.ndarray, second: np.ndarray, rows: np.ndarray, others
     return areas
 
 
+# shapely takes five times as long over these intersections, and tuning repeats them some hundred times.
 @kernel
 def _shared(
     a: np.ndarray,
@@ -80,8 +83,9 @@ def _shared(
     rows: np.ndarray,
     others: np.ndarray,
 ) -> np.ndarray:
-    """A ring is the signed sum of the areas beneath its edges, so two rings share those of their pairs of
-    edges.
+    """Return the area that each pair of rings has in common.
+
+    A ring is the signed sum of the areas beneath its edges, so two rings share those of their pairs of edges.
     """
     areas = np.empty(len(rows))
     for n in range(len(rows)):
@@ -104,7 +108,7 @@ def _shared(
 
 
 def near(crowns: np.ndarray, labels: np.ndarray, distance: float) -> Pairs:
-    """Every pair of positions (rows of coordinates) at most ``distance`` apart."""
+    """Return every pair of positions (rows of coordinates) at most ``distance`` apart."""
     from scipy.spatial import KDTree
 
     found = KDTree(crowns).sparse_distance_matrix(KDTree(labels), distance + 1e-9, output_type="ndarray")
@@ -112,7 +116,7 @@ def near(crowns: np.ndarray, labels: np.ndarray, distance: float) -> Pairs:
 
 
 def one_to_one(pairs: Pairs) -> Pairs:
-    """As many pairs as can be had with no crown or label used twice, and of those the best."""
+    """Return as many pairs as can be had with no crown or label used twice, and of those the best."""
     alone = (np.bincount(pairs.crowns)[pairs.crowns] == 1) & (np.bincount(pairs.labels)[pairs.labels] == 1)
     if alone.all():
         return pairs
@@ -131,7 +135,7 @@ def one_to_one(pairs: Pairs) -> Pairs:
 
 
 def _assign(rows: np.ndarray, columns: np.ndarray, quality: np.ndarray) -> np.ndarray:
-    """Which edges are in the best matching. Each row also has a dear way to stay unmatched."""
+    """Return which edges are in the best matching. Each row may also stay unmatched, at a high cost."""
     from scipy.sparse import csgraph, csr_array
 
     rows, columns = (np.unique(v, return_inverse=True)[1] for v in (rows, columns))
@@ -154,7 +158,7 @@ def settle(pairs: Pairs, crowns_inside: np.ndarray, labels_inside: np.ndarray) -
 
 
 def holding(crowns: np.ndarray, centres: np.ndarray) -> Pairs:
-    """Every crown with every one of ``centres`` that lies in it."""
+    """Return every crown with every one of ``centres`` that lies in it."""
     crown, label = shapely.STRtree(shapely.points(centres)).query(crowns)
     holds = shapely.contains_xy(crowns[crown], *centres[label].T)
     return Pairs(crown[holds], label[holds], np.ones(holds.sum()))
@@ -163,7 +167,7 @@ def holding(crowns: np.ndarray, centres: np.ndarray) -> Pairs:
 def detections(
     held: Pairs, pairs: Pairs, counted: np.ndarray, wanted: np.ndarray
 ) -> tuple[int, int, int, int]:
-    """The paper's counts: correct detections, false positives, false negatives and joined trees.
+    """Return the paper's counts: correct detections, false positives, false negatives and joined trees.
 
     Trees are joined if one crown holds their centres (``held``) and no other crown matched them. Each label
     is exactly one of correct, missed and joined.

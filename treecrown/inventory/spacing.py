@@ -19,7 +19,7 @@ class Spacing:
         self._chunks: dict[tuple[float, ...], list[tuple[int, int]]] = defaultdict(list)
 
     def add(self, positions: np.ndarray, stands: np.ndarray) -> None:
-        """``positions`` are rows of three coordinates in metres."""
+        """Store trees. ``positions`` are rows of three coordinates in metres."""
         cells = np.floor(positions / _CELL)
         order = np.lexsort(cells.T)
         rows, cells = np.column_stack([positions, stands * _APART])[order], cells[order]
@@ -29,7 +29,10 @@ class Spacing:
             self._file.write(chunk.tobytes())
 
     def means(self, counts: np.ndarray) -> np.ndarray:
-        """For each stand, given its number of trees; NaN with fewer than two. Call it once."""
+        """Return each stand's mean spacing, given its number of trees; NaN with fewer than two.
+
+        Call this only once.
+        """
         totals = np.zeros(len(counts))
         cells = sorted(self._chunks)
         with self._file:

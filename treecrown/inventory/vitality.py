@@ -18,7 +18,10 @@ _QUARTILE = 0.675  # standard deviations from a normal distribution's median to 
 
 
 def crown_ndvi(nir: np.ndarray, red: np.ndarray, owner: np.ndarray, centres: np.ndarray) -> np.ndarray:
-    """The mean over the brighter half of each crown's core. ``owner`` numbers the crowns from 1."""
+    """Return the mean NDVI over the brighter half of each crown's core.
+
+    ``owner`` numbers the crowns from 1.
+    """
     y, x = np.nonzero(owner)
     crown, count = owner[y, x] - 1, len(centres)
     nir, red = np.maximum(nir[y, x], 0), np.maximum(red[y, x], 0)

@@ -15,9 +15,10 @@ from urllib.parse import quote
 
 from treecrown.errors import TreecrownError
 
-# In SQLite's header: how often the file was changed; and that again, with the version that last wrote it.
-_COUNTER, _VALID_FOR, _VERSION = slice(24, 28), slice(92, 96), slice(96, 100)
-_MOST_CHANGES = 200
+_COUNTER = slice(24, 28)  # the bytes of SQLite's header that count the file's changes
+_VALID_FOR = slice(92, 96)  # those that repeat that count
+_VERSION = slice(96, 100)  # those with the version of SQLite that last wrote it
+_MOST_CHANGES = 200  # by a viewer, that ``only_viewed`` looks back over
 _PATIENCE = 10
 """Seconds that another program gets to finish its writing."""
 _SYSTEM = "srs_name, srs_id, organization, organization_coordsys_id, definition, description"
@@ -27,13 +28,13 @@ SIDE_FILES = ("-journal", "-wal", "-shm")
 
 
 def layer_name(path: Path) -> str:
-    """The file's own name, where the format allows that for a layer."""
+    """Return our layer's name: the file's own, where the format allows that."""
     refused = re.match(r"gpkg|sqlite_|rtree_|[`~!@#$%^&*()+\-={}|\[\]\\:\";'<>?,./]", path.stem, re.I)
     return f"layer_{path.stem}" if refused else path.stem
 
 
 def is_database(path: Path) -> bool:
-    """Is it a GeoPackage by name, and a database with something in it?"""
+    """Return True if the file is a GeoPackage by name, and a database with something in it."""
     if path.suffix.lower() != ".gpkg" or not path.is_file():
         return False
     with closing(connect(path)) as base:
@@ -44,7 +45,10 @@ def is_database(path: Path) -> bool:
 
 
 def connect(path: Path) -> sqlite3.Connection:
-    """With the right to write if we have it: only then can SQLite undo a crashed program's half-done work."""
+    """Open the database, for writing if we may.
+
+    Only then can SQLite undo a crashed program's half-done work.
+    """
     real = Path(os.path.realpath(path))
     in_use = any(Path(f"{real}{ending}").exists() for ending in SIDE_FILES)
     writable = os.access(real, os.W_OK) and os.access(real.parent, os.W_OK)
@@ -76,7 +80,10 @@ def quoted(name: str) -> str:
 
 
 def layer_digest(path: Path) -> str | None:
-    """Of our layer's features. Viewing the file, or adding styles and layers, does not change it."""
+    """Return a digest of our layer's features.
+
+    Viewing the file, or adding styles and layers, does not change it.
+    """
     digest = hashlib.sha256()
     try:
         with closing(connect(path)) as base:
@@ -150,7 +157,7 @@ def transplanting(staged: Path, path: Path, check: Callable[[], None]) -> Iterat
 
 
 def _registers(base: sqlite3.Connection, schema: str) -> list[str]:
-    """The format's own tables that have rows about a layer."""
+    """Return the format's own tables that have rows about a layer."""
     tables = base.execute(
         f"SELECT name FROM {schema}.sqlite_master WHERE type = 'table' AND name GLOB 'gpkg_*'"
     )
@@ -214,7 +221,10 @@ def _insert(base: sqlite3.Connection, layer: str) -> None:
 
 
 def _insert_system(base: sqlite3.Connection, layer: str) -> None:
-    """The table gains a column where a system needs the newer spelling."""
+    """Copy our layer's coordinate system into the user's file.
+
+    The table gains a column where a system needs the newer spelling.
+    """
     theirs, own = (_columns(base, schema, "gpkg_spatial_ref_sys") for schema in ("main", "staged"))
     if _NEWER_SPELLING in own and _NEWER_SPELLING not in theirs:
         base.execute(
@@ -230,7 +240,7 @@ def _insert_system(base: sqlite3.Connection, layer: str) -> None:
 
 
 def only_viewed(path: Path, checksum: str) -> bool:
-    """Had it this ``checksum`` before a viewer touched its header?
+    """Return True if the file had this ``checksum`` before a viewer touched its header.
 
     Records of format 1 know no more than that.
     """

@@ -63,7 +63,7 @@ def tell_doubles(labels: Store) -> None:
 
 
 def read_area(path: PathLike, crs: str | None) -> shapely.Geometry:
-    """The union of a layer's polygons, in ``crs``."""
+    """Return the union of a layer's polygons, in ``crs``."""
     with open_layer(path, option="a file of its own") as source:
         shapes = [
             shape for batch, _ in source.batches() for shape in source.placed(batch, crs) if shape.area > 0
@@ -74,7 +74,9 @@ def read_area(path: PathLike, crs: str | None) -> shapely.Geometry:
 
 
 def why_astray(layer: Layer, imaged: shapely.Geometry, crs: str | None) -> str:
-    """A sentence on why a layer lies off the ``imaged`` ground, where its coordinates tell; else nothing."""
+    """Return a sentence on why a layer lies off the ``imaged`` ground, where its coordinates tell; else
+    nothing.
+    """
     middle = np.reshape(layer.bounds, (2, 2)).mean(axis=0)
     for source in (layer.crs,) if layer.crs else (crs, lon_lat()):
         try:

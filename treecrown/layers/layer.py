@@ -33,14 +33,16 @@ class Layer:
     """True for a CSV file, whose column ``table.LINE`` gives each feature's line."""
 
     def batches(self, *names: str) -> Iterator[tuple[np.ndarray, list[Sequence[Any]]]]:
-        """Valid two-dimensional geometries, some thousands at a time, with a column for each of ``names``."""
+        """Yield valid two-dimensional geometries, some thousands at a time, with a column for each of
+        ``names``.
+        """
         for shapes, columns in self.read(names):
             if not self.sound and not (usable := ~shapely.is_missing(self._repair(shapes))).all():
                 shapes, columns = shapes[usable], [list(compress(column, usable)) for column in columns]
             yield shapes, columns
 
     def move_to(self, crs: str) -> None:
-        """From now on, give all in ``crs``."""
+        """Make the layer give its geometries in ``crs`` from now on."""
         source, read = self.crs, self.read
         if np.isfinite(self.bounds).all():
             self.bounds = shapely.bounds(move_shapes(shapely.box(*self.bounds), source, crs)).tolist()
@@ -72,7 +74,9 @@ class Layer:
         return shapes
 
     def crs_beside(self, crs: str | None) -> str | None:
-        """Its own CRS. Without one it is taken to be in ``crs``, unless it is plainly in degrees."""
+        """Return the layer's own CRS. Without one it is taken to be in ``crs``, unless it is plainly in
+        degrees.
+        """
         left, bottom, right, top = self.bounds
         small = (
             max(abs(left), abs(right)) <= 180
@@ -82,7 +86,7 @@ class Layer:
         return self.crs or (lon_lat() if crs and small and not is_geographic(crs) else crs)
 
     def placed(self, shapes: np.ndarray, crs: str | None) -> np.ndarray:
-        """``shapes`` of this layer, in ``crs``."""
+        """Return ``shapes`` of this layer, in ``crs``."""
         try:
             moved = move_shapes(shapes, self.crs_beside(crs), crs)
         except TreecrownError as error:
@@ -91,7 +95,7 @@ class Layer:
 
 
 def numbers(column: Sequence[Any]) -> np.ndarray:
-    """A field's values, be they text with a decimal comma. NaN for what is no number."""
+    """Parse a field's values, which may be text with a decimal comma. What is no number becomes NaN."""
     with suppress(ValueError, TypeError):
         return np.array(column, float)
     values = np.full(len(column), np.nan)

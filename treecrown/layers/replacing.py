@@ -19,7 +19,7 @@ def layer_parts(output: Path) -> list[Path]:
 
 
 def staged_layer(output: Path, staging: Path) -> Path:
-    """Where to write ``output`` first."""
+    """Return where to write ``output`` first."""
     staging.mkdir(exist_ok=True)
     if geopackage.is_database(output):
         geopackage.copy_systems(output, staging / output.name)
@@ -56,7 +56,7 @@ def swap(output: Path, staging: Path, check: Callable[[], None], stale: Iterable
 def _moves(
     old: list[Path], staged: dict[Path, Path], attic: Path, folders: ExitStack
 ) -> list[tuple[Path, Path]]:
-    """Out with the old in this order, and in with the new in the reverse.
+    """List the moves that take the old files out, and bring the new ones in, in the reverse order.
 
     A link stays a link: the file behind it is replaced, from a folder on its own disk.
     """
@@ -113,7 +113,7 @@ def check_output(output: PathLike, inputs: Iterable[PathLike | None], overwrite:
 
 
 def _content(layer: Path) -> object:
-    """Without the dates that the formats hold."""
+    """Return what identifies a layer's content, without the dates that the formats hold."""
     if layer.suffix.lower() == ".gpkg":
         return geopackage.layer_digest(layer)
     table = layer.with_suffix(".dbf")

@@ -17,7 +17,8 @@ from treecrown.ground import prj_text
 from treecrown.rings import Rings
 
 MAX_BYTES = 2**31 - 1
-POLYGON, HEADER = 5, 100
+POLYGON = 5  # the format's number for this type of shape
+HEADER = 100  # bytes, at the start of the .shp and the .shx
 RECORD_HEAD = np.dtype(
     [
         *(("number", ">i4"), ("words", ">i4"), ("shape", "<i4"), ("bounds", "<f8", 4)),
@@ -51,7 +52,7 @@ class ShapefileWriter:
             path.with_suffix(".prj").write_text(prj_text(crs), "utf-8")
 
     def write(self, rings: Rings, columns: Mapping[str, np.ndarray]) -> None:
-        """``rings`` must run clockwise."""
+        """Append polygons and their attributes. ``rings`` must run clockwise."""
         sizes = RECORD_HEAD.itemsize + 16 * rings.counts
         flags = np.full((len(rings), 1), ord(" "), np.uint8)
         rows = np.hstack([flags, *(_cells(columns[field.name], field) for field in self._fields)])
@@ -99,7 +100,7 @@ class ShapefileWriter:
 
 
 def _cells(values: np.ndarray, field: Field) -> np.ndarray:
-    """One column of the table, as a row of characters for each value."""
+    """Return one column of the table, as a row of characters for each value."""
     if field.kind is str:
         cut = {text: text.encode()[: field.width].decode(errors="ignore").encode() for text in set(values)}
         joined = b"".join(cut[text].ljust(field.width) for text in values)

@@ -35,7 +35,10 @@ class Stands:
         return shapely.STRtree(self.shapes)
 
     def members(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Pairs of point and stand. A point on the line between two stands goes to the first."""
+        """Return the pairs of a point and its stand.
+
+        A point on the line between two stands goes to the first.
+        """
         starts = range(0, len(points) + 1, _CHUNK)
         point, stand = np.hstack(
             [self.index.query(shapely.points(points[n : n + _CHUNK])) + np.array([[n], [0]]) for n in starts]
@@ -57,7 +60,7 @@ class Stands:
 
 
 def rows_by_stand(stands: Stands | None, points: np.ndarray) -> list[tuple[str, np.ndarray]]:
-    """Each stand's name, and which of ``points`` are in it. Without stands, all are in one."""
+    """Return each stand's name, and which of ``points`` are in it. Without stands, all are in one."""
     if stands is None:
         return [("all", np.arange(len(points)))]
     point, stand = stands.members(points)
@@ -66,7 +69,7 @@ def rows_by_stand(stands: Stands | None, points: np.ndarray) -> list[tuple[str, 
 
 
 def stand_names(stands: Stands, points: np.ndarray) -> np.ndarray:
-    """The name of the first stand that each point is in, or ""."""
+    """Return the name of the first stand that each point is in, or ""."""
     names, (point, stand) = np.full(len(points), "", object), stands.members(points)
     names[point[::-1]] = np.array(stands.names, object)[stand[::-1]]
     return names

@@ -16,7 +16,8 @@ import shapely
 from treecrown.ground import Ground, centres, discs
 from treecrown.layers.layer import Layer, numbers
 
-_IN_MEMORY, _CHUNK = 16 * 2**20, 10_000
+_IN_MEMORY = 16 * 2**20  # bytes of outlines, beyond which they go to the disk
+_CHUNK = 10_000  # trees that are handled at once
 
 
 @dataclass(frozen=True)
@@ -60,13 +61,16 @@ class Store:
             yield from self.shapes(rows[start : start + _CHUNK])
 
     def near(self, bounds: np.ndarray) -> np.ndarray:
-        """The trees whose own bounds meet these."""
+        """Return the trees whose own bounds meet these."""
         rows = np.flatnonzero((self.bounds[:, 0] <= bounds[2]) & (self.bounds[:, 2] >= bounds[0]))
         return rows[(self.bounds[rows, 1] <= bounds[3]) & (self.bounds[rows, 3] >= bounds[1])]
 
 
 def store_trees(source: Layer, crs: str | None, *, as_discs: bool = False) -> Store:
-    """Each tree's geometry, once, in ``crs``. ``as_discs`` turns points with an ``area_m2`` into discs."""
+    """Read each tree's geometry once, into ``crs``.
+
+    ``as_discs`` turns points with an ``area_m2`` into discs.
+    """
     file, turn = tempfile.SpooledTemporaryFile(_IN_MEMORY), threading.Lock()  # noqa: SIM115 (it goes with the store)
     tables, count = [np.empty((0, 13))], 0
     multipart = False
@@ -141,7 +145,7 @@ def _read(file: IO[bytes], spans: np.ndarray, turn: threading.Lock) -> np.ndarra
 
 
 def _repeats(bounds: np.ndarray, spans: np.ndarray, file: IO[bytes], turn: threading.Lock) -> list[int]:
-    """The rows whose geometry an earlier row has."""
+    """Return the rows whose geometry an earlier row has."""
     order = np.lexsort(bounds.T)
     same = (np.diff(bounds[order], axis=0) == 0).all(axis=1)
     rows = np.unique([order[:-1][same], order[1:][same]])
@@ -151,7 +155,7 @@ def _repeats(bounds: np.ndarray, spans: np.ndarray, file: IO[bytes], turn: threa
 
 
 def _one_each(shapes: np.ndarray, source: Layer) -> tuple[np.ndarray, np.ndarray]:
-    """A feature whose parts lie far apart is several trees; near parts are one tree that was cut.
+    """Split each feature whose parts lie far apart into several trees. Near parts are one tree that was cut.
 
     Returns the trees, and the feature that each is from.
     """
@@ -177,7 +181,7 @@ def _is_box(shapes: np.ndarray) -> np.ndarray:
 
 
 def chunks(points: np.ndarray, most: int = _CHUNK) -> Iterator[np.ndarray]:
-    """The rows of ``points`` in compact groups of at most ``most``, each in rising order."""
+    """Yield the rows of ``points`` in compact groups of at most ``most``, each in rising order."""
     waiting = [np.arange(len(points))] if len(points) else []
     while waiting:
         rows = waiting.pop()

@@ -29,8 +29,9 @@ from treecrown.util.files import PathLike, decode
 log = logging.getLogger(__name__)
 
 _SHAPEFILE_PARTS = (".shp", ".shx", ".dbf", ".prj", ".cpg")
-_MAX_UNZIPPED, _MAX_PARSED = 8 * 2**30, 2**26
-_BATCH = 10_000
+_MAX_UNZIPPED = 8 * 2**30  # bytes
+_MAX_PARSED = 2**26  # bytes of GeoJSON, beyond which GDAL alone reads it
+_BATCH = 10_000  # features
 _COUNTS = ("id", "weak", "dead")
 _DROPPED = "malformed, dropped by GDAL"
 # Code pages that are often declared, or assumed, for text that is in another.
@@ -94,7 +95,7 @@ def open_layer(
 
 
 def _json_in(path: Path) -> Any:
-    """What a JSON file holds. None for other files, and for a GeoJSON so large that it is left to GDAL."""
+    """Parse a JSON file. Return None for other files, and for a GeoJSON so large that it is left to GDAL."""
     if not (path.suffix.lower().endswith("json") and path.is_file()):
         return None
     if path.stat().st_size >= _MAX_PARSED:
@@ -109,7 +110,7 @@ def _json_in(path: Path) -> Any:
 def _table(
     path: Path, content: Any, layer: str | None, option: str, encoding: str | None, images: Images | None
 ) -> Table | None:
-    """The features of a format that is read whole; None for one that GDAL streams."""
+    """Return the features of a format that is read whole; None for one that GDAL streams."""
     suffix, near = path.suffix.lower(), images or Images()
     if path.is_dir() and suffix != ".gdb":
         return _folder(path, near)
@@ -127,7 +128,7 @@ def _table(
 
 
 def _folder(path: Path, images: Images) -> Table:
-    """One file of labels for each image. A file of the same ending that is something else is named."""
+    """Read a folder that has a file of labels for each image. A damaged file among them is named."""
     files = sorted(file for file in path.iterdir() if file.is_file() and not file.name.startswith("."))
     xml, texts, jsons = (
         [f for f in files if f.suffix.lower() == ending] for ending in (".xml", ".txt", ".json")
@@ -176,7 +177,10 @@ class _GdalSource:
         stack: ExitStack,
         listed: int,
     ) -> None:
-        """``listed`` is the number of features in a GeoJSON file, some of which GDAL may drop."""
+        """Open the layer.
+
+        ``listed`` is the number of features in a GeoJSON file, some of which GDAL may drop.
+        """
         import fiona
 
         self._listed = listed
@@ -220,7 +224,7 @@ class _GdalSource:
         self.layer.notes[_DROPPED] = max(self._listed - total, 0)
 
     def _in_bulk(self, names: Sequence[str]) -> Iterator[Raw]:
-        """Some ten times as fast, but it takes a while to start."""
+        """Read through pyogrio, which is some ten times as fast as fiona, but takes a while to start."""
         import pyogrio
 
         options = {"layer": self._source.name, "columns": names, "force_2d": True, "max_features": _BATCH}
@@ -307,7 +311,7 @@ def _choose(names: list[str], wanted: str | None, path: Path, option: str) -> st
 
 
 def _usable_copy(path: Path, layer: str | None, option: str, encoding: str | None, stack: ExitStack) -> Path:
-    """``path``, or a temporary copy where GDAL would refuse the original or write beside it."""
+    """Return ``path``, or a temporary copy where GDAL would refuse the original or write beside it."""
 
     def scratch() -> Path:
         return Path(stack.enter_context(tempfile.TemporaryDirectory()))
@@ -323,10 +327,8 @@ def _usable_copy(path: Path, layer: str | None, option: str, encoding: str | Non
                 copy.mkdir()
                 parts = {m: copy / Path(m.filename).name for m in base}
             else:
-                stem, copy = (
-                    found[_choose(sorted(found), layer, path, option)].filename[:-4],
-                    scratch() / "layer.shp",
-                )
+                stem = found[_choose(sorted(found), layer, path, option)].filename[:-4]
+                copy = scratch() / "layer.shp"
                 own = [
                     m
                     for m in members

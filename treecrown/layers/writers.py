@@ -101,7 +101,10 @@ def _rows(columns: Mapping[str, np.ndarray], names: list[str]) -> Iterator[tuple
 
 
 def _write_table(path: Path, crs: str | None, fields: list[Field], batches: Iterable[Batch]) -> None:
-    """With longitude and latitude, if there is a map. Excel needs the byte-order mark for accents."""
+    """Write CSV, with longitude and latitude if there is a map.
+
+    Excel needs the byte-order mark for accents.
+    """
     names = [*(field.name for field in fields), *(("lon", "lat") if crs else ())]
     with path.open("w", encoding="utf-8-sig" if "stand" in names else "utf-8", newline="") as file:
         table = csv.writer(file, lineterminator="\n")

@@ -8,15 +8,15 @@ import numpy as np
 from treecrown.contour.filters import blur, sample
 from treecrown.contour.seeds import discs
 
-_EVENNESS = 0.8
+_EVENNESS = 0.8  # how much an uneven rim counts against a disc
 _SPOKES = np.exp(2j * np.pi * np.arange(12) / 12)
 # Larger discs are sought in a halved image.
 _LARGEST_DIRECT = 7.0
-_SMOOTHING = 0.16
+_RADIUS_SPREAD = 0.16  # in log: the standard deviation over which a disc counts for radii near its own
 
 
 @dataclass(frozen=True)
-class Survey:
+class Discs:
     """The discs of one tone in some images, and the pixels in and around each."""
 
     radii: np.ndarray
@@ -28,22 +28,22 @@ class Survey:
     """NDVI in each disc; NaN without it."""
 
     def near(self, radius: float) -> np.ndarray:
-        """Each disc's energy, fading with its distance from ``radius``."""
-        return self.energies * np.exp(-0.5 * (np.log(self.radii / radius) / _SMOOTHING) ** 2)
+        """Return each disc's energy, fading with its distance from ``radius``."""
+        return self.energies * np.exp(-0.5 * (np.log(self.radii / radius) / _RADIUS_SPREAD) ** 2)
 
     def clearest(self, radius: float) -> np.ndarray:
-        """Which discs hold most of the energy at ``radius``."""
+        """Return which discs hold most of the energy at ``radius``."""
         weights = self.near(radius)
         order = np.argsort(-weights)
         return order[: 1 + np.searchsorted(np.cumsum(weights[order]), 0.85 * weights.sum())]
 
 
-def survey(
+def find_discs(
     images: Sequence[np.ndarray],
     covers: Sequence[np.ndarray],
     ndvi: Sequence[np.ndarray | None],
     radii: np.ndarray,
-) -> Survey:
+) -> Discs:
     """Find the bright discs of about the rising ``radii``, in pixels."""
     values = np.concatenate([image[cover > 0.9] for image, cover in zip(images, covers, strict=True)])
     spread, parts = float(values.std(dtype=float)), []
@@ -55,7 +55,7 @@ def survey(
         parts.append(
             (rows[:, 2], energies, _around(image, rows, (0.4, 0.7)), _around(image, rows, (1.25,)), greens)
         )
-    return Survey(*map(np.concatenate, zip(*parts, strict=True)))
+    return Discs(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _all_discs(image: np.ndarray, radii: np.ndarray, threshold: float) -> np.ndarray:
@@ -69,6 +69,6 @@ def _all_discs(image: np.ndarray, radii: np.ndarray, threshold: float) -> np.nda
 
 
 def _around(image: np.ndarray, rows: np.ndarray, reaches: tuple[float, ...]) -> np.ndarray:
-    """For each (x, y, radius), the pixels on circles of those multiples of its radius."""
+    """Return the pixels on circles around each (x, y, radius), at those multiples of its radius."""
     spots = (rows[:, 0] + 1j * rows[:, 1])[:, None] + rows[:, 2:3] * np.outer(reaches, _SPOKES).ravel()
-    return sample(image, spots.reshape(-1, 1).view(float)).reshape(spots.shape)
+    return sample(image, spots.reshape(-1, 1).hypothesis(float)).reshape(spots.shape)

@@ -14,7 +14,7 @@ from treecrown.imagery import radiometry
 from treecrown.imagery.features import SMALLEST_RADIUS, features_of, shared_bands
 from treecrown.imagery.mosaic import Mosaic
 from treecrown.imagery.reader import Block, read_block
-from treecrown.learn.discs import Survey, survey
+from treecrown.learn.discs import Discs, find_discs
 from treecrown.learn.intensities import gaussians_of
 from treecrown.params import RATIOS, WORKING_RADIUS, Gaussians, Params, bands_for
 
@@ -22,17 +22,22 @@ log = logging.getLogger(__name__)
 
 RADII = {"m": (0.5, 12.0), "px": (2.0, 64.0)}
 """The range in which the radius is sought."""
-_SIDE, _RIM = 192, 8
-_BLOCKS_FOR_RADIUS, _BLOCKS_FOR_INTENSITY, _BLOCKS_BEFORE_GIVING_UP = 24, 6, 96
+_BLOCK_SIDE = 192  # pixels, of the blocks that are sampled
+_RIM = 8  # pixels that are read around each
+_BLOCKS_FOR_RADIUS = 24  # that are sampled where the radius is sought
+_BLOCKS_FOR_INTENSITY = 6  # where it is given
+_BLOCKS_BEFORE_GIVING_UP = 96  # where the first sample showed no trees
 # The least difference between crown and ground: for a band as a share of its value, for an index as it is.
 _LEAST_CONTRAST = {"band": 0.12, "ndvi": 0.06, "greenness": 0.02}
-_PLAIN_CONTRAST, _PLAIN_ENERGY, _LEAST_NDVI = 0.33, 0.015, -0.1
+_CANOPY_CONTRAST = 0.33  # that a closed canopy needs to be told from noise
+_CANOPY_ENERGY = 0.015  # the share of the variance that its discs must explain
+_LEAST_NDVI = -0.1  # discs with less are no trees
 # An index is noisier than a band and shows no dome, so it has to be clearly better.
 _INDEX_HANDICAP = 0.7
 
 
 @dataclass(frozen=True)
-class _View:
+class _Hypothesis:
     """One way of seeing crowns."""
 
     gaussians: Gaussians
@@ -41,8 +46,9 @@ class _View:
 
 
 def estimate_with_merit(mosaic: Mosaic, params: Params) -> tuple[Params | None, float]:
-    """``params`` with its radius and Gaussians filled in, or None; and how much of the image its discs
-    explain.
+    """Return ``params`` with its radius and Gaussians filled in, or None.
+
+    Also return how much of the image its discs explain.
     """
     bands = shared_bands(mosaic.rasters)
     feature = params.gaussians.band if params.gaussians else params.band
@@ -66,17 +72,17 @@ def estimate_with_merit(mosaic: Mosaic, params: Params) -> tuple[Params | None, 
         sample, whole = sample_blocks(
             mosaic, pixel, {name for f in features for name in bands_for(f)}, blocks
         )
-        views = [
-            view
+        hypotheses = [
+            hypothesis
             for name in features
             if sample
-            for view in _views(sample, name, radii, params, len(features) > 1)
+            for hypothesis in _hypotheses(sample, name, radii, params, len(features) > 1)
         ]
-        if views or whole:
+        if hypotheses or whole:
             break
-    if not views:
+    if not hypotheses:
         return None, 0.0
-    best = max(views, key=lambda view: view.merit)
+    best = max(hypotheses, key=lambda hypothesis: hypothesis.merit)
     radius = params.radius or float(f"{max(best.radius * pixel, SMALLEST_RADIUS * native):.3g}")
     if params.gaussians:
         return replace(params, radius=radius), best.merit
@@ -87,24 +93,24 @@ def estimate_with_merit(mosaic: Mosaic, params: Params) -> tuple[Params | None, 
 
 
 def sample_blocks(mosaic: Mosaic, pixel: float, names: set[str], count: int) -> tuple[list[Block], bool]:
-    """Up to ``count`` imaged blocks from all over the mosaic, and whether that is all of it."""
+    """Return up to ``count`` imaged blocks from all over the mosaic, and whether that is all of it."""
     grid = mosaic.grid(pixel)
     whole = grid.box_around(mosaic.bounds).grown(_RIM)
-    side = _SIDE * 2 ** max(int(np.log2(max(whole.shape) / _SIDE / 150)), 0)  # keeps the list short
-    boxes = [whole] if np.prod(whole.shape) <= count * _SIDE**2 else mosaic.tiles(grid, side)
+    side = _BLOCK_SIDE * 2 ** max(
+        int(np.log2(max(whole.shape) / _BLOCK_SIDE / 150)), 0
+    )  # keeps the list short
+    boxes = [whole] if np.prod(whole.shape) <= count * _BLOCK_SIDE**2 else mosaic.tiles(grid, side)
     blocks, order = [], np.argsort(np.arange(len(boxes)) * 0.6180339887 % 1)
     for n in order[: 4 * count]:
         box = boxes[n]
         if box is not whole:
             shown = mosaic.bounds_near(grid.polygon(box.grown(1)))
             box = box.clipped(grid.box_around(shown)) if np.isfinite(shown).all() else box
-            left, top = (
-                max((box.left + box.right - _SIDE) // 2, box.left),
-                max((box.top + box.bottom - _SIDE) // 2, box.top),
-            )
-            box = box.clipped(box._replace(left=left, top=top, right=left + _SIDE, bottom=top + _SIDE)).grown(
-                _RIM
-            )
+            left = max((box.left + box.right - _BLOCK_SIDE) // 2, box.left)
+            top = max((box.top + box.bottom - _BLOCK_SIDE) // 2, box.top)
+            box = box.clipped(
+                box._replace(left=left, top=top, right=left + _BLOCK_SIDE, bottom=top + _BLOCK_SIDE)
+            ).grown(_RIM)
         block = read_block(mosaic.touching(grid.polygon(box)), grid, box, sorted(names))
         if np.count_nonzero(block.cover > 0.9) > 25:
             blocks.append(block)
@@ -113,29 +119,32 @@ def sample_blocks(mosaic: Mosaic, pixel: float, names: set[str], count: int) -> 
     return blocks, len(boxes) <= count
 
 
-def _views(sample: list[Block], feature: str, radii: np.ndarray, params: Params, leafy: bool) -> list[_View]:
-    """Crowns as bright and as dark in ``feature``, where credible. If ``leafy``, they must be like leaves."""
-    images, covers = (
-        [feature_image(block.bands, feature) for block in sample],
-        [block.cover for block in sample],
-    )
+def _hypotheses(
+    sample: list[Block], feature: str, radii: np.ndarray, params: Params, leafy: bool
+) -> list[_Hypothesis]:
+    """List the credible ways of seeing crowns in ``feature``: as bright, or as dark.
+
+    If ``leafy``, they must be like leaves.
+    """
+    images = [feature_image(block.bands, feature) for block in sample]
+    covers = [block.cover for block in sample]
     has_ndvi = leafy and {"nir", "red"} <= sample[0].bands.keys()
     ndvi = [feature_image(block.bands, "ndvi") if has_ndvi else None for block in sample]
-    surveys = {sign: survey([sign * image for image in images], covers, ndvi, radii) for sign in (1, -1)}
+    by_sign = {sign: find_discs([sign * image for image in images], covers, ndvi, radii) for sign in (1, -1)}
     signs = [1] if feature in RATIOS or has_ndvi else [1, -1]
     if params.gaussians:
         signs = [1 if params.gaussians.mu > params.gaussians.mu_background else -1]
     values = np.concatenate([image[cover > 0.9] for image, cover in zip(images, covers, strict=True)])
-    views = []
-    for sign in (sign for sign in signs if surveys[sign].energies.any()):
-        found = surveys[sign]
+    hypotheses = []
+    for sign in (sign for sign in signs if by_sign[sign].energies.any()):
+        found = by_sign[sign]
         leaves = replace(found, energies=found.energies * np.where(found.vegetation < 0.05, 0.25, 1))
         radius = WORKING_RADIUS if params.radius else _commonest_radius(leaves, radii)
         clear = leaves.clearest(radius)
         # A third of a ring may well lie on neighbouring crowns.
         ground = np.sort(found.outside[clear], axis=1)[:, : 2 * found.outside.shape[1] // 3]
         gaussians = gaussians_of(feature, sign * found.inside[clear], sign * ground)
-        energies = found.near(radius).sum(), surveys[-sign].near(radius).sum()
+        energies = found.near(radius).sum(), by_sign[-sign].near(radius).sum()
         credible = _is_credible(gaussians, energies, values, radius)
         log.debug(
             "%s; radius %.3g px, energy %.3g against %.3g: %s",
@@ -148,12 +157,12 @@ def _views(sample: list[Block], feature: str, radii: np.ndarray, params: Params,
             merit = leaves.near(radius).sum() * (_INDEX_HANDICAP if feature in RATIOS else 1)
             if feature == "brightness" and sign > 0 and _is_soil(sample, images):
                 merit /= 2
-            views.append(_View(gaussians, radius, merit))
-    return views
+            hypotheses.append(_Hypothesis(gaussians, radius, merit))
+    return hypotheses
 
 
 def _is_soil(sample: list[Block], brightness: list[np.ndarray]) -> bool:
-    """Is what is bright clearly less green than the rest?"""
+    """Return True if what is bright is clearly less green than the rest."""
     known = [block.cover > 0.9 for block in sample]
     green = np.concatenate(
         [feature_image(b.bands, "greenness")[k] for b, k in zip(sample, known, strict=True)]
@@ -163,8 +172,11 @@ def _is_soil(sample: list[Block], brightness: list[np.ndarray]) -> bool:
     return bool(green[bright].mean() < green[~bright].mean() - _LEAST_CONTRAST["greenness"])
 
 
-def _commonest_radius(found: Survey, radii: np.ndarray) -> float:
-    """Energy grows with a disc's area, so large discs are discounted."""
+def _commonest_radius(found: Discs, radii: np.ndarray) -> float:
+    """Return the radius at which the discs have the most energy.
+
+    Energy grows with a disc's area, so large discs are discounted.
+    """
     trials = np.geomspace(radii[0], radii[-1], 400)
     bins = np.searchsorted(trials, found.radii).clip(0, len(trials) - 1)
     binned = replace(
@@ -174,7 +186,10 @@ def _commonest_radius(found: Survey, radii: np.ndarray) -> float:
 
 
 def _is_credible(g: Gaussians, energies: tuple[float, float], values: np.ndarray, radius: float) -> bool:
-    """``energies`` are those of the discs of this tone and of the opposite one."""
+    """Return True if the discs are more than noise.
+
+    ``energies`` are those of the discs of this tone and of the opposite one.
+    """
     contrast = abs(g.mu - g.mu_background)
     if g.band not in RATIOS:
         contrast /= max(abs(g.mu), abs(g.mu_background), 1e-30)
@@ -186,4 +201,4 @@ def _is_credible(g: Gaussians, energies: tuple[float, float], values: np.ndarray
     # A closed canopy has as many gaps as crowns. It is told from noise by a histogram that is no bell.
     z = (values[::3] - values.mean()) / values.std()
     unlike_a_bell = np.hypot(np.mean(z * z * z), (np.mean((z * z) ** 2) - 3) / 2) > 0.25 + 2 / np.sqrt(room)
-    return bool(unlike_a_bell and contrast > _PLAIN_CONTRAST and energies[0] > _PLAIN_ENERGY)
+    return bool(unlike_a_bell and contrast > _CANOPY_CONTRAST and energies[0] > _CANOPY_ENERGY)

@@ -78,7 +78,7 @@ def examples_of(
 def _shift(
     sources: Sources, scenes: list[Scene], scouts: list[Scouted], scale: np.ndarray, radius: float
 ) -> np.ndarray | None:
-    """The step in map units that puts the labels on their crowns, if they lie beside them."""
+    """Return the step in map units that puts the labels on their crowns, if they lie beside them."""
     labels = np.concatenate([s.grid.to_map(s.centres[s.counted], s.box) for s in scenes])
     crowns = np.concatenate(
         [s.grid.to_map(scout.centres, s.box) for s, scout in zip(scenes, scouts, strict=True)]

@@ -39,10 +39,12 @@ _VIEWS_FOR_A_KM2 = 48  # they grow with the square root of the area
 _STEPS_PER_TAUGHT_VIEW = 3
 _HELD_OUT_EVERY = 8  # of the spots, one in so many scores the student against its teacher
 _ZOOMS = (0, 1, -1)  # in rungs: views take turns at these scales
-_HEAD_RATE, _STUDENT_RATE = 5e-4, 1e-3
+_HEAD_RATE = 5e-4  # the learning rate of the teacher's head
+_STUDENT_RATE = 1e-3  # that of a student
 _PARTS = 2  # of a batch, for threads to share
 _VIEWS_PER_PART = 3
 _DROPOUT = 0.2  # the share of DINOv2's features that each view loses
+_GUIDE_WEIGHT = 0.3  # how much a guide's output counts, beside a label
 _HALF_TRUST = 20  # so many labels move the teacher half of the way that descent would
 
 
@@ -55,6 +57,7 @@ class Place(NamedTuple):
     """What labels say of it."""
     guide: Network
     """The network whose outputs stand in where they are silent."""
+    guide_weight: float = _GUIDE_WEIGHT
 
 
 def fine_tuned(
@@ -74,8 +77,12 @@ def fine_tuned(
     silent = np.zeros((TRUTHS, VIEW, VIEW), f32)
     views = threads.map(lambda n: spots[n].view(ladder, _ZOOMS[n % len(_ZOOMS)] / 2), range(len(spots)))
     places = [Place(*view, silent, guide) for view in views]
-    if labels:
-        places += _at_labels(scenes, max(int(effort * LABEL_VIEWS[1]), LABEL_VIEWS[0]), network, threads)
+    trust = labels / (labels + _HALF_TRUST)
+    if labels:  # between the labels, the guide would contradict what they teach
+        views_of_labels = _at_labels(
+            scenes, max(int(effort * LABEL_VIEWS[1]), LABEL_VIEWS[0]), network, threads
+        )
+        places += [place._replace(guide_weight=_GUIDE_WEIGHT * (1 - trust)) for place in views_of_labels]
     examples = [example for example in threads.map(partial(_example, network, tick), places) if example]
     descent = Descent(network.net, network.weights)
     rate = _HEAD_RATE if network.backbone else _STUDENT_RATE
@@ -83,8 +90,7 @@ def fine_tuned(
         parts = [partial(_batch, examples, step, part) for part in range(_PARTS)]
         descent.step(parts, rate * rate_at(step, steps), threads)
         tick()
-    trust = f32(labels / (labels + _HALF_TRUST) if guide is network else 1)
-    return network.weights + trust * (descent.weights - network.weights)
+    return network.weights + f32(trust if guide is network else 1) * (descent.weights - network.weights)
 
 
 def distilled(
@@ -129,11 +135,11 @@ def _at_labels(scenes: Sequence[Scene], count: int, guide: Network, threads: Exe
 
 def _example(network: Network, tick: Callable[[], object], place: Place) -> Batch | None:
     """Return the network's inputs at a place, and last what it should answer; None if it is not imaged."""
-    view, imagery, truth, guide = place
+    view, imagery, truth, guide, guide_weight = place
     if (inputs := view.inputs(network, imagery)) is None:
         return None
     answers = guide.outputs(inputs if guide is network else view.inputs(guide, imagery) or ())
-    truth = guided(view.turn.of(truth), answers, inputs[0][UNIMAGED_PLANE] == 0)
+    truth = guided(view.turn.of(truth), answers, guide_weight * (inputs[0][UNIMAGED_PLANE] == 0))
     tick()
     return tuple(array.astype(np.float16) for array in (*inputs, truth))
 

@@ -11,7 +11,7 @@ from treecrown.params import Gaussians
 
 
 def gaussians_of(band: str, inside: np.ndarray, outside: np.ndarray) -> Gaussians:
-    """From samples of each class. σ has a floor, for a class that is all one value."""
+    """Fit a Gaussian to the sample of each class. σ has a floor, for a class that is all one value."""
     means = float(inside.mean(dtype=float)), float(outside.mean(dtype=float))
     floor = max(0.02 * abs(means[0] - means[1]), 1e-9)
     values = means[0], max(inside.std(dtype=float), floor), means[1], max(outside.std(dtype=float), floor)
@@ -19,7 +19,7 @@ def gaussians_of(band: str, inside: np.ndarray, outside: np.ndarray) -> Gaussian
 
 
 def learn_gaussians(scenes: Sequence[Scene], features: Sequence[str]) -> list[Gaussians]:
-    """For each feature, its statistics in the labelled crowns and on the known ground between them."""
+    """Fit Gaussians to each feature, in the labelled crowns and on the known ground between them."""
     masks = [_classes(scene) for scene in scenes]
     learnt = []
     for feature in features:
@@ -33,7 +33,7 @@ def learn_gaussians(scenes: Sequence[Scene], features: Sequence[str]) -> list[Ga
 
 
 def _classes(scene: Scene) -> tuple[np.ndarray, np.ndarray]:
-    """Pixels of crown and of background. Those on an outline are a mixture, and count as neither."""
+    """Return pixels of crown and of background. Those on an outline are a mixture, and count as neither."""
     from scipy import ndimage
 
     share = paint(scene.crowns, scene.cover.shape)[1]

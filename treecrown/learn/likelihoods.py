@@ -10,19 +10,17 @@ import numpy as np
 from treecrown.evidence.download import teacher_is_available
 from treecrown.evidence.maps import Resources, network_of, packaged_params
 from treecrown.imagery.mosaic import Mosaic
-from treecrown.inventory.matching import f1
 from treecrown.learn.examples import Examples
 from treecrown.learn.fine_tuning import fine_tuned
 from treecrown.learn.intensities import learn_gaussians
 from treecrown.learn.sampling import Spot, model_labelled, spread
 from treecrown.learn.scenes import Scene, label_count
-from treecrown.learn.sizes import FEW_LABELS, shifted
-from treecrown.learn.trial import Tally
+from treecrown.learn.sizes import shifted
 from treecrown.learn.tuning import affordable, judge, tune
 from treecrown.networks.planes import network_bands
 from treecrown.networks.teacher import Network
 from treecrown.networks.unet import packaged, stored
-from treecrown.params import Head, Params, Student
+from treecrown.params import WORKING_RADIUS, Head, Params, Student
 from treecrown.util.alerts import alert
 
 log = logging.getLogger(__name__)
@@ -33,7 +31,7 @@ _USUAL_BAND_LEAD = 0.08  # the usual band stands unless another's F1 is better b
 _HOPELESS_F1 = 0.8  # Gaussians that start below this are tuned only if they were asked for
 _FEWEST_TO_TUNE = 60  # held-out labels for tuning a network's weights; it fits its own labels too well
 _UNLABELLED_SPOTS = 24  # where a network is held to what the teacher said before
-_EXTRA_PLOTS = 8  # of those, so many join a small validation set
+_EXTRA_PLOTS = 8  # of those, so many join the validation set
 
 
 @dataclass(frozen=True)
@@ -63,45 +61,40 @@ def best_likelihood(scores: Mapping[str, float]) -> str:
 
 def learn(task: Task) -> tuple[Params, dict[str, float]]:
     """Return the parameters, and each tried likelihood's F1 on the labels that were held out."""
-    examples, compare = task.examples, task.likelihood == "auto"
-    held_out, tallies = affordable(examples.held_out), {}
+    examples, held_out, scores = task.examples, affordable(task.examples.held_out), {}
     gaussians = trial = _fit_gaussians(task, examples.scenes)
     if held_out and task.likelihood in ("auto", "gaussian"):
         trial = _fit_gaussians(task, examples.fitting)
-        tallies["gaussian"] = judge(held_out, trial)
-    few = examples.count < FEW_LABELS
-    unbeatable = compare and held_out and not few and tallies["gaussian"].f1 >= 1 - TIE
-    if task.likelihood == "gaussian" or unbeatable:
-        return gaussians, _scores(tallies)
+        scores["gaussian"] = judge(held_out, trial).f1
+    if task.likelihood == "gaussian":
+        return gaussians, scores
 
+    # Labels say nothing of other stands, so model-labelled plots there join the validation set.
     start = _unadapted(task, gaussians)
     spots, plots = _unlabelled(task, start)
+    validation, rivals = list(held_out), {}
+    if task.likelihood == "auto":
+        teacher = network_of(start, task.resources)
+        validation += [model_labelled(plot, teacher, start.weights) for plot in plots[:_EXTRA_PLOTS]]
+        on_own_grid = [scene.zoomed(examples.radius / WORKING_RADIUS / scene.pixel) for scene in validation]
+        rivals["gaussian"] = judge(on_own_grid, trial).f1 if validation else 1.0
+        if best_likelihood(rivals | {"perfect": 1.0}) == "gaussian":
+            return gaussians, scores
+
     network = _fit_network(task, start, examples.fitting, spots)
     if held_out:
-        tallies[network.likelihood] = judge(held_out, network, task.resources)
-    if compare:
-        # A handful of trees from one spot cannot rank the two, so model-labelled plots elsewhere join them.
-        teacher = network_of(start, task.resources)
-        extra = [model_labelled(plot, teacher, start.weights) for plot in plots[: _EXTRA_PLOTS * few]]
-        scores = {p.likelihood: _f1_with(tallies.get(p.likelihood), extra, p, task) for p in (trial, network)}
-        if label_count(extra):
-            listed = ", ".join(f"{name} {score:.3f}" for name, score in scores.items())
-            log.info("With %d model-labelled trees elsewhere, F1 is: %s.", label_count(extra), listed)
-        if best_likelihood(scores) == "gaussian":
-            return gaussians, _scores(tallies)
+        scores[network.likelihood] = judge(held_out, network, task.resources).f1
+    if rivals:
+        rivals[network.likelihood] = judge(validation, network, task.resources).f1
+        if extra := label_count(validation) - label_count(held_out):
+            listed = ", ".join(f"{name} {score:.3f}" for name, score in rivals.items())
+            log.info("With %d model-labelled trees elsewhere, F1 is: %s.", extra, listed)
+        if best_likelihood(rivals) == "gaussian":
+            return gaussians, scores
     if label_count(held_out) >= _FEWEST_TO_TUNE:
         tuned = tune(held_out, network, NETWORK_TRIALS, task.tick, task.threads, task.resources)
         start = replace(start, weights=tuned.weights)
-    return _fit_network(task, start, examples.scenes, spots) if held_out else network, _scores(tallies)
-
-
-def _scores(tallies: Mapping[str, Tally]) -> dict[str, float]:
-    return {name: tally.f1 for name, tally in tallies.items()}
-
-
-def _f1_with(held_out: Tally | None, extra: Sequence[Scene], params: Params, task: Task) -> float:
-    tallies = [tally for tally in (held_out, extra and judge(extra, params, task.resources)) if tally]
-    return f1(*(sum(getattr(t, count) for t in tallies) for count in ("matched", "crowns", "labels")))
+    return _fit_network(task, start, examples.scenes, spots) if held_out else network, scores
 
 
 def _fit_gaussians(task: Task, scenes: Sequence[Scene]) -> Params:

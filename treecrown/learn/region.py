@@ -21,13 +21,13 @@ from treecrown.params import WORKING_RADIUS, Params, Student, Weights
 
 _SURE = 0.45
 """The least score of a scout's crown."""
-# A size is passed over from this factor beyond all the labels', if the scout sees so many such crowns for
-# each label, within so many crown radii of one.
-_BEYOND, _PASSED_OVER, _AMONG = 1.3, 0.3, 4.0
-# A scene is labelled throughout if this share of the scout's crowns are. Each pair is then the reach, in
-# crown radii, over which that share is taken, and the least share at which ground is known.
-_THROUGHOUT = 0.65
-_IF_THROUGHOUT, _IF_IN_PART = (4.0, 0.25), (2.5, 0.7)
+_SIZE_MARGIN = 1.3  # a size may have been passed over from this factor beyond all the labels' sizes
+_PASSED_OVER = 0.3  # it was, if the scout sees so many such crowns for each label
+_LABEL_REACH = 4.0  # in crown radii: only crowns this near to a label count for that
+_THROUGHOUT = 0.65  # a scene is labelled throughout if this share of the scout's crowns are
+# There, ground is known if within so many crown radii this share of the trees is labelled.
+_IF_THROUGHOUT = (4.0, 0.25)
+_IF_IN_PART = (2.5, 0.7)  # the same for other scenes
 # A label's own ground reaches so many pixels beyond it.
 _RIM = 1.5
 
@@ -54,14 +54,17 @@ def scouted(scene: Scene) -> Scouted:
 
 
 def sizes_of_trees(scenes: Sequence[Scene], scouts: Sequence[Scouted]) -> tuple[float, float]:
-    """The least and greatest, in crown radii: 0 and infinity, unless the labels passed sizes over."""
+    """Return the least and greatest size of a tree, in crown radii.
+
+    They are 0 and infinity, unless the labels passed sizes over.
+    """
     if scenes[0].kind == "points":
         return 0.0, np.inf
     own = np.concatenate([scene.radii[scene.counted] for scene in scenes]) / WORKING_RADIUS
     strays = np.concatenate(
         [scout.sizes[~scout.labelled & _among(s, scout)] for s, scout in zip(scenes, scouts, strict=True)]
     )
-    least, most = own.min() / _BEYOND, own.max() * _BEYOND
+    least, most = own.min() / _SIZE_MARGIN, own.max() * _SIZE_MARGIN
     enough = max(_PASSED_OVER * label_count(scenes), 3)
     return (
         float(least) if np.sum(strays < least) >= enough else 0.0,
@@ -71,12 +74,15 @@ def sizes_of_trees(scenes: Sequence[Scene], scouts: Sequence[Scouted]) -> tuple[
 
 def _among(scene: Scene, scout: Scouted) -> np.ndarray:
     index = shapely.STRtree(scene.labels)
-    near = index.query(shapely.points(scout.centres), "dwithin", _AMONG * WORKING_RADIUS)[0]
+    near = index.query(shapely.points(scout.centres), "dwithin", _LABEL_REACH * WORKING_RADIUS)[0]
     return np.isin(np.arange(len(scout.centres)), near)
 
 
 def labelled_part(scene: Scene, scout: Scouted, sizes: tuple[float, float]) -> Scene:
-    """Known only where most trees are labelled, so that the others do not pass for background."""
+    """Return the scene, known only where most trees are labelled.
+
+    So the others do not pass for background.
+    """
     trees = (scout.sizes >= sizes[0]) & (scout.sizes <= sizes[1])
     strays = scout.centres[trees & ~scout.labelled]
     throughout = scene.counted.sum() >= _THROUGHOUT * (scene.counted.sum() + len(strays))
@@ -88,7 +94,7 @@ def labelled_part(scene: Scene, scout: Scouted, sizes: tuple[float, float]) -> S
 
 
 def _density(points: np.ndarray, shape: tuple[int, ...], reach: float) -> np.ndarray:
-    """How many points are near each pixel: one right at it counts as 1."""
+    """Return how many points are near each pixel: one right at it counts as 1."""
     counts, sigma = np.zeros(shape, np.float32), reach * WORKING_RADIUS
     np.add.at(counts, tuple(np.rint(points[:, ::-1]).astype(int).clip(1, np.subtract(shape, 2)).T), 1)
     return blur(counts, sigma) * np.float32(2 * np.pi * sigma**2)

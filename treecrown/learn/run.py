@@ -36,13 +36,24 @@ _WORK = 700  # for the progress bar: about how many views, steps and trials lear
 
 @dataclass(frozen=True)
 class Learnt:
-    """Parameters, and how well they did."""
+    """The parameters that ``learn_params`` found, and how well they did.
+
+    Attributes
+    ----------
+    params : Params
+        The parameters, to be passed to ``segment``.
+    labels : int
+        The number of labelled trees that were learnt from.
+    held_out_labels : int
+        How many of them the scores were measured on.
+    held_out_f1 : dict[str, float]
+        The F1 of each likelihood that was tried, from 0 to 1. It is empty with fewer than 12 labels.
+    """
 
     params: Params
     labels: int
     held_out_labels: int
     held_out_f1: dict[str, float]
-    """For each likelihood that was tried, on labels that took no part in the fit. Empty with too few."""
 
     def summary(self) -> list[str]:
         p, w = self.params, self.params.weights
@@ -78,9 +89,61 @@ def learn_params(
     prefer: str | None = None,
     label_class: str | None = None,
 ) -> Learnt:
-    """Learn from polygons, boxes, points or checked plots.
+    """Learn parameters for ``segment`` from labelled trees.
 
-    The options are those of ``treecrown learn-params``.
+    It fits the paper's two Gaussians, and adapts the teacher. A quarter of the labels is held out, and the
+    likelihood with the better F1 on those is kept. The Gaussians win a tie.
+
+    Parameters
+    ----------
+    labels : str or path
+        Trees as polygons, boxes or points; or the plots of ``check``, with their answers.
+    output : str or path, optional
+        The params file to write. An earlier one is kept as .bak. By default nothing is written.
+    images : str or path, or several
+        The imagery. By default it is the rasters beside the labels.
+    area : str or path, optional
+        A layer of polygons within which every tree is labelled.
+    likelihood : str
+        "auto" takes the better one. "gaussian", "teacher" or "texture", a student, decide it.
+    method : str
+        The solver to learn for: "layered", "single", "classical" or "ml". See ``segment``.
+    radius : float, optional
+        The typical crown radius in metres, or in pixels without georeferencing. It fixes the scale
+        everywhere.
+    band : str or int, optional
+        The one band or index for the Gaussians: a number from 1, a name such as "nir", or "ndvi", "greenness"
+        or "brightness".
+    bands : str or sequence of str, optional
+        What each band is, in file order, such as "nir,red,green". By default the tags or the pixels tell.
+    crs : str, optional
+        The CRS of rasters that declare none, such as "EPSG:25832".
+    nodata : str or float, optional
+        The value of unimaged pixels, or "none". By default it is found from the tags and the collar.
+    layer : str, optional
+        The labels' layer, in a file with several.
+    progress : bool
+        Show a progress bar, if stderr is a terminal.
+    model : str or path, optional
+        A folder with a copy of the teacher's model. By default it is downloaded once.
+    recursive : bool
+        Read the rasters in subfolders too.
+    prefer : str, optional
+        Where two flights overlap, take the files with this text in their path.
+    label_class : str, optional
+        The classes of the labels that are trees, with commas between them, or "all". By default it is the one
+        that is called tree.
+
+    Returns
+    -------
+    Learnt
+        The parameters, and their scores on the held-out labels.
+
+    Raises
+    ------
+    TreecrownError
+        If the labels cannot be read, are fewer than three or lie off the imagery, or if the file cannot be
+        written.
     """
     for value, choices in ((likelihood, LIKELIHOODS), (method, METHODS)):
         if value not in choices:
@@ -154,7 +217,10 @@ def _check_output(output: PathLike | None, inputs: list[PathLike | None]) -> Non
 
 
 def _save(learnt: Learnt, path: Path) -> None:
-    """An earlier file may hold hand-made changes, so it is kept under another name."""
+    """Write the params file.
+
+    An earlier file may hold hand-made changes, so it is kept under another name.
+    """
     text = params_text(learnt.params, learnt.summary())
     try:
         if path.is_file() and path.read_bytes() != text.encode():

@@ -18,10 +18,11 @@ from treecrown.networks.planes import network_bands
 from treecrown.networks.teacher import VIEW
 from treecrown.params import WORKING_RADIUS
 
-# How far around the labels the imagery is read.
-_CONTEXT = 96
-_SIDE, _MARGIN = 384, 24
-_HELD_OUT_SHARE, _BLOCK = 0.25, 64
+_CONTEXT = 96  # working pixels around the labels that are read
+_SCENE_SIDE = 384  # working pixels, at most
+_MARGIN = 24  # working pixels that are read around a scene
+_HELD_OUT_SHARE = 0.25  # of the labels, for the validation set
+_HELD_OUT_SIDE = 64  # working pixels, of the largest blocks that are held out
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ class Scene(Patch):
         return replace(self, known=self.known & mask)
 
     def known_in(self, others: Sequence["Scene"]) -> np.ndarray:
-        """Its pixels that are known in any of ``others``, whatever their grids."""
+        """Return which of the scene's pixels are known in any of ``others``, whatever their grids."""
         known, area = np.zeros(self.cover.size, bool), self.grid.polygon(self.box)
         spots = self.grid.to_map(np.indices(self.cover.shape)[::-1].reshape(2, -1).T, self.box)
         for other in (other for other in others if other.grid.polygon(other.box).intersects(area)):
@@ -79,7 +80,7 @@ class Scene(Patch):
         return known.reshape(self.cover.shape)
 
     def zoomed(self, factor: float) -> "Scene":
-        """The same ground and labels, in pixels ``factor`` times as large."""
+        """Return the same ground and labels, in pixels ``factor`` times as large."""
         if abs(factor - 1) < 1e-6:
             return self
         grid = self.grid.scaled(factor)
@@ -92,14 +93,17 @@ class Scene(Patch):
         return scene.within(scene.known_in([self]))
 
     def mask_of(self, area: shapely.Geometry) -> np.ndarray:
-        """The pixels inside ``area``, which is in map coordinates."""
+        """Return the pixels inside ``area``, which is in map coordinates."""
         near = shapely.clip_by_rect(area, *self.grid.polygon(self.box).bounds)
         y, x = np.indices(self.cover.shape)
         return shapely.contains_xy(shapely.transform(near, lambda p: self.grid.to_pixels(p, self.box)), x, y)
 
 
 def paint(shapes: np.ndarray, size: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """Each pixel's shape (its index + 1, or 0) and covered share. Small shapes lie on top of large ones."""
+    """Return each pixel's shape (its index + 1, or 0) and covered share.
+
+    Small shapes lie on top of large ones.
+    """
     owner, share = np.zeros(size, np.int32), np.zeros(size, np.float32)
     offsets = np.array([(dx, dy) for dx in (-1, 0, 1) for dy in (-1, 0, 1)]).T[:, :, None, None] / 3
     for n in np.argsort(-shapely.area(shapes), kind="stable"):
@@ -123,8 +127,9 @@ def read_scenes(
     most_pixels: int = 7_000_000,
     area: shapely.Geometry | None = None,
 ) -> list[Scene]:
-    """The imagery around ``labels``, or on the plots of ``area``; a seeded sample of it where there is more
-    than learning needs.
+    """Read the imagery around ``labels``, or on the plots of ``area``.
+
+    Where there is more than learning needs, read a seeded sample.
     """
     index = shapely.STRtree(labels)
     places: list[tuple[Mosaic, Grid, Box, Box]] = []
@@ -135,7 +140,7 @@ def read_scenes(
         cores = _around_plots(area, mosaic, grid)
         if not cores and len(own):
             labelled = grid.box_around([own.min(axis=0), own.max(axis=0)]).grown(_CONTEXT).clipped(whole)
-            cores = labelled.parts(_SIDE, grid.to_pixels(own, labelled))
+            cores = labelled.parts(_SCENE_SIDE, grid.to_pixels(own, labelled))
         for core in cores:
             box = core.grown(_MARGIN).clipped(whole.grown(BEYOND))
             places.append((mosaic, grid, core, _at_least_a_view(box)))
@@ -150,7 +155,7 @@ def _at_least_a_view(box: Box) -> Box:
 
 
 def _around_plots(area: shapely.Geometry | None, mosaic: Mosaic, grid: Grid) -> list[Box]:
-    """A box for each group of plots, if ``area`` is made of small ones."""
+    """Return a box for each group of plots, if ``area`` is made of small ones."""
     if area is None:
         return []
     groups = shapely.get_parts(
@@ -159,11 +164,11 @@ def _around_plots(area: shapely.Geometry | None, mosaic: Mosaic, grid: Grid) -> 
         )
     )
     boxes = [grid.box_around(group.bounds) for group in groups if mosaic.touching(group)]
-    return boxes if all(max(box.shape) <= _SIDE for box in boxes) else []
+    return boxes if all(max(box.shape) <= _SCENE_SIDE for box in boxes) else []
 
 
 def read_scene(mosaic: Mosaic, grid: Grid, core: Box, box: Box, names: Sequence[str]) -> Scene:
-    """The pixels of ``box``, as yet without labels. What is imaged of ``core`` counts as known."""
+    """Read the pixels of ``box``, as yet without labels. What is imaged of ``core`` counts as known."""
     imagery, known = Imagery.of(mosaic, grid, box, network_bands(names)), np.zeros(box.shape, bool)
     block = read_block(imagery.rasters, grid, box, names)
     known[core.clipped(box).within(box)] = True
@@ -186,14 +191,17 @@ def known_pixels(scenes: Sequence[Scene]) -> int:
 
 
 def split(scenes: Sequence[Scene]) -> tuple[list[Scene], list[Scene]]:
-    """The scenes for fitting and for scoring: square blocks with a quarter of the labels are held out."""
+    """Split the scenes into a training set and a validation set.
+
+    The latter is square blocks with a quarter of the labels.
+    """
     rng, total = np.random.default_rng(0), label_count(scenes)
     if max(scene.counted.sum() for scene in scenes) < _HELD_OUT_SHARE / 2 * total:  # whole scenes will do
         step = round(1 / _HELD_OUT_SHARE)
         ranked = sorted(scenes, key=lambda scene: -scene.counted.sum())
         return [s for n, s in enumerate(ranked) if n % step != 1], ranked[1::step]
     # With few labels the blocks shrink, to hold about a twelfth of them each.
-    side = int(np.clip(4 * WORKING_RADIUS * np.sqrt(total / 12), 16, _BLOCK))
+    side = int(np.clip(4 * WORKING_RADIUS * np.sqrt(total / 12), 16, _HELD_OUT_SIDE))
     fitting, held_out, owed = [], [], 0.0
     for scene in scenes:
         rows, columns = (np.arange(n) // side for n in scene.cover.shape)

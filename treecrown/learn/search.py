@@ -28,7 +28,7 @@ def maximise(
     trials: int,
     least: float,
 ) -> Point:
-    """The best point found in ``trials`` calls of ``merit``. A move must gain more than ``least``."""
+    """Return the best point found in ``trials`` calls of ``merit``. A move must gain more than ``least``."""
     rng, names = np.random.default_rng(0), list(axes)
     merits = [merit(start) - least * (n > 0) for n, start in enumerate(starts)]
     best, top, done = starts[int(np.argmax(merits))], max(merits), len(starts)

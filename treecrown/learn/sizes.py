@@ -20,7 +20,7 @@ _USUAL_SCATTER = 0.5  # in rungs: how far that differs between stands, with no h
 
 
 def label_radii(trees: Trees) -> np.ndarray:
-    """Those of polygons, or of the ellipses in boxes."""
+    """Return the radii of the polygons, or of the ellipses in the boxes, in metres."""
     areas = Ground(trees.layer.crs, extent(trees.shapes)).areas(trees.shapes)
     return np.sqrt(areas / (4 if trees.kind == "boxes" else np.pi))
 

@@ -45,8 +45,9 @@ def open_sources(
     reading: Reading,
     label_class: str | None = None,
 ) -> Sources:
-    """The imagery is ``images``; or else what checked plots were drawn on, or the rasters
-    beside the labels.
+    """Read the labels, and find the rasters that they lie on.
+
+    The imagery is ``images``; or else what checked plots were drawn on, or the rasters beside the labels.
     """
     drawn, rasters, samples = None, None, [read_plots(area).name] if area and is_check(area) else []
     if is_check(labels):

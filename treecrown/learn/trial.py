@@ -62,10 +62,8 @@ class Trial:
             [sample(s.known, c.centres) for s, c in zip(scenes, found, strict=True)]
         )
         self._counted = np.concatenate([scene.counted for scene in scenes])
-        self._areas, self._label_area = (
-            np.concatenate(areas),
-            np.concatenate(label_areas)[self._counted].sum(),
-        )
+        self._areas = np.concatenate(areas)
+        self._label_area = np.concatenate(label_areas)[self._counted].sum()
         self._has_areas = scenes[0].kind != "points"
 
     def _match(self, kept: np.ndarray) -> tuple[Pairs, np.ndarray]:
@@ -80,7 +78,7 @@ class Trial:
         return Tally(len(pairs.crowns), int(counted.sum()), int(self._counted.sum()), float(bias), float(fit))
 
     def with_selection(self, weights: Weights, usual: Weights, firmness: float) -> Weights:
-        """``weights`` with the score and its threshold that suit these candidates best.
+        """Return ``weights`` with the score and its threshold that suit these candidates best.
 
         Both are held to the ``usual`` ones with ``firmness``, in candidates' worth.
         """
@@ -101,12 +99,12 @@ def _pairs(scene: Scene, shapes: np.ndarray, centres: np.ndarray) -> Pairs:
 
 
 def _logistic(table: np.ndarray, true: np.ndarray, prior: np.ndarray, ridge: float) -> np.ndarray:
-    """Logistic regression, drawn towards ``prior``, by damped Newton steps."""
+    """Fit a logistic regression by damped Newton steps. A ridge penalty draws it towards ``prior``."""
     coefficients = prior.copy()
     for _ in range(15):
-        chance = scoring.score(table, coefficients)
-        slope = np.einsum("ni,n->i", table, chance - true) + ridge * (coefficients - prior)
-        bend = np.einsum("ni,nj->ij", table * (chance * (1 - chance) + 0.01)[:, None], table)
+        probability = scoring.score(table, coefficients)
+        slope = np.einsum("ni,n->i", table, probability - true) + ridge * (coefficients - prior)
+        bend = np.einsum("ni,nj->ij", table * (probability * (1 - probability) + 0.01)[:, None], table)
         step = np.linalg.solve(bend + ridge * np.eye(len(prior)), slope)
         coefficients -= step / max(np.abs(step).max() / 2, 1)
     return coefficients

@@ -9,14 +9,15 @@ from treecrown.networks.unet import CANOPY, OUTPUTS, SIZE
 from treecrown.params import WORKING_RADIUS
 
 f32 = np.float32
-_GUIDED = f32(0.3)
-"""What the teacher's word counts for, beside a label."""
-# A point tells that there is crown within the first of these, and none beyond the second; in crown radii.
-_AT_A_POINT, _NEAR_A_POINT = 0.4, 2.0
+_AT_A_POINT = 0.4  # in crown radii: a labelled point tells that there is crown this near
+_NEAR_A_POINT = 2.0  # and that there is none beyond this
 
 
 def truth_of(scene: Scene) -> np.ndarray:
-    """The answers, and then how much each counts. Labels tell canopy only where they have a crown."""
+    """Return the target of each output, and then the weight of each.
+
+    Labels tell canopy only where they have a crown.
+    """
     shape, known = scene.cover.shape, scene.known.astype(f32)
     if scene.kind == "points":
         (owner, share), (_, near) = (
@@ -31,12 +32,12 @@ def truth_of(scene: Scene) -> np.ndarray:
     return np.concatenate([said, [*weights, known * (share > 0.9)]], dtype=f32)
 
 
-def guided(truth: np.ndarray, guide: np.ndarray, imaged: np.ndarray) -> np.ndarray:
-    """``truth``, with the outputs ``guide`` as the answer wherever it has none."""
-    chances = f32(0.5) + f32(0.5) * np.tanh(guide / f32(2))
-    chances[SIZE] = guide[SIZE]
-    silent = truth[OUTPUTS:] == 0
-    trust = np.where(np.arange(OUTPUTS) == CANOPY, f32(1), _GUIDED)[:, None, None] * imaged
-    return np.concatenate(
-        [np.where(silent, chances, truth[:OUTPUTS]), np.where(silent, trust, truth[OUTPUTS:])]
-    )
+def guided(truth: np.ndarray, guide: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Return ``truth``, with the outputs ``guide`` as the target wherever it has none.
+
+    ``weight`` is how much they count at each pixel. On canopy they count fully: labels say little of it.
+    """
+    targets = f32(0.5) + f32(0.5) * np.tanh(guide / f32(2))
+    targets[SIZE] = guide[SIZE]
+    weights = np.stack([weight > 0 if output == CANOPY else weight for output in range(OUTPUTS)], dtype=f32)
+    return np.where(np.tile(truth[OUTPUTS:] == 0, (2, 1, 1)), np.concatenate([targets, weights]), truth)

@@ -36,8 +36,9 @@ _BLOBS = {
 }
 # A network's usual score suits most imagery, so a few labels should not move it far.
 _NETWORK_FIRMNESS = 6
-_AREA_STEPS = (0.5, 1.5, 3.5)
-_MOST_PIXELS, _MOST_LABELS = 900_000, 1200
+_AREA_STEPS = (0.5, 1.5, 3.5)  # of the bias, that are tried last against an error of crown area
+_MOST_PIXELS = 900_000  # that tuning works on
+_MOST_LABELS = 1200  # that tuning works on
 
 
 def candidates(scene: Scene, params: Params, resources: Resources = Resources()) -> Candidates:
@@ -56,7 +57,7 @@ def tune(
     threads: Executor | None = None,
     resources: Resources = Resources(),
 ) -> Params:
-    """``params`` with the best weights found in ``trials`` runs. ``tick`` is called after each."""
+    """Return ``params`` with the best weights found in ``trials`` runs. ``tick`` is called after each."""
     usual = (
         params.weights
         if params.texture and params.method == "layered"
@@ -110,7 +111,7 @@ def tune(
 
 
 def affordable(scenes: Sequence[Scene], cost: float = 1) -> list[Scene]:
-    """A seeded sample of the scenes, small enough to be run some hundred times."""
+    """Return a seeded sample of the scenes, small enough to be run some hundred times."""
     shuffled = [
         scenes[n] for n in np.random.default_rng(0).permutation(len(scenes)) if scenes[n].counted.any()
     ]
@@ -130,7 +131,10 @@ def _axes(method: str, maps: Maps, kind: str) -> dict[str, Axis]:
 
 
 def with_sizes(weights: Weights, scenes: Sequence[Scene]) -> Weights:
-    """What is far smaller than any label is not what the user calls a tree."""
+    """Return ``weights`` with a ``min_size`` that suits the labels.
+
+    What is far smaller than any label is not what the user calls a tree.
+    """
     if scenes[0].kind == "points":
         return weights
     sizes = np.concatenate([scene.radii[scene.counted] for scene in scenes]) / WORKING_RADIUS

@@ -17,8 +17,10 @@ TAPS = (3, 6, 9)
 Tensors = Callable[[str], np.ndarray]
 """Gives a tensor by its name in the hub's safetensors file."""
 
-_HEAD_WIDTH, _EPSILON = 64, 1e-6
-_MEAN, _SPREAD = (np.array(v, f32)[:, None, None] for v in ((0.485, 0.456, 0.406), (0.229, 0.224, 0.225)))
+_HEAD_WIDTH = 64  # channels of each attention head
+_EPSILON = 1e-6  # of DINOv2's layer normalisation
+_MEAN = np.array([0.485, 0.456, 0.406], f32)[:, None, None]  # of ImageNet's red, green and blue
+_SPREAD = np.array([0.229, 0.224, 0.225], f32)[:, None, None]  # their standard deviations
 
 
 class Backbone:
@@ -43,7 +45,9 @@ class Backbone:
         del self._graph, self._tensors
 
     def __call__(self, picture: np.ndarray, imaged: np.ndarray | None = None) -> np.ndarray:
-        """From red, green and blue between 0 and 1, to (features, rows, columns) of patches.
+        """Return the features of a picture's patches, as (features, rows, columns).
+
+        The picture is red, green and blue from 0 to 1.
 
         Patches that are not ``imaged`` are left out. They cost nothing, and their features are 0.
         """
@@ -78,10 +82,8 @@ class Backbone:
 
     def _linear(self, x: str, name: str, gain: float | np.ndarray = 1) -> str:
         add = self._graph.add
-        matrix, bias = (
-            self._tensors(f"{name}.weight").T * f32(gain),
-            self._tensors(f"{name}.bias") * f32(gain),
-        )
+        matrix = self._tensors(f"{name}.weight").T * f32(gain)
+        bias = self._tensors(f"{name}.bias") * f32(gain)
         if self._exact:
             return add("Add", add("MatMul", x, matrix), bias)
         step = np.maximum(np.abs(matrix).max(axis=0), f32(1e-20)) / f32(63)
@@ -90,7 +92,10 @@ class Backbone:
 
 
 def _resized(places: np.ndarray, count: int) -> np.ndarray:
-    """Position embeddings of a square of patches, for ``count`` a side: bicubic, as in training."""
+    """Resize the position embeddings to ``count`` patches a side.
+
+    This is bicubic, as in DINOv2's training.
+    """
     side = round(len(places) ** 0.5)
     at = (np.arange(count) + 0.5) * side / count - 0.5
     taps = np.floor(at)[:, None] + np.arange(-1, 3)

@@ -8,15 +8,15 @@ import numpy as np
 
 from treecrown.networks.planes import Bands
 from treecrown.params import Texture
-from treecrown.util.compiled import kernel
 
 f32 = np.float32
 STRIDE = 4
 OUTPUTS = 4
 """Crown log-odds, centre log-odds, log of the radius over the typical one, and a spare to make pairs."""
 
-# (inputs, outputs) of each 3 × 3 convolution; the first takes the image's channels.
-_FINE, _MIDDLE, _COARSE = 12, 20, 28
+_FINE = 12  # channels at full resolution
+_MIDDLE = 20  # at half of it
+_COARSE = 28  # at a quarter
 _LAYERS = (
     (0, _FINE),
     (_FINE, _MIDDLE),
@@ -34,16 +34,15 @@ _JOINED_BEFORE = {6: 2, 7: 0}
 _LEAK = 0.1
 # Keeps the logarithm of a black pixel finite, in units of the band's level.
 _BLACK = 0.08
-_CHUNK = 1024
 
 
 def weight_count(channels: int) -> int:
-    """How many numbers a network for ``channels`` inputs has."""
+    """Return how many numbers a network for ``channels`` inputs has."""
     return sum((9 * (inputs or channels) + 1) * outputs for inputs, outputs in _LAYERS)
 
 
 def _split(weights: np.ndarray, channels: int) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Views of each layer's taps (outputs, inputs, 9) and biases in the flat ``weights``."""
+    """Return views of each layer's taps (outputs, inputs, 9) and biases in the flat ``weights``."""
     layers, at = [], 0
     for inputs, outputs in _LAYERS:
         end = at + 9 * (inputs or channels) * outputs
@@ -57,9 +56,9 @@ def forward(weights: np.ndarray, image: np.ndarray) -> np.ndarray:
     kept: dict[int, np.ndarray] = {}
     for n, (taps, bias) in enumerate(_split(weights, len(image))):
         if n in _HALVED_BEFORE:
-            x = _halve(x, 0.25)
+            x = (x[:, ::2, ::2] + x[:, ::2, 1::2] + x[:, 1::2, ::2] + x[:, 1::2, 1::2]) / f32(4)
         elif n in _JOINED_BEFORE:
-            x = _double_onto(x, kept.pop(_JOINED_BEFORE[n]), 1.0)
+            x = x.repeat(2, 1).repeat(2, 2) + kept.pop(_JOINED_BEFORE[n])
         y = _convolve(x, taps, bias, _LEAK if n < len(_LAYERS) - 1 else 1.0)
         if n in _JOINED_BEFORE.values():
             kept[n] = y
@@ -67,77 +66,15 @@ def forward(weights: np.ndarray, image: np.ndarray) -> np.ndarray:
     return x
 
 
-@kernel
-def _halve(x: np.ndarray, scale: float) -> np.ndarray:
-    out = np.empty((x.shape[0], x.shape[1] // 2, x.shape[2] // 2), f32)
-    for c in range(out.shape[0]):
-        for j in range(out.shape[1]):
-            for i in range(out.shape[2]):
-                top = x[c, 2 * j, 2 * i] + x[c, 2 * j, 2 * i + 1]
-                out[c, j, i] = f32(scale) * (top + x[c, 2 * j + 1, 2 * i] + x[c, 2 * j + 1, 2 * i + 1])
-    return out
-
-
-@kernel
-def _double_onto(coarse: np.ndarray, fine: np.ndarray, scale: float) -> np.ndarray:
-    out = np.empty_like(fine)
-    for c in range(out.shape[0]):
-        for j in range(out.shape[1]):
-            for i in range(coarse.shape[2]):
-                value = f32(scale) * coarse[c, j // 2, i]
-                out[c, j, 2 * i] = fine[c, j, 2 * i] + value
-                out[c, j, 2 * i + 1] = fine[c, j, 2 * i + 1] + value
-    return out
-
-
-@kernel
 def _convolve(image: np.ndarray, taps: np.ndarray, bias: np.ndarray, leak: float) -> np.ndarray:
-    """bias + taps ∗ image, times ``leak`` where negative. Two outputs at a time, in cache-sized chunks."""
-    width, size = image.shape[2], image.shape[1] * image.shape[2]
-    x, out = image.reshape(len(image), size), np.empty((len(taps), size), f32)
-    out[:, : width + 1] = 0
-    out[:, size - width - 1 :] = 0
-    for start in range(width + 1, size - width - 1, _CHUNK):
-        n = min(_CHUNK, size - width - 1 - start)
-        for o in range(0, len(taps), 2):
-            p, q = out[o, start:], out[o + 1, start:]
-            for i in range(n):
-                p[i], q[i] = bias[o], bias[o + 1]
-            for c in range(len(x)):
-                a, b, d = x[c, start - width - 1 :], x[c, start - 1 :], x[c, start + width - 1 :]
-                s, t = taps[o, c], taps[o + 1, c]
-                s0, s1, s2, s3, s4, s5, s6, s7, s8 = s[0], s[1], s[2], s[3], s[4], s[5], s[6], s[7], s[8]
-                t0, t1, t2, t3, t4, t5, t6, t7, t8 = t[0], t[1], t[2], t[3], t[4], t[5], t[6], t[7], t[8]
-                for i in range(n):
-                    a0, a1, a2 = a[i], a[i + 1], a[i + 2]
-                    b0, b1, b2 = b[i], b[i + 1], b[i + 2]
-                    d0, d1, d2 = d[i], d[i + 1], d[i + 2]
-                    p[i] += (
-                        s0 * a0
-                        + s1 * a1
-                        + s2 * a2
-                        + s3 * b0
-                        + s4 * b1
-                        + s5 * b2
-                        + s6 * d0
-                        + s7 * d1
-                        + s8 * d2
-                    )
-                    q[i] += (
-                        t0 * a0
-                        + t1 * a1
-                        + t2 * a2
-                        + t3 * b0
-                        + t4 * b1
-                        + t5 * b2
-                        + t6 * d0
-                        + t7 * d1
-                        + t8 * d2
-                    )
-            for i in range(n):
-                p[i] = p[i] if p[i] > 0 else f32(leak) * p[i]
-                q[i] = q[i] if q[i] > 0 else f32(leak) * q[i]
-    return out.reshape(len(taps), image.shape[1], width)
+    """Return bias + taps ∗ image, times ``leak`` where that is negative."""
+    width, flat = image.shape[2], image.reshape(len(image), -1)
+    out = np.zeros((len(taps), flat.shape[1]), f32)
+    inner = out[:, width + 1 : -width - 1]
+    inner += bias[:, None]
+    for tap, (row, column) in enumerate(np.ndindex(3, 3)):
+        inner += taps[:, :, tap].copy() @ flat[:, row * width + column :][:, : inner.shape[1]]
+    return np.maximum(out, f32(leak) * out).reshape(len(taps), *image.shape[1:])
 
 
 def _texture_input(scaled: np.ndarray) -> np.ndarray:
@@ -153,7 +90,7 @@ def _texture_input(scaled: np.ndarray) -> np.ndarray:
 
 
 def outputs(bands: Bands, texture: Texture) -> np.ndarray:
-    """The mean of its networks."""
+    """Return the mean output of the classifier's networks."""
     scaled = np.stack([bands[b] / f32(v) for b, v in zip(texture.bands, texture.levels, strict=True)])
     height, width = scaled.shape[1:]
     if height % STRIDE or width % STRIDE:

@@ -19,9 +19,10 @@ TRUTHS = 2 * OUTPUTS
 Batch = tuple[np.ndarray, ...]
 """A network's inputs and, last, what is true of them; each as (planes, crops, rows, columns)."""
 
-# The losses for centres, sizes and canopy, beside that for crown pixels.
-_CENTRE_LOSS, _SIZE_LOSS, _CANOPY_LOSS = f32(8), f32(3), f32(0.6)
-_CENTRE_SPREAD = 0.35
+_CENTRE_LOSS = f32(8)  # the weight of the loss for centres, beside that for crown pixels
+_SIZE_LOSS = f32(3)  # the same for sizes
+_CANOPY_LOSS = f32(0.6)  # the same for canopy
+_CENTRE_SPREAD = 0.35  # the standard deviation of a centre's target, in crown radii at the working radius
 # A grid finds crowns between the middle two of these radii, in pixels, and none beyond the outer two.
 _FINDABLE = np.log(np.array([1.1, 1.8, 13.0, 19.0]) / WORKING_RADIUS)
 
@@ -29,7 +30,9 @@ _FINDABLE = np.log(np.array([1.1, 1.8, 13.0, 19.0]) / WORKING_RADIUS)
 def answers(
     owner: np.ndarray, share: np.ndarray, canopy: np.ndarray, centres: np.ndarray, radii: np.ndarray
 ) -> np.ndarray:
-    """What each output should be, from each pixel's crown (from 1), and its shares of crown and canopy."""
+    """Return the target of each output, from each pixel's crown (counted from 1) and its shares of crown and
+    canopy.
+    """
     padded = np.pad(owner, 1)
     beside = np.stack([padded[:-2, 1:-1], padded[2:, 1:-1], padded[1:-1, :-2], padded[1:-1, 2:]])
     touching = (owner > 0) & ((beside != owner) & (beside > 0)).any(axis=0)
@@ -45,17 +48,17 @@ def answers(
 
 
 def error(out: np.ndarray, truth: np.ndarray) -> np.ndarray:
-    """The gradient of a robust error for size, and of cross-entropy for the rest."""
-    chance = f32(0.5) + f32(0.5) * np.tanh(out / f32(2))
+    """Return the gradient of a robust error for size, and of cross-entropy for the rest."""
+    probability = f32(0.5) + f32(0.5) * np.tanh(out / f32(2))
     centre = truth[CENTRE] * np.interp(truth[SIZE], _FINDABLE, (0, 1, 1, 0)).astype(f32)
     miss = np.clip(f32(4) * (out[SIZE] - truth[SIZE]), -1, 1)
     # The whole crown learns its size, so that a false centre on one of its lobes claims the rest too.
     sized = np.maximum(truth[CENTRE], f32(0.25) * truth[CROWN] * (truth[CENTRE] > 0.01))
     errors = (
-        chance[CROWN] - truth[CROWN],
-        _CENTRE_LOSS * (chance[CENTRE] - centre),
+        probability[CROWN] - truth[CROWN],
+        _CENTRE_LOSS * (probability[CENTRE] - centre),
         _SIZE_LOSS * miss * sized,
-        _CANOPY_LOSS * (chance[CANOPY] - truth[CANOPY]),
+        _CANOPY_LOSS * (probability[CANOPY] - truth[CANOPY]),
     )
     return np.stack(errors) * truth[OUTPUTS:] / f32(out[0].size)
 
@@ -76,7 +79,7 @@ class Descent:
     def step(
         self, batches: Sequence[Callable[[], Batch]], rate: float, threads: Executor | None = None
     ) -> None:
-        """One step on all ``batches``. ``threads`` share them, and never change the result."""
+        """Take one step on all ``batches``. ``threads`` share them, and never change the result."""
         gradient = np.sum(list((threads.map if threads else map)(self._gradient, batches)), axis=0)
         gradient /= max(np.linalg.norm(gradient), f32(len(batches)))
         self.steps += 1
@@ -99,12 +102,12 @@ class Descent:
 
 
 def rate_at(step: int, steps: int) -> float:
-    """The share of the full rate: a short rise, a plateau, and a long fall."""
+    """Return the share of the full learning rate: a short warm-up, a plateau, and a long decay."""
     return min((step + 1) / min(steps / 10, 40), 1, 1.4 * (1 - step / steps) + 0.01)
 
 
 def _whitened(matrix: np.ndarray) -> np.ndarray:
-    """``matrix`` with every singular value near the same, scaled to a root mean square of about 1."""
+    """Return ``matrix`` with every singular value near the same, scaled to a root mean square of about 1."""
     if matrix.shape[0] > matrix.shape[1]:
         return _whitened(matrix.T).T
     x = matrix / (np.linalg.norm(matrix) + f32(1e-12))

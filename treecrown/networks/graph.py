@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 _TENSOR_TYPES = {"float32": 1, "int8": 3, "int64": 7}
-_FLOAT, _INTEGER, _TEXT, _INTEGERS = 1, 2, 3, 7
+_ATTRIBUTE_TYPES = {float: 1, int: 2, str: 3, list: 7}
 
 
 class Graph:
@@ -46,10 +46,9 @@ class Graph:
         return name
 
     def compiled(self, shape: tuple[int | str, ...]) -> Callable[[np.ndarray], np.ndarray]:
-        """The last node as a function of an input of ``shape``. Threads may call it side by side."""
-        os.environ["ORT_DISABLE_TELEMETRY"] = (
-            "1"  # it starts on import, so switching it off later is too late
-        )
+        """Return the last node as a function of an input of ``shape``. Threads may call it side by side."""
+        # Telemetry starts on import, so switching it off later is too late.
+        os.environ["ORT_DISABLE_TELEMETRY"] = "1"
         import onnxruntime
 
         sides = _field(2, *(_field(1, _field(1 if isinstance(side, int) else 2, side)) for side in shape))
@@ -70,19 +69,16 @@ class Graph:
 
 
 def _attribute(value: float | str | list[int]) -> bytes:
+    kind = _field(20, _ATTRIBUTE_TYPES[type(value)])
     if isinstance(value, float):
-        return _whole(2 << 3 | 5) + struct.pack("<f", value) + _field(20, _FLOAT)
+        return _whole(2 << 3 | 5) + struct.pack("<f", value) + kind
     if isinstance(value, list):
-        return b"".join(_field(8, item) for item in value) + _field(20, _INTEGERS)
-    return (
-        _field(4, value) + _field(20, _TEXT)
-        if isinstance(value, str)
-        else _field(3, value) + _field(20, _INTEGER)
-    )
+        return b"".join(_field(8, item) for item in value) + kind
+    return _field(4 if isinstance(value, str) else 3, value) + kind
 
 
 def _field(number: int, *parts: int | str | bytes) -> bytes:
-    """One field of a protocol buffer: a whole number, a text, or a message made of ``parts``."""
+    """Encode one field of a protocol buffer: a whole number, a text, or a message made of ``parts``."""
     if isinstance(parts[0], int):
         return _whole(number << 3) + _whole(parts[0])
     body = b"".join(part if isinstance(part, bytes) else str(part).encode() for part in parts)

@@ -14,14 +14,15 @@ Bands = Mapping[str, np.ndarray]
 COLOURS = ("red", "green", "blue", "nir")
 PLANES = 8
 """Brightness; red, blue and NIR against it; green and NIR against red; the grid's scale; unimaged ground."""
-SCALE_PLANE, UNIMAGED_PLANE = 6, 7
+SCALE_PLANE = 6  # the position of the grid's scale among the planes
+UNIMAGED_PLANE = 7  # that of the unimaged ground
 
-# The local mean is taken over blocks of so many pixels, smoothed over so many blocks.
-_BLOCK, _REACH = 8, 1.5
+_BLOCK = 8  # pixels: the local mean is taken over blocks of this side
+_REACH = 1.5  # blocks: the standard deviation over which it is then smoothed
 # Keeps the logarithm of a black pixel finite, as a share of the local mean.
 _BLACK = f32(0.08)
 NIR_SHARE = 0.1
-"""The share of NIR in the green of the teacher's picture. More makes crowns too large where NIR is blurred."""
+"""The share of NIR in the green of the teacher's picture. More enlarges crowns where NIR is blurred."""
 
 
 def colour_bands(names: Sequence[str]) -> list[str]:
@@ -30,7 +31,7 @@ def colour_bands(names: Sequence[str]) -> list[str]:
 
 
 def network_bands(names: Sequence[str]) -> list[str]:
-    """Return the bands that a network on a ladder reads: no blue beside NIR, so that four bands count as CIR."""
+    """Return the bands that a network on a ladder reads. Beside NIR it takes no blue, as if it were CIR."""
     return [name for name in colour_bands(names) if name != "blue" or "nir" not in names]
 
 
@@ -41,7 +42,7 @@ def readable(bands: Bands) -> dict[str, np.ndarray]:
 
 
 def planes_of(bands: Bands, scale: float = 0.0, cover: np.ndarray | None = None) -> np.ndarray:
-    """The network's input; 0 where a band is missing. Sides must be multiples of 8.
+    """Return the network's input; 0 where a band is missing. Sides must be multiples of 8.
 
     ``scale`` is the log of this grid's pixel over that of the run's main grid.
     ``cover`` is the imaged share of each pixel. The networks know where the imagery ends, and see no further.
@@ -78,7 +79,7 @@ def _coarse(image: np.ndarray) -> np.ndarray:
 
 
 def _enlarged(coarse: np.ndarray) -> np.ndarray:
-    """Bilinear, back to the size before ``_coarse``."""
+    """Undo the reduction of ``_coarse``, by bilinear interpolation."""
     shares = ((np.arange(_BLOCK) + 0.5) / _BLOCK).astype(f32)[:, None]
     for _ in range(2):
         padded = np.pad(coarse.T, ((1, 1), (0, 0)), "edge")
@@ -89,7 +90,7 @@ def _enlarged(coarse: np.ndarray) -> np.ndarray:
 
 
 def picture_of(bands: Bands, imaged: np.ndarray, nir_share: float = NIR_SHARE) -> np.ndarray:
-    """Red, green and blue from 0 to 1, exposed like a photograph. Infrared makes leaves greener."""
+    """Return red, green and blue from 0 to 1, exposed like a photograph. Infrared makes leaves greener."""
     bands = {name: np.maximum(band, f32(0)) for name, band in readable(bands).items()}
     means = {name: float(band[imaged].mean(dtype=float)) + 1e-12 for name, band in bands.items()}
     logs = {name: np.log(band / f32(means[name]) + _BLACK) for name, band in bands.items()}

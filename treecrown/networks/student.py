@@ -9,12 +9,12 @@ from treecrown.networks.planes import Bands, planes_of
 from treecrown.networks.unet import STRIDE, STUDENT, STUDENT_OF_FORMAT_2, UNet, weights_of
 from treecrown.params import Student
 
-# Rows are taken so many at a time, to bound memory, with a rim that the network can hardly see across.
-_ROWS, _RIM = 400, 32
+_ROWS = 400  # that are run at once, to bound memory
+_RIM = 32  # rows that are run around them; the network can hardly see further
 
 
 def shape_for(student: Student) -> UNet | None:
-    """Told by the number of its weights; None if that is no student's."""
+    """Return a student's architecture, going by the number of its weights; None if that fits none."""
     return next((net for net in (STUDENT, STUDENT_OF_FORMAT_2) if 2 * net.size == len(student.network)), None)
 
 

@@ -59,7 +59,7 @@ class Network:
         return digest(self.weights.tobytes(), self.nir_share)
 
     def inputs(self, fine: Bands, fine_cover: np.ndarray) -> tuple[np.ndarray, ...]:
-        """What the network reads of a view, whose bands and imaged share have ``SIDE`` pixels a side."""
+        """Return what the network reads of a view, whose bands and cover have ``SIDE`` pixels a side."""
         cover = shrunk(fine_cover)
         planes = planes_of({name: shrunk(band) for name, band in fine.items()}, cover=cover)
         return (
@@ -75,7 +75,7 @@ def shrunk(fine: np.ndarray) -> np.ndarray:
 
 
 def features_of(backbone: Backbone, fine: Bands, cover: np.ndarray, nir_share: float) -> np.ndarray:
-    """DINOv2's features of a view. ``cover`` is in working pixels."""
+    """Return DINOv2's features of a view. ``cover`` is in working pixels."""
     imaged, patches = cover >= 0.5, SIDE // PATCH
     nearest = ((np.arange(SIDE) + 0.5) / FINE).astype(int)
     picture = picture_of(fine, imaged[nearest][:, nearest], nir_share)

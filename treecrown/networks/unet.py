@@ -44,7 +44,10 @@ class UNet:
     features: int = 0
 
     def _unfolds(self, n: int) -> bool:
-        """Does scale ``n`` give each of its four finer pixels its own share? Features tell them apart."""
+        """Return True if scale ``n`` gives each of its four finer pixels its own channels.
+
+        DINOv2's features tell them apart.
+        """
         return bool(self.features) and n <= _FEATURE_SCALE
 
     @cached_property
@@ -65,7 +68,7 @@ class UNet:
         return sum(outputs * (inputs * side * side + 1) for outputs, inputs, side in self._shapes.values())
 
     def layers(self, weights: np.ndarray) -> Layers:
-        """Views of each layer's taps, as (kernel row, output, kernel column, input), and biases."""
+        """Return views of each layer's taps, as (kernel row, output, kernel column, input), and biases."""
         layers, at = {}, 0
         for name, (outputs, inputs, side) in self._shapes.items():
             end = at + outputs * inputs * side * side
@@ -79,7 +82,9 @@ class UNet:
     def traced(
         self, weights: np.ndarray, planes: np.ndarray, features: np.ndarray | None = None
     ) -> tuple[np.ndarray, Backward]:
-        """The output, and a function from a loss's gradient by it to that by ``weights``."""
+        """Return the output, and the function that turns a loss's gradient by the output into that by
+        ``weights``.
+        """
         gradient = np.zeros_like(weights)
         layers, gradients, undo = self.layers(weights), self.layers(gradient), {}
 
@@ -116,7 +121,7 @@ class UNet:
         return apply("last", x, False), backward
 
     def compiled(self, weights: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        """A student's ``forward`` under onnxruntime, for arrays of (1, channels, rows, columns)."""
+        """Return a student's ``forward`` under onnxruntime, for arrays of (1, channels, rows, columns)."""
         graph, layers = Graph(), self.layers(weights)
 
         def apply(name: str, x: str, rectified: bool = True) -> str:
@@ -148,12 +153,12 @@ HEAD = UNet(PLANES, (12, 24, 96, 96), features=1152)
 
 
 def packaged(name: str) -> np.ndarray:
-    """The weights of the "head" or the "student" that come with the package."""
+    """Return the weights of the "head" or the "student" that come with the package."""
     return np.load(WEIGHTS / f"{name}.npy").astype(f32)
 
 
 def stored(weights: np.ndarray) -> bytes:
-    """As a params file holds them."""
+    """Return the weights as a params file holds them, in half precision."""
     return weights.astype("<f2").tobytes()
 
 
@@ -168,7 +173,10 @@ def _convolve(
     rectified: bool,
     is_input: bool,
 ) -> tuple[np.ndarray, Backward]:
-    """One layer, and the function that takes an error back through it and fills ``gradients``."""
+    """Apply one layer.
+
+    Also return the function that takes an error back through it and fills ``gradients``.
+    """
     taps, bias = layer
     side, outputs, _, inputs = taps.shape
     matrix, size = taps.reshape(side * outputs, side * inputs), x.shape[1:]
@@ -193,7 +201,7 @@ def _convolve(
 
 
 def _shifts(x: np.ndarray, axis: int) -> np.ndarray:
-    """Three copies, a pixel apart along ``axis`` and filled with zeros: the adjoint of ``_unshifted``."""
+    """Return three zero-padded copies, a pixel apart along ``axis``: the adjoint of ``_unshifted``."""
     out = np.empty((3, *x.shape), f32)
     late, early, step = (out[0], out[2], 1) if axis == 3 else (out[2], out[0], x.shape[3])
     flat, out[1] = x.reshape(-1), x
@@ -203,7 +211,7 @@ def _shifts(x: np.ndarray, axis: int) -> np.ndarray:
 
 
 def _unshifted(three: np.ndarray, axis: int) -> np.ndarray:
-    """The sum of three arrays that lie a pixel apart along ``axis``. It spoils ``three``."""
+    """Return the sum of three arrays that lie a pixel apart along ``axis``. It spoils ``three``."""
     late, early, step = (three[0], three[2], 1) if axis == 3 else (three[2], three[0], three.shape[4])
     late.swapaxes(axis, 0)[0] = early.swapaxes(axis, 0)[-1] = 0
     flat = three[1].reshape(-1)
@@ -213,14 +221,14 @@ def _unshifted(three: np.ndarray, axis: int) -> np.ndarray:
 
 
 def _summed(x: np.ndarray) -> np.ndarray:
-    """The sums of squares of four pixels."""
+    """Return the sums of squares of four pixels."""
     rows = x[:, :, ::2] + x[:, :, 1::2]
     pairs = rows.reshape(-1)
     return (pairs[::2] + pairs[1::2]).reshape(*rows.shape[:3], -1)
 
 
 def _quarters(x: np.ndarray) -> np.ndarray:
-    """The four pixels of each square, as four times the channels."""
+    """Return the four pixels of each square, as four times the channels."""
     return np.concatenate([x[:, :, j::2, i::2] for j in (0, 1) for i in (0, 1)])
 
 
@@ -233,7 +241,7 @@ def _unquartered(quarters: np.ndarray) -> np.ndarray:
 
 
 def _doubled_onto(coarse: np.ndarray, fine: np.ndarray) -> np.ndarray:
-    """``fine`` plus ``coarse`` at twice its size."""
+    """Return ``fine`` plus ``coarse`` at twice its size."""
     doubled, columns = np.empty((coarse.size, 2), f32), fine.shape[3]
     doubled[:, 0] = doubled[:, 1] = coarse.reshape(-1)
     return (fine.reshape(-1, 2, columns) + doubled.reshape(-1, 1, columns)).reshape(fine.shape)

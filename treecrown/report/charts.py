@@ -11,15 +11,20 @@ from treecrown.ground import Ground, extent
 from treecrown.report.pictures import round_length, svg_path
 from treecrown.report.tables import DIAMETER_EDGES
 
-_MAP_WIDTH, _MAP_HEIGHT, _MOST_LABELS, _MOST_MARKS = 900, 520, 60, 4000
-_GREENS, _GREY = ("#eef6df", "#c5e3a5", "#8cc87c", "#4da35c", "#1d7240"), "#d9d9d9"
+_MAP_WIDTH = 900  # pixels
+_MAP_HEIGHT = 520  # pixels
+_MOST_LABELS = 60  # with more stands, their names are not drawn
+_MOST_MARKS = 4000  # dots of one kind
+# From the sparsest class of density to the densest.
+_GREENS = ("#eef6df", "#c5e3a5", "#8cc87c", "#4da35c", "#1d7240")
+_GREY = "#d9d9d9"  # for a stand that is not imaged
 _MARKS = {"felled": "#d7301f", "new": "#2166ac", "gaps": "#6a3d9a", "dead": "#333333"}
 
 
 def stand_map(
     rows: Sequence[Any], shapes: np.ndarray, ground: Ground, marks: Mapping[str, np.ndarray]
 ) -> str:
-    """The stands coloured by density; or plain, under points of the kinds in ``marks``."""
+    """Draw the stands, coloured by density; or plain, under points of the kinds in ``marks``."""
     unit = "m" if ground.crs else "px"
     if not shapely.area(shapes).any():
         return "<p>There is no area to draw.</p>"
@@ -66,7 +71,10 @@ def stand_map(
 
 
 def histograms(rows: Sequence[Any], diameters: np.ndarray) -> str:
-    """One chart for each stand with trees, all on one diameter axis; the last bar takes the largest."""
+    """Draw a chart for each stand with trees, all on one diameter axis.
+
+    The last bar takes the largest crowns.
+    """
     total = diameters.sum(axis=0).cumsum()
     if not total[-1]:
         return ""

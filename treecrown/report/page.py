@@ -55,7 +55,9 @@ _BESIDE = {
     "canopy_pct": "cover_pct",
     "dead_count": "weak_count",
 }  # late columns, and what each is shown after
-_VIEWS, _VIEW_RADII, _MOST_WARNINGS = 3, 24, 30
+_PICTURES = 3  # of crowns on the imagery
+_PICTURE_SIDE = 24  # in crown radii
+_MOST_WARNINGS = 30  # that are listed
 
 
 @dataclass(frozen=True)
@@ -137,7 +139,7 @@ def _table(table: Sequence[Sequence[str]], with_total: bool) -> str:
 
 
 def _warnings(made: Contents) -> str:
-    """A client needs a tile's name, not where it lay."""
+    """List the run's warnings. A client needs a tile's name, and not the folder where it lay."""
     if made.record is None:
         return ""
     found = [
@@ -161,8 +163,9 @@ def _warnings(made: Contents) -> str:
 
 
 def _views(made: Contents, trees: Store, open_imagery: Callable[[], Mosaic]) -> str:
-    """Around crowns that are drawn at random from the largest stands, so that none is chosen
-    for its looks.
+    """Show the imagery around some crowns of the largest stands.
+
+    They are drawn at random, so that none is chosen for its looks.
     """
     rng, figures = np.random.default_rng(0), []
     stands = sorted(
@@ -172,8 +175,8 @@ def _views(made: Contents, trees: Store, open_imagery: Callable[[], Mosaic]) -> 
     try:
         with closing_files():
             imagery = open_imagery()
-            for name, rows in (stands * _VIEWS)[:_VIEWS]:
-                side = _VIEW_RADII * float(
+            for name, rows in (stands * _PICTURES)[:_PICTURES]:
+                side = _PICTURE_SIDE * float(
                     np.sqrt(np.median(trees.areas[rows]) * np.prod(imagery.scale) / np.pi)
                 )
                 shown = picture(imagery, trees.centres[rng.choice(rows)], side, (360, 480))

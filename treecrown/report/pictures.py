@@ -14,7 +14,10 @@ from treecrown.imagery.mosaic import Box, Grid, Mosaic
 from treecrown.imagery.raster import Raster
 from treecrown.imagery.reader import read_block
 
-_COMPOSITES = {"true colour": ("red", "green", "blue"), "false colour": ("nir", "red", "green")}
+_COMPOSITES: dict[str, tuple[str, ...]] = {
+    "true colour": ("red", "green", "blue"),
+    "false colour": ("nir", "red", "green"),
+}
 _SIDES = (320, 640)  # the fewest and most pixels of a picture's side
 MARKS = {"weak": ("blue", (0.0, 0.1, 1.0)), "dead": ("green", (0.0, 1.0, 0.2))}
 """The crown fields that pictures mark, each with its colour's name and value."""
@@ -28,12 +31,14 @@ class Picture:
     """A JPEG as a data address, for each way of showing the bands."""
 
     def pixels(self, shapes: np.ndarray) -> np.ndarray:
-        """``shapes`` in its pixels, from its top left corner."""
+        """Return ``shapes`` in the picture's pixels, from its top left corner."""
         return shapely.transform(shapes, lambda points: self.grid.to_pixels(points, self.box) + 0.5)
 
 
 def picture(imagery: Mosaic, middle: np.ndarray, side: float, sides: tuple[int, int] = _SIDES) -> Picture:
-    """A square of ``side`` metres, with as many pixels as the imagery has, within the limits of ``sides``."""
+    """Return a square of ``side`` metres, with as many pixels as the imagery has, within the limits of
+    ``sides``.
+    """
     count = int(np.clip(side / imagery.pixel_sizes.min(), *sides)) // 2 * 2
     grid = imagery.grid(side / count)
     left, top = grid.box_around([middle, middle])[:2]
@@ -90,6 +95,6 @@ def svg_path(shape: shapely.Geometry) -> str:
 
 
 def round_length(most: float) -> float:
-    """The longest of 1, 2 or 5 times a power of ten, for a scale bar."""
+    """Return the longest of 1, 2 or 5 times a power of ten, for a scale bar."""
     power = 10.0 ** math.floor(math.log10(most))
     return max(step * power for step in (1, 2, 5) if step * power <= most * (1 + 1e-9))

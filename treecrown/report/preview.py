@@ -15,7 +15,9 @@ from treecrown.imagery.reader import read_block
 from treecrown.report.pictures import MARKS, composites, round_length, stretch_limits, stretched
 from treecrown.rings import Rings
 
-_SIDE, _INSET_INCHES, _DPI = 1200, 4.6, 100
+_OVERVIEW_SIDE = 1200  # pixels
+_INSET_INCHES = 4.6  # the side of the place at full resolution
+_DPI = 100  # pixels in an inch
 # Up to this many crowns are drawn as lines; more are finer than the overview's pixels, and only tint them.
 _MOST_LINES = 8000
 _OUTLINE = (1.0, 0.95, 0.2)
@@ -29,7 +31,9 @@ class Preview:
         self._all = Mosaic(rasters, np.concatenate([mosaic.outlines for mosaic in mosaics]), mosaics[0].crs)
         self._native = float(self._all.pixel_sizes.min())
         self._way, self._names = list(composites(rasters).items())[-1]  # infrared, if there is any
-        self._pixel = float((np.diff(self._all.bounds.reshape(2, 2), axis=0) * self._all.scale).max() / _SIDE)
+        self._pixel = float(
+            (np.diff(self._all.bounds.reshape(2, 2), axis=0) * self._all.scale).max() / _OVERVIEW_SIDE
+        )
         self._grid = self._all.grid(self._pixel)
         self._box = self._grid.box_around(self._all.bounds)
         self._marked = np.zeros(self._box.shape, bool)
@@ -39,7 +43,7 @@ class Preview:
         self._inset: tuple[Box, list[Rings]] | None = None
 
     def add(self, rings: Rings, marked: Mapping[str, np.ndarray]) -> None:
-        """``marked`` says which of the crowns have each of ``MARKS``."""
+        """Take one window's crowns. ``marked`` says which of them have each of ``MARKS``."""
         for name, which in marked.items():
             self._marks.setdefault(name, []).append(shape_of(rings)[1][which])
         self._count += len(rings)
@@ -128,8 +132,6 @@ class Preview:
             axes.plot(
                 (x, x + length / pixel), (y, y), color=colour, linewidth=thickness, scalex=False, scaley=False
             )
-        label, backing = (
-            f"{length:,g} {'m' if grid.crs else 'px'}",
-            {"facecolor": "white", "linewidth": 0, "pad": 2},
-        )
+        label = f"{length:,g} {'m' if grid.crs else 'px'}"
+        backing = {"facecolor": "white", "linewidth": 0, "pad": 2}
         axes.annotate(label, (x, y), (0, 9), textcoords="offset points", bbox=backing)

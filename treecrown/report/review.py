@@ -59,7 +59,10 @@ def review_page(
 def _view(
     plot: Plot, side: float, radius: float, crowns: Store, imagery: Mosaic, stands: Stands | None
 ) -> dict[str, Any]:
-    """Geometry is in the picture's pixels; ``place`` takes those to the map."""
+    """Describe one plot for the page.
+
+    Geometry is in the picture's pixels, and ``place`` takes those to the map.
+    """
     shown = picture(imagery, np.reshape(plot.shape.bounds, (2, 2)).mean(axis=0), side)
     grid, box = shown.grid, shown.box
     shapes = crowns.shapes(crowns.near(np.array(grid.polygon(box).bounds)))

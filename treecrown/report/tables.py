@@ -44,7 +44,10 @@ def json_text(rows: Sequence[Row]) -> str:
 
 
 def csv_text(rows: Sequence[Row], *, for_file: bool = False) -> str:
-    """Excel needs a byte-order mark to read accents, so a file that has any starts with one."""
+    """Format the rows as CSV.
+
+    Excel needs a byte-order mark to read accents, so a file that has any starts with one.
+    """
     out = io.StringIO()
     writer = csv.DictWriter(out, list(vars(rows[0])), lineterminator="\n")
     writer.writeheader()
@@ -54,7 +57,7 @@ def csv_text(rows: Sequence[Row], *, for_file: bool = False) -> str:
 
 
 def cells(rows: Sequence[Row]) -> list[list[str]]:
-    """A header and the rows, rounded for reading. In pixels there are no columns of hectares."""
+    """Return a header and the rows, rounded for reading. In pixels there are no columns of hectares."""
     pixels = any(getattr(row, "area_source", "").endswith("pixels") for row in rows)
     columns = [
         name
@@ -74,14 +77,14 @@ def cells(rows: Sequence[Row]) -> list[list[str]]:
 
 
 def text_of(rows: Sequence[Row], style: str | None, *, for_file: bool = False) -> str:
-    """In the style "csv" or "json", or else as a table."""
+    """Format the rows in the style "csv" or "json", or else as a table."""
     if style == "csv":
         return csv_text(rows, for_file=for_file)
     return json_text(rows) if style == "json" else aligned(cells(rows))
 
 
 def aligned(table: Sequence[Sequence[str]]) -> str:
-    """Columns for a terminal: the first flush left, the others right."""
+    """Align columns for a terminal: the first flush left, the others right."""
 
     def width(text: str) -> int:
         return sum(1 + (unicodedata.east_asian_width(c) in "WF") for c in text)

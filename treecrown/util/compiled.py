@@ -45,7 +45,10 @@ def kernel(function: F) -> F:
 
 @cache
 def _drop_torn(folder: str) -> None:
-    """numba fails on a cache file that a crash cut short. Without the file, it compiles again."""
+    """Delete the damaged files of numba's cache.
+
+    numba fails on a cache file that a crash cut short. Without the file, it compiles again.
+    """
     for path in Path(folder).glob("*.nb[ic]"):
         with suppress(OSError):
             with path.open("rb") as file:
@@ -56,7 +59,7 @@ def _drop_torn(folder: str) -> None:
 
 
 def _private_folder() -> str:
-    """A temporary folder that only this user can write to, or "": the cache holds executable code.
+    """Return a temporary folder that only this user can write to, or "": the cache holds executable code.
 
     Windows has no user numbers, and gives each user a temporary folder of their own.
     """

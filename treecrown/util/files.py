@@ -17,12 +17,12 @@ PathLike = str | os.PathLike[str]
 
 
 def as_paths(paths: PathLike | Iterable[PathLike]) -> list[PathLike]:
-    """One path or several, as a list."""
+    """Return one path or several, as a list."""
     return [paths] if isinstance(paths, str | os.PathLike) else list(paths)
 
 
 def decode(data: bytes) -> str:
-    """Text from UTF-8, UTF-16 or UTF-32, marked or not, or else from the Western Windows code page."""
+    """Decode UTF-8, UTF-16 or UTF-32, marked or not; or else the Western Windows code page."""
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return data.decode("utf-32", "replace")
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -36,7 +36,10 @@ def decode(data: bytes) -> str:
 
 
 def as_text(name: str) -> str:
-    """For a CSV cell. A spreadsheet would run a name that looks like a formula, so it gets an apostrophe."""
+    """Make a name safe for a CSV cell.
+
+    A spreadsheet would run one that looks like a formula, so that gets an apostrophe.
+    """
     return "'" * name.startswith(("=", "+", "-", "@", "\t", "\r")) + name
 
 
@@ -46,7 +49,7 @@ def checksum(path: Path) -> str:
 
 
 def digest(*parts: object) -> str:
-    """A short name for plain data."""
+    """Return a short checksum of plain data."""
     return hashlib.sha256(repr(parts).encode("utf-8", "backslashreplace")).hexdigest()[:32]
 
 
@@ -55,12 +58,15 @@ def is_url(path: PathLike) -> bool:
 
 
 def is_there(path: str) -> bool:
-    """Of a name of GDAL's. Only a request could tell of a URL, so that is taken to be."""
+    """Return True if a path of GDAL's exists.
+
+    Only a request could tell of a URL, so that is taken to exist.
+    """
     return is_url(path) or os.path.exists(on_disk(path))
 
 
 def on_disk(path: str) -> str:
-    """The archive that a name of GDAL's points into; any other name as it is."""
+    """Return the archive that a name of GDAL's points into; any other name as it is."""
     inside = re.match(
         r"/vsi(?:zip|tar)/\{?(.*?\.(?:zip|tar|tgz|tar\.gz))\}?(?:[/\\]|$)|/vsigzip/(.*)", path, re.I
     )

@@ -9,7 +9,7 @@ from functools import cache
 # More threads than this add memory but little speed: reading and writing hold Python's lock.
 _MOST_USEFUL = 8
 _MOST_FOR_LEARNING = 4
-_LARGE = 30 * 2**20
+_LARGE_BYTES = 30 * 2**20  # just under glibc's limit for blocks that it keeps
 
 
 def thread_count(jobs: int | None) -> int:
@@ -19,15 +19,17 @@ def thread_count(jobs: int | None) -> int:
 
 @cache
 def keep_freed_memory() -> None:
-    """glibc hands arrays back to the system, which costs a third of our time, until it has seen a larger one
+    """Make glibc keep freed arrays for reuse.
+
+    glibc hands arrays back to the system, which costs a third of our time, until it has seen a larger one
     freed.
     """
-    bytes(_LARGE)
+    bytes(_LARGE_BYTES)
 
 
 @contextmanager
 def threads(count: int) -> Iterator[Executor]:
-    """On an error or an interrupt, what has not started is dropped."""
+    """Yield a pool of threads. On an error or an interrupt, the tasks that have not started are dropped."""
     keep_freed_memory()
     executor = ThreadPoolExecutor(count)
     try:
@@ -38,7 +40,10 @@ def threads(count: int) -> Iterator[Executor]:
 
 @contextmanager
 def learning_threads(jobs: int | None = None) -> Iterator[Executor]:
-    """BLAS keeps to one thread meanwhile: its own would slow ours, and make sums depend on the cores."""
+    """Yield a pool of threads for learning.
+
+    BLAS keeps to one thread meanwhile: its own would slow ours, and make sums depend on the cores.
+    """
     from threadpoolctl import threadpool_limits
 
     with threadpool_limits(1, "blas"), threads(min(thread_count(jobs), _MOST_FOR_LEARNING)) as executor:

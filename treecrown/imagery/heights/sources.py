@@ -78,12 +78,15 @@ class Heights:
             raise TreecrownError("--height and --terrain take files, not a URL. Download them first.")
 
     def without(self, paths: list[str]) -> list[str]:
-        """The imagery among ``paths``: the models may lie in the same folder."""
+        """Return the imagery among ``paths``. The height models may lie in the same folder."""
         models = {os.path.abspath(path) for path in (self.path, self.terrain) if path}
         return [path for path in paths if path not in models] or paths
 
     def open(self, imagery: Sequence[Raster], crs: str | None, scratch: Path) -> HeightModel | None:
-        """``scratch`` keeps the models that are made of point clouds."""
+        """Open the height model, if one was given.
+
+        ``scratch`` keeps the models that are made of point clouds.
+        """
         if not self.path:
             return None
         imaged = shapely.union_all([outline_of(raster, crs) for raster in imagery])
@@ -123,7 +126,10 @@ def _role(path: str) -> str | None:
 
 
 def _sorted_out(tiles: list[Tile], path: PathLike) -> list[Tile]:
-    """A folder holds a height model, or a surface and a terrain model. Names tell which, or else heights."""
+    """Return the tiles of a folder as heights above the ground.
+
+    A folder holds a height model, or a surface and a terrain model. Names tell which, or else heights.
+    """
     if len(tiles) == 1 or tiles[0].above_ground:
         return tiles
     roles = [_role(tile.path) for tile in tiles]
@@ -181,7 +187,10 @@ def _doubts_of_files(tiles: Sequence[Tile]) -> Iterator[str]:
 
 
 def _doubts(path: PathLike, tiles: Sequence[Tile], told: bool) -> Iterator[str]:
-    """A height model's ground is at 0, and most blocks show some. What cannot be one is refused."""
+    """Yield what is doubtful about a height model.
+
+    A height model's ground is at 0, and most blocks show some. What cannot be one is refused.
+    """
     blocks = [block for tile in tiles for block in _blocks(tile)]
     if not blocks:
         return

@@ -14,7 +14,8 @@ from treecrown.ground import Ground, move_points, move_shapes
 from treecrown.imagery.heights.units import split_crs, unit_named
 from treecrown.imagery.raster import open_dataset, place_of, reading
 
-_LOWEST, _HIGHEST = -500.0, 9000.0  # metres; a value beyond them is untagged nodata
+_LOWEST_HEIGHT = -500.0  # metres; a lower value is untagged nodata
+_HIGHEST_HEIGHT = 9000.0  # metres; so is a higher one
 _WIDEST_VOID = 60.0  # metres: how far into a void of the terrain the ground around it is carried
 # Terrain is smooth, so it is read at places so many pixels of the surface apart.
 _TERRAIN_STEP = 2
@@ -55,13 +56,13 @@ class Tile:
         return Window(*low, *(high - low)) if (high > low).all() else None
 
     def metres(self, window: Window) -> np.ndarray:
-        """NaN where there is no height."""
+        """Read the heights in a window, in metres above the ground. They are NaN where there is none."""
         with reading(self.path), open_dataset(self.path) as source:
             raw = source.read(1, window=window, masked=True)
         void = np.ma.getmaskarray(raw) | (raw.data <= -9999) | (raw.data == 65535)
         with np.errstate(over="ignore"):
             heights = raw.data.astype(np.float32) * np.float32(self.scale) + np.float32(self.offset)
-        heights[void | (heights < _LOWEST) | (heights > _HIGHEST)] = np.nan
+        heights[void | (heights < _LOWEST_HEIGHT) | (heights > _HIGHEST_HEIGHT)] = np.nan
         return heights - self._ground(window) if self.terrain else heights
 
     def _ground(self, window: Window) -> np.ndarray:
@@ -104,7 +105,7 @@ def is_model(path: str) -> bool:
 
 
 def open_tile(path: str, layer_crs: str | None, unit: float | None) -> Tile:
-    """``unit`` is in metres, and beats the file's own."""
+    """Describe a raster of heights. ``unit`` is in metres, and beats the file's own."""
     if not is_model(path):
         raise TreecrownError(
             f"{path}: has several bands, so it is no height model. Give a raster of one band."

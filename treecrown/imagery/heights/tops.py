@@ -155,7 +155,7 @@ class Measuring:
 
 
 def _groups(points: np.ndarray, side: float) -> list[np.ndarray]:
-    """The rows in each square of ``side``."""
+    """Return the rows in each square of ``side``."""
     cells = np.unique((points - points.min(axis=0)) // side, axis=0, return_inverse=True)[1].ravel()
     return [np.flatnonzero(cells == cell) for cell in range(cells.max() + 1)]
 
@@ -169,7 +169,10 @@ def _tops(
     ring: int,
     jumps: np.ndarray,
 ) -> np.ndarray:
-    """The highest pixel whose centre is in each ring, or that under its middle: without spikes, and with."""
+    """Return the highest pixel in each ring, without spikes and with them.
+
+    A tiny ring takes the pixel under its middle.
+    """
     tops = np.full((len(middles), 2), np.nan)
     for n in range(len(tops)):
         outline = points[starts[n] : starts[n + 1]]
@@ -194,7 +197,7 @@ def _tops(
 
 @kernel
 def _span(outline: np.ndarray, y: float) -> tuple[float, float]:
-    """Where the line at ``y`` first and last crosses it."""
+    """Return where the line at ``y`` first and last crosses the outline."""
     left, right = np.inf, -np.inf
     for i in range(len(outline) - 1):
         x0, y0, x1, y1 = outline[i, 0], outline[i, 1], outline[i + 1, 0], outline[i + 1, 1]
@@ -206,7 +209,7 @@ def _span(outline: np.ndarray, y: float) -> tuple[float, float]:
 
 @kernel
 def _ring_median(heights: np.ndarray, x: int, y: int, ring: int) -> float:
-    """The upper median of the eight pixels ``ring`` away; NaN if none has a value."""
+    """Return the upper median of the eight pixels ``ring`` away; NaN if none has a value."""
     values, count = np.empty(8), 0
     for j in (y - ring, y, y + ring):
         for i in (x - ring, x, x + ring):

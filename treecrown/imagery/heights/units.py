@@ -16,12 +16,12 @@ _SPELLINGS = {
     "mm": r"^(mm|millim)",
     "m": r"^(m$|met)",
 }
-_KEY_DIRECTORY, _KEY_DOUBLES, _KEY_TEXTS = (
-    34735,
-    34736,
-    34737,
-)  # TIFF tags, and LAS records of the same number
-_MODEL_TYPE_KEY, _PROJECTED_KEY, _VERTICAL_UNIT_KEY = 1024, 3072, 4099
+_KEY_DIRECTORY = 34735  # a TIFF tag, and the LAS record of the same number
+_KEY_DOUBLES = 34736  # the same, for the keys' numbers
+_KEY_TEXTS = 34737  # the same, for their texts
+_MODEL_TYPE_KEY = 1024  # GTModelTypeGeoKey
+_PROJECTED_KEY = 3072  # ProjectedCRSGeoKey
+_VERTICAL_UNIT_KEY = 4099  # VerticalUnitsGeoKey
 
 
 def unit_named(path: str, text: str) -> float:
@@ -44,7 +44,7 @@ def split_crs(wkt: str) -> tuple[str | None, float | None]:
     ]
     unit = next((axis.unit_conversion_factor for axis in axes if axis.direction == "up"), None)
     flat = next((part.to_2d() for part in parts if part.is_projected or part.is_geographic), None)
-    return flat and flat.to_wkt(), unit
+    return flat.to_wkt() if flat else None, unit
 
 
 def cloud_reference(header: Any) -> tuple[str | None, float | None]:

@@ -1,1 +1,1 @@
-"""What was felled, and what is new?"""
+"""The ``change`` command: felled and new trees between two flights."""

@@ -1,4 +1,4 @@
-"""Going back to the imagery: is a crown that one run lacks really absent from its flight?
+"""Going back to the imagery, to see if a crown that one run lacks is really absent from its flight.
 
 Two things must agree. That run's own likelihood sees no crown there; and the place has changed more than the
 trees that both runs found.
@@ -22,17 +22,21 @@ from treecrown.networks.planes import colour_bands
 from treecrown.params import WORKING_RADIUS, Params
 from treecrown.util.threads import thread_count, threads
 
-_DISTRICT, _MARGIN = 640, 40
-_CORE = (
+_DISTRICT_SIDE = 640  # working pixels, of the squares that are read at once
+_MARGIN = 40  # working pixels that are read around a district's crowns
+# In a crown's radii: where its signal and colour are sampled.
+_CORE_POINTS = (
     np.array([0, *(r * np.exp(2j * np.pi * k / 8 + r) for r in (0.3, 0.55) for k in range(8))])
     .view(float)
     .reshape(-1, 2)
 )
-_PATCH = np.array(
+# In a crown's radii: where its picture is sampled.
+_PICTURE_POINTS = np.array(
     [(x, y) for y in np.linspace(-1.3, 1.3, 9) for x in np.linspace(-1.3, 1.3, 9) if np.hypot(x, y) < 1.35]
 )
+# Pixels by which one picture is shifted to match the other.
 _NUDGES = np.array([(x, y) for x in (-1.0, 0, 1) for y in (-1.0, 0, 1)])
-_LEAST_SCATTER = 0.1
+_LEAST_SCATTER = 0.1  # of the correlation between a standing tree's two pictures
 
 
 class Evidence(NamedTuple):
@@ -69,7 +73,10 @@ class Flight:
     def look(
         self, spots: np.ndarray, radii: np.ndarray, names: list[str], otherwise: Params
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """At crowns of one district: the likelihood's signal, the log of each band, and nudged pictures."""
+        """Sample the crowns of one district.
+
+        Return the likelihood's signal, the log of each band, and slightly shifted pictures.
+        """
         grid = self.imagery.grid(otherwise.radii[0] / WORKING_RADIUS)
         near = self.imagery.touching(
             grid.polygon(grid.box_around([spots.min(axis=0), spots.max(axis=0)]).grown(1))
@@ -79,7 +86,7 @@ class Flight:
             otherwise,
         )
         signal, colours = np.full(len(spots), np.nan), np.full((len(spots), len(names)), np.nan)
-        pictures = np.zeros((len(spots), len(_NUDGES), len(_PATCH)), np.float32)
+        pictures = np.zeros((len(spots), len(_NUDGES), len(_PICTURE_POINTS)), np.float32)
         needed = bands_needed(params, shared_bands(near)) if near else ()
         if not near or any(lacking(raster, needed) for raster in near):
             return signal, colours, pictures
@@ -93,14 +100,12 @@ class Flight:
                 grid.box_around([spots[rows].min(axis=0), spots[rows].max(axis=0)]).grown(_MARGIN).aligned(8)
             )
             block = read_block(self.imagery.touching(grid.polygon(box)), grid, box, sorted({*needed, *names}))
-            imagery, scale = (
-                Imagery.of(self.imagery, grid, box, needed),
-                np.log(scales[n] / scales[0]),
-            )
+            imagery = Imagery.of(self.imagery, grid, box, needed)
+            scale = np.log(scales[n] / scales[0])
             bands = {name: block.bands[name] for name in needed}
             maps = maps_for(Patch(bands, block.cover, grid, box, imagery, float(scale)), params)
             middles, sizes = grid.to_pixels(spots[rows], box)[:, None], radii[rows, None, None] / pixel
-            core = middles + sizes * _CORE
+            core = middles + sizes * _CORE_POINTS
             signal[rows] = np.where(
                 _at(block.cover, core).mean(axis=1) > 0.7,
                 _at(maps.signal, core).clip(-0.5, 1.5).mean(axis=1),
@@ -111,7 +116,9 @@ class Flight:
                 for band in (block.bands[name] for name in names)
             ]
             colours[rows] = np.column_stack([_at(image, core).mean(axis=1) for image in logs])
-            pictures[rows] = _at(blur(logs[-1], 0.8), (middles + sizes * _PATCH)[:, None] + _NUDGES[:, None])
+            pictures[rows] = _at(
+                blur(logs[-1], 0.8), (middles + sizes * _PICTURE_POINTS)[:, None] + _NUDGES[:, None]
+            )
         return signal, colours, pictures
 
 
@@ -125,11 +132,14 @@ def evidence_at(
     radii: np.ndarray,
     standing: np.ndarray,
 ) -> Evidence:
-    """``spots`` are the places on each flight's map. The ``standing`` ones are crowns in both runs."""
+    """Compare the two flights at each place.
+
+    ``spots`` are the places on each flight's map. The ``standing`` ones are crowns in both runs.
+    """
     otherwise = next(params for flight in flights for params in flight.params.values())
     bands = [colour_bands(flight.imagery.bands) for flight in flights]
     common = [name for name in bands[0] if name in bands[1]]
-    side = _DISTRICT * (np.median(radii) if otherwise.ladder else min(otherwise.radii)) / WORKING_RADIUS
+    side = _DISTRICT_SIDE * (np.median(radii) if otherwise.ladder else min(otherwise.radii)) / WORKING_RADIUS
     cells = np.unique((spots[0] * flights[0].imagery.scale // side) @ (1, 1j), return_inverse=True)[1]
     districts = np.split(np.argsort(cells, kind="stable"), np.cumsum(np.bincount(cells))[:-1])
     signals, likeness = np.full((len(radii), 2), np.nan), np.full(len(radii), np.nan)
@@ -159,7 +169,10 @@ def _standardised(pictures: np.ndarray) -> np.ndarray:
 def _against_standing(
     signals: np.ndarray, moves: np.ndarray, likeness: np.ndarray, standing: np.ndarray
 ) -> Evidence:
-    """Where next to nothing stands, as after a clear cut, usual values take the standing trees' place."""
+    """Scale each sign by how the standing trees behave.
+
+    Where next to nothing stands, as after a clear cut, usual values take the standing trees' place.
+    """
     bands = moves.shape[1]
     spread, usual_signal = 0.05**2 * np.eye(bands), np.full(2, 0.9)
     usual_likeness, scatter = 0.9, _LEAST_SCATTER

@@ -29,7 +29,33 @@ _CHUNK = 10_000
 
 @dataclass(frozen=True)
 class StandChange:
-    """``docs/time.md`` defines each figure."""
+    """What became of the trees of one stand.
+
+    Attributes
+    ----------
+    stand : str
+        The stand's name, or "all".
+    standing : int
+        The number of trees that stand in both flights.
+    felled : int
+        The number of trees that are gone.
+    new : int
+        The number of trees that have appeared.
+    unsure : int
+        The number of trees that only one run found, where the imagery does not settle it.
+    not_imaged : int
+        The number of trees on ground that the other flight does not cover.
+    area_lost_m2 : float
+        The area of the felled crowns, in m².
+    area_gained_m2 : float
+        The area of the new crowns, in m².
+    growth_m2 : float
+        The change in area of the trees that are one crown in both runs, in m².
+    shift_x_m : float or None
+        The median step along x from the old flight to the new, in metres.
+    shift_y_m : float or None
+        The same along y.
+    """
 
     stand: str
     standing: int
@@ -46,6 +72,16 @@ class StandChange:
 
 @dataclass(frozen=True)
 class Change:
+    """What ``change`` found.
+
+    Attributes
+    ----------
+    output : Path or None
+        The layer that was written, if any.
+    rows : list[StandChange]
+        The figures of each stand, or one row called "all".
+    """
+
     output: Path | None
     rows: list[StandChange]
 
@@ -61,7 +97,39 @@ def change(
     encoding: str | None = None,
     overwrite: bool = False,
 ) -> Change:
-    """Compare two runs of the same ground. The options are those of ``treecrown change``."""
+    """Say which trees were felled, which are new and which stand, between two runs of ``segment``.
+
+    A tree is felled or new only if the imagery of both runs shows it, so that must still be there.
+
+    Parameters
+    ----------
+    old : str or path
+        The crowns of the earlier flight.
+    new : str or path
+        The crowns of the later flight.
+    output : str or path or None
+        The layer to write, with a polygon and a status for each tree. None writes nothing.
+    stands : str or path, optional
+        A layer of stand polygons. The figures are then given for each stand.
+    stand_id : str, optional
+        The field that names the stands. By default it is one such as stand, name or id.
+    layer : str, optional
+        The stands' layer, in a file with several.
+    encoding : str, optional
+        The code page of the stands' names, such as "cp1250".
+    overwrite : bool
+        Replace the output if it exists.
+
+    Returns
+    -------
+    Change
+        The layer, and the figures of each stand.
+
+    Raises
+    ------
+    TreecrownError
+        If a layer cannot be read, the two share no ground, or the output exists.
+    """
     target = check_output(output, [old, new, stands], overwrite=True) if output else None
     now = read_crowns(new)
     areas = StandsFile(stands, stand_id, layer, encoding).read(now.trees.crs)
@@ -114,7 +182,10 @@ class Comparison:
         return result
 
     def write(self, path: Path, stands: Stands | None) -> None:
-        """A tree has its new outline if it has one, and else its old one, moved onto the new flight."""
+        """Write a feature for each tree of either run.
+
+        A tree has its new outline if it has one, and else its old one, moved onto the new flight.
+        """
         fates, old, new = self.fates, self._old.trees, self._new.trees
         chunks = [slice(start, start + _CHUNK) for start in range(0, len(fates.status), _CHUNK)]
 
@@ -125,10 +196,8 @@ class Comparison:
                 moves = np.repeat(
                     fates.spots[at][~is_new] - old.centres[rows], shapely.get_num_coordinates(gone), axis=0
                 )
-                found[is_new], found[~is_new] = (
-                    new.shapes(fates.new[at][is_new]),
-                    shapely.transform(gone, moves.__add__),
-                )
+                found[is_new] = new.shapes(fates.new[at][is_new])
+                found[~is_new] = shapely.transform(gone, moves.__add__)
                 yield from found
 
         ids = [

@@ -19,17 +19,16 @@ log = logging.getLogger(__name__)
 
 STATUSES = ("standing", "felled", "new", "unsure", "not_imaged")
 STANDING, FELLED, NEW, UNSURE, NOT_IMAGED = range(5)
-# Crowns are one tree if their centres are within this share of their mean radius; one is a part of the other
-# if it is within that one's radius.
-_SAME = 0.8
-# A crown is there from this signal on, and absent below the second. It needs the third in its own flight.
-_PRESENT, _ABSENT, _REAL = 0.55, 0.45, 0.55
-# A place has changed from so many standard deviations on, and is the same below the second. Those of its
-# picture count by the third, beside those of its colour.
-_CHANGED, _UNCHANGED, _UNLIKE = 3.5, 2.0, 0.6
-# Whatever the later run sees in an old tree's place is false if the place changed so much, in picture and in
-# colour.
-_REPLACED, _IN_EACH = 10.0, 1.0
+_SAME_TREE = 0.8  # two crowns are one tree if their centres are within this share of their mean radius
+_PRESENT_SIGNAL = 0.55  # from this signal on, a crown is there in the other flight
+_ABSENT_SIGNAL = 0.45  # below this one, it is not
+_REAL_SIGNAL = 0.55  # a crown needs this signal in its own flight
+_CHANGED = 3.5  # in standard deviations: from this on, a place has changed
+_UNCHANGED = 2.0  # below this, it is the same
+_PICTURE_WEIGHT = 0.6  # how much a change of picture counts beside one of colour
+# A crown in an old tree's place is false if the changes of picture and colour have this product.
+_REPLACED = 10.0
+_REPLACED_IN_EACH = 1.0  # and if each of the two is above this
 
 
 @dataclass(frozen=True)
@@ -51,7 +50,7 @@ class Fates:
 
 
 def fates_of(old: Crowns, new: Crowns) -> Fates:
-    """Both are in one CRS."""
+    """Decide what became of each tree. Both runs must be in one CRS."""
     bounds = next((b for b in (new.trees.extent, old.trees.extent) if np.isfinite(b).all()), np.zeros(4))
     scale = np.array(new.ground.scale(*bounds.reshape(2, 2).mean(axis=0)))
     before, after = (
@@ -69,10 +68,8 @@ def fates_of(old: Crowns, new: Crowns) -> Fates:
         )
     before[:, :2] += shifts[: len(before)]
     pairs, part_of = _matched(before, after)
-    lost, gained = (
-        np.setdiff1d(np.arange(len(before)), pairs.crowns),
-        np.setdiff1d(np.arange(len(after)), pairs.labels),
-    )
+    lost = np.setdiff1d(np.arange(len(before)), pairs.crowns)
+    gained = np.setdiff1d(np.arange(len(after)), pairs.labels)
     rows = (
         np.concatenate([pairs.crowns, lost, part_of[1][gained]]),
         np.concatenate([pairs.labels, part_of[0][lost], gained]),
@@ -93,16 +90,17 @@ def fates_of(old: Crowns, new: Crowns) -> Fates:
         )
         replaced = (source != NEW) & (status != NOT_IMAGED)
         replaced &= evidence.change * evidence.unlikeness > _REPLACED
-        replaced &= paired | (evidence.signals[:, 0] > _REAL)
-        replaced &= np.minimum(evidence.change, evidence.unlikeness) > _IN_EACH
+        replaced &= paired | (evidence.signals[:, 0] > _REAL_SIGNAL)
+        replaced &= np.minimum(evidence.change, evidence.unlikeness) > _REPLACED_IN_EACH
         status[replaced], source[replaced] = FELLED, FELLED
     rows[0][status == NEW], rows[1][status == FELLED] = -1, -1
     return Fates(status, *rows, source == STANDING, source != FELLED, spots[1], shifts)
 
 
 def _matched(before: np.ndarray, after: np.ndarray) -> tuple[Pairs, tuple[np.ndarray, np.ndarray]]:
-    """The crowns that are one tree; and for each old and each new crown, one of the other run that overlaps
-    it.
+    """Return the pairs of crowns that are one tree.
+
+    Also return, for each old and each new crown, one of the other run that overlaps it.
     """
     from scipy.spatial import KDTree
 
@@ -114,13 +112,16 @@ def _matched(before: np.ndarray, after: np.ndarray) -> tuple[Pairs, tuple[np.nda
         nearest = nearest.clip(None, len(those) - 1)
         within = distances[:, 0] < np.maximum(those[nearest[:, 0], 2], these[:, 2])
         part_of[n][within] = nearest[within, 0]
-    closeness = 1 - distances / (_SAME * (after[:, 2:] + before[nearest, 2]) / 2)
+    closeness = 1 - distances / (_SAME_TREE * (after[:, 2:] + before[nearest, 2]) / 2)
     rows, columns = np.nonzero(closeness > 0)
     return matching.one_to_one(Pairs(nearest[rows, columns], rows, closeness[rows, columns])), part_of
 
 
 def _is_imaged(crowns: Crowns, spots: np.ndarray, reach: np.ndarray) -> np.ndarray:
-    """A crown that the imagery's edge cuts near its middle may have been missed for that reason."""
+    """Return which spots are imaged, together with the ground within ``reach`` of them.
+
+    A crown that the imagery's edge cuts near its middle may have been missed for that reason.
+    """
     footprint = crowns.footprint
     if footprint is None and len(crowns.trees):
         footprint = shapely.box(*crowns.trees.extent)
@@ -150,15 +151,17 @@ def _evidence(
 
 
 def _change(evidence: Evidence) -> np.ndarray:
-    return evidence.change + _UNLIKE * evidence.unlikeness
+    return evidence.change + _PICTURE_WEIGHT * evidence.unlikeness
 
 
 def _judged(evidence: Evidence, source: np.ndarray, status: np.ndarray) -> np.ndarray:
-    """``source`` is what each would be if it were absent from the other flight, and ``status`` what it is so
+    """Return the status of the trees that only one run found.
+
+    ``source`` is what each would be if it were absent from the other flight, and ``status`` what it is so
     far.
     """
     own, other = np.where((source == FELLED)[:, None], evidence.signals, evidence.signals[:, ::-1]).T
     change = _change(evidence)
-    absent = (other < _ABSENT) & (own > _REAL) & (change > _CHANGED)
-    present = (other > _PRESENT) | ((own > _REAL) & (change < _UNCHANGED))
+    absent = (other < _ABSENT_SIGNAL) & (own > _REAL_SIGNAL) & (change > _CHANGED)
+    present = (other > _PRESENT_SIGNAL) | ((own > _REAL_SIGNAL) & (change < _UNCHANGED))
     return np.select([absent, present], [source, STANDING], status)

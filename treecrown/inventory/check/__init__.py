@@ -1,1 +1,1 @@
-"""How far can the count be trusted? Plots, their answers, and the interval."""
+"""The ``check`` command: sample plots, their answers, and the interval of a count."""

@@ -50,7 +50,7 @@ def is_check(path: PathLike) -> bool:
 
 
 def read_plots(path: PathLike) -> Sample:
-    """From the answers, or else from the layer, which has none."""
+    """Read a sample from a file of answers, or else from the layer of plots, which has no answers."""
     if Path(path).suffix.lower() == ".json" or is_answers(path):
         return read_answers(path)
     if Path(path).suffix.lower() == ".html":
@@ -77,8 +77,9 @@ def read_plots(path: PathLike) -> Sample:
 
 
 def read_answered(path: PathLike) -> Sample:
-    """A browser numbers the files that it saves again, so of the answers beside a layer the
-    newest are taken.
+    """Read a sample with its answers.
+
+    A browser numbers the files that it saves again, so of the answers beside a layer the newest are taken.
     """
     sample, given = read_plots(path), Path(path)
     if not sample.imagery:
@@ -105,7 +106,10 @@ def read_answered(path: PathLike) -> Sample:
 def checked_trees(
     path: PathLike, images: Sequence[PathLike], reading: Reading
 ) -> tuple[Trees, shapely.Geometry, str, list[Raster]]:
-    """As labels: the trees, the plots that were looked at, the sample's name, and the imagery."""
+    """Read checked plots as labels.
+
+    Return the trees, the plots that were looked at, the sample's name, and the imagery.
+    """
     sample = read_answered(path)
     plots = [plot for plot in sample.plots if plot.trees is not None]
     area, shapes = shapely.union_all([plot.shape for plot in plots]), []

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 FEWEST_PLOTS = 8
-_RIDGE = 0.02
+_RIDGE = 0.02  # the regression's penalty, as a share of the mean square of its variables
 # Errors are rare and clumped, so a sample may hold none. The variance always includes one unseen error, of
 # this share of a plot's trees.
 _UNSEEN = 0.7
@@ -36,7 +36,7 @@ class Interval(NamedTuple):
 
 
 def inclusion(chances: np.ndarray, draws: float) -> np.ndarray:
-    """The probability of being in the sample, for plots that each draw hits with these chances."""
+    """Return the probability of being in the sample, for plots that each draw hits with these chances."""
     return 1 - (1 - np.minimum(chances, 1)) ** draws
 
 
@@ -50,7 +50,9 @@ def estimate(
     blanks: np.ndarray | float = 0.0,
     blank: float = 0.0,
 ) -> Interval:
-    """Each plot has its true count, ours, an area, its ``inclusion`` and its area of blank ground.
+    """Estimate the number of trees, with its 95 % interval.
+
+    Each plot has its true count, ours, an area, its ``inclusion`` and its area of blank ground.
 
     The whole has our ``count``, an ``area`` and so much ``blank`` ground. An ``area`` of 0 is unknown.
     """
@@ -83,6 +85,6 @@ def estimate(
 
 
 def plots_for(margin: float, interval: Interval, included: np.ndarray) -> int:
-    """About how many plots in all would narrow ``interval`` to ``margin``."""
+    """Return about how many plots in all would narrow ``interval`` to ``margin``."""
     ratio, share = (interval.margin / margin) ** 2, float(included.mean())
     return math.ceil(len(included) * ratio / (1 - share + share * ratio))

@@ -31,10 +31,9 @@ COLUMNS = (
     "density_low",
     "density_high",
 )
-_AIM = 0.05
-# So many crowns on a plot without a labelled tree raise a doubt. A crew has this share of its trees on the
-# plots.
-_SEVERAL, _ON_PLOTS = 3, 0.7
+_WANTED_MARGIN = 0.05  # the half width, as a share of the count, for which further plots are advised
+_DOUBTFUL_CROWNS = 3  # so many crowns on a plot without a labelled tree raise a doubt
+_CREW_SHARE = 0.7  # a crew that mapped only the plots has at least this share of its trees on them
 
 
 class Checked:
@@ -81,7 +80,7 @@ class Checked:
         self._ours = [crowns.trees.centres[crowns.trees.near(shape.bounds)] for shape in self._shapes]
 
     def columns(self, row: StandStats, stand: shapely.Geometry | None) -> tuple[dict[str, Any], str]:
-        """For a stand, or for all imaged ground; and a sentence on what it means."""
+        """Return the columns for a stand, or for all imaged ground, and a sentence on what they mean."""
         parts = self._shapes if stand is None else shapely.intersection(self._shapes, stand)
         used = np.flatnonzero(shapely.area(parts) > 1e-6 * shapely.area(self._shapes))
         columns: dict[str, Any] = dict.fromkeys(COLUMNS) | {"plots": len(used)}
@@ -106,11 +105,11 @@ class Checked:
 
 
 def _verdict(counts: tuple[int, int, int], interval: Interval, included: np.ndarray) -> str:
-    more = plots_for(_AIM, interval, included) - len(included)
+    more = plots_for(_WANTED_MARGIN, interval, included) - len(included)
     advice = (
-        f"About {more} more plots would reach ±{_AIM:.0%}."
+        f"About {more} more plots would reach ±{_WANTED_MARGIN:.0%}."
         if more > 0
-        else f"No more plots are needed for ±{_AIM:.0%}."
+        else f"No more plots are needed for ±{_WANTED_MARGIN:.0%}."
     )
     found = "From {} checked plots there are {:,} trees, with a 95 % interval of {:,} to {:,}".format(
         len(included), *counts
@@ -122,10 +121,8 @@ def _labelled(
     labels: PathLike, plots: np.ndarray, crowns: Crowns, label_class: str | None
 ) -> list[np.ndarray | None]:
     trees = read_trees(labels, images=crowns.images, label_class=label_class).to(crowns.trees.crs)
-    points, around = (
-        shapely.centroid(trees.shapes),
-        crowns.footprint or shapely.envelope(shapely.geometrycollections(plots)),
-    )
+    points = shapely.centroid(trees.shapes)
+    around = crowns.footprint or shapely.envelope(shapely.geometrycollections(plots))
     if len(points) and not inside(centres(points), around).any():
         raise TreecrownError(
             f"{labels}: no tree lies on the ground of {crowns.trees.path}. "
@@ -142,14 +139,17 @@ def _labelled(
 def _unvisited(
     labels: PathLike, plots: np.ndarray, found: list[Any], total: int, crowns: Crowns
 ) -> list[int]:
-    """A layer cannot say that nobody went to a plot. That may be so where it has no tree and we see many."""
+    """List the plots that seem not to have been visited.
+
+    A layer cannot say that nobody went to a plot. That may be so where it has no tree and we see many.
+    """
     centres_of = [crowns.trees.centres[crowns.trees.near(plot.bounds)] for plot in plots]
     ours = np.array([inside(own, plot).sum() for own, plot in zip(centres_of, plots, strict=True)])
     empty = np.array([not len(trees) for trees in found])
-    if not (doubtful := int(np.sum(empty & (ours >= _SEVERAL)))):
+    if not (doubtful := int(np.sum(empty & (ours >= _DOUBTFUL_CROWNS)))):
         return []
     # A crew maps the plots alone. A layer with trees elsewhere too is taken at its word.
-    plot_by_plot = sum(map(len, found)) >= _ON_PLOTS * total
+    plot_by_plot = sum(map(len, found)) >= _CREW_SHARE * total
     outcome = "They are taken as not visited, and left out" if plot_by_plot else "They count as treeless"
     alert(
         log,

@@ -14,20 +14,21 @@ import shapely
 from treecrown.formats.answers import Plot
 from treecrown.ground import Ground
 
-_TREES, _NEIGHBOURS = 10, 8
+_TREES_A_PLOT = 10  # that a plot is sized for
+_NEIGHBOURS = 8  # from whose distance the density around a tree is taken
 # A plot's side in metres or pixels: its limits, and what it is without any crown to go by.
 _SIDES = {True: (4.0, 80.0, 25.0), False: (16.0, 2000.0, 100.0)}
 # The share of the draws that go by area, so that ground where we found nothing is looked at too.
 _BY_AREA = 0.65
-# With stands: the share of the draws for all imaged ground, and that which is split evenly between the
-# stands.
-_ANYWHERE, _EVENLY = 0.1, 0.4
-# Squares without any crown get up to this share of the draws besides, so that a tile where nothing was found
-# cannot escape the sample. They get all of it once they are the second share of the ground.
-_FOR_BLANK, _MUCH_BLANK = 0.15, 0.04
+_ANYWHERE_SHARE = 0.1  # with stands: the share of the draws for all imaged ground
+_EVEN_SHARE = 0.4  # with stands: the share that is split evenly between them
+# The most that squares without a crown get of the draws, so that a blank tile cannot escape.
+_BLANK_SHARE = 0.15
+_MUCH_BLANK = 0.04  # they get all of that once they are this share of the ground
 _BLANK_SIDE = 0.5
 """Of those squares, as a share of a plot's."""
-_MOST_DRAWS_A_PLOT, _MOST_SQUARES = 60, 200_000
+_MOST_DRAWS_A_PLOT = 60  # after which the imagery is taken to hold no further plot
+_MOST_SQUARES = 200_000  # beyond which the squares without a crown are made larger
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ class _Zone:
         return rng.dirichlet((1, 1, 1)) @ corners[np.searchsorted(areas, rng.random() * areas[-1])]
 
     def chance(self, square: shapely.Polygon) -> float:
-        """That a draw from it hits ``square``."""
+        """Return the probability that a draw from this zone hits ``square``."""
         if not square.intersects(self.shape):
             return 0.0
         low, high = np.reshape(square.bounds, (2, 2))
@@ -80,11 +81,11 @@ class Frame:
         self._known: dict[tuple[int, ...], tuple[shapely.Geometry, float]] = {}
         imaged = [shape for stand in stands if (shape := polygonal(stand & footprint)).area > 0]
         shares = [
-            (footprint, _ANYWHERE if imaged else 1.0),
-            *((shape, _EVENLY / len(imaged)) for shape in imaged),
+            (footprint, _ANYWHERE_SHARE if imaged else 1.0),
+            *((shape, _EVEN_SHARE / len(imaged)) for shape in imaged),
         ]
-        shares += [(shapely.union_all(imaged), 1 - _ANYWHERE - _EVENLY)] if imaged else []
-        if more := _FOR_BLANK * min(self.blank.area / footprint.area / _MUCH_BLANK, 1):
+        shares += [(shapely.union_all(imaged), 1 - _ANYWHERE_SHARE - _EVEN_SHARE)] if imaged else []
+        if more := _BLANK_SHARE * min(self.blank.area / footprint.area / _MUCH_BLANK, 1):
             shares = [*((shape, share * (1 - more)) for shape, share in shares), (self.blank, more)]
         shapely.prepare([shape for shape, _ in shares])
         self._zones = [
@@ -92,7 +93,7 @@ class Frame:
         ]
 
     def draw(self, count: int, rng: np.random.Generator) -> list[Plot]:
-        """Fewer than ``count`` if the imagery does not hold so many."""
+        """Draw ``count`` plots, or fewer if the imagery does not hold so many."""
         draws: dict[tuple[int, ...], int] = {}
         shares = np.cumsum([zone.share for zone in self._zones])
         for _ in range(count * _MOST_DRAWS_A_PLOT):
@@ -117,7 +118,10 @@ class Frame:
 
 
 def blank_ground(footprint: shapely.Geometry, centres: np.ndarray, ground: Ground) -> shapely.MultiPolygon:
-    """The imaged part of the squares that hold no crown. They are smaller than plots, if they can be."""
+    """Return the imaged part of the squares that hold no crown.
+
+    They are smaller than plots, if they can be.
+    """
     step, corner, boxes = _BLANK_SIDE * _step(footprint, centres, ground), np.array(footprint.bounds[:2]), []
     spans = shapely.bounds(shapely.get_parts(footprint)).reshape(-1, 2, 2)
     step = step * np.ceil(np.sqrt(np.ptp(spans, axis=1).prod(axis=1).sum() / step.prod() / _MOST_SQUARES))
@@ -133,7 +137,7 @@ def blank_ground(footprint: shapely.Geometry, centres: np.ndarray, ground: Groun
 
 
 def _step(footprint: shapely.Geometry, centres: np.ndarray, ground: Ground) -> np.ndarray:
-    """A plot's sides in map units."""
+    """Return a plot's sides in map units."""
     scale = np.array(ground.scale(*footprint.centroid.coords[0]))
     return _side(centres * scale, bool(ground.crs)) / scale
 
@@ -145,11 +149,11 @@ def polygonal(shape: shapely.Geometry) -> shapely.MultiPolygon:
 
 
 def _side(centres: np.ndarray, in_metres: bool) -> float:
-    """That of a square that holds ``_TREES`` where a typical tree stands."""
+    """Return the side of a square that holds about ten trees where a typical tree stands."""
     from scipy.spatial import KDTree
 
     least, most, usual = _SIDES[in_metres]
     if len(centres) <= _NEIGHBOURS:
         return usual
     reach = np.median(KDTree(centres).query(centres[:: len(centres) // 5000 + 1], _NEIGHBOURS + 1)[0][:, -1])
-    return float(f"{np.clip(reach * np.sqrt(np.pi * _TREES / _NEIGHBOURS), least, most):.2g}")
+    return float(f"{np.clip(reach * np.sqrt(np.pi * _TREES_A_PLOT / _NEIGHBOURS), least, most):.2g}")

@@ -31,12 +31,23 @@ _MOST_PLOTS = 2000
 
 @dataclass(frozen=True)
 class Check:
-    """What ``check`` left on disk."""
+    """What ``check`` left on disk.
+
+    Attributes
+    ----------
+    output : Path
+        The layer of plots.
+    page : Path
+        The review page, to be opened in a browser.
+    answers : Path
+        The name under which that page saves the answers.
+    plots : int
+        The number of plots. It is less than was asked for if the imagery holds no more.
+    """
 
     output: Path
     page: Path
     answers: Path
-    """The name under which the page saves them."""
     plots: int
 
 
@@ -54,7 +65,45 @@ def check(
     images: PathLike | Iterable[PathLike] = (),
     overwrite: bool = False,
 ) -> Check:
-    """Draw plots, and write them with a review page. The options are those of ``treecrown check``."""
+    """Draw a random sample of plots, and write a page on which to check them by eye.
+
+    The answers give ``stats`` a corrected count with a 95 % interval, or serve ``learn_params`` as labels.
+
+    Parameters
+    ----------
+    crowns : str or path
+        A layer of crowns, from ``segment`` or from another tool.
+    output : str or path
+        The layer of plots to write. The page gets the same name, with .html.
+    plots : int
+        The number of plots, from 8 to 2,000. Each holds some ten trees.
+    seed : int
+        Another seed gives other plots. More plots of the same seed begin with the earlier ones.
+    stands : str or path, optional
+        A layer of stand polygons. Each stand then gets its share of the plots.
+    stand_id : str, optional
+        The field that names the stands. By default it is one such as stand, name or id.
+    layer : str, optional
+        The stands' layer, in a file with several.
+    encoding : str, optional
+        The code page of the stands' names, such as "cp1250".
+    crowns_layer : str, optional
+        The crowns' layer, in a file with several.
+    images : str or path, or several
+        The imagery to show. By default it is that of the run.
+    overwrite : bool
+        Replace the output if it exists.
+
+    Returns
+    -------
+    Check
+        The files that were written.
+
+    Raises
+    ------
+    TreecrownError
+        If the crowns or their imagery cannot be read, or the output holds other plots.
+    """
     if not FEWEST_PLOTS <= plots <= _MOST_PLOTS:
         raise TreecrownError(
             f"--plots is {plots}. Give a number from {FEWEST_PLOTS} to {_MOST_PLOTS}; "
@@ -129,7 +178,10 @@ def _imagery(found: Crowns, images: list[PathLike]) -> Mosaic:
 def _sample(
     found: Crowns, frame: Frame, footprint: shapely.Geometry, imagery: Mosaic, count: int, seed: int
 ) -> Sample:
-    """Crowns that were learnt from a sample get another one for the same seed."""
+    """Draw the sample.
+
+    Crowns that were learnt from a sample get another one for the same seed.
+    """
     record = found.record
     plots = frame.draw(count, np.random.default_rng(int(digest(seed, found.learnt_from), 16)))
     about = {
@@ -144,7 +196,9 @@ def _sample(
 
 
 def _continued(target: Path, sample: Sample, overwrite: bool) -> Sample:
-    """More plots of one seed begin with the earlier ones, so they keep that sample's name and its answers.
+    """Return the sample with the answers that were already given to its plots.
+
+    More plots of one seed begin with the earlier ones, so they keep that sample's name and its answers.
 
     Answers to other plots would lose their layer.
     """

@@ -1,1 +1,1 @@
-"""What failed in a plantation?"""
+"""The ``gaps`` command: planting patterns, and their empty places."""

@@ -12,12 +12,14 @@ from scipy.spatial import KDTree
 from treecrown.layers.store import chunks
 from treecrown.util.compiled import kernel
 
-_PATCH, _FEWEST, _NEIGHBOURS, _PATCHES_AROUND = 100, 12, 24, 7
+_PATCH_TREES = 100  # the most trees in a patch
+_FEWEST_TREES = 12  # with fewer, there is no pattern
+_NEIGHBOURS = 24  # of each tree, whose steps are counted
+_PATCHES_AROUND = 7  # whose patterns a tree may take
 # In spacings: how far a tree may stand from its place before it counts for much less.
 _SLACK = 0.2
-# A pattern's steps are found at least this often, and so many times as often as the same steps turned any
-# way.
-_LEAST_FIT, _OVER_CHANCE = 0.22, 1.9
+_LEAST_FIT = 0.22  # the share of the trees at which a pattern's step must be found
+_OVER_CHANCE = 1.9  # and how many times as often as the same step turned any way
 _TURNS = np.exp(1j * np.pi * (np.arange(12) + 0.5) / 12)
 
 
@@ -35,9 +37,9 @@ def patterns_of(points: np.ndarray, index: KDTree) -> Patterns:
     found = Patterns(
         np.zeros(len(points), complex), np.zeros(len(points), complex), np.zeros(len(points), bool)
     )
-    if len(points) < _FEWEST:
+    if len(points) < _FEWEST_TREES:
         return found
-    patches, places = list(chunks(points, _PATCH)), points @ (1, 1j)
+    patches, places = list(chunks(points, _PATCH_TREES)), points @ (1, 1j)
 
     def steps_from(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         near = index.query(points[rows], min(_NEIGHBOURS + 1, len(points)))[1][:, 1:]
@@ -70,7 +72,7 @@ def _offsets(along: complex, across: complex, in_step: bool) -> np.ndarray:
 
 
 def _excess(steps: np.ndarray, along: complex, across: complex, in_step: bool) -> np.ndarray:
-    """For each tree, how much more often than by chance it has neighbours where the pattern says."""
+    """Return for each tree, how much more often than by chance it has neighbours where the pattern says."""
     offsets = _offsets(along, across, in_step)
     fits = _fits(steps, np.outer([1, *_TURNS[2::3]], offsets).ravel(), _SLACK * abs(along)).reshape(
         len(steps), -1, len(offsets)
@@ -113,7 +115,7 @@ def _proposal(steps: np.ndarray) -> tuple[complex, complex, bool] | None:
 
 @kernel
 def _fits(steps: np.ndarray, offsets: np.ndarray, slack: float) -> np.ndarray:
-    """For each tree and offset, from 0 to 1: whether it has neighbours that far away, on both sides."""
+    """Return, from 0 to 1, how well each tree has neighbours at each offset, on both sides."""
     fits = np.empty((len(steps), len(offsets)))
     for n in range(len(steps)):
         for k in range(len(offsets)):
@@ -129,7 +131,7 @@ def _fits(steps: np.ndarray, offsets: np.ndarray, slack: float) -> np.ndarray:
 
 @kernel
 def _climbed(steps: np.ndarray, tries: np.ndarray, slack: float) -> np.ndarray:
-    """Each try, moved to the mean of the steps near it."""
+    """Move each trial step to the mean of the steps near it."""
     out = tries.copy()
     for k in range(len(tries)):
         total, count = 0j, 0

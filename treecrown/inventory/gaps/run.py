@@ -20,14 +20,34 @@ from treecrown.util.files import PathLike
 log = logging.getLogger(__name__)
 
 NO_PATTERN = "no pattern"
-# A stand is planted if this share of its trees, and so many, are on a pattern.
-_PLANTED, _FEWEST = 0.3, 10
+_PLANTED_SHARE = 0.3  # a stand is planted if this share of its trees are on a pattern
+_FEWEST_PLANTED = 10  # and at least so many
 _CHUNK = 10_000
 
 
 @dataclass(frozen=True)
 class StandGaps:
-    """``docs/time.md`` defines each figure. None is a blank."""
+    """The planting pattern of one stand. Without a pattern, its figures are None.
+
+    Attributes
+    ----------
+    stand : str
+        The stand's name, or "all".
+    pattern : str
+        "square", "rectangular", "triangular", "rows" or "no pattern". Of several blocks, it is the largest's.
+    row_direction_deg : float or None
+        The bearing of the rows, in degrees clockwise from the map's north.
+    tree_spacing_m : float or None
+        The distance between trees in a row, in metres.
+    row_spacing_m : float or None
+        The distance between rows, in metres.
+    places : int or None
+        The number of trees on a pattern, plus the empty places.
+    gaps : int or None
+        The number of empty places.
+    survival_pct : float or None
+        The share of the places that hold a tree, in percent.
+    """
 
     stand: str
     pattern: str
@@ -41,6 +61,16 @@ class StandGaps:
 
 @dataclass(frozen=True)
 class Gaps:
+    """What ``gaps`` found.
+
+    Attributes
+    ----------
+    output : Path or None
+        The layer that was written, if any.
+    rows : list[StandGaps]
+        The figures of each stand, or one row called "all".
+    """
+
     output: Path | None
     rows: list[StandGaps]
 
@@ -56,7 +86,37 @@ def gaps(
     crowns_layer: str | None = None,
     overwrite: bool = False,
 ) -> Gaps:
-    """Find the empty places of plantations. The options are those of ``treecrown gaps``."""
+    """Find the planting pattern of each stand, its empty places, and the share of the trees that live.
+
+    Parameters
+    ----------
+    crowns : str or path
+        A layer of crowns, from ``segment`` or from another tool.
+    output : str or path or None
+        The layer to write, with a point for each empty place. None writes nothing.
+    stands : str or path, optional
+        A layer of stand polygons. The figures are then given for each stand.
+    stand_id : str, optional
+        The field that names the stands. By default it is one such as stand, name or id.
+    layer : str, optional
+        The stands' layer, in a file with several.
+    encoding : str, optional
+        The code page of the stands' names, such as "cp1250".
+    crowns_layer : str, optional
+        The crowns' layer, in a file with several.
+    overwrite : bool
+        Replace the output if it exists.
+
+    Returns
+    -------
+    Gaps
+        The layer, and the figures of each stand.
+
+    Raises
+    ------
+    TreecrownError
+        If a layer cannot be read, or the output exists.
+    """
     target = check_output(output, [crowns, stands], overwrite=True) if output else None
     found = read_crowns(crowns, crowns_layer)
     areas = StandsFile(stands, stand_id, layer, encoding).read(found.trees.crs)
@@ -95,7 +155,9 @@ class Planting:
         self.spots = spots[kept & inside(spots, crowns.footprint)]
 
     def _is_planted(self, rows: np.ndarray) -> bool:
-        return int(np.count_nonzero(self._patterns.along[rows])) >= max(_PLANTED * len(rows), _FEWEST)
+        return int(np.count_nonzero(self._patterns.along[rows])) >= max(
+            _PLANTED_SHARE * len(rows), _FEWEST_PLANTED
+        )
 
     def rows(self, stands: Stands | None) -> list[StandGaps]:
         pairs = zip(
@@ -104,7 +166,7 @@ class Planting:
         return [self._row(name, rows, len(empty)) for (name, rows), (_, empty) in pairs]
 
     def _row(self, name: str, rows: np.ndarray, empty: int) -> StandGaps:
-        """Of several blocks, the largest is described."""
+        """Describe one stand. If it has several blocks, the largest gives the pattern."""
         if not self._is_planted(rows):
             return StandGaps(name, NO_PATTERN)
         planted = rows[self._patterns.along[rows] != 0]
@@ -129,8 +191,8 @@ class Planting:
 
 
 def _described(along: np.ndarray, across: np.ndarray, in_step: np.ndarray) -> tuple[str, float, float, float]:
-    """The commonest pattern's kind, its rows' bearing from north, and its spacings in and
-    between the rows.
+    """Return the commonest pattern's kind, its rows' bearing from north, and its spacings in and between the
+    rows.
     """
     # On a square or triangular grid, patches differ over which of the equal steps is the row.
     steps = np.stack([along, across * in_step, (across + along) * in_step, (across - along) * in_step])

@@ -7,14 +7,14 @@ from scipy.spatial import KDTree
 from treecrown.inventory.gaps.lattice import Patterns
 from treecrown.util.compiled import kernel
 
-# So many places in a row may be empty; more are a clearing. A tree within this share of a spacing fills a
-# place.
-_LONGEST, _FILLS = 7, 0.45
-# A track is a strip with no tree, of this half width and half length in places.
-_TRACK_WIDTH, _TRACK_LENGTH, _AROUND = 0.62, 4.4, 160
-# So many trees around a place are asked. They are on its lattice within this share of a spacing, and may
-# leave it open over this angle.
-_FELLOWS, _NEAR, _WIDEST_OPENING = 60, 0.2, np.radians(182)
+_LONGEST_GAP = 7  # places in a row that may be empty; more are a clearing
+_FILLED_WITHIN = 0.45  # in spacings: a tree this near to a place fills it
+_TRACK_WIDTH = 0.62  # in places: half the width of a treeless strip that is a track
+_TRACK_LENGTH = 4.4  # in places: half its length
+_TRACK_NEIGHBOURS = 160  # the nearest trees, which may block a track
+_PATTERN_NEIGHBOURS = 60  # the nearest trees, which tell if a place lies within their pattern
+_ON_LATTICE = 0.2  # in spacings: a tree this near to a point of the place's lattice is on it
+_WIDEST_OPENING = np.radians(182)  # the angle over which such trees may leave a place open
 _CHUNK = 5000
 
 
@@ -23,7 +23,7 @@ def _xy(points: np.ndarray) -> np.ndarray:
 
 
 def vacancies(trees: np.ndarray, radii: np.ndarray, index: KDTree, patterns: Patterns) -> np.ndarray:
-    """The empty places that lie among trees of one pattern."""
+    """Return the empty places that lie among trees of one pattern."""
     along, across, in_step = patterns
     slant = np.real(across * np.conj(along))
     third = np.where(np.abs(slant) > 0.3 * np.abs(along) ** 2, across - np.sign(slant) * along, 0)
@@ -32,14 +32,14 @@ def vacancies(trees: np.ndarray, radii: np.ndarray, index: KDTree, patterns: Pat
     places, sources = map(np.concatenate, zip(*walks, strict=True))
     if not len(places):
         return places
-    places, sources = _merged(places, sources, _FILLS * np.abs(along[sources]))
+    places, sources = _merged(places, sources, _FILLED_WITHIN * np.abs(along[sources]))
     distances, nearest = index.query(_xy(places))
-    empty = distances > np.maximum(_FILLS * np.abs(along[sources]), 0.8 * radii[nearest])
+    empty = distances > np.maximum(_FILLED_WITHIN * np.abs(along[sources]), 0.8 * radii[nearest])
     for at in np.array_split(np.flatnonzero(empty), len(places) // _CHUNK + 1):
-        near, own = index.query(_xy(places[at]), min(_AROUND, len(trees)))[1], sources[at]
+        near, own = index.query(_xy(places[at]), min(_TRACK_NEIGHBOURS, len(trees)))[1], sources[at]
         offsets = trees[near] - places[at, None]
         empty[at] = ~_on_track(offsets, along[near], along[own], across[own])
-        near, offsets = near[:, :_FELLOWS], offsets[:, :_FELLOWS]
+        near, offsets = near[:, :_PATTERN_NEIGHBOURS], offsets[:, :_PATTERN_NEIGHBOURS]
         fellows = _has_step(patterns, near, along[own, None])
         fellows &= _on_lattice(offsets, along[own, None], across[own, None], in_step[own, None])
         empty[at] &= _is_among(offsets, fellows) & (fellows[:, :8].mean(axis=1) >= 0.5)
@@ -59,11 +59,11 @@ def _on_lattice(
     rows = np.rint((offsets / along).imag / (across / along).imag)
     rest = (offsets - rows * across) / along
     miss = np.hypot(rest.imag, (rest.real - np.rint(rest.real)) * (in_step | (rows == 0)))
-    return miss < _NEAR + 0.02 * np.abs(offsets / along)
+    return miss < _ON_LATTICE + 0.02 * np.abs(offsets / along)
 
 
 def _is_among(offsets: np.ndarray, fellows: np.ndarray) -> np.ndarray:
-    """Do trees of its own pattern surround each place? Beyond the last of them lies the headland."""
+    """Return which places are surrounded by trees of their own pattern. Beyond those lies the headland."""
     angles = np.angle(offsets)
     angles = np.sort(np.where(fellows, angles, angles[np.arange(len(angles)), fellows.argmax(axis=1), None]))
     return np.diff(angles, append=angles[:, :1] + 2 * np.pi).max(axis=1) < _WIDEST_OPENING
@@ -72,14 +72,16 @@ def _is_among(offsets: np.ndarray, fellows: np.ndarray) -> np.ndarray:
 def _walk(
     trees: np.ndarray, index: KDTree, patterns: Patterns, steps: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """From each tree, step on to the next tree. The places passed on the way are empty.
+    """Step from each tree to the next.
+
+    Return the places passed on the way, which are empty, and the trees that led to them.
 
     Where none comes, the first two may still be, at the block's edge.
     """
     rows, places, sources = np.flatnonzero(steps), [np.empty(0, complex)], [np.empty(0, int)]
-    for count in range(1, _LONGEST + 2):
+    for count in range(1, _LONGEST_GAP + 2):
         distances, ends = index.query(_xy(trees[rows] + count * steps[rows]))
-        arrived = distances < (_FILLS + 0.01 * count) * np.abs(patterns.along[rows])
+        arrived = distances < (_FILLED_WITHIN + 0.01 * count) * np.abs(patterns.along[rows])
         alike = arrived & _has_step(patterns, ends, steps[rows])
         first, last = rows[alike], ends[alike]
         for passed in range(1, count):
@@ -91,7 +93,7 @@ def _walk(
 
 
 def _merged(places: np.ndarray, sources: np.ndarray, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Walks in several directions find the same place."""
+    """Merge the places that walks in several directions have found."""
     distances, nearest = KDTree(_xy(places)).query(_xy(places), [2, 3, 4, 5])
     rows, columns = np.nonzero(distances < reach[:, None])
     graph = coo_array((np.ones(len(rows)), (rows, nearest[rows, columns])), (len(places),) * 2)
@@ -102,7 +104,9 @@ def _merged(places: np.ndarray, sources: np.ndarray, reach: np.ndarray) -> tuple
 
 @kernel
 def _on_track(steps: np.ndarray, theirs: np.ndarray, along: np.ndarray, across: np.ndarray) -> np.ndarray:
-    """Does a treeless strip run through each place? ``steps`` lead from it to the trees around.
+    """Return which places have a treeless strip running through them.
+
+    ``steps`` lead from each place to the trees around it.
 
     A tree whose own step, in ``theirs``, is of another block ends the track and does not block it.
     """

@@ -1,1 +1,1 @@
-"""How many trees stand here, how large, and with how much timber?"""
+"""The ``stats`` command: counts, areas and stems for each stand."""

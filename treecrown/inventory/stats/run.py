@@ -75,7 +75,58 @@ def stats(
     dbh_unit: str | None = None,
     label_class: str | None = None,
 ) -> list[StandStats]:
-    """One row for each stand, or one row ``all``. The options are those of ``treecrown stats``."""
+    """Give the count, area and density of the crowns in a layer, for each stand or for all imaged ground.
+
+    Parameters
+    ----------
+    crowns : str or path
+        A layer of crowns, from ``segment`` or from another tool.
+    stands : str or path, optional
+        A layer of stand polygons. The figures are then given for each stand.
+    stand_id : str, optional
+        The field that names the stands. By default it is one such as stand, name or id.
+    layer : str, optional
+        The stands' layer, in a file with several.
+    crowns_layer : str, optional
+        The crowns' layer, in a file with several.
+    encoding : str, optional
+        The code page of the stands' names, such as "cp1250".
+    crs : str, optional
+        The crowns' CRS, if they declare none.
+    report : str or path, optional
+        Also write this HTML page, with a map, tables and pictures.
+    check : str or path, optional
+        Checked plots, or their answers. This adds a corrected count with its 95 % interval.
+    labels : str or path, optional
+        A layer of trees from which those plots are answered.
+    since : str or path, optional
+        The crowns of an earlier run. This adds the columns of ``change``.
+    gaps : bool
+        Add the columns of ``gaps``: the planting pattern and the survival.
+    field_trees : str or path, optional
+        Measured trees with their places and stem diameters. This adds the mean diameter and the basal area of
+        the visible trees.
+    field_plots : str or path, optional
+        The ground on which every stem was measured: polygons, or centres with a radius. The figures are then
+        of all stems, those under the canopy too.
+    dbh_unit : str, optional
+        The unit of those diameters: "cm", "mm" or "in". By default it is what the column's name says, or
+        centimetres.
+    label_class : str, optional
+        The classes of the labels that are trees, with commas between them, or "all". By default it is the one
+        that is called tree.
+
+    Returns
+    -------
+    list of StandStats
+        A row for each stand, or one row called "all". With ``check`` and ``stands``, a last row is for the
+        stands together.
+
+    Raises
+    ------
+    TreecrownError
+        If a file cannot be read, or does not belong to these crowns.
+    """
     refuse_to_clobber(
         report, [crowns, record_path(crowns), stands, check, labels, since, field_trees, field_plots]
     )
@@ -196,10 +247,8 @@ def _add_asked(
     if check:
         from treecrown.inventory.check.intervals import Checked
 
-        checked, shapes = (
-            Checked(check, labels, crowns, label_class),
-            [shape for group in made.groups for shape in (group.shapes if group else [None])],
-        )
+        checked = Checked(check, labels, crowns, label_class)
+        shapes = [shape for group in made.groups for shape in (group.shapes if group else [None])]
         columns, verdicts = zip(*map(checked.columns, made.rows, shapes), strict=True)
         made.add(list(columns))
         made.verdicts["count_checked"] = verdicts[-1]

@@ -40,7 +40,8 @@ _DEAD = re.compile(
     r"\b(dead|snags?|stumps?|fallen|felled|cut|tot|mort[eo]?|muerto|abgestorben)\b|^(d|ds|sd)$"
 )
 _ALIVE = re.compile(r"\b(a?live|living|healthy|good|fair|poor|ok|lebend|vivant|vivo)\b|^[la]?$")
-_YES, _NO = ("1", "1 0", "y", "yes", "true", "x"), ("0", "0 0", "n", "no", "false")
+_YES = ("1", "1 0", "y", "yes", "true", "x")
+_NO = ("0", "0 0", "n", "no", "false")
 
 
 @dataclass(frozen=True)

@@ -136,10 +136,8 @@ class VisibleStems:
         totals = np.log([fit.basal_areas(some, n).sum() for n in range(1, _RESAMPLES + 1)])
         freedom = fit.count - table.shape[1]
         variance = totals.var() * (fit.count + 1) / freedom + fit.scatter * np.sum(own**2) / own.sum() ** 2
-        basal, spread = (
-            float(own.sum() / row.area_ha),
-            float(np.exp(stdtrit(freedom, 0.975) * np.sqrt(variance))),
-        )
+        basal = float(own.sum() / row.area_ha)
+        spread = float(np.exp(stdtrit(freedom, 0.975) * np.sqrt(variance)))
         mean = float(fit.factors[0, 0] * np.exp(table @ fit.coefficients[0]).mean())
         return dict(zip(COLUMNS, (mean, basal, basal / spread, basal * spread), strict=True))
 
@@ -162,10 +160,8 @@ def _without_outliers(table: np.ndarray, diameters: np.ndarray, names: np.ndarra
             path,
             listed(described[~kept]),
         )
-    basal, expected = (
-        diameters**2 * kept,
-        np.exp(2 * (table @ np.linalg.lstsq(table[kept], logs[kept])[0])) * kept,
-    )
+    basal = diameters**2 * kept
+    expected = np.exp(2 * (table @ np.linalg.lstsq(table[kept], logs[kept])[0])) * kept
     without_each = (basal.sum() - basal) / (expected.sum() - expected) * expected.sum() / basal.sum()
     if (heavy := np.abs(without_each - 1) > _HEAVY_TREE).any():
         alert(

@@ -50,7 +50,7 @@ def count_layer(source: Layer, censuses: Sequence[Census], foreign: bool) -> sha
 
 
 def _overlaps(shapes: np.ndarray, before: np.ndarray, source: Layer) -> tuple[np.ndarray, np.ndarray]:
-    """The repeated ones of ``shapes``, and the parts of the others that earlier ones already cover."""
+    """Return the repeated ones of ``shapes``, and the parts of the others that earlier ones already cover."""
     both = np.concatenate([before, shapes])
     new, old = shapely.STRtree(both).query(shapes, "intersects")
     new, old = new[old < new + len(before)], old[old < new + len(before)]

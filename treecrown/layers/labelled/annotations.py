@@ -154,7 +154,10 @@ def _cvat_shape(element: Element) -> Shape:
 
 
 def _coco(content: dict[str, Any], table: Table, path: Path) -> list[Drawing]:
-    """Tools mark every brush mask as a crowd, so only a crowd of outlines or of boxes is skipped."""
+    """Read a COCO file.
+
+    Tools mark every brush mask as a crowd, so only a crowd of outlines or of boxes is skipped.
+    """
     by_image = defaultdict(list)
     classes = {kind["id"]: kind.get("name") for kind in content.get("categories") or ()}
     for entry in content["annotations"]:
@@ -186,7 +189,7 @@ def _coco_shape(entry: dict[str, Any]) -> Shape:
 
 
 def _labelme(content: dict[str, Any]) -> Drawing:
-    """Shapes of one group are the parts of one tree."""
+    """Read a LabelMe file. Shapes of one group are the parts of one tree."""
     groups = defaultdict(list)
     for n, entry in enumerate(content["shapes"]):
         grouped = entry.get("group_id") is not None
@@ -224,7 +227,10 @@ def _labelme_shape(entry: dict[str, Any]) -> Shape:
 
 
 def _label_studio(task: dict[str, Any], path: Path) -> Drawing:
-    """Of several people's work on one image, the last that was not cancelled. Its numbers are in percent."""
+    """Read a task of Label Studio, whose numbers are in percent.
+
+    Of several people's work, the last that was not cancelled counts.
+    """
     if '"sequence":' in json.dumps(task):
         raise _unread(path, "tracks")
     if "annotations" in task:
@@ -236,10 +242,8 @@ def _label_studio(task: dict[str, Any], path: Path) -> Drawing:
         values, data = list(results.values()), task["data"]
     else:  # its minimal export
         lists = [value for value in task.values() if isinstance(value, list)]
-        values, data = (
-            [v for some in lists for v in some if isinstance(v, dict) and "original_width" in v],
-            task,
-        )
+        values = [v for some in lists for v in some if isinstance(v, dict) and "original_width" in v]
+        data = task
     address = data.get("image") or next(value for value in (*data.values(), "") if isinstance(value, str))
     name = unquote(address.partition("?d=")[2] or address.partition("?")[0]).rpartition("/")[2]
     size = [float(values[0][f"original_{side}"]) for side in ("width", "height")] if values else []

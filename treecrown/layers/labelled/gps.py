@@ -34,7 +34,10 @@ _CONTAINERS = ("Folder", "Document")
 
 
 def read_kml(path: Path, layer: str | None, option: str) -> Table:
-    """Every placemark, or those in the folder called ``layer``. A second of one name is "name (#2)"."""
+    """Read every placemark, or those in the folder called ``layer``.
+
+    A second folder of one name is "name (#2)".
+    """
     table, seen, names = Table(lon_lat()), Counter[str](), list[str]()
     for text in _documents(path):
         root = parse_xml(text, path, str)
@@ -65,7 +68,7 @@ def _numbered(folder: Element, seen: Counter[str]) -> str:
 
 
 def _documents(path: Path) -> list[str]:
-    """The file, or each KML file in it: the first often only links to the others."""
+    """Return the text of the file, or of each KML file in it. The first often only links to the others."""
     if not zipfile.is_zipfile(path):
         return [xml_text(read_limited(path, MOST_XML_BYTES))]
     with zipfile.ZipFile(path) as archive:
@@ -82,7 +85,10 @@ def _documents(path: Path) -> list[str]:
 
 
 def _add_placemarks(table: Table, schemas: list[Element], marks: list[Element], path: Path) -> None:
-    """GDAL reads the whole file again for each folder, so it is given them all in one."""
+    """Add the placemarks to ``table``.
+
+    GDAL reads the whole file again for each folder, so it is given them all in one.
+    """
     import pyogrio
 
     flat = Element("Document")
@@ -102,7 +108,7 @@ def _add_placemarks(table: Table, schemas: list[Element], marks: list[Element], 
 
 
 def read_gpx(path: Path, outlines: bool) -> Table:
-    """The waypoints; or, for ``outlines``, each track or route as the area that it goes around."""
+    """Read the waypoints; or, for ``outlines``, each track or route as the area that it goes around."""
     root, table = read_xml_file(path), Table(lon_lat())
     walks = [*root.iter("trk"), *root.iter("rte")]
     for element in walks if outlines else root.iter("wpt"):

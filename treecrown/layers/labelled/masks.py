@@ -16,7 +16,10 @@ MOST_PIXELS = 2**26
 def outline_of_runs(
     lengths: Sequence[int] | np.ndarray, line: int, by_columns: bool
 ) -> shapely.Geometry | None:
-    """``lengths`` are of background and mask in turn, along rows or columns of ``line`` pixels."""
+    """Outline a mask.
+
+    ``lengths`` are of background and mask in turn, along rows or columns of ``line`` pixels.
+    """
     ends = np.cumsum(np.array(lengths, np.int64))
     if line <= 0 or (np.diff(ends, prepend=0) < 0).any():
         raise ValueError("a mask's run lengths")
@@ -46,7 +49,10 @@ def _outline(starts: np.ndarray, stops: np.ndarray, line: int, by_columns: bool)
 
 
 def coco_lengths(text: str) -> list[int]:
-    """From COCO's compressed text: five bits a letter, and each length relative to the one two before it."""
+    """Decode COCO's compressed run lengths.
+
+    A letter holds five bits, and a length is relative to the one two before it.
+    """
     lengths: list[int] = []
     value = shift = 0
     for code in (ord(letter) - 48 for letter in text):

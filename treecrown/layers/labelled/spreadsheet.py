@@ -37,9 +37,10 @@ _COLUMNS = {
     **{f"{axis}{end}": f"{axis} ?{end}" for axis in "xy" for end in ("min", "max")},
 }
 _LAYOUTS = (("xmin", "ymin", "xmax", "ymax"), ("wkt",), ("lon", "lat"), ("x", "y"))
-_TITLE_ROWS = 30
-# In characters: the longest header, name of a column of coordinates, and number.
-_LONGEST_HEADER, _LONGEST_NAME, _LONGEST_NUMBER = 100_000, 60, 40
+_TITLE_ROWS = 30  # that may come before the header
+_LONGEST_HEADER = 100_000  # characters
+_LONGEST_NAME = 60  # characters, in the name of a column of coordinates
+_LONGEST_NUMBER = 40  # characters
 
 
 def read_csv(path: Path, encoding: str | None, images: Images) -> Table:
@@ -80,7 +81,7 @@ def _is_pixel(point: shapely.Point, layout: tuple[str, ...]) -> bool:
 
 
 def _header(text: str, path: Path) -> tuple[list[str], dict[str, int], Iterator[tuple[int, list[str]]]]:
-    """The first row that names coordinates, under whichever separator; and the numbered rows after it."""
+    """Return the first row that names coordinates, under any separator; and the numbered rows after it."""
     lines = text.split("\n")
     for skipped, line in enumerate(lines[:_TITLE_ROWS]):
         for separator in ";\t,| " if len(line) <= _LONGEST_HEADER else "":
@@ -150,7 +151,7 @@ def _shape(cells: list[str], where: str, layout: tuple[str, ...]) -> shapely.Geo
 
 
 def _number(text: str, where: str, column: str) -> float:
-    """With a decimal point or comma and any grouping, or as degrees, minutes and seconds."""
+    """Parse a number with a decimal point or comma and any grouping, or as degrees, minutes and seconds."""
     unclear = (
         f"{where}: has '{text[:30]}' for {column}, which is not one clear number. Write it like 46.7574."
     )
@@ -190,7 +191,10 @@ def _number(text: str, where: str, column: str) -> float:
 
 
 def _wkt(text: str) -> shapely.Geometry | None:
-    """None if it is no plain geometry. GEOS crashes on collections that are nested without end."""
+    """Parse WKT, or return None if it is no plain geometry.
+
+    GEOS crashes on collections that are nested without end.
+    """
     if text.upper().count("COLLECTION") > MOST_DEPTH:
         return None
     try:

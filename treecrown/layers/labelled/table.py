@@ -21,8 +21,8 @@ from treecrown.imagery.raster import open_dataset, place_of, reading
 from treecrown.layers.labelled.classes import CLASS_FIELD
 from treecrown.util.files import decode
 
-MOST_BYTES, MOST_DEPTH = 2**28, 100
-"""Of a file that is read whole, and of the nesting in XML."""
+MOST_BYTES = 2**28  # of a file that is read whole
+MOST_DEPTH = 100  # of the nesting in XML or WKT
 MOST_XML_BYTES = 2**26
 LINE = " line"
 """The key under which a row of a CSV file has its line number. It is not one of the layer's fields."""
@@ -99,7 +99,10 @@ class Images:
         return sorted(alike, key=lambda path: Path(path).name.lower() != wanted.name.lower())
 
     def _placing(self, name: str, labels: Path) -> tuple[str, np.ndarray, str | None, Affine]:
-        """The labelled image's path, size, CRS and transform. A plain copy gets its original's place."""
+        """Return the labelled image's path, size, CRS and transform.
+
+        A plain copy gets its original's place.
+        """
         found = []
         for path in self.find(name, labels):
             with reading(path), open_dataset(path) as source:
@@ -173,7 +176,10 @@ def too_large(path: Path, most: int) -> TreecrownError:
 
 
 def xml_text(data: bytes) -> str:
-    """Whatever encoding it declares: people's editors change it and leave the declaration."""
+    """Decode XML, whatever encoding it declares.
+
+    People's editors change the encoding and leave the declaration.
+    """
     declared = re.match(rb"<\?xml[^>]{0,99}encoding=.([\w-]+)", data)
     try:
         text = data.decode("utf-8") if b"\0" not in data[:4] else decode(data)
@@ -186,7 +192,10 @@ def xml_text(data: bytes) -> str:
 
 
 def parse_xml(text: str, path: Path, spelling: Callable[[str], str] = str.lower) -> ElementTree.Element:
-    """The root, with every tag in this ``spelling`` and without its prefix. A prefix need not be declared."""
+    """Return the root, with every tag in this ``spelling`` and without its prefix.
+
+    A prefix need not be declared.
+    """
     builder, parser, depth = ElementTree.TreeBuilder(), expat.ParserCreate(), 0
 
     def start(tag: str, attributes: dict[str, str]) -> None:

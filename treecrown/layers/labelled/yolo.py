@@ -22,7 +22,7 @@ def _lines(path: Path) -> list[str]:
 
 
 def _values(line: str) -> np.ndarray | None:
-    """The numbers after the class, with a decimal point or comma. A name may end the line."""
+    """Return the numbers after the class, with a decimal point or comma. A name may end the line."""
     words = line.replace(",", ".").split()
     words = words[:-1] if words and words[-1][0].isalpha() else words
     try:
@@ -38,7 +38,7 @@ def is_yolo(path: Path) -> bool:
 
 
 def is_note(path: Path) -> bool:
-    """Is it one of the lists that exporters put beside the labels?"""
+    """Return True for one of the lists that exporters put beside the labels."""
     return path.name.lower().split(".")[0] in _NOTES and not is_yolo(path)
 
 
