@@ -100,7 +100,7 @@ def test_the_ndvi_follows_scale_and_offset_tags(scales):
 
 
 def test_an_assumed_order_of_bands_is_said_when_quiet_if_it_changes_the_ndvi():
-    tile = raster("camera.tif", IMAGE[[1, 2, 0]])
+    tile = raster("camera.tif", pixels("rgn"))
     assert "--bands" in alerts(cli("segment", tile, "--vitality", "-q", *GAUSSIAN))
     assert not alerts(
         cli("segment", tile, "--vitality", "--bands", "red,green,nir", "-q", "-o", "b.shp", *GAUSSIAN)

@@ -200,9 +200,12 @@ def test_heights_that_are_absurd_for_the_crowns_are_a_warning(factor, words):
 
 
 def test_shrubs_that_are_dropped_leave_the_canopy_too():
-    heights = np.where(np.arange(300) < 150, model(), model() / 20).astype("f4")
+    heights = np.where(np.arange(300) < 144, model(), model() / 20).astype("f4")
     options = {"height": raster("chm.tif", heights), "min_height": 3, "canopy": "canopy.tif"}
     [row] = treecrown.segment(raster("base.tif", IMAGE), **options).rows
-    assert row.count == pytest.approx(len(CROWNS) / 2, rel=0.06) and row.canopy_pct < row.cover_pct + 3
+    assert (
+        row.count == pytest.approx(np.sum(centres(CROWNS)[:, 0] < X0 + 72), abs=3)
+        and row.canopy_pct < row.cover_pct + 3
+    )
     with rasterio.open("canopy.tif") as mask:
         assert 100 * mask.read(1, masked=True).mean() == pytest.approx(row.canopy_pct, abs=1.5)

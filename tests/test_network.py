@@ -279,7 +279,9 @@ def test_a_remote_vrt_changes_when_its_tiles_do():
 
 
 @pytest.mark.parametrize("beside", ["mask", "world file"])
-def test_a_file_beside_a_remote_raster_counts(beside):
+def test_a_file_beside_a_remote_raster_counts(monkeypatch, beside):
+    # rasterio makes one request while it holds Python's lock, so our server cannot answer that one.
+    monkeypatch.setattr(remote, "_PATIENCE", 1)
     if beside == "mask":
         with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=False):
             raster("served/t.tif", mask=np.indices((260, 260))[1] < 130)

@@ -204,7 +204,7 @@ def test_plots_give_all_stems_with_an_interval_that_holds():
 def test_plots_as_centres_with_a_radius(column, value):
     middles, _ = with_plots(0)
     Path("plots.csv").write_text("\n".join([f"x,y,{column}", *(f"{x},{y},{value}" for x, y in middles)]))
-    drawn = vector("plots.shp", shapely.buffer(shapely.points(middles), 12))
+    drawn = vector("plots.shp", shapely.buffer(shapely.points(middles), 12, quad_segs=32))
     shares = [
         basal("field.csv", "--field-plots", plots, "--report", "r.html")[0] for plots in ("plots.csv", drawn)
     ]

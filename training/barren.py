@@ -10,9 +10,9 @@ f32 = np.float32
 
 
 def barren(rng: Random, side: int, radius: float) -> Scene:
-    base = (soil_colour(rng) if rng.random() < 0.6 else leaf_colour(rng)).astype(f32)
+    base = (soil_colour(rng) if rng.random() < 0.5 else leaf_colour(rng)).astype(f32)
     image = base * np.exp(field(rng, side, log_uniform(rng, 1.5, 40)) * f32(rng.uniform(0, 0.1)))[..., None]
-    kinds = (_noise, _noise, _noise, _roofs, _roofs, _crop, _vines, _vines, _sward, _sward, _water)
+    kinds = (*[_noise] * 5, *[_roofs] * 3, _crop, _vines, _vines, _sward, _sward, _water)
     kinds[rng.integers(len(kinds))](rng, image, min(radius, 40))
     if rng.random() < 0.4:  # a sensor's noise, magnified as on a fine rung
         grain = np.dstack([field(rng, side, size) for size in [log_uniform(rng, 1.5, 10)] * 4])
@@ -21,9 +21,9 @@ def barren(rng: Random, side: int, radius: float) -> Scene:
 
 
 def _noise(rng: Random, image: np.ndarray, radius: float) -> None:
-    side, size, apart = len(image), log_uniform(rng, 1.5, 0.9 * radius + 2), rng.random() < 0.3
+    side, size, apart = len(image), max(radius * rng.uniform(0.2, 0.9), 1.5), rng.random() < 0.2
     grain = [blurred(rng.standard_normal((side, side), f32), size) for _ in range(4 if apart else 1)]
-    image *= np.maximum(1 + np.dstack(grain) / np.std(grain) * f32(log_uniform(rng, 0.03, 0.45)), f32(0.02))
+    image *= np.maximum(1 + np.dstack(grain) / np.std(grain) * f32(log_uniform(rng, 0.04, 0.4)), f32(0.02))
 
 
 def _roofs(rng: Random, image: np.ndarray, radius: float) -> None:

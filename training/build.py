@@ -16,8 +16,8 @@ from treecrown.networks.unet import WEIGHTS
 from treecrown.util.threads import keep_freed_memory
 
 SHARDS = {"neon_more": 3, "neon_wide": 2, "neon": 2, "urban": 3, "idtrees": 2}
-SHARDS |= {"open": 4, "forest": 3, "orchard": 3, "saplings": 1, "plain": 3, "barren": 3}
-STEPS = {"head": 3000, "student": 7000}
+SHARDS |= {"open": 4, "forest": 3, "orchard": 3, "saplings": 1, "plain": 3, "barren": 5}
+STEPS = {"head": 6000, "student": 14000}
 
 
 def _one_thread() -> None:

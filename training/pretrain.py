@@ -14,8 +14,8 @@ f32 = np.float32
 NETS = {"head": HEAD, "student": STUDENT}
 _PARTS, _CROPS_A_PART = 2, 4
 MIX = {"neon_more": 0.12, "neon_wide": 0.06, "neon": 0.07, "urban": 0.12, "idtrees": 0.08}
-"""Each source's share of the crops. Only the rendered ones, below, teach a true outline."""
-MIX |= {"open": 0.14, "forest": 0.09, "orchard": 0.1, "saplings": 0.02, "plain": 0.1, "barren": 0.1}
+"""Each source's weight among the crops. Only the rendered ones, below, teach a true outline."""
+MIX |= {"open": 0.14, "forest": 0.09, "orchard": 0.16, "saplings": 0.02, "plain": 0.13, "barren": 0.15}
 _RATE, _DECAY, _SAVED_EVERY = 1.5e-3, 0.15, 250
 _DROPPED = 0.3
 """The share of the features that each example loses."""

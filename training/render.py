@@ -70,6 +70,8 @@ def _size(rng: Random, kind: str) -> float:
         return rng.uniform(0.45, 1)
     if kind == "orchard":  # seen from too near, their lobes look most like trees
         return log_uniform(rng, 0.7, 4)
+    if kind == "barren":
+        return log_uniform(rng, 0.35, 2.3)
     draw = rng.random()
     if draw < 0.08:
         return log_uniform(rng, 0.2, 0.55)

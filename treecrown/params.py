@@ -111,6 +111,10 @@ class Weights:
         seeds = replace(self.for_student(), seed_threshold=0.05, seed_spacing=0.55, seed_link=0.7)
         return replace(seeds, bias=0.2, min_score=min(self.min_score, 0.15))
 
+    def for_ladder(self) -> "Weights":
+        """Return the usual settings for a network on a ladder, whose mean over rungs has fainter centres."""
+        return replace(self.for_teacher(), bias=0.15, gradient=0.6, min_score=min(self.min_score, 0.11))
+
     def for_method(self, method: str) -> "Weights":
         """Return the same energy, with ``method``'s usual settings for descent and selection."""
         if method == "layered":

@@ -11,9 +11,8 @@ from treecrown.evidence.maps import Patch, maps_for, packaged_params
 from treecrown.imagery.mosaic import Box, Grid
 from treecrown.imagery.reader import Block, read_block
 from treecrown.inventory import dead_trees, vitality
-from treecrown.networks import student
-from treecrown.networks.unet import CENTRE, STRIDE
-from treecrown.params import WORKING_RADIUS, Params, Student
+from treecrown.networks.unet import OUTPUTS, STRIDE
+from treecrown.params import WORKING_RADIUS, Params
 from treecrown.rings import Rings
 
 _SAME_TREE = 0.35  # a crown is the dead tree itself if the grey patch covers this share of it
@@ -67,19 +66,14 @@ def _grey_crowns(window: Window) -> Found:
         near.grown(dead_trees.HALO).clipped(grid.box_around(window.imagery.bounds).grown(16)).aligned(STRIDE)
     )
     block, inner = read_block(window.rasters, grid, box, window.imagery.bands), near.clipped(box)
-    logits = np.full(box.shape, -30, np.float32)
-    if params.ladder:  # its views are those that the crowns came from
-        bands = {name: band[inner.within(box)] for name, band in block.bands.items()}
-        patch = Patch(bands, block.cover[inner.within(box)], grid, inner, window.imagery, 0.0)
-        logits[inner.within(box)] = maps_for(patch, params, window.resources).centres
-    else:
-        scout = packaged_params(Params(), teacher=False).texture
-        assert isinstance(scout, Student)
-        logits[inner.within(box)] = student.outputs(block.bands, block.cover, scout, 0.0)[CENTRE][
-            inner.within(box)
-        ]
+    bands = {name: band[inner.within(box)] for name, band in block.bands.items()}
+    patch = Patch(bands, block.cover[inner.within(box)], grid, inner, window.imagery, 0.0)
+    if not params.ladder:  # the student stands in; a ladder's views are those that the crowns came from
+        params = replace(packaged_params(Params(), teacher=False), ladder=None)
+    outputs = np.full((OUTPUTS, *box.shape), -30, np.float32)
+    outputs[:, *inner.within(box)] = maps_for(patch, params, window.resources).outputs
     nir, red = reflectances(window, grid, box, block)
-    found, scores = dead_trees.grey_crowns(nir, red, block.cover, logits)
+    found, scores = dead_trees.grey_crowns(nir, red, block.cover, outputs)
     points = window.grid.to_pixels(grid.to_map(found.rings.points, box), window.box)
     columns = {
         "score": scores,

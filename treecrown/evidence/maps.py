@@ -93,6 +93,6 @@ def packaged_params(asked: Params, *, teacher: bool) -> Params:
         asked.unit,
         asked.method,
         texture=Head((), stored(packaged("head"))) if teacher else probe,
-        weights=Weights().for_method(asked.method).for_teacher(),
+        weights=Weights().for_method(asked.method).for_ladder(),
         ladder=ladder.fixed_at(asked.radius) if asked.radius else ladder,
     )

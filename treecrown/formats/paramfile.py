@@ -160,7 +160,7 @@ def from_tables(tables: dict[str, Any]) -> Params:
     usual = Weights().for_method(method)
     texture = None if likelihood == "gaussian" else _network(likelihood, parts[likelihood])
     if _knows_canopy(texture):
-        usual = usual.for_teacher()
+        usual = usual.for_ladder() if "ladder" in parts else usual.for_teacher()
     elif texture:
         usual = usual.for_student() if isinstance(texture, Student) else usual.for_texture()
     params = Params(

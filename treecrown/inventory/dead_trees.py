@@ -13,6 +13,7 @@ import numpy as np
 from treecrown.contour.detect import Candidates, detect
 from treecrown.contour.filters import blur, dilated
 from treecrown.contour.likelihood import Maps
+from treecrown.networks.unet import CANOPY, CENTRE
 from treecrown.params import Weights
 
 f32 = np.float32
@@ -26,17 +27,22 @@ _NOT_LEAF = 0.15  # a pixel whose NDVI lies this far below its surroundings' is 
 _EDGE_GREYNESS = 0.08  # a dead crown's outline lies at this greyness
 _FULL_GREYNESS = 0.3  # and its middle has about this
 _RIM = (1, 4)  # pixels beyond an outline between which its rim is read
-_CENTRE_POWER = 1 / 6  # how much the probability of a tree's centre counts beside the greyness
+_CENTRE_POWER = 1 / 4  # how much the probability of a tree's centre counts beside the greyness
 _GRAIN_POWER = 1 / 4  # and the grain of the image, which is higher where its contrast was stretched
-_BORDERLINE = 0.58  # the product of those at which the score is 0.5
+_BORDERLINE = 0.56  # the product of those at which the score is 0.5
+_LEAST_CANOPY = 0.25  # a patch with a lower mean probability of canopy is open ground between trees
 _WEIGHTS = replace(Weights(), seed_threshold=0.25, bias=0.0, gradient=0.5)
 
 
 def grey_crowns(
-    nir: np.ndarray, red: np.ndarray, cover: np.ndarray, centre_logits: np.ndarray
+    nir: np.ndarray, red: np.ndarray, cover: np.ndarray, outputs: np.ndarray
 ) -> tuple[Candidates, np.ndarray]:
-    """Outline the round grey patches, and score each from 0 to 1 for being a dead tree."""
+    """Outline the round grey patches, and score each from 0 to 1 for being a dead tree.
+
+    ``outputs`` are a network's, on the same pixels.
+    """
     from scipy import ndimage
+    from scipy.special import expit
 
     nir, red = np.maximum(nir, 0), np.maximum(red, 0)
     brightness = blur(nir + red, 16) + f32(1e-12)
@@ -53,9 +59,10 @@ def grey_crowns(
         return sums / np.maximum(counts, 1)
 
     contrast = (ndimage.maximum(grey, owner, numbers) - mean(grey, rims)).clip(0)
-    probability = 1 / (1 + np.exp(-ndimage.maximum(centre_logits, owner, numbers).clip(-30, 30)))
+    probability = expit(ndimage.maximum(outputs[CENTRE], owner, numbers))
     grain = mean(np.abs(nir - blur(nir, 1.5)) / brightness, owner) + 0.01
     strength = contrast * probability**_CENTRE_POWER / grain**_GRAIN_POWER
+    strength *= mean(expit(outputs[CANOPY]), owner) > _LEAST_CANOPY
     return found, strength**4 / (strength**4 + _BORDERLINE**4)
 
 

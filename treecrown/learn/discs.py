@@ -71,4 +71,4 @@ def _all_discs(image: np.ndarray, radii: np.ndarray, threshold: float) -> np.nda
 def _around(image: np.ndarray, rows: np.ndarray, reaches: tuple[float, ...]) -> np.ndarray:
     """Return the pixels on circles around each (x, y, radius), at those multiples of its radius."""
     spots = (rows[:, 0] + 1j * rows[:, 1])[:, None] + rows[:, 2:3] * np.outer(reaches, _SPOKES).ravel()
-    return sample(image, spots.reshape(-1, 1).hypothesis(float)).reshape(spots.shape)
+    return sample(image, spots.reshape(-1, 1).view(float)).reshape(spots.shape)
