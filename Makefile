@@ -10,7 +10,7 @@ demo: .venv/installed
 	$(BIN)/treecrown demo
 
 test: .venv/dev
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 --dist worksteal
 
 test-teacher: .venv/training
 	$(BIN)/python -c 'from treecrown.evidence.download import model_file; model_file(None, True)'

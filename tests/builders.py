@@ -9,6 +9,7 @@ from pathlib import Path
 
 import fiona
 import numpy as np
+import pytest
 import rasterio
 import shapely
 from click.testing import CliRunner
@@ -229,3 +230,6 @@ def tiny_tensors(width=384, hidden=8):
 
 def record(layer="out.shp"):
     return json.loads(Path(f"{layer}.run.json").read_text())
+
+
+GAUSSIANS_AND_TEACHER = ["gaussian", pytest.param("teacher", marks=pytest.mark.teacher)]

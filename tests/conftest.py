@@ -62,6 +62,8 @@ def tile():
 
 @pytest.fixture(scope="session")
 def clean(tmp_path_factory):
-    """The statistics of the usual tile in its plainest form, with no options."""
+    """The statistics of the usual tile in its plainest form, with estimated Gaussians."""
     folder = tmp_path_factory.mktemp("clean")
-    return treecrown.segment(builders.raster(folder / "tile.tif"), folder / "out.shp").rows[0]
+    return treecrown.segment(
+        builders.raster(folder / "tile.tif"), folder / "out.shp", likelihood="gaussian"
+    ).rows[0]

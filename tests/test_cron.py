@@ -65,16 +65,16 @@ def checkpoints():
 def test_a_killed_run_resumes_to_the_same_bytes(computed):
     raster("big.tif", np.tile(pixels(), (1, 2, 2)))
     process = subprocess.Popen(
-        [*COMMAND, *["segment", "big.tif", "-o", "out.shp", "--window", "32", "--jobs", "1", "-q"], *GAUSSIAN]
+        [*COMMAND, *["segment", "big.tif", "-o", "out.shp", "--window", "48", "--jobs", "1", "-q"], *GAUSSIAN]
     )
     wait_for(lambda: len(checkpoints()) >= 5)
     process.send_signal(signal.SIGKILL)
     assert process.wait() == -signal.SIGKILL and not list(Path().glob("out*"))
     done = len(checkpoints())
     checkpoints()[0].write_bytes(b"torn")
-    treecrown.segment("big.tif", "out.shp", window=32, likelihood="gaussian")
+    treecrown.segment("big.tif", "out.shp", window=48, likelihood="gaussian")
     resumed = len(computed)
-    treecrown.segment("big.tif", "fresh.shp", window=32, likelihood="gaussian")
+    treecrown.segment("big.tif", "fresh.shp", window=48, likelihood="gaussian")
     assert len(computed) - resumed == resumed + done
     assert contents("out") == contents("fresh")
 
@@ -267,7 +267,7 @@ def test_a_scheduler_without_treecrown_is_named(tile, scheduler, monkeypatch):
 
 def test_a_cluster_that_loses_a_worker_gives_the_local_result():
     raster("big.tif", np.tile(pixels(), (1, 2, 2)))
-    treecrown.segment("big.tif", "local.shp", window=32, likelihood="gaussian")
+    treecrown.segment("big.tif", "local.shp", window=48, likelihood="gaussian")
     dask, quiet = [sys.executable, "-m", "dask"], {"stderr": subprocess.DEVNULL}
     local = [
         "--host",
@@ -294,7 +294,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_result():
             subprocess.Popen(
                 [
                     *COMMAND,
-                    *f"segment big.tif -o out.shp --window 32 -q --scheduler {address}".split(),
+                    *f"segment big.tif -o out.shp --window 48 -q --scheduler {address}".split(),
                     *GAUSSIAN,
                 ]
             )

@@ -91,7 +91,7 @@ def dying(*arguments):
 replacing.swap = dying
 treecrown.segment("tile.tif", "c.gpkg", radius=2.4)
 """
-    counts, steps = set(), np.cumsum(np.random.default_rng(0).integers(2, 6, 30))
+    counts, steps = set(), np.cumsum(np.random.default_rng(0).integers(2, 8, 30))
     for after in steps:
         status = subprocess.run([sys.executable, "-c", script, str(after)]).returncode
         assert_sound()

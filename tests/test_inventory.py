@@ -32,7 +32,7 @@ IMAGE, CROWNS = disc_stand()
 
 
 def test_canopy_is_stored_for_stands_that_are_given_later_and_written_as_a_mask(tile):
-    [row] = treecrown.segment(tile, "out.shp", canopy="canopy.tif", window=100).rows
+    [row] = treecrown.segment(tile, "out.shp", canopy="canopy.tif", window=100, likelihood="gaussian").rows
     assert row.canopy_pct == pytest.approx(shapely.union_all(truth()).area / 169, abs=1.5)
     with rasterio.open("canopy.tif") as source:
         assert 100 * source.read(1, masked=True).mean() == pytest.approx(row.canopy_pct, abs=0.5)

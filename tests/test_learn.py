@@ -49,7 +49,7 @@ def f1_with(params, image="tile.tif"):
 
 
 def test_the_plain_command_learns_from_the_rasters_beside_the_labels(tile):
-    raster("elsewhere.tif", 255 - pixels(), transform=PLACE @ Affine.translation(5000, 0))
+    raster("elsewhere.tif", stands.TREELESS["water"](), transform=PLACE @ Affine.translation(5000, 0))
     result = cli("learn-params", vector("labels.shp", truth()))
     params = treecrown.load_params("params.toml")
     inside = shapely.contains_xy(
@@ -86,7 +86,7 @@ def test_boxes_and_points_over_several_rasters(tile, draw):
 
 
 def test_texture_from_few_labels_is_repeatable_and_carries_over(monkeypatch):
-    monkeypatch.setattr(fine_tuning, "STUDENT_STEPS", (30, 30))
+    monkeypatch.setattr(fine_tuning, "STUDENT_STEPS", (20, 20))
     raster("tile.tif", pixels("rgbn"))
     labels = vector("labels.shp", in_plot())
     for name in ("a.toml", "b.toml"):
@@ -138,7 +138,8 @@ def with_decoys():
     return truth()[~decoy]
 
 
-def test_auto_takes_texture_where_one_band_cannot_tell_the_trees():
+def test_auto_takes_texture_where_one_band_cannot_tell_the_trees(monkeypatch):
+    monkeypatch.setattr(fine_tuning, "STUDENT_STEPS", (120, 120))
     learnt = treecrown.learn_params(
         vector("labels.shp", with_decoys()), area=vector("all.shp", [square(0, 0, 130)])
     )
@@ -225,7 +226,8 @@ def test_a_few_labels_on_a_clean_plantation_give_the_gaussians(tile):
 
 @pytest.mark.parametrize("side", [25, 100])
 def test_labels_of_one_stand_do_not_force_their_radius_on_the_others(monkeypatch, side):
-    monkeypatch.setattr(fine_tuning, "STUDENT_STEPS", (40, 40))
+    monkeypatch.setattr(fine_tuning, "STUDENT_STEPS", (20, 20))
+    monkeypatch.setattr(fine_tuning, "LABEL_VIEWS", (24, 24))
     ages = stands.three_ages(Path("ages.tif"), 400)
     middle = ages[1][shapely.contains(square(150 - side / 2, 50 - side / 2, side), shapely.centroid(ages[1]))]
     learnt = treecrown.learn_params(vector("labels.shp", middle))

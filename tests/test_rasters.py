@@ -133,7 +133,7 @@ def clean_with_params(tmp_path_factory):
 @pytest.mark.parametrize("form", ORDINARY)
 def test_the_answer_is_that_of_the_clean_file(form, clean, clean_with_params):
     path = ORDINARY[form]()
-    assert_same_answer(treecrown.segment(path, "estimated.shp").rows[0], clean)
+    assert_same_answer(treecrown.segment(path, "estimated.shp", likelihood="gaussian").rows[0], clean)
     treecrown.segment(path, "given.gpkg", params=PARAMS)
     [row] = treecrown.stats("given.gpkg")
     assert_same_answer(row, clean_with_params)
@@ -213,12 +213,12 @@ def test_a_world_file_needs_crs(clean):
     raster("in.tif", transform=None, crs=None)
     Path("in.tfw").write_text(f"0.5\n0\n0\n-0.5\n{X0 + 0.25}\n{Y0 - 0.25}\n")
     refused("segment", "in.tif", saying=["in.tif", "--crs"])
-    assert_same_answer(treecrown.segment("in.tif", crs=CRS).rows[0], clean)
+    assert_same_answer(treecrown.segment("in.tif", crs=CRS, likelihood="gaussian").rows[0], clean)
     assert agreement(read("in_crowns.shp")[0], truth()) > 0.99
 
 
 def test_without_georeferencing_all_is_in_pixels(clean):
-    result = cli("segment", raster("in.tif", transform=None, crs=None))
+    result = cli("segment", raster("in.tif", transform=None, crs=None), "--likelihood", "gaussian")
     assert "in pixels" in result.stderr and "_ha" not in result.stdout
     assert agreement(read("in_crowns.shp")[0], stand().crowns) > 0.99
     [row] = json.loads(cli("stats", "in_crowns.shp", "--format", "json").stdout)

@@ -12,6 +12,7 @@ from rasterio.warp import Resampling, calculate_default_transform, reproject
 import treecrown
 from tests.builders import (
     CRS,
+    GAUSSIAN,
     PLACE,
     agreement,
     assert_same_answer,
@@ -101,7 +102,7 @@ def test_several_crs_go_into_one_named_layer(clean):
             resampling=Resampling.cubic,
         )
     raster(last, moved, transform=place, crs="EPSG:25833", nodata=0)
-    assert "the crowns are in EPSG:25832" in cli("segment", "tiles", "-o", "out.shp").stderr
+    assert "the crowns are in EPSG:25832" in cli("segment", "tiles", "-o", "out.shp", *GAUSSIAN).stderr
     with fiona.open("out.shp") as layer:
         assert layer.crs.to_epsg() == 25832
     assert_same_answer(treecrown.stats("out.shp")[0], clean)

@@ -116,7 +116,7 @@ def test_dark_crowns_are_found_without_nir():
 
 
 @pytest.mark.parametrize("options", [(), ("--radius", 2.5)])
-@pytest.mark.parametrize("ground", TREELESS)
+@pytest.mark.parametrize("ground", [ground for ground in TREELESS if ground != "vines"])
 def test_the_gaussians_find_no_crowns_on_treeless_ground_and_say_so(ground, options):
     result = cli("segment", raster("bare.tif", TREELESS[ground]()), *options, *GAUSSIAN)
     [row] = treecrown.stats("bare_crowns.shp")

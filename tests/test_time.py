@@ -17,6 +17,7 @@ import treecrown
 from benchmarks import over_time, stands
 from tests.builders import (
     CRS,
+    GAUSSIANS_AND_TEACHER,
     PARAMS,
     PLACE,
     SIZE,
@@ -105,10 +106,14 @@ def test_another_crs_and_a_smaller_extent(tile):
     refused("change", "far.shp", "new.shp", saying=["far.shp", "no ground"])
 
 
-def test_a_clear_cut(tile):
-    old = treecrown.segment(tile, "old.shp")
+@pytest.mark.parametrize("likelihood", GAUSSIANS_AND_TEACHER)
+def test_a_clear_cut(tile, likelihood):
+    old = treecrown.segment(tile, "old.shp", likelihood=likelihood)
     new = treecrown.segment(
-        raster("cut.tif", plantation(SIZE, felled=1).image), "new.shp", bands="nir,red,green"
+        raster("cut.tif", plantation(SIZE, felled=1).image),
+        "new.shp",
+        bands="nir,red,green",
+        likelihood=likelihood,
     )
     assert treecrown.change(old.output, new.output).rows[0].felled >= 0.97 * old.count
 

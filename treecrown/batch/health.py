@@ -68,8 +68,8 @@ def _grey_crowns(window: Window) -> Found:
     block, inner = read_block(window.rasters, grid, box, window.imagery.bands), near.clipped(box)
     bands = {name: band[inner.within(box)] for name, band in block.bands.items()}
     patch = Patch(bands, block.cover[inner.within(box)], grid, inner, window.imagery, 0.0)
-    if not params.ladder:  # the student stands in; a ladder's views are those that the crowns came from
-        params = replace(packaged_params(Params(), teacher=False), ladder=None)
+    if not params.ladder:  # the packaged student stands in; else the crowns' own views serve again
+        params = packaged_params(Params(unit=params.unit), teacher=False)
     outputs = np.full((OUTPUTS, *box.shape), -30, np.float32)
     outputs[:, *inner.within(box)] = maps_for(patch, params, window.resources).outputs
     nir, red = reflectances(window, grid, box, block)

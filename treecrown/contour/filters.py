@@ -89,11 +89,11 @@ def vertex(before: float, peak: float, after: float) -> float:
 
 def resampled(planes: np.ndarray, corner: np.ndarray, step: float, shape: tuple[int, int]) -> np.ndarray:
     """Interpolate (planes, rows, columns) on a lattice of ``shape`` that begins at ``corner``."""
-    # A lattice can be interpolated one axis at a time, which ``scipy.ndimage.map_coordinates`` does not use.
+    # One axis at a time, which is some ten times as fast as scipy's map_coordinates.
     for axis, start, count in ((2, corner[0], shape[1]), (1, corner[1], shape[0])):
-        at = (start + step * np.arange(count)).clip(0, planes.shape[axis] - 1.001)
+        at = (start + step * np.arange(count)).clip(0, planes.shape[axis] - 1)
         before, share = at.astype(int), (at % 1).astype(f32).reshape((-1,) + (1,) * (2 - axis))
-        planes = planes.take(before, axis) * (1 - share) + planes.take(before + 1, axis) * share
+        planes = planes.take(before, axis) * (1 - share) + planes.take(before + 1, axis, mode="clip") * share
     return planes
 
 
@@ -117,7 +117,10 @@ def sample(image: np.ndarray, points: np.ndarray) -> np.ndarray:
 
 @kernel
 def interpolate(image: np.ndarray, x: float, y: float) -> float:
-    """Return the bilinear value at one point; beyond the image, that of its border."""
+    """Return the bilinear value at one point; beyond the image, that of its border.
+
+    Compiled kernels cannot call scipy, so they share this.
+    """
     u = min(max(f32(x), f32(0)), f32(image.shape[1] - 1.01))
     v = min(max(f32(y), f32(0)), f32(image.shape[0] - 1.01))
     i, j, one = np.uint32(u), np.uint32(v), np.uint32(1)

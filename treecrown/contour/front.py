@@ -7,6 +7,7 @@ front. The pixels around them are then rebuilt as distances. The outermost pixel
 
 import numpy as np
 
+from treecrown.contour.filters import interpolate
 from treecrown.util.compiled import kernel
 
 f32 = np.float32
@@ -90,16 +91,9 @@ def describe(phi: np.ndarray, width: int, active: np.ndarray, count: int, front:
 @kernel
 def add_field(field: np.ndarray, width: int, count: int, front: np.ndarray) -> None:
     """Add ``field``, interpolated at the front, to the front's speed."""
-    w, one = np.uint32(width), np.uint32(1)
-    last_x, last_y = f32(width - 2), f32(field.size // width - 2)
+    image = field.reshape(-1, width)
     for k in range(count):
-        x, y = front[X, k], front[Y, k]
-        column, row = np.uint32(min(max(x, f32(0)), last_x)), np.uint32(min(max(y, f32(0)), last_y))
-        fx, fy = x - f32(column), y - f32(row)
-        i = row * w + column
-        top = field[i] + fx * (field[i + one] - field[i])
-        bottom = field[i + w] + fx * (field[i + w + one] - field[i + w])
-        front[SPEED, k] += top + fy * (bottom - top)
+        front[SPEED, k] += interpolate(image, front[X, k], front[Y, k])
 
 
 @kernel

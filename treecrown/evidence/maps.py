@@ -1,7 +1,7 @@
 """Applying the likelihood that some parameters hold. After this, all likelihoods look alike."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -20,6 +20,8 @@ from treecrown.networks.teacher import Network
 from treecrown.networks.unet import packaged, stored, weights_of
 from treecrown.params import LADDER_ENDS, Head, Ladder, Params, Student, Texture, Weights, bands_for
 from treecrown.util.files import PathLike
+
+_STUDENT_MIN_SCORE = 0.22  # untaught, the student sees faint crowns in mottled grass and soil
 
 
 class Resources(NamedTuple):
@@ -88,11 +90,14 @@ def packaged_params(asked: Params, *, teacher: bool) -> Params:
     """
     probe = Student((), stored(packaged("student")))
     ladder = Ladder(probe, *LADDER_ENDS[asked.unit])
+    weights = Weights().for_method(asked.method).for_ladder()
+    if not teacher and asked.method == "layered":
+        weights = replace(weights, min_score=_STUDENT_MIN_SCORE)
     return Params(
         asked.radius,
         asked.unit,
         asked.method,
         texture=Head((), stored(packaged("head"))) if teacher else probe,
-        weights=Weights().for_method(asked.method).for_ladder(),
+        weights=weights,
         ladder=ladder.fixed_at(asked.radius) if asked.radius else ladder,
     )

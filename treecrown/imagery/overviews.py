@@ -16,6 +16,7 @@ _SQUARES_A_SIDE = 12  # that are compared
 _SQUARE_SIDE = 48  # in the overview's pixels
 _CELL_SIDE = 4  # the same, of the cells whose means are compared
 _CELL_DIFFERENCE = 1.0  # in the picture's standard deviations: from this on, a cell differs
+_UNMASKED_SHARE = 0.15  # of a square; if only the overview shows so much, its mask is stale
 _STALE_SHARE = 0.03  # a square is stale if this share of its cells differ
 
 
@@ -60,7 +61,7 @@ def _is_stale(source: rasterio.DatasetReader, overview: rasterio.DatasetReader) 
     )
     if side < _CELL_SIDE:
         return False
-    pairs = []
+    pairs, unmasked = [], 0.0
     for top in _places(overview.height - 1, side):
         for left in _places(overview.width - 1, side):
             corner = (
@@ -70,6 +71,9 @@ def _is_stale(source: rasterio.DatasetReader, overview: rasterio.DatasetReader) 
             pixels = source.read(1, window=Window(*corner, side * factor, side * factor), masked=True)
             shown = overview.read(1, window=Window(left, top, side, side), masked=True)
             pairs.append([_cells(pixels, _CELL_SIDE * factor), _cells(shown, _CELL_SIDE)])
+            unmasked = max(unmasked, np.ma.getmaskarray(pixels).mean() - np.ma.getmaskarray(shown).mean())
+    if unmasked > _UNMASKED_SHARE:
+        return True
     cells = np.ma.masked_invalid(pairs)
     if not cells[:, 0].count():
         return False

@@ -56,6 +56,7 @@ def gather(
 
 @kernel
 def _between(control: np.ndarray, b: int, a: int, fy: float, fx: float, axis: int) -> float:
+    """Interpolate between control points. Positions need the double precision that ``interpolate`` lacks."""
     top = control[b, a, axis] + fx * (control[b, a + 1, axis] - control[b, a, axis])
     bottom = control[b + 1, a, axis] + fx * (control[b + 1, a + 1, axis] - control[b + 1, a, axis])
     return top + fy * (bottom - top)

@@ -103,3 +103,10 @@ def numbers(column: Sequence[Any]) -> np.ndarray:
         with suppress(ValueError):
             values[n] = float(str(value).replace(",", "."))
     return values
+
+
+def is_repeat(shapes: np.ndarray) -> np.ndarray:
+    """Return which geometries equal an earlier one, wherever their rings start and however they turn."""
+    repeat = np.ones(len(shapes), bool)
+    repeat[np.unique(shapely.to_wkb(shapely.normalize(shapes)), return_index=True)[1]] = False
+    return repeat

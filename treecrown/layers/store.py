@@ -4,17 +4,15 @@ temporary file.
 
 import tempfile
 import threading
-from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 from typing import IO
 
 import numpy as np
 import shapely
 
 from treecrown.ground import Ground, centres, discs
-from treecrown.layers.layer import Layer, numbers
+from treecrown.layers.layer import Layer, is_repeat, numbers
 
 _IN_MEMORY = 16 * 2**20  # bytes of outlines, beyond which they go to the disk
 _CHUNK = 10_000  # trees that are handled at once
@@ -66,73 +64,52 @@ class Store:
         return rows[(self.bounds[rows, 1] <= bounds[3]) & (self.bounds[rows, 3] >= bounds[1])]
 
 
-def store_trees(source: Layer, crs: str | None, *, as_discs: bool = False) -> Store:
-    """Read each tree's geometry once, into ``crs``.
-
-    ``as_discs`` turns points with an ``area_m2`` into discs.
-    """
-    file, turn = tempfile.SpooledTemporaryFile(_IN_MEMORY), threading.Lock()  # noqa: SIM115 (it goes with the store)
-    tables, count = [np.empty((0, 13))], 0
-    multipart = False
-    names = [
-        name for name in ("id", "height_m", "dead", "area_m2" if as_discs else "") if name in source.fields
+_ROW = np.dtype(
+    [
+        *(("centre", float, 2), ("bounds", float, 4), ("area", float), ("id", np.int64)),
+        *(("height", float), ("dead", bool), ("is_box", bool), ("span", np.int64, 2)),
     ]
+)
+
+
+def store_trees(source: Layer, crs: str | None, *, as_discs: bool = False) -> Store:
+    """Read each tree's geometry once, into ``crs``. ``as_discs`` makes discs of points with an area."""
+    file, turn = tempfile.SpooledTemporaryFile(_IN_MEMORY), threading.Lock()  # noqa: SIM115 (it goes with the store)
+    tables, count, multipart = [np.empty(0, _ROW)], 0, False
+    names = [name for name in ("id", "height_m", "dead", "area_m2" * as_discs) if name in source.fields]
     for shapes, columns in source.batches(*names):
-        values = defaultdict(
-            partial(np.full, len(shapes), np.nan), zip(names, map(numbers, columns), strict=True)
-        )
-        ids = np.where(np.abs(values["id"]) < 2**53, values["id"], count + 1 + np.arange(len(shapes)))
+        blank, table = np.full(len(shapes), np.nan), np.zeros(len(shapes), _ROW)
+        values = dict(zip(names, map(numbers, columns), strict=True))
+        ids, areas = values.get("id", blank), values.get("area_m2", blank)
+        table["id"] = np.where(np.abs(ids) < 2**53, ids, count + 1 + np.arange(len(shapes)))
+        table["height"], table["dead"] = values.get("height_m", blank), values.get("dead", blank) == 1
         count += len(shapes)
-        measures = np.column_stack([values["height_m"], values["dead"]])
-        if (sized := values["area_m2"] > 0).any() and (shapely.get_dimensions(shapes) == 0).all():
+        if (sized := areas > 0).any() and (shapely.get_dimensions(shapes) == 0).all():
             source.note("without a number in area_m2, skipped", np.sum(~sized))
-            middles, ids, measures = centres(shapes[sized]), ids[sized], measures[sized]
-            scale = Ground(source.crs, source.bounds).area_scale(middles)
-            shapes = discs(middles, values["area_m2"][sized] / scale)
+            middles, table = centres(shapes[sized]), table[sized]
+            shapes = discs(middles, areas[sized] / Ground(source.crs, source.bounds).area_scale(middles))
         shapes, rows = _one_each(source.placed(shapes, crs), source)
         multipart |= bool((shapely.get_type_id(shapes) == shapely.GeometryType.MULTIPOLYGON).any())
-        blobs = shapely.to_wkb(shapes).tolist()
+        table, blobs = table[rows], shapely.to_wkb(shapes).tolist()
         ends = file.tell() + np.cumsum([0, *map(len, blobs)])
         file.write(b"".join(blobs))
-        about = (
-            centres(shapes),
-            shapely.bounds(shapes),
-            shapely.area(shapes),
-            ids[rows],
-            ends[:-1],
-            ends[1:],
-            _is_box(shapes),
-            measures[rows],
-        )
-        tables.append(np.column_stack(about))
+        table["centre"], table["bounds"] = centres(shapes), shapely.bounds(shapes)
+        table["area"], table["is_box"] = shapely.area(shapes), _is_box(shapes)
+        table["span"] = np.column_stack([ends[:-1], ends[1:]])
+        tables.append(table)
     table = np.concatenate(tables)
     del tables
-    is_point = (table[:, 2:4] == table[:, 4:6]).all(axis=1)
+    is_point = (table["bounds"][:, :2] == table["bounds"][:, 2:]).all(axis=1)
     points = is_point.sum() > len(table) / 2
     kept = is_point == points
     source.note("of another geometry type than the rest, skipped", np.sum(~kept))
-    repeats = _repeats(table[:, 2:6], table[:, 8:10].astype(np.int64), file, turn)
+    repeats = _repeats(table["bounds"], table["span"], file, turn)
     source.note("duplicate, skipped", kept[repeats].sum())
     kept[repeats] = False
-    kind = "points" if points else "boxes" if table[kept, 10].sum() > 0.9 * kept.sum() else "polygons"
-    whole = (
-        table[kept, 7].astype(np.int64),
-        table[kept, 11],
-        table[kept, 12] == 1,
-        table[kept, 8:10].astype(np.int64),
-    )
-    return Store(
-        source.path,
-        crs,
-        kind,
-        multipart,
-        table[kept, :2],
-        table[kept, 2:6],
-        table[kept, 6],
-        *whole,
-        file,
-        turn,
-    )
+    kind = "points" if points else "boxes" if table["is_box"][kept].sum() > 0.9 * kept.sum() else "polygons"
+    places = table["centre"][kept], table["bounds"][kept], table["area"][kept]
+    fields = table["id"][kept], table["height"][kept], table["dead"][kept]
+    return Store(source.path, crs, kind, multipart, *places, *fields, table["span"][kept], file, turn)
 
 
 def _read(file: IO[bytes], spans: np.ndarray, turn: threading.Lock) -> np.ndarray:
@@ -144,14 +121,12 @@ def _read(file: IO[bytes], spans: np.ndarray, turn: threading.Lock) -> np.ndarra
     return shapely.from_wkb(np.array(blobs, object))
 
 
-def _repeats(bounds: np.ndarray, spans: np.ndarray, file: IO[bytes], turn: threading.Lock) -> list[int]:
+def _repeats(bounds: np.ndarray, spans: np.ndarray, file: IO[bytes], turn: threading.Lock) -> np.ndarray:
     """Return the rows whose geometry an earlier row has."""
     order = np.lexsort(bounds.T)
     same = (np.diff(bounds[order], axis=0) == 0).all(axis=1)
     rows = np.unique([order[:-1][same], order[1:][same]])
-    firsts: dict[bytes, int] = {}
-    keys = shapely.to_wkb(shapely.normalize(_read(file, spans[rows], turn)))
-    return [row for row, key in zip(rows.tolist(), keys, strict=True) if firsts.setdefault(key, row) != row]
+    return rows[is_repeat(_read(file, spans[rows], turn))]
 
 
 def _one_each(shapes: np.ndarray, source: Layer) -> tuple[np.ndarray, np.ndarray]:

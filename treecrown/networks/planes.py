@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from treecrown.contour.filters import blur
+from treecrown.contour.filters import blur, resampled
 
 f32 = np.float32
 Bands = Mapping[str, np.ndarray]
@@ -80,13 +80,8 @@ def _coarse(image: np.ndarray) -> np.ndarray:
 
 def _enlarged(coarse: np.ndarray) -> np.ndarray:
     """Undo the reduction of ``_coarse``, by bilinear interpolation."""
-    shares = ((np.arange(_BLOCK) + 0.5) / _BLOCK).astype(f32)[:, None]
-    for _ in range(2):
-        padded = np.pad(coarse.T, ((1, 1), (0, 0)), "edge")
-        between = np.diff(padded, axis=0)[:, None] * shares
-        between += padded[:-1, None]
-        coarse = between.reshape(-1, padded.shape[1])[_BLOCK // 2 : -_BLOCK // 2]
-    return coarse
+    corner, (rows, columns) = np.full(2, 0.5 / _BLOCK - 0.5), coarse.shape
+    return resampled(coarse[None], corner, 1 / _BLOCK, (rows * _BLOCK, columns * _BLOCK))[0]
 
 
 def picture_of(bands: Bands, imaged: np.ndarray, nir_share: float = NIR_SHARE) -> np.ndarray:

@@ -23,6 +23,7 @@ from treecrown.version import VERSION
 ENDINGS = (".las", ".laz")
 GROUND_CLASSES = (2, 9)  # of ASPRS: the ground, and water
 TREE_CLASSES = (0, 1, 3, 4, 5, 12)  # those that may be trees: unclassified, vegetation, and overlap
+_NOISE_CLASSES = (7, 18)
 _CHUNK = 1_000_000  # points
 _MOST_CELLS = 10**8
 _POINTS_PER_CELL = 4
@@ -129,7 +130,8 @@ def _rasterise(path: str, crs: str, unit: float | None, wanted: tuple[float, ...
         ground = np.isin(points.classes, GROUND_CLASSES)
         kept = ground | np.isin(points.classes, TREE_CLASSES)
         np.fmax.at(trees.ravel(), at[kept], points.z[kept])
-        np.fmax.at(others.ravel(), at[~kept], points.z[~kept])
+        other = ~kept & ~np.isin(points.classes, _NOISE_CLASSES)
+        np.fmax.at(others.ravel(), at[other], points.z[other])
         np.add.at(sums.ravel(), at[ground], points.z[ground])
         np.add.at(counts.ravel(), at[ground], np.float32(1))
         present.update(np.unique(points.classes).tolist())
@@ -166,7 +168,7 @@ def _rasterise(path: str, crs: str, unit: float | None, wanted: tuple[float, ...
 
 
 def _class_doubts(present: set[int], high_trees: int, high_others: int) -> Iterator[str]:
-    others = ", ".join(map(str, sorted(present - {*GROUND_CLASSES, *TREE_CLASSES})))
+    others = ", ".join(map(str, sorted(present - {*GROUND_CLASSES, *TREE_CLASSES, *_NOISE_CLASSES})))
     if high_trees < _NEXT_TO_NONE * high_others:
         yield (
             f"what stands high in it is of class {others}, which is not counted as tree. "

@@ -66,8 +66,8 @@ class Measuring:
             own = self._tops_in(tile, cores, centres + self._shift, radii)
             found = np.fmax(found, own)
             if tile.terrain and np.isnan(own).any():
-                surface = self._tops_in(replace(tile, terrain=()), cores, centres + self._shift, radii)
-                at_fault[np.isfinite(surface[:, 0])] = f"{tile.terrain[0].name}, the terrain"
+                surface = self._highest_at(replace(tile, terrain=()), centres)
+                at_fault[np.isfinite(surface)] = f"{tile.terrain[0].name}, the terrain"
         heights, with_spikes = np.maximum(found, 0).round(2).T
         self._crowns += len(rings)
         self._blank.update(at_fault[np.isnan(heights)].tolist())
@@ -95,17 +95,21 @@ class Measuring:
 
     def is_too_low(self, places: np.ndarray) -> np.ndarray:
         """Return which rows of (x, y) have a height, but none of --min-height within a pixel."""
-        from scipy.ndimage import maximum_filter
-
         highest = np.full(len(places), -np.inf)
         for tile in self._tiles_near(places + self._shift) if len(places) else ():
-            at = tile.to_pixels(places + self._shift, self.model.crs)
-            rows = np.flatnonzero(((at >= 0) & (at < tile.size)).all(axis=1))
-            if len(rows) and (window := tile.window_around(at[rows], 2)):
-                heights = maximum_filter(np.nan_to_num(tile.metres(window), nan=-np.inf), 3)
-                local = sample(heights, at[rows] - (window.col_off + 0.5, window.row_off + 0.5))
-                highest[rows] = np.maximum(highest[rows], local)
+            highest = np.maximum(highest, self._highest_at(tile, places))
         return np.isfinite(highest) & (highest < (self.model.least or 0))
+
+    def _highest_at(self, tile: Tile, places: np.ndarray) -> np.ndarray:
+        """Return a tile's highest value within a pixel of each place; −∞ where it has none."""
+        from scipy.ndimage import maximum_filter
+
+        at, highest = tile.to_pixels(places + self._shift, self.model.crs), np.full(len(places), -np.inf)
+        rows = np.flatnonzero(((at >= 0) & (at < tile.size)).all(axis=1))
+        if len(rows) and (window := tile.window_around(at[rows], 2)):
+            heights = maximum_filter(np.fmax(tile.metres(window), -np.inf), 3)
+            highest[rows] = sample(heights, at[rows] - (window.col_off + 0.5, window.row_off + 0.5))
+        return highest
 
     def doubts(self) -> Iterator[str]:
         """Yield what is doubtful, each with the file that is at fault."""

@@ -22,7 +22,7 @@ from treecrown.inventory.stats.sheet import Sheet, listed
 from treecrown.inventory.stats.sheet_columns import METRES, column_named, split_unit, words_of
 from treecrown.inventory.stats.stems import basal_areas
 from treecrown.layers.labels import tell_assumed_crs
-from treecrown.layers.layer import numbers
+from treecrown.layers.layer import is_repeat, numbers
 from treecrown.layers.stands import Stands, rows_by_stand
 from treecrown.layers.vectors import open_layer
 from treecrown.util.alerts import alert
@@ -230,7 +230,7 @@ def _read_plots(path: PathLike, crowns: Crowns) -> np.ndarray:
         plots[points] = [
             _circle(c, r, crowns.ground) for c, r in zip(centres(plots[points]), radii[points], strict=True)
         ]
-    return plots[np.sort(np.unique(shapely.to_wkb(plots), return_index=True)[1])]
+    return plots[~is_repeat(plots)]
 
 
 def _circle(centre: np.ndarray, radius: float, ground: Ground) -> shapely.Polygon:

@@ -8,7 +8,7 @@ import shapely
 from treecrown.errors import TreecrownError
 from treecrown.ground import centres, discs
 from treecrown.inventory.census import MEASURES, Census
-from treecrown.layers.layer import Layer, numbers
+from treecrown.layers.layer import Layer, is_repeat, numbers
 
 
 def count_layer(source: Layer, censuses: Sequence[Census], foreign: bool) -> shapely.Geometry:
@@ -54,7 +54,9 @@ def _overlaps(shapes: np.ndarray, before: np.ndarray, source: Layer) -> tuple[np
     both = np.concatenate([before, shapes])
     new, old = shapely.STRtree(both).query(shapes, "intersects")
     new, old = new[old < new + len(before)], old[old < new + len(before)]
-    repeated = np.unique(new[shapely.equals(shapes[new], both[old])])
+    touching = np.union1d(old, new + len(before))
+    repeated = touching[is_repeat(both[touching])] - len(before)
+    repeated = repeated[repeated >= 0]
     shared = shapely.intersection(shapes[new], both[old])
     real = (shapely.area(shared) > 1e-9 * shapely.area(shapes[new])) & ~np.isin(new, repeated)
     groups = np.split(shared[real], np.flatnonzero(np.diff(new[real])) + 1) if real.any() else []
