@@ -128,7 +128,7 @@ def lysva(data: Path, work: Path) -> None:
             held.mean(),
             np.nanmedian(width),
         )
-        table.append((name, *(f"{100 * share:.1f} %" for share in shares)))
+        table.append((name, *("none" if np.isnan(share) else f"{100 * share:.1f} %" for share in shares)))
     header = ("Run", "Bias", "Error of basal area", "Of stems", "Of diameter", "Interval holds", "Half width")
     print_table(f"lysva: {_SAMPLES} samples of two plots in each of {len(shapes)} stands", header, table)
 

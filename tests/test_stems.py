@@ -227,3 +227,13 @@ def test_without_plots_the_hidden_share_is_a_warning():
     _, stderr = basal("field.csv", "-q", "--report", "report.html")
     assert "% of the sheet's basal area is left out" in stderr and "--field-plots" in stderr
     assert "visible trees alone" in Path("report.html").read_text("utf-8")
+
+
+def test_a_stem_without_a_place_and_a_plot_far_from_the_crowns_are_named():
+    middles, _ = with_plots(0)
+    with open("field.csv", "a") as file:
+        file.write("\n,,80")
+    last = len(Path("field.csv").read_text().splitlines())
+    plots = vector("plots.shp", shapely.buffer(shapely.points([*middles, middles[0] + 5000]), 12))
+    stderr = basal("field.csv", "--field-plots", plots, "-q")[1]
+    assert f"no coordinates in line {last}" in stderr and "not wholly imaged: plot 9" in stderr

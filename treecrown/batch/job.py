@@ -169,12 +169,8 @@ def _refuse_other_run(
     if len(gone) == len(previous.inputs):
         raise TreecrownError(f"{target.path}: was made from other rasters, such as {min(gone)}. {remedy}")
     if gone:
-        log.warning(
-            "%s: %d raster(s) of the last run are no longer given, such as %s.",
-            target.path,
-            len(gone),
-            min(gone),
-        )
+        message = "%s: %d raster(s) of the last run are no longer given, such as %s."
+        log.warning(message, target.path, len(gone), min(gone))
 
 
 def _base_name(path: str) -> str:

@@ -135,14 +135,8 @@ def _run_commands(home: Path, progress: bool) -> list[StandStats]:
     log.info("$ treecrown learn-params %s --likelihood gaussian -o %s", labels, params)
     for line in learn_params(labels, params, likelihood="gaussian", progress=progress).summary():
         log.info("%s", line)
-    log.info(
-        "$ treecrown segment %s --params %s -o %s --stands %s --height %s --preview",
-        tile,
-        params,
-        crowns,
-        stands,
-        more / "heights.tif",
-    )
+    message = "$ treecrown segment %s --params %s -o %s --stands %s --height %s --preview"
+    log.info(message, tile, params, crowns, stands, more / "heights.tif")
     segment(
         tile,
         crowns,

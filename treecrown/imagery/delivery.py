@@ -96,12 +96,8 @@ def _imagery_only(files: list[Inspected]) -> list[Inspected]:
             log.debug("%s: is read through %s.", path, files[shown_by[0]].raster.path)
         elif better and (ranks[n] < 2 or overlaps.share(n, better) > (_COVERED if ranks[n] == 3 else 0.5)):
             what = "a height model, an index map or a grey copy"
-            log.warning(
-                "%s: is set aside. It seems to be %s, on the ground of %s.",
-                path,
-                what,
-                files[better[0]].raster.path,
-            )
+            message = "%s: is set aside. It seems to be %s, on the ground of %s."
+            log.warning(message, path, what, files[better[0]].raster.path)
         else:
             kept.append(file)
     return kept
@@ -178,12 +174,8 @@ def _ordered(rasters: list[Raster], prefer: str | None) -> list[Raster]:
         ]
         if overlaps.share(n, better) > _COVERED and overlaps.hidden(n, better):
             why = "is preferred" if liked[better[0]] > liked[n] else "has NIR"
-            log.warning(
-                "%s: is set aside, since %s shows the same ground and %s.",
-                raster.path,
-                rasters[better[0]].path,
-                why,
-            )
+            message = "%s: is set aside, since %s shows the same ground and %s."
+            log.warning(message, raster.path, rasters[better[0]].path, why)
         else:
             kept.append(n)
     refuse_two_flights(overlaps, {n: ranks[n] for n in kept})

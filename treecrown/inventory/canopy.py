@@ -101,11 +101,8 @@ def export(layer: Path, crs: str | None, target: Path) -> None:
     if not about:
         raise TreecrownError(f"{target}: the run has no imaged ground to write a mask of. Check --nodata.")
     if not all(known for _, known in about):
-        alert(
-            log,
-            "%s: has nodata where the likelihood cannot tell canopy from ground. The default one can.",
-            target,
-        )
+        message = "%s: has nodata where the likelihood cannot tell canopy from ground. The default one can."
+        alert(log, message, target)
 
     def image(mask: Mask) -> np.ndarray:
         imaged, canopy = mask.planes()

@@ -31,6 +31,7 @@ class Layer:
     """True where its geometries are known to be valid polygons."""
     has_lines: bool = False
     """True for a CSV file, whose column ``table.LINE`` gives each feature's line."""
+    skipped_lines: Sequence[int] = ()
 
     def batches(self, *names: str) -> Iterator[tuple[np.ndarray, list[Sequence[Any]]]]:
         """Yield valid two-dimensional geometries, some thousands at a time, with a column for each of

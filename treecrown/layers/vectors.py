@@ -162,7 +162,8 @@ def _in_memory(path: str, table: Table) -> Layer:
         yield shapes.copy(), [[row.get(name) for row in rows] for name in names]
 
     bounds = tuple(extent(shapes[~shapely.is_missing(shapes)]))
-    return Layer(path, table.crs, fields, bounds, read, table.notes, has_lines=bool(rows) and LINE in rows[0])
+    has_lines = bool(rows) and LINE in rows[0]
+    return Layer(path, table.crs, fields, bounds, read, table.notes, False, has_lines, table.skipped_lines)
 
 
 class _GdalSource:

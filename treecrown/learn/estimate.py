@@ -12,7 +12,7 @@ import numpy as np
 from treecrown.contour.likelihood import feature_image
 from treecrown.imagery import radiometry
 from treecrown.imagery.features import SMALLEST_RADIUS, features_of, shared_bands
-from treecrown.imagery.mosaic import Mosaic
+from treecrown.imagery.mosaic import Box, Mosaic
 from treecrown.imagery.reader import Block, read_block
 from treecrown.learn.discs import Discs, find_discs
 from treecrown.learn.intensities import gaussians_of
@@ -87,9 +87,8 @@ def estimate_with_merit(mosaic: Mosaic, params: Params) -> tuple[Params | None, 
     if params.gaussians:
         return replace(params, radius=radius), best.merit
     reference = radiometry.measure(mosaic.rasters, bands_for(best.gaussians.band)[0])
-    return replace(
-        params, radius=radius, band=None, gaussians=best.gaussians, radiometry=reference
-    ), best.merit
+    params = replace(params, radius=radius, band=None, gaussians=best.gaussians, radiometry=reference)
+    return params, best.merit
 
 
 def sample_blocks(mosaic: Mosaic, pixel: float, names: set[str], count: int) -> tuple[list[Block], bool]:
@@ -108,9 +107,7 @@ def sample_blocks(mosaic: Mosaic, pixel: float, names: set[str], count: int) -> 
             box = box.clipped(grid.box_around(shown)) if np.isfinite(shown).all() else box
             left = max((box.left + box.right - _BLOCK_SIDE) // 2, box.left)
             top = max((box.top + box.bottom - _BLOCK_SIDE) // 2, box.top)
-            box = box.clipped(
-                box._replace(left=left, top=top, right=left + _BLOCK_SIDE, bottom=top + _BLOCK_SIDE)
-            ).grown(_RIM)
+            box = box.clipped(Box(left, top, left + _BLOCK_SIDE, top + _BLOCK_SIDE)).grown(_RIM)
         block = read_block(mosaic.touching(grid.polygon(box)), grid, box, sorted(names))
         if np.count_nonzero(block.cover > 0.9) > 25:
             blocks.append(block)
@@ -146,13 +143,8 @@ def _hypotheses(
         gaussians = gaussians_of(feature, sign * found.inside[clear], sign * ground)
         energies = found.near(radius).sum(), by_sign[-sign].near(radius).sum()
         credible = _is_credible(gaussians, energies, values, radius)
-        log.debug(
-            "%s; radius %.3g px, energy %.3g against %.3g: %s",
-            gaussians.describe(),
-            radius,
-            *energies,
-            credible,
-        )
+        message = "%s; radius %.3g px, energy %.3g against %.3g: %s"
+        log.debug("%s; radius %.3g px, energy %.3g against %.3g.", gaussians.describe(), radius, *energies)
         if credible and not np.median(found.vegetation[clear]) < _LEAST_NDVI:
             merit = leaves.near(radius).sum() * (_INDEX_HANDICAP if feature in RATIOS else 1)
             if feature == "brightness" and sign > 0 and _is_soil(sample, images):

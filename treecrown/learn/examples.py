@@ -52,11 +52,8 @@ def examples_of(
     def read(shapes: np.ndarray) -> tuple[list[Scene], list[Scouted]]:
         scenes = read_scenes(mosaics, shapes, trees.kind, names, radius, area=area)
         scenes = [scene.within(scene.mask_of(area)) for scene in scenes] if area else scenes
-        require(
-            label_count(scenes),
-            trees.layer.path,
-            f" on imaged ground{' within the labelled area' * bool(area)}",
-        )
+        where = " on imaged ground within the labelled area" if area else " on imaged ground"
+        require(label_count(scenes), trees.layer.path, where)
         return scenes, list(threads.map(scouted, scenes))
 
     scenes, scouts = read(trees.shapes)
@@ -97,11 +94,8 @@ def _shift(
 
 def _tell_region(share: float) -> None:
     why = "" if share > 0.995 else "; the rest seems to hold unlabelled trees and is left out"
-    log.info(
-        "No --area, so the labelled area is inferred: %.0f %% of the imagery around the labels%s.",
-        100 * share,
-        why,
-    )
+    message = "No --area, so the labelled area is inferred: %.0f %% of the imagery around the labels%s."
+    log.info(message, 100 * share, why)
 
 
 def _tell_sizes(radii: tuple[float, float], unit: str) -> None:

@@ -15,7 +15,7 @@ from treecrown.learn.fine_tuning import fine_tuned
 from treecrown.learn.intensities import learn_gaussians
 from treecrown.learn.sampling import Spot, model_labelled, spread
 from treecrown.learn.scenes import Scene, label_count
-from treecrown.learn.sizes import shifted
+from treecrown.learn.sizes import FEW_LABELS, shifted
 from treecrown.learn.tuning import affordable, judge, tune
 from treecrown.networks.planes import network_bands
 from treecrown.networks.teacher import Network
@@ -30,6 +30,7 @@ NETWORK_TRIALS = 30
 _USUAL_BAND_LEAD = 0.08  # the usual band stands unless another's F1 is better by this much
 _HOPELESS_F1 = 0.8  # Gaussians that start below this are tuned only if they were asked for
 _FEWEST_TO_TUNE = 60  # held-out labels for tuning a network's weights; it fits its own labels too well
+_TAUGHT_SEED_LINK = 0.9  # many labels teach a network what is one tree, so fewer of its seeds need joining
 _UNLABELLED_SPOTS = 24  # where a network is held to what the teacher said before
 _EXTRA_PLOTS = 8  # of those, so many join the validation set
 
@@ -118,20 +119,17 @@ def _unadapted(task: Task, gaussians: Params) -> Params:
     """Return the packaged network on the labels' ladder. The file keeps the Gaussians beside it."""
     teacher = teacher_is_available(task.resources.model, task.progress)
     if not teacher:
-        alert(
-            log,
-            "The packaged network stands in for the teacher, and is less accurate. "
-            "Connect once, or give --model.",
-        )
+        alert(log, "The packaged network stands in, and is less accurate. Connect once, or give --model.")
     params, examples = packaged_params(task.asked, teacher=teacher), task.examples
     assert params.ladder and params.texture
+    weights = examples.limiting(params.weights)
     return replace(
         params,
         radius=gaussians.radius,
         gaussians=gaussians.gaussians,
         texture=replace(params.texture, bands=tuple(network_bands(list(examples.scenes[0].bands)))),
         ladder=params.ladder if task.asked.radius else shifted(params.ladder, examples.scenes),
-        weights=examples.limiting(params.weights),
+        weights=weights if examples.count < FEW_LABELS else replace(weights, seed_link=_TAUGHT_SEED_LINK),
     )
 
 

@@ -57,11 +57,8 @@ def spread(mosaics: Sequence[Mosaic], count: int) -> list[Spot]:
     points = {n: _points(mosaics[n], n) for n in set(homes.tolist())}
     spots: list[Spot] = []
     for n in homes:
-        if (
-            len(spots) < count
-            and (point := next(points[n], None)) is not None
-            and _is_imaged(mosaics[n], point)
-        ):
+        point = next(points[n], None) if len(spots) < count else None
+        if point is not None and _is_imaged(mosaics[n], point):
             spots.append(Spot(mosaics[n], point))
     return spots
 

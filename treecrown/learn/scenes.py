@@ -212,9 +212,8 @@ def split(scenes: Sequence[Scene]) -> tuple[list[Scene], list[Scene]]:
             owed += _HELD_OUT_SHARE * counts[block]
             held[block] = owed > counts[block] / 2 if counts[block] else rng.random() < _HELD_OUT_SHARE
             owed -= held[block] * counts[block]
-        own = replace(
-            scene, labels=shapely.transform(scene.labels, np.copy)
-        )  # threads cannot share geometries
+        # Threads cannot share geometries.
+        own = replace(scene, labels=shapely.transform(scene.labels, np.copy))
         fitting.append(own.within(~held[blocks]))
         held_out.append(own.within(held[blocks]))
     return [s for s in fitting if s.known.any()], [s for s in held_out if s.known.any()]

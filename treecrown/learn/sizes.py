@@ -15,8 +15,7 @@ from treecrown.params import Ladder
 FEW_LABELS = 150  # from so many labels on, they speak for the whole imagery
 _IMAGE_WORTH = 40  # the size that is seen in the image counts as much as so many labels
 _SPACING = 2.6  # in crown radii: about how far apart the trees of a stand are
-_USUAL_OFFSET = 0.0  # in rungs: how far crowns lie above the scale that finds them best
-_USUAL_SCATTER = 0.5  # in rungs: how far that differs between stands, with no harm
+_USUAL_SCATTER = 0.5  # in rungs: how far a stand's scale may lie from its crowns' size, with no harm
 
 
 def label_radii(trees: Trees) -> np.ndarray:
@@ -57,7 +56,7 @@ def shifted(ladder: Ladder, scenes: Sequence[Scene]) -> Ladder:
         field = scale_field(ladder, scene.imagery, scene.grid.polygon(scene.box).bounds)
         scales.append(sample(field.on(scene.grid, scene.box), scene.centres[scene.counted]))
     probed = float(np.median(np.concatenate(scales)))
-    gap = ladder.rung_of(float(np.median(sizes))) - _USUAL_OFFSET - probed
+    gap = ladder.rung_of(float(np.median(sizes))) - probed
     shift = np.sign(gap) * max(abs(gap) - _USUAL_SCATTER, 0) * len(sizes) / (len(sizes) + _IMAGE_WORTH)
     return replace(ladder, shift=round(float(shift), 2) + 0.0, shift_at=_rounded(ladder.radius_at(probed)))
 

@@ -54,12 +54,8 @@ def open_sources(
         trees, drawn, name, rasters = checked_trees(labels, images, reading)
         samples.append(name)
     else:
-        trees = read_trees(
-            labels,
-            layer=layer,
-            label_class=label_class,
-            images=Images(find_rasters(images, recursive=reading.recursive) if images else [], reading.crs),
-        )
+        named = Images(find_rasters(images, recursive=reading.recursive) if images else [], reading.crs)
+        trees = read_trees(labels, layer=layer, label_class=label_class, images=named)
     require(len(trees.shapes), labels, "")
     rasters = rasters or _rasters(labels, images, reading)
     spots = shapely.STRtree(shapely.points(centres(trees.shapes)))
@@ -70,21 +66,15 @@ def open_sources(
     crs = common_crs(under)
     drawn = read_area(area, crs) if area else drawn and move_shapes(drawn, trees.layer.crs, crs)
     trees = trees.to(crs)
-    on_image = np.unique(
-        shapely.STRtree(shapely.points(centres(trees.shapes))).query(
-            [outline_of(r, crs) for r in under], "intersects"
-        )[1]
-    )
+    spots = shapely.STRtree(shapely.points(centres(trees.shapes)))
+    on_image = np.unique(spots.query([outline_of(raster, crs) for raster in under], "intersects")[1])
     if len(on_image) < len(trees.shapes):
         log.warning(
             "%s: %d labels lie off the imagery, and are left out.", labels, len(trees.shapes) - len(on_image)
         )
     kinds = {(raster.layout.roles, raster.crs) for raster in under}
-    around = [
-        r
-        for r, held in zip(rasters, holds, strict=True)
-        if not held and r.crs and (r.layout.roles, r.crs) in kinds
-    ]
+    others = (raster for raster, held in zip(rasters, holds, strict=True) if not held)
+    around = [raster for raster in others if raster.crs and (raster.layout.roles, raster.crs) in kinds]
     return Sources(replace(trees, shapes=trees.shapes[on_image]), drawn, under, around, tuple(samples))
 
 

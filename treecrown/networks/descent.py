@@ -24,7 +24,7 @@ _SIZE_LOSS = f32(3)  # the same for sizes
 _CANOPY_LOSS = f32(0.6)  # the same for canopy
 _CENTRE_SPREAD = 0.35  # the standard deviation of a centre's target, in crown radii at the working radius
 # A grid finds crowns between the middle two of these radii, in pixels, and none beyond the outer two.
-_FINDABLE = np.log(np.array([1.1, 1.8, 13.0, 19.0]) / WORKING_RADIUS)
+_FINDABLE = np.log(np.array([1.5, 2.6, 13.0, 19.0]) / WORKING_RADIUS)
 
 
 def answers(

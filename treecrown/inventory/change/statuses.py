@@ -142,11 +142,8 @@ def _evidence(
                 else None
             )
     except TreecrownError as error:
-        alert(
-            log,
-            "%s Without the imagery of both runs, no tree is called felled or new: those are unsure.",
-            error,
-        )
+        message = "%s Without the imagery of both runs, no tree is called felled or new: those are unsure."
+        alert(log, message, error)
         return None
 
 

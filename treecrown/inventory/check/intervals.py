@@ -60,12 +60,8 @@ class Checked:
             (plot, shape) for plot, shape in zip(sample.plots, shapes, strict=True) if plot.trees is not None
         ]
         if len(looked) < len(shapes) and not labels:
-            log.warning(
-                "%s: %d of its %d plots were not looked at, and are left out.",
-                path,
-                len(shapes) - len(looked),
-                len(shapes),
-            )
+            message = "%s: %d of its %d plots were not looked at, and are left out."
+            log.warning(message, path, len(shapes) - len(looked), len(shapes))
         self._shapes = np.array([shape for _, shape in looked], object)
         self._included = inclusion(
             np.array([plot.chance for plot, _ in looked]), sum(plot.draws for plot, _ in looked)

@@ -183,8 +183,12 @@ def _usable_plots(path: PathLike, sheet: Sheet, crowns: Crowns) -> np.ndarray:
     """Return the plots that are imaged and were visited, and name the others."""
     plots = _read_plots(path, crowns)
     names = np.array([f"plot {n + 1}" for n in range(len(plots))], object)
-    imaged = plots if crowns.footprint is None else shapely.intersection(plots, crowns.footprint)
-    unseen = shapely.area(imaged) < _LEAST_IMAGED * shapely.area(plots)
+    if crowns.footprint is None:  # then only a plot that is far from all crowns is known to be elsewhere
+        unseen = shapely.disjoint(plots, shapely.box(*crowns.trees.extent))
+    else:
+        unseen = shapely.area(shapely.intersection(plots, crowns.footprint)) < _LEAST_IMAGED * shapely.area(
+            plots
+        )
     wooded = np.array([_seen_on(plot, crowns)[0] for plot in plots]) > _WOODED * crowns.ground.areas(plots)
     unvisited = wooded & ~np.array([inside(sheet.places, plot).any() for plot in plots]) & ~unseen
     for left_out, why in (

@@ -193,11 +193,8 @@ def _counted(
             )
         if known_crs is None:
             advice = "" if record else " If it has a CRS, name it with --crs."
-            log.warning(
-                "%s: has no CRS, so lengths and areas are in pixels and there are no hectares.%s",
-                crowns,
-                advice,
-            )
+            message = "%s: has no CRS, so lengths and areas are in pixels and there are no hectares.%s"
+            log.warning(message, crowns, advice)
         footprint = footprint_of(crowns, record, known_crs, source.bounds)
         ground = Ground(
             known_crs, source.bounds if footprint is None or footprint.is_empty else footprint.bounds

@@ -89,6 +89,8 @@ def read_sheet(path: PathLike, crowns: Crowns, unit: str | None) -> Sheet:
         tell_assumed_crs(source, crs)
         names = [*source.fields, *[LINE] * source.has_lines]
         batches = [(centres(source.placed(shapes, crs)), values) for shapes, values in source.batches(*names)]
+    if lines := [f"line {n}" for n in source.skipped_lines]:
+        alert(log, "%s: no coordinates in %s. Those stems are left out.", path, listed(lines))
     places = np.concatenate([np.empty((0, 2)), *(some for some, _ in batches)])
     columns = {name: [v for _, values in batches for v in values[n]] for n, name in enumerate(names)}
     rows = [f"line {n}" for n in columns.pop(LINE, ())] or [f"feature {n + 1}" for n in range(len(places))]
@@ -97,18 +99,10 @@ def read_sheet(path: PathLike, crowns: Crowns, unit: str | None) -> Sheet:
     places = _at_the_trees(table, places, crowns)
     trees = _tree_numbers(places, crowns)
     kept = _is_latest(table, trees) & ~_is_dead(table)
-    if (tally := table.named(r"(n|no|num|number)( of)? ?stems|stem count|stems")) and len(set(trees)) == len(
-        trees
-    ):
-        several = table.rows[numbers(columns[tally]) > 1]
-        if len(several):
-            alert(
-                log,
-                "%s: '%s' is over 1 in %s, but a row is read as one stem. Give each stem a row.",
-                path,
-                tally,
-                listed(several),
-            )
+    tally = table.named(r"(n|no|num|number)( of)? ?stems|stem count|stems")
+    if tally and len(set(trees)) == len(trees) and len(several := table.rows[numbers(columns[tally]) > 1]):
+        message = "%s: '%s' is over 1 in %s, but a row is read as one stem. Give each stem a row."
+        alert(log, message, path, tally, listed(several))
     diameters = _credible(table, np.where(kept, diameters, np.nan), kept)
     return Sheet(str(path), places[kept], diameters[kept], trees[kept], table.rows[kept], note)
 
@@ -170,12 +164,8 @@ def _credible(table: _Table, diameters: np.ndarray, kept: np.ndarray) -> np.ndar
         named = [
             f"{row} ({value:g} cm)" for row, value in zip(table.rows[slips], diameters[slips], strict=True)
         ]
-        alert(
-            log,
-            "%s: implausibly thick beside the others: %s. They count as not measured.",
-            table.path,
-            listed(named),
-        )
+        message = "%s: implausibly thick beside the others: %s. They count as not measured."
+        alert(log, message, table.path, listed(named))
     return np.where(slips, np.nan, diameters)
 
 
@@ -223,13 +213,8 @@ def _is_latest(table: _Table, trees: np.ndarray) -> np.ndarray:
     years, latest = np.array([int(year[0]) if year else 0 for year in found]), np.zeros(trees.max() + 1, int)
     np.maximum.at(latest, trees, years)
     if (older := (years > 0) & (years < latest[trees])).any():
-        alert(
-            log,
-            "%s: %d rows are of an earlier '%s' of the same tree, and are left out.",
-            table.path,
-            older.sum(),
-            name,
-        )
+        message = "%s: %d rows are of an earlier '%s' of the same tree, and are left out."
+        alert(log, message, table.path, older.sum(), name)
     return ~older
 
 

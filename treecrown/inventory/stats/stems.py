@@ -154,22 +154,14 @@ def _without_outliers(table: np.ndarray, diameters: np.ndarray, names: np.ndarra
         [f"{name} ({value:.4g} cm)" for name, value in zip(names, diameters, strict=True)], object
     )
     if not kept.all():
-        alert(
-            log,
-            "%s: outliers for the size of their crowns, and left out: %s.",
-            path,
-            listed(described[~kept]),
-        )
+        message = "%s: outliers for the size of their crowns, and left out: %s."
+        alert(log, message, path, listed(described[~kept]))
     basal = diameters**2 * kept
     expected = np.exp(2 * (table @ np.linalg.lstsq(table[kept], logs[kept])[0])) * kept
     without_each = (basal.sum() - basal) / (expected.sum() - expected) * expected.sum() / basal.sum()
     if (heavy := np.abs(without_each - 1) > _HEAVY_TREE).any():
-        alert(
-            log,
-            "%s: each of these alone moves the basal area by over 5 %%: %s.",
-            path,
-            listed(described[heavy]),
-        )
+        message = "%s: each of these alone moves the basal area by over 5 %%: %s."
+        alert(log, message, path, listed(described[heavy]))
     return kept
 
 
@@ -183,12 +175,8 @@ def _whole_trees(sheet: Sheet) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             "centres. Add the columns azimuth and distance_m, or give the plots with --field-plots."
         )
     if several := np.sum(np.bincount(tree) > 1):
-        alert(
-            log,
-            "%s: %d trees have several stems at the same place. Their basal areas are added.",
-            sheet.path,
-            several,
-        )
+        message = "%s: %d trees have several stems at the same place. Their basal areas are added."
+        alert(log, message, sheet.path, several)
     diameters = np.sqrt(np.bincount(tree, sheet.diameters[measured] ** 2))
     return sheet.places[measured[first]], diameters, sheet.rows[measured[first]]
 
@@ -206,12 +194,8 @@ def _matched(sheet: Sheet, crowns: Crowns) -> tuple[np.ndarray, np.ndarray, np.n
     middles, places = trees.centres[living] * scale, places * scale
     radii = np.sqrt(trees.areas[living] * scale.prod() / np.pi)
     if offset := offset_of(places, middles, float(np.median(radii))):
-        alert(
-            log,
-            "%s: the stems are offset from the crowns by %s, and were shifted back.",
-            sheet.path,
-            offset.describe(),
-        )
+        message = "%s: the stems are offset from the crowns by %s, and were shifted back."
+        alert(log, message, sheet.path, offset.describe())
         places = places - offset
     distances, near = KDTree(middles).query(places, list(range(1, min(len(living), 4) + 1)))
     best = np.arange(len(places)), np.argmin(distances / radii[near], axis=1)

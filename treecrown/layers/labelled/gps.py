@@ -50,14 +50,8 @@ def read_kml(path: Path, layer: str | None, option: str) -> Table:
         choices = ", ".join(filter(None, names))
         raise TreecrownError(f"{path}: has no folder '{layer}'. Choose one with {option}: {choices}.")
     if layer and seen[layer] > 1:
-        alert(
-            log,
-            "%s: %d folders are called '%s', and only the first is read. The next is '%s (#2)'.",
-            path,
-            seen[layer],
-            layer,
-            layer,
-        )
+        message = "%s: %d folders are called '%s', and only the first is read. The next is '%s (#2)'."
+        alert(log, message, path, seen[layer], layer, layer)
     return table
 
 

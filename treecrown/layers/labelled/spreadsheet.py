@@ -64,6 +64,7 @@ def _table(text: str, path: Path, images: Images) -> Table:
         shape = _wkt(cells[0]) if layout == ("wkt",) else _shape(cells, f"{path}: line {line}", layout)
         if shape is None:
             table.notes["rows without coordinates, skipped"] += 1
+            table.skipped_lines.append(line)
         elif "image" in columns and (len(layout) != 2 or _is_pixel(shape, layout)):
             image, person, kind = (
                 row[columns[name]] if name in columns else "" for name in ("image", "person", "class")
