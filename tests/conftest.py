@@ -14,6 +14,7 @@ from safetensors.numpy import save_file
 import treecrown
 from tests import builders
 from treecrown.evidence import download
+from treecrown.learn import likelihoods
 from treecrown.util.files import checksum
 
 MODEL_CACHE = huggingface_hub.constants.HF_HUB_CACHE
@@ -53,6 +54,12 @@ def tiny_model(monkeypatch):
     save_file(builders.tiny_tensors(), "model/model.safetensors")
     monkeypatch.setattr(download, "SHA256", checksum(Path("model/model.safetensors")))
     return Path("model")
+
+
+@pytest.fixture
+def short_search(monkeypatch):
+    monkeypatch.setattr(likelihoods, "GAUSSIAN_TRIALS", 15)
+    monkeypatch.setattr(likelihoods, "NETWORK_TRIALS", 6)
 
 
 @pytest.fixture

@@ -119,6 +119,7 @@ def test_plots_that_nobody_looked_at_do_not_count(run):
     refused("stats", "out.shp", "--check", answer(0), saying=["no plot has been looked at"])
 
 
+@pytest.mark.usefixtures("short_search")
 def test_answers_outlive_a_new_run_but_cannot_check_what_was_learnt_from_them(run):
     treecrown.segment("tile.tif", "other.shp", band="ndvi", bands="nir,red,green")
     [row] = treecrown.stats("other.shp", check=answer())

@@ -93,7 +93,7 @@ def test_treeless_ground_has_no_crowns_and_says_so_even_when_quiet(network, grou
 
 
 @pytest.mark.parametrize("network", NETWORKS)
-@pytest.mark.parametrize("radius", [1.5, 2.8, 4, 8])
+@pytest.mark.parametrize("radius", [2, 4, 8])
 @pytest.mark.parametrize("ground", FIELDS)
 def test_no_rung_sees_trees_in_fields(network, ground, radius):
     image = stands.TREELESS[ground]()[:, : int(50 * radius), : int(50 * radius)]

@@ -182,6 +182,7 @@ def test_labels_in_every_format(tile, name):
     assert result.labels == len(truth()) and result.f1 > 0.98
 
 
+@pytest.mark.usefixtures("short_search")
 def test_learning_from_a_kmz(tile):
     with zipfile.ZipFile("trees.kmz", "w") as archive:
         archive.writestr("doc.kml", kml())

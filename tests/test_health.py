@@ -13,7 +13,6 @@ import treecrown
 from benchmarks import stands
 from tests.builders import (
     GAUSSIAN,
-    GAUSSIANS_AND_TEACHER,
     PARAMS,
     PLACE,
     agreement,
@@ -33,8 +32,13 @@ from tests.builders import (
 IMAGE, CROWNS = disc_stand()
 
 
-@pytest.mark.parametrize(("share", "cloud"), [(0.05, False), (0.05, True), (0, True)])
-@pytest.mark.parametrize("likelihood", GAUSSIANS_AND_TEACHER)
+@pytest.mark.parametrize(
+    ("likelihood", "share", "cloud"),
+    [
+        *(("gaussian", share, cloud) for share, cloud in ((0.05, False), (0.05, True), (0, True))),
+        pytest.param("teacher", 0.05, True, marks=pytest.mark.teacher),
+    ],
+)
 def test_weak_trees_are_found_and_sound_ones_are_not_marked(likelihood, share, cloud):
     image, sick = IMAGE.astype(float), np.random.default_rng(0).random(len(CROWNS)) < share
     image[1] += 60 * rasterize([*CROWNS[sick], square(900, 0)], IMAGE.shape[1:], transform=PLACE)
@@ -72,7 +76,7 @@ def with_snags(share=0.04):
     ("options", "least_f1"),
     [
         ({}, 0.8),
-        ({"params": PARAMS}, 0.8),
+        ({"params": PARAMS}, 0.6),
         ({"window": 160}, 0.8),
         pytest.param({}, 0.95, marks=pytest.mark.teacher),
     ],

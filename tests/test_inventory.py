@@ -14,6 +14,7 @@ import treecrown
 from benchmarks import stands
 from tests.builders import (
     CRS,
+    GAUSSIANS_AND_TEACHER,
     PARAMS,
     PLACE,
     disc_stand,
@@ -56,8 +57,10 @@ def test_the_mask_is_no_imagery_and_replaces_none():
     refused("segment", "in", "--canopy", "mask.png", saying=["mask.png", ".tif"])
 
 
-def test_treeless_ground_has_no_canopy():
-    assert treecrown.segment(raster("lawn.tif", stands.TREELESS["grass"]())).rows[0].canopy_pct == 0
+@pytest.mark.parametrize("likelihood", GAUSSIANS_AND_TEACHER)
+def test_treeless_ground_has_no_canopy(likelihood):
+    lawn = raster("lawn.tif", stands.TREELESS["grass"]())
+    assert treecrown.segment(lawn, likelihood=likelihood).rows[0].canopy_pct == 0
 
 
 def test_new_columns_come_after_the_old(tile):

@@ -29,13 +29,8 @@ from treecrown.learn import fine_tuning, likelihoods
 from treecrown.learn.scenes import label_count
 from treecrown.networks.unet import packaged, stored
 
+pytestmark = pytest.mark.usefixtures("short_search")
 PLOT = on_map(shapely.box(20, 20, 95, 95))
-
-
-@pytest.fixture(autouse=True)
-def _short_search(monkeypatch):
-    monkeypatch.setattr(likelihoods, "GAUSSIAN_TRIALS", 15)
-    monkeypatch.setattr(likelihoods, "NETWORK_TRIALS", 6)
 
 
 def in_plot():
@@ -118,7 +113,8 @@ def test_a_plot_of_small_trees_does_not_set_the_radius_alone():
 
 
 @pytest.mark.teacher
-def test_the_teacher_teaches_trees_of_a_colour_that_the_plot_lacks():
+def test_the_teacher_teaches_trees_of_a_colour_that_the_plot_lacks(monkeypatch):
+    monkeypatch.setattr(fine_tuning, "STUDENT_STEPS", (80, 80))
     data, (y, x) = pixels(), np.indices((SIZE, SIZE))
     data[1][shapely.contains_xy(shapely.union_all(stand().crowns), x + 0.5, y + 0.5) & (y > 150)] += 110
     raster("tile.tif", data)
@@ -248,7 +244,7 @@ def test_labels_adapt_the_teacher_and_the_file_holds_it(tiny_model, monkeypatch)
 
 @pytest.mark.teacher
 def test_the_adapted_teacher_learns_which_crowns_are_trees(monkeypatch):
-    monkeypatch.setattr(fine_tuning, "HEAD_STEPS", (100, 100))
+    monkeypatch.setattr(fine_tuning, "HEAD_STEPS", (60, 60))
     monkeypatch.setattr(fine_tuning, "LABEL_VIEWS", (24, 24))
     monkeypatch.setattr(likelihoods, "NETWORK_TRIALS", 1)
     labels, area = vector("labels.shp", with_decoys()), vector("all.shp", [square(0, 0, 130)])

@@ -31,6 +31,7 @@ def test_places_that_have_nothing_to_do_with_the_trees_have_no_offset(seed, coun
     assert offset_of(places, stands.natural(seed + 1, 4.5, 80), 2.3) is None
 
 
+@pytest.mark.usefixtures("short_search")
 def test_stems_beside_their_crowns_are_learnt_in_place_and_scored_as_they_lie():
     raster("base.tif", IMAGE)
     stems = vector("stems.shp", shapely.transform(shapely.centroid(CROWNS), lambda points: points + 2.5))

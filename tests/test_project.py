@@ -91,6 +91,7 @@ def test_kernels_run_where_no_cache_can_be_written():
     assert done.stdout == b"42\n" and list(Path().glob("treecrown-kernels-*/*/*.nbc"))
 
 
+@pytest.mark.usefixtures("short_search")
 def test_the_demo_prints_its_counts_beside_the_truth():
     result = cli("demo")
     assert "synthetic" in result.stdout

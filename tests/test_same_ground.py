@@ -88,9 +88,9 @@ def test_a_far_tile_of_the_same_mosaic_redoes_no_window(monkeypatch):
 
 
 def test_three_ages_are_each_found_at_their_own_size():
-    ages = stands.three_ages(Path("ages.tif"))
+    ages = stands.three_ages(Path("ages.tif"), 400)
     found = read(treecrown.segment("ages.tif", "out.shp").output)[0]
-    thirds = (centres(found)[:, 0] - stands.CORNER[0]) // 150
+    thirds = (centres(found)[:, 0] - stands.CORNER[0]) // 100
     assert [np.sum(thirds == n) for n in range(3)] == pytest.approx([len(trees) for trees in ages], rel=0.05)
     assert_tidy(found)
 

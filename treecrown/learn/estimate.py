@@ -143,7 +143,6 @@ def _hypotheses(
         gaussians = gaussians_of(feature, sign * found.inside[clear], sign * ground)
         energies = found.near(radius).sum(), by_sign[-sign].near(radius).sum()
         credible = _is_credible(gaussians, energies, values, radius)
-        message = "%s; radius %.3g px, energy %.3g against %.3g: %s"
         log.debug("%s; radius %.3g px, energy %.3g against %.3g.", gaussians.describe(), radius, *energies)
         if credible and not np.median(found.vegetation[clear]) < _LEAST_NDVI:
             merit = leaves.near(radius).sum() * (_INDEX_HANDICAP if feature in RATIOS else 1)

@@ -111,10 +111,9 @@ class Flight:
                 _at(maps.signal, core).clip(-0.5, 1.5).mean(axis=1),
                 np.nan,
             )
-            logs = [
-                np.log(np.maximum(band, 0) / (np.abs(band).mean() + 1e-12) + 0.1)
-                for band in (block.bands[name] for name in names)
-            ]
+            # One level for all bands: after a clear cut, each band's own would hide the change of colour.
+            level = np.mean([np.abs(block.bands[name]).mean() for name in names]) + 1e-12
+            logs = [np.log(np.maximum(block.bands[name], 0) / level + 0.1) for name in names]
             colours[rows] = np.column_stack([_at(image, core).mean(axis=1) for image in logs])
             pictures[rows] = _at(
                 blur(logs[-1], 0.8), (middles + sizes * _PICTURE_POINTS)[:, None] + _NUDGES[:, None]
