@@ -47,8 +47,9 @@ class Offset(NamedTuple):
 
 
 def offset_of(places: np.ndarray, trees: np.ndarray, radius: float) -> Offset | None:
-    """Return how far ``places`` lie from ``trees`` as a whole; None if they line up, or if no shift clearly
-    helps.
+    """Return how far ``places`` lie from ``trees`` as a whole.
+
+    It is None if they line up, or if no shift clearly helps.
 
     Both are rows of (x, y) in metres, and ``radius`` is the typical crown's.
     """

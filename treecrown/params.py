@@ -86,8 +86,7 @@ class Weights:
     seed_link: float = 1.0
 
     def for_gaussians(self) -> "Weights":
-        """Return the usual settings for newly learnt Gaussians; the fields' defaults are those of params
-        format 1.
+        """Return the usual settings for newly learnt Gaussians.
 
         The edge term leads, since its place does not depend on how bright a crown's middle is.
         """
@@ -150,9 +149,7 @@ class Gaussians:
 
 @dataclass(frozen=True)
 class Texture:
-    """The classifier of params format 1: its input bands, the level that each is divided by, and its
-    networks' weights.
-    """
+    """The classifier of params format 1: its bands, the level that divides each, and its weights."""
 
     bands: tuple[str, ...]
     levels: tuple[float, ...]

@@ -84,8 +84,7 @@ def _cluster(address: str) -> Iterator[Pool]:
     def lost(cause: object) -> TreecrownError:
         return TreecrownError(
             f"--scheduler {address}: the cluster failed ({' '.join(str(cause).split())[:200]}). "
-            "Finished windows are kept: "
-            "check the workers' logs, then run the same command again."
+            "Finished windows are kept: check the workers' logs, then run the same command again."
         )
 
     def room() -> int:

@@ -131,10 +131,9 @@ def _refuse_without_ndvi(rasters: list[Raster]) -> None:
     for raster in rasters:
         if missing := [name for name in vitality.BANDS if name not in raster.layout.roles]:
             raise TreecrownError(
-                f"{raster.path}: --vitality needs NIR and red for the NDVI, "
-                f"but there is no {missing[0]} band; its "
-                f"bands are taken to be {', '.join(raster.layout.roles)}. If that is wrong, "
-                "name them with --bands."
+                f"{raster.path}: --vitality needs NIR and red for the NDVI, but there is no {missing[0]} "
+                f"band; its bands are taken to be {', '.join(raster.layout.roles)}. "
+                "If that is wrong, name them with --bands."
             )
 
 
@@ -156,9 +155,8 @@ def _refuse_other_run(
     ):
         raise TreecrownError(f"{target.path}: was made with other parameters. {remedy}")
     paths = {*delivery.paths, *(file for raster in delivery.rasters for file in raster.files)}
-    paths |= {
-        without_query(path) for path in delivery.paths if is_url(path)
-    }  # as earlier releases named them
+    # Records of earlier releases name a URL without its query.
+    paths |= {without_query(path) for path in delivery.paths if is_url(path)}
     stamps = {(_base_name(raster.path), raster.stamp) for raster in delivery.rasters}
     gone = [
         entry["path"]

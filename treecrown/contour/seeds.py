@@ -48,9 +48,7 @@ def find_seeds(maps: Maps, cover: np.ndarray, weights: Weights, radius: float) -
 
 
 def _joined(seeds: np.ndarray, log_odds: np.ndarray, share: float) -> np.ndarray:
-    """Merge seeds that lie on one ridge of the centre's probability, so that a whole crown wins over its
-    lobes.
-    """
+    """Merge seeds on one ridge of the centre's probability, so that a whole crown wins over its lobes."""
     reach = _LINKED * seeds[:, 2:3]
     boxes = shapely.box(*np.hstack([seeds[:, :2] - reach, seeds[:, :2] + reach]).T)
     strong, weak = shapely.STRtree(boxes).query(boxes)

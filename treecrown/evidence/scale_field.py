@@ -43,8 +43,6 @@ class ScaleField:
     grid: Grid
     box: Box
     rungs: np.ndarray
-    support: np.ndarray
-    """The best rung's merit in each cell: about the share of the ground under confident crowns."""
 
     def on(self, grid: Grid, box: Box) -> np.ndarray:
         """Interpolate the field at the pixels of another box."""
@@ -70,7 +68,7 @@ def scale_field(ladder: Ladder, imagery: Imagery, bounds: Sequence[float]) -> Sc
     box = cells.box_around(bounds).grown(int(3 * SMOOTHING) + 2)
     count = len(ladder.radii)
     if count == 1:
-        return ScaleField(cells, box, np.zeros(box.shape, np.float32), np.ones(box.shape, np.float32))
+        return ScaleField(cells, box, np.zeros(box.shape, np.float32))
     merits = np.stack([_merit(ladder, rung, imagery, cells, box) for rung in range(count)]).astype(float)
     lowest = finest_rung(ladder, imagery.unit_grid, imagery.rasters)
     weights = merits**MERIT_POWER
@@ -79,7 +77,7 @@ def scale_field(ladder: Ladder, imagery: Imagery, bounds: Sequence[float]) -> Sc
     if ladder.shift:
         nearness = np.exp(-0.5 * ((rungs - ladder.rung_of(ladder.shift_at)) / SHIFT_SPREAD) ** 2)
         rungs += ladder.shift * nearness
-    return ScaleField(cells, box, rungs.clip(lowest, count - 1).astype(np.float32), merits.max(axis=0))
+    return ScaleField(cells, box, rungs.clip(lowest, count - 1).astype(np.float32))
 
 
 def _merit(ladder: Ladder, rung: int, imagery: Imagery, cells: Grid, box: Box) -> np.ndarray:

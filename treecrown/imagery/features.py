@@ -58,6 +58,5 @@ def coarseness(raster: Raster, pixel: float, radius: float | None) -> Unreadable
     return UnreadableRasterError(
         raster.path,
         f"its {pixel:.3g} {unit} pixels are too coarse for a crown radius of {radius:.3g} {unit}, "
-        "which must span "
-        f"{SMALLEST_RADIUS} pixels. Use finer imagery, or check --radius.",
+        f"which must span {SMALLEST_RADIUS} pixels. Use finer imagery, or check --radius.",
     )

@@ -65,9 +65,7 @@ class Overlaps:
         return bool(np.min(covers, axis=0).sum() >= 0.95 * np.sum(covers[0]))
 
     def differing(self, n: int, k: int) -> tuple[float, float]:
-        """Return the share of their common ground that both image; and of that, the share where they
-        disagree.
-        """
+        """Return the share of their common ground that both image, and how much of that differs."""
         shared = [
             role
             for role in ("nir", "green", "red")
@@ -119,7 +117,7 @@ def refuse_two_flights(overlaps: Overlaps, ranks: Mapping[int, object]) -> None:
         if overlaps.share(n, rivals) > 0.5:
             raise TreecrownError(
                 f"{overlaps.rasters[n].path} and {overlaps.rasters[rivals[0]].path}: "
-                "cover the same ground but "
-                "show different things, as two flights do. Name only one flight's files, or choose with "
-                "--prefer and a part of their names, such as --prefer 2024."
+                "cover the same ground but show different things, as two flights do. "
+                "Name only one flight's files, or choose with --prefer and a part of their names, "
+                "such as --prefer 2024."
             )

@@ -214,8 +214,9 @@ def _border(transform: Affine, width: int, height: int, source: str | None, targ
 
 
 def common_crs(rasters: Sequence[Raster], preferred: str | None = None) -> str | None:
-    """Return the CRS for a run's layer: ``preferred``, else the commonest, else degrees if that cannot hold
-    all.
+    """Return the CRS for a run's layer.
+
+    It is ``preferred``, or else the commonest. Where that cannot hold all rasters, it is degrees.
     """
     loose = [r for r in rasters if r.crs is None]
     if loose and len(rasters) > 1:

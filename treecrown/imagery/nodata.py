@@ -54,8 +54,9 @@ def _coloured(pixels: np.ndarray, value: float, lossy: bool) -> np.ndarray:
 
 
 def collar_candidates(rim: list[np.ndarray], sample: np.ndarray, lossy: bool) -> set[float]:
-    """Return the values that fill a small block on the file's ``rim``, and are black, white or far from the
-    picture's.
+    """Return the values that may be a collar's.
+
+    Each fills a small block on the file's ``rim``, and is black, white or far from the picture's values.
     """
     brightest = float(sample.max(initial=0))
     values = {0.0} | {v for v in _WHITES if v >= brightest}

@@ -78,9 +78,7 @@ class Raster:
     """True if those values are to be read, and not the pixels."""
 
     def reduced(self, span: float) -> "Raster":
-        """Return the raster's coarsest overview that still has two pixels across ``span`` of the raster's
-        own.
-        """
+        """Return the coarsest overview that still has two pixels across ``span`` of the full pixels."""
         fine = [
             n for n, (width, _) in enumerate(self.overviews) if USED_FROM < self.width / width < 0.505 * span
         ]

@@ -149,9 +149,8 @@ def _gdal() -> ctypes.CDLL:
     import rasterio._base
 
     module = Path(rasterio._base.__file__)
-    on_windows = sorted(
-        module.parents[1].glob("rasterio.libs/gdal*.dll")
-    )  # it finds no symbol through others
+    # Windows finds no symbol through another library, so GDAL's own is named there.
+    on_windows = sorted(module.parents[1].glob("rasterio.libs/gdal*.dll"))
     gdal = ctypes.CDLL(str(on_windows[0] if on_windows else module))
     text = ctypes.c_char_p
     pointer = ctypes.c_void_p

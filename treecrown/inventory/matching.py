@@ -37,9 +37,7 @@ class Pairs:
 
 
 def by_outline(crowns: np.ndarray, labels: np.ndarray, least_iou: float, *, boxes: bool = False) -> Pairs:
-    """Return every pair of polygons, or of their ``boxes``, whose intersection over union reaches
-    ``least_iou``.
-    """
+    """Return every pair of polygons, or of their ``boxes``, whose IoU reaches ``least_iou``."""
     if boxes:
         crowns, labels = shapely.envelope(crowns), shapely.envelope(labels)
     c, t = shapely.STRtree(labels).query(crowns)

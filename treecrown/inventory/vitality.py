@@ -51,9 +51,8 @@ def weak_and_dead(ndvi: np.ndarray, centres: np.ndarray, size: float) -> tuple[n
     others = KDTree(centres).query(centres, _NEIGHBOURS + 1, distance_upper_bound=_REACH * size)[1][:, 1:]
     around = np.sort(np.append(ndvi, np.nan)[others], axis=1)
     counts = np.isfinite(around).sum(axis=1)
-    around[counts < _FEWEST] = np.quantile(
-        ndvi, np.linspace(0, 1, _NEIGHBOURS)
-    )  # a lone tree has all the others
+    # A lone tree is compared with all the others.
+    around[counts < _FEWEST] = np.quantile(ndvi, np.linspace(0, 1, _NEIGHBOURS))
     last = np.where(counts < _FEWEST, _NEIGHBOURS, counts) - 1
     low, middle, high = (
         around[np.arange(len(ndvi)), np.rint(share * last).astype(int)] for share in (0.25, 0.5, 0.75)

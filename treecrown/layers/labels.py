@@ -74,9 +74,7 @@ def read_area(path: PathLike, crs: str | None) -> shapely.Geometry:
 
 
 def why_astray(layer: Layer, imaged: shapely.Geometry, crs: str | None) -> str:
-    """Return a sentence on why a layer lies off the ``imaged`` ground, where its coordinates tell; else
-    nothing.
-    """
+    """Return a sentence on why a layer lies off the ``imaged`` ground, if its coordinates tell."""
     middle = np.reshape(layer.bounds, (2, 2)).mean(axis=0)
     for source in (layer.crs,) if layer.crs else (crs, lon_lat()):
         try:

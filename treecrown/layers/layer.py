@@ -34,9 +34,7 @@ class Layer:
     skipped_lines: Sequence[int] = ()
 
     def batches(self, *names: str) -> Iterator[tuple[np.ndarray, list[Sequence[Any]]]]:
-        """Yield valid two-dimensional geometries, some thousands at a time, with a column for each of
-        ``names``.
-        """
+        """Yield valid 2D geometries, some thousands at a time, with a column for each of ``names``."""
         for shapes, columns in self.read(names):
             if not self.sound and not (usable := ~shapely.is_missing(self._repair(shapes))).all():
                 shapes, columns = shapes[usable], [list(compress(column, usable)) for column in columns]
@@ -75,8 +73,9 @@ class Layer:
         return shapes
 
     def crs_beside(self, crs: str | None) -> str | None:
-        """Return the layer's own CRS. Without one it is taken to be in ``crs``, unless it is plainly in
-        degrees.
+        """Return the layer's own CRS.
+
+        A layer without one is taken to be in ``crs``, unless it is plainly in degrees.
         """
         left, bottom, right, top = self.bounds
         small = (

@@ -1,5 +1,6 @@
-"""The trees of a layer of any size: a few numbers for each in memory, and the outlines in a
-temporary file.
+"""The trees of a layer of any size.
+
+A few numbers for each are kept in memory, and the outlines in a temporary file.
 """
 
 import tempfile

@@ -95,9 +95,8 @@ def sample_blocks(mosaic: Mosaic, pixel: float, names: set[str], count: int) -> 
     """Return up to ``count`` imaged blocks from all over the mosaic, and whether that is all of it."""
     grid = mosaic.grid(pixel)
     whole = grid.box_around(mosaic.bounds).grown(_RIM)
-    side = _BLOCK_SIDE * 2 ** max(
-        int(np.log2(max(whole.shape) / _BLOCK_SIDE / 150)), 0
-    )  # keeps the list short
+    # A vast mosaic gets larger tiles, so that their list stays short.
+    side = _BLOCK_SIDE * 2 ** max(int(np.log2(max(whole.shape) / _BLOCK_SIDE / 150)), 0)
     boxes = [whole] if np.prod(whole.shape) <= count * _BLOCK_SIDE**2 else mosaic.tiles(grid, side)
     blocks, order = [], np.argsort(np.arange(len(boxes)) * 0.6180339887 % 1)
     for n in order[: 4 * count]:

@@ -30,8 +30,9 @@ _FINDABLE = np.log(np.array([1.5, 2.6, 13.0, 19.0]) / WORKING_RADIUS)
 def answers(
     owner: np.ndarray, share: np.ndarray, canopy: np.ndarray, centres: np.ndarray, radii: np.ndarray
 ) -> np.ndarray:
-    """Return the target of each output, from each pixel's crown (counted from 1) and its shares of crown and
-    canopy.
+    """Return the target of each output.
+
+    ``owner`` is each pixel's crown, counted from 1. ``share`` and ``canopy`` are its shares of each.
     """
     padded = np.pad(owner, 1)
     beside = np.stack([padded[:-2, 1:-1], padded[2:, 1:-1], padded[1:-1, :-2], padded[1:-1, 2:]])

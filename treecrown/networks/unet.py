@@ -82,9 +82,7 @@ class UNet:
     def traced(
         self, weights: np.ndarray, planes: np.ndarray, features: np.ndarray | None = None
     ) -> tuple[np.ndarray, Backward]:
-        """Return the output, and the function that turns a loss's gradient by the output into that by
-        ``weights``.
-        """
+        """Return the output, and the function that backpropagates a loss's gradient to ``weights``."""
         gradient = np.zeros_like(weights)
         layers, gradients, undo = self.layers(weights), self.layers(gradient), {}
 

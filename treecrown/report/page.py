@@ -51,10 +51,8 @@ _TABLES = {
         ("gaps",),
     ),
 }
-_BESIDE = {
-    "canopy_pct": "cover_pct",
-    "dead_count": "weak_count",
-}  # late columns, and what each is shown after
+# Each of these columns comes late in the table, and is shown beside its kin.
+_BESIDE = {"canopy_pct": "cover_pct", "dead_count": "weak_count"}
 _PICTURES = 3  # of crowns on the imagery
 _PICTURE_SIDE = 24  # in crown radii
 _MOST_WARNINGS = 30  # that are listed

@@ -36,9 +36,7 @@ class Picture:
 
 
 def picture(imagery: Mosaic, middle: np.ndarray, side: float, sides: tuple[int, int] = _SIDES) -> Picture:
-    """Return a square of ``side`` metres, with as many pixels as the imagery has, within the limits of
-    ``sides``.
-    """
+    """Return a square of ``side`` metres at the imagery's resolution, within the ``sides`` allowed."""
     count = int(np.clip(side / imagery.pixel_sizes.min(), *sides)) // 2 * 2
     grid = imagery.grid(side / count)
     left, top = grid.box_around([middle, middle])[:2]

@@ -205,9 +205,8 @@ def _doubts(path: PathLike, tiles: Sequence[Tile], told: bool) -> Iterator[str]:
     ):
         raise TreecrownError(
             f"{path}: seems to be a surface model: its ground is near {usual:.0f} m, not 0. "
-            "Give the terrain model "
-            "with --terrain. If it is a height model of a closed canopy, or in another unit, "
-            "say so with --height-unit."
+            "Give the terrain model with --terrain. "
+            "If it is a height model of a closed canopy, or in another unit, say so with --height-unit."
         )
     if top > TALLEST or usual < -_GROUND:
         remedy = (

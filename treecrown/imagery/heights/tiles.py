@@ -79,9 +79,8 @@ class Tile:
             at = tile.to_pixels(places, self.crs)
             wanted = np.isnan(ground) & ((at >= -1) & (at <= np.add(tile.size, 1))).all(axis=1)
             if wanted.any() and (part := tile.window_around(at[wanted], 2)):
-                if np.isnan(
-                    heights := tile.metres(part)
-                ).any():  # lidar seldom reaches the ground under a crown
+                heights = tile.metres(part)
+                if np.isnan(heights).any():  # lidar seldom reaches the ground under a crown
                     reach = int(_WIDEST_VOID / tile.pixel)
                     part = tile.window_around(at[wanted], reach) or part
                     heights = filled(tile.metres(part), reach)

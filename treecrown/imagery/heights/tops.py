@@ -134,8 +134,7 @@ class Measuring:
         if self.too_low > _MANY * self._crowns:
             yield (
                 f"{self.too_low} of {self._crowns} crowns are lower than --min-height in it, and are "
-                "left out "
-                "of the count and the canopy. If they are trees, check its unit and its date."
+                "left out of the count and the canopy. If they are trees, check its unit and its date."
             )
         for count, share, how in ((self._squat, _MOSTLY, "low"), (self._slender, _MANY, "tall")):
             if count > share * (self._crowns - self._blank.total()):

@@ -191,9 +191,7 @@ class Planting:
 
 
 def _described(along: np.ndarray, across: np.ndarray, in_step: np.ndarray) -> tuple[str, float, float, float]:
-    """Return the commonest pattern's kind, its rows' bearing from north, and its spacings in and between the
-    rows.
-    """
+    """Return the commonest pattern's kind, its rows' bearing from north, and its two spacings."""
     # On a square or triangular grid, patches differ over which of the equal steps is the row.
     steps = np.stack([along, across * in_step, (across + along) * in_step, (across - along) * in_step])
     apart = np.minimum(np.abs(steps[..., None] - along), np.abs(steps[..., None] + along)) / np.abs(along)

@@ -64,8 +64,7 @@ class AllStems:
             alert(log, message, sheet.path, listed(sheet.rows[heavy]))
         self.verdict = (
             f"The figures are of all living stems, those under the canopy too, from {on_plots.sum()} "
-            "stems on "
-            f"{len(self._plots)} plots. {sheet.unit_note}"
+            f"stems on {len(self._plots)} plots. {sheet.unit_note}"
         )
         log.info("%s", self.verdict)
 

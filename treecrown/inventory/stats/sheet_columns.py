@@ -73,8 +73,7 @@ def stem_column(path: PathLike, fields: Sequence[str]) -> StemColumn:
         if len(numbered) + bool(found) > 1:
             raise TreecrownError(
                 f"{path}: has the columns {', '.join(column.name for column in found + numbered)}, "
-                "which may be "
-                "several stems of a tree, or one stem measured again. "
+                "which may be several stems of a tree, or one stem measured again. "
                 "Give each stem a row, in one column dbh_cm."
             )
         if found or numbered:

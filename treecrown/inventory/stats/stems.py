@@ -207,8 +207,7 @@ def _matched(sheet: Sheet, crowns: Crowns) -> tuple[np.ndarray, np.ndarray, np.n
         share = 100 * np.sum(diameters[hidden] ** 2) / np.sum(diameters[imaged] ** 2)
         note = (
             f" {hidden.sum()} of {imaged.sum()} measured trees have no crown of their own, so "
-            f"{share:.0f} % of "
-            "the sheet's basal area is left out. For all stems, give --field-plots."
+            f"{share:.0f} % of the sheet's basal area is left out. For all stems, give --field-plots."
         )
         alert(log, "%s:%s", sheet.path, note)
     return living[rows], diameters[under[first]], names[under[first]], note

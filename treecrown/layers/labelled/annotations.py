@@ -22,11 +22,8 @@ from treecrown.layers.labelled.table import Images, Labelled, Table, read_xml_fi
 Shape: TypeAlias = shapely.Geometry | None
 Drawing = tuple[str, list[Labelled], Sequence[float]]
 """An image's name, the shapes on it, and the size of the copy that they were drawn on, or else 0."""
-_UNREAD_COCO = {
-    "segments_info": "panoptic masks",
-    "caption": "captions",
-    "video_id": "tracks",
-}  # by their keys
+# The kinds of COCO annotation that are refused, by the key that marks each.
+_UNREAD_COCO = {"segments_info": "panoptic masks", "caption": "captions", "video_id": "tracks"}
 _FAULTS = (
     KeyError,
     IndexError,

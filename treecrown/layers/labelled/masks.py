@@ -81,9 +81,8 @@ def outline_of_brush(data: Sequence[int], width: int) -> shapely.Geometry | None
         repeated, length = take(1), take(sizes[take(2)]) + 1
         for span in [length] if repeated else [1] * length:
             if take(word) >= 2 ** (word - 1):
-                runs.append(
-                    (done // 4, (done + span) // 4)
-                )  # the pixels whose last byte, the alpha, is among these
+                # The run holds the pixels whose last byte, the alpha, is in this span.
+                runs.append((done // 4, (done + span) // 4))
             done += span
     if width <= 0:
         raise ValueError("an image's width")

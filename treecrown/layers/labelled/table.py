@@ -69,13 +69,7 @@ class Images:
     def _listed(self, folder: Path | None) -> dict[str, list[str]]:
         """Return the images in ``folder``, or among ``paths``, by their stems. Each folder is listed once."""
         if folder not in self._by_stem:
-            files = (
-                map(str, sorted(folder.iterdir()))
-                if folder and folder.is_dir()
-                else ()
-                if folder
-                else self.paths
-            )
+            files = self.paths if folder is None else map(str, sorted(folder.glob("*")))
             self._by_stem[folder] = {}
             for path in (path for path in files if Path(path).suffix.lower() in RASTERS + PICTURES):
                 self._by_stem[folder].setdefault(Path(path).stem.lower(), []).append(path)
