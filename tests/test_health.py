@@ -76,7 +76,7 @@ def with_snags(share=0.04):
     ("options", "least_f1"),
     [
         ({}, 0.8),
-        ({"params": PARAMS}, 0.6),
+        ({"params": PARAMS}, 0.8),
         ({"window": 160}, 0.8),
         pytest.param({}, 0.95, marks=pytest.mark.teacher),
     ],

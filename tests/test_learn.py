@@ -244,7 +244,6 @@ def test_labels_adapt_the_teacher_and_the_file_holds_it(tiny_model, monkeypatch)
 
 @pytest.mark.teacher
 def test_the_adapted_teacher_learns_which_crowns_are_trees(monkeypatch):
-    monkeypatch.setattr(fine_tuning, "HEAD_STEPS", (60, 60))
     monkeypatch.setattr(fine_tuning, "LABEL_VIEWS", (24, 24))
     monkeypatch.setattr(likelihoods, "NETWORK_TRIALS", 1)
     labels, area = vector("labels.shp", with_decoys()), vector("all.shp", [square(0, 0, 130)])

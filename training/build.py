@@ -15,9 +15,9 @@ from treecrown.evidence.download import model_file
 from treecrown.networks.unet import WEIGHTS
 from treecrown.util.threads import keep_freed_memory
 
-SHARDS = {"neon_more": 3, "neon_wide": 2, "neon": 2, "urban": 3, "idtrees": 2}
-SHARDS |= {"open": 4, "forest": 3, "orchard": 3, "saplings": 1, "plain": 3, "barren": 5}
-STEPS = {"head": 6000, "student": 14000}
+SHARDS = {"neon_more": 14, "neon_wide": 6, "neon": 6, "urban": 13, "idtrees": 7}
+SHARDS |= {"open": 7, "forest": 6, "orchard": 8, "saplings": 1, "plain": 7, "barren": 5, "grove": 6}
+STEPS = {"head": 24000, "student": 36000}
 
 
 def _one_thread() -> None:

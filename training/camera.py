@@ -22,7 +22,7 @@ def photograph(
     side, strength = len(image), 1.0 if rendered else 0.5
     native = side
     image = image if image.shape[2] == len(COLOURS) else _with_guessed_nir(rng, image)
-    if rng.random() < (0.7 if rendered else 0.4):
+    if rng.random() < (0.7 if rendered else 0.5):
         native = min(int(CROP * log_uniform(rng, 0.55, 4)), side)
         image = cv2.resize(image, (native, native), interpolation=cv2.INTER_AREA)
     if rng.random() < 0.15:  # a cloud's shadow, or a seam between flights
@@ -66,9 +66,9 @@ def photograph(
         image = np.minimum(
             image, np.percentile(image[::4, ::4], rng.uniform(90, 100), axis=(0, 1)).astype(f32)
         )
-    if rng.random() < 0.15 * strength:  # a sensor's noise, each band its own
+    if rng.random() < 0.15:  # a sensor's noise, each band its own
         image += rng.standard_normal(image.shape, f32) * f32(image.mean() * rng.uniform(0.02, 0.16))
-    if rng.random() < 0.15:
+    if rng.random() < 0.2:
         image = _stretched(rng, image)
     if rng.random() < palettes:
         image = _in_few_levels(rng, image)

@@ -9,18 +9,18 @@ import cv2
 import numpy as np
 from safetensors.numpy import load_file
 
-from training import real
+from training import collage, real
 from training.camera import photograph
 from training.noise import Random
 from training.render import KINDS, render
 from training.scene import CROP, FINE, Example, Scene, cut, shrunk
 from treecrown.networks.backbone import Backbone
-from treecrown.networks.planes import Bands, planes_of
+from treecrown.networks.planes import Bands, Colouring, planes_of
 from treecrown.networks.teacher import features_of
 from treecrown.params import WORKING_RADIUS
 from treecrown.util.files import replacing
 
-SOURCES = (KINDS[0], *real.FOLDERS, *KINDS[1:])  # the position of each seeds its shards
+SOURCES = (KINDS[0], *real.FOLDERS, *KINDS[1:], "grove")  # the position of each seeds its shards
 SCENES = 100
 """Drawn for a shard."""
 FEATURE_STEP = np.float32(1 / 16)
@@ -55,7 +55,7 @@ def make_shard(data: Path, model: Path, work: Path, source: str, number: int, he
     for scene in _scenes(rng, data, source, number, held_out):
         for _ in range(_HEAD_EXAMPLES):
             bands, example = _example(rng, scene, source, int(CROP * FINE))
-            features = features_of(_backbone(model), bands, example.cover, rng.uniform(0.0, 0.4))
+            features = features_of(_backbone(model), bands, example.cover, Colouring(rng.uniform(0.0, 0.4)))
             parts["features"].append(np.rint(features / FEATURE_STEP).clip(-127, 127).astype(np.int8))
             parts["head"].append(_planes_and_truth(bands, example))
             parts["student"].append(parts["head"][-1])
@@ -70,13 +70,18 @@ def _scenes(rng: Random, data: Path, source: str, number: int, held_out: str) ->
     if source in KINDS:
         yield from (render(source, number * SCENES + n) for n in range(SCENES))
         return
-    scenes = [s for name, s in _real_scenes(data, source).items() if not re.fullmatch(held_out, name)]
+    named = _real_scenes(data, "neon_more" if source == "grove" else source)
+    scenes = [scene for name, scene in named.items() if not re.fullmatch(held_out, name)]
+    if source == "grove":
+        donors = collage.donors(scenes)
+        yield from (collage.grove(rng, donors[n]) for n in rng.integers(len(donors), size=SCENES))
+        return
     odds = np.sqrt([len(scene.radii) + 2 for scene in scenes])
     yield from (scenes[n] for n in rng.choice(len(scenes), SCENES, p=odds / odds.sum()))
 
 
 def _example(rng: Random, scene: Scene, source: str, side: int) -> tuple[Bands, Example]:
-    if source in KINDS:  # the renderer varies the size itself
+    if source not in real.FOLDERS:  # it was made at a random size
         pixel = FINE * np.exp(rng.normal(0, 0.15))
     else:
         usual = np.median(scene.radii) if len(scene.radii) > 2 else _USUAL_RADIUS[source]

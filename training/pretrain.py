@@ -6,19 +6,22 @@ import numpy as np
 
 from training.examples import FEATURE_STEP, shard_path
 from treecrown.networks.descent import Batch, Descent, rate_at
-from treecrown.networks.planes import PLANES, SCALE_PLANE
+from treecrown.networks.planes import BLUE_AND_NIR_PLANES, PLANES, SCALE_PLANE
 from treecrown.networks.unet import HEAD, STUDENT, UNet
 from treecrown.util.files import replacing
 
 f32 = np.float32
 NETS = {"head": HEAD, "student": STUDENT}
 _PARTS, _CROPS_A_PART = 2, 4
-MIX = {"neon_more": 0.12, "neon_wide": 0.06, "neon": 0.07, "urban": 0.12, "idtrees": 0.08}
+MIX = {"neon_more": 0.18, "neon_wide": 0.06, "neon": 0.08, "urban": 0.17, "idtrees": 0.1}
 """Each source's weight among the crops. Only the rendered ones, below, teach a true outline."""
-MIX |= {"open": 0.14, "forest": 0.09, "orchard": 0.16, "saplings": 0.02, "plain": 0.13, "barren": 0.15}
+MIX |= {"open": 0.14, "forest": 0.09, "orchard": 0.12, "saplings": 0.02, "plain": 0.14, "barren": 0.16}
+MIX |= {"grove": 0.1}
 _RATE, _DECAY, _SAVED_EVERY = 1.5e-3, 0.15, 250
 _DROPPED = 0.3
 """The share of the features that each example loses."""
+_RED_AND_GREEN_ONLY = 0.45
+"""The share of the examples whose planes lose blue and NIR. The student is a probe without them."""
 _BLIND = 0.2
 """The share of the head's examples that lose the image's planes. DINOv2 carries over better than they do."""
 
@@ -66,6 +69,8 @@ def pretrain(
 def _varied(rng: np.random.Generator, crop: np.ndarray, features: np.ndarray | None) -> Batch:
     gains = np.exp(rng.normal(0, 0.15) + rng.normal(0, 0.1, (SCALE_PLANE, 1, 1)))
     crop[:SCALE_PLANE] *= gains.astype(f32)
+    if rng.random() < _RED_AND_GREEN_ONLY:
+        crop[BLUE_AND_NIR_PLANES] = 0
     if features is None:
         crop = np.rot90(crop, rng.integers(4), (1, 2))[:, :: rng.choice([1, -1])]
         return crop[:PLANES], crop[PLANES:]

@@ -12,11 +12,12 @@ import numpy as np
 from treecrown.contour.filters import resampled
 from treecrown.evidence.views import Imagery, View, teacher_outputs
 from treecrown.imagery.mosaic import Box, Grid
+from treecrown.networks.planes import Colouring
 from treecrown.networks.teacher import TURNS, VIEW, Network
 from treecrown.networks.unet import SIZE
 
 _LOOKS = (1.0, 2**0.5, 2**-0.5)  # each look's pixel over the grid's own
-_NIR_SHARE = 0.25
+_COLOURING = Colouring(nir_share=0.25, most_saturation=np.inf)
 _STRIDE = 54  # working pixels from one view to the next
 _RIM = 2  # working pixels around the mosaic that views cover
 _MOST_FITTED = 10  # a mosaic with more views along an axis takes those of the grid's own lattice
@@ -28,7 +29,7 @@ def outputs(
     """Return the mean of the teacher's outputs at its first ``looks`` scales, on ``grid``."""
     if "blue" in imagery.bands:  # these heads never saw NIR together with blue
         imagery = imagery._replace(bands=tuple(name for name in imagery.bands if name != "nir"))
-    teacher, layers = replace(teacher, nir_share=_NIR_SHARE), []
+    teacher, layers = replace(teacher, colouring=_COLOURING), []
     for ratio, (own, around, views) in zip(_LOOKS, views_for(grid, box, imagery.bounds, looks), strict=False):
         seen = teacher_outputs(teacher, imagery, views, around, jobs)
         seen[SIZE] += np.float32(np.log(ratio))

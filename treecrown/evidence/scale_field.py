@@ -22,6 +22,8 @@ from treecrown.imagery.raster import Raster
 from treecrown.params import WORKING_RADIUS, Ladder, Student, Weights
 from treecrown.util.memo import ArrayCache
 
+# All colour imagery has these bands, so the same ground has the same scale as CIR and as RGB.
+PROBE_BANDS = ("red", "green")
 FEWEST_PIXELS = 3.0  # a rung is left out where its radius spans fewer of the raster's pixels
 CELL = {"m": 4.0, "px": 32.0}  # by unit: the side of the field's cells
 SMOOTHING = 4.0  # in cells: the standard deviation over which merit is averaged
@@ -83,7 +85,8 @@ def scale_field(ladder: Ladder, imagery: Imagery, bounds: Sequence[float]) -> Sc
 def _merit(ladder: Ladder, rung: int, imagery: Imagery, cells: Grid, box: Box) -> np.ndarray:
     """Return one rung's merit around each cell, as a share of the ground."""
     fine_enough = (r for r in imagery.rasters if finest_rung(ladder, imagery.unit_grid, [r]) <= rung)
-    imagery = imagery._replace(rasters=tuple(fine_enough))
+    bands = PROBE_BANDS if set(PROBE_BANDS) <= set(imagery.bands) else imagery.bands
+    imagery = imagery._replace(rasters=tuple(fine_enough), bands=bands)
     grid = rung_grid(ladder, imagery.unit_grid, rung)
     tiles = student_tiles(imagery, grid, grid.box_around(cells.polygon(box).bounds), _PROBE_TILE)
     seeds = [_seed_cache.get((tile.key, ladder.probe), partial(_seeds, ladder.probe, tile)) for tile in tiles]

@@ -2,8 +2,7 @@
 
 A likelihood of living crowns misses many of them, so they get an evolution of their own. Its evidence is
 *greyness*: how far a pixel's NDVI lies below that of the sunlit leaves around it. Roads, rocks, roofs and
-bare ground are grey too. So a grey patch must also stand out from its rim, and look to a network like the top
-of a tree.
+bare ground are grey too. So a network must also see the top of a tree in the middle of a grey patch.
 """
 
 from dataclasses import replace
@@ -11,9 +10,9 @@ from dataclasses import replace
 import numpy as np
 
 from treecrown.contour.detect import Candidates, detect
-from treecrown.contour.filters import blur, dilated
+from treecrown.contour.filters import blur, sample
 from treecrown.contour.likelihood import Maps
-from treecrown.networks.unet import CANOPY, CENTRE
+from treecrown.networks.unet import CENTRE
 from treecrown.params import Weights
 
 f32 = np.float32
@@ -26,11 +25,8 @@ _DARKNESS = 0.5  # of the local brightness, added to the NDVI's denominator so t
 _NOT_LEAF = 0.15  # a pixel whose NDVI lies this far below its surroundings' is left out of them
 _EDGE_GREYNESS = 0.08  # a dead crown's outline lies at this greyness
 _FULL_GREYNESS = 0.3  # and its middle has about this
-_RIM = (1, 4)  # pixels beyond an outline between which its rim is read
 _CENTRE_POWER = 1 / 4  # how much the probability of a tree's centre counts beside the greyness
-_GRAIN_POWER = 1 / 4  # and the grain of the image, which is higher where its contrast was stretched
-_BORDERLINE = 0.56  # the product of those at which the score is 0.5
-_LEAST_CANOPY = 0.25  # a patch with a lower mean probability of canopy is open ground between trees
+_BORDERLINE = 0.216  # the product of those at which the score is 0.5
 _WEIGHTS = replace(Weights(), seed_threshold=0.25, bias=0.0, gradient=0.5)
 
 
@@ -51,18 +47,8 @@ def grey_crowns(
     found = detect(maps, cover, "layered", _WEIGHTS, _RADIUS)
     if not len(found.centres):
         return found, np.empty(0)
-    owner, numbers = found.owner, np.arange(1, len(found.centres) + 1)
-    rims = np.where(dilated(owner > 0, _RIM[0]), 0, ndimage.maximum_filter(owner, 2 * _RIM[1] + 1))
-
-    def mean(image: np.ndarray, labels: np.ndarray) -> np.ndarray:
-        sums, counts = (np.bincount(labels.ravel(), w, len(numbers) + 1)[1:] for w in (image.ravel(), None))
-        return sums / np.maximum(counts, 1)
-
-    contrast = (ndimage.maximum(grey, owner, numbers) - mean(grey, rims)).clip(0)
-    probability = expit(ndimage.maximum(outputs[CENTRE], owner, numbers))
-    grain = mean(np.abs(nir - blur(nir, 1.5)) / brightness, owner) + 0.01
-    strength = contrast * probability**_CENTRE_POWER / grain**_GRAIN_POWER
-    strength *= mean(expit(outputs[CANOPY]), owner) > _LEAST_CANOPY
+    greyest = ndimage.maximum(grey, found.owner, np.arange(1, len(found.centres) + 1))
+    strength = greyest * expit(sample(outputs[CENTRE], found.centres)) ** _CENTRE_POWER
     return found, strength**4 / (strength**4 + _BORDERLINE**4)
 
 

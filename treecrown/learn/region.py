@@ -11,10 +11,11 @@ import numpy as np
 import shapely
 
 from treecrown.contour import scoring
+from treecrown.contour.detect import detect
 from treecrown.contour.filters import blur, sample
 from treecrown.contour.outline import shape_of
+from treecrown.evidence.maps import maps_for
 from treecrown.learn.scenes import Scene, label_count, paint
-from treecrown.learn.tuning import candidates
 from treecrown.networks.planes import network_bands
 from treecrown.networks.unet import packaged, stored
 from treecrown.params import WORKING_RADIUS, Params, Student, Weights
@@ -30,6 +31,7 @@ _IF_THROUGHOUT = (4.0, 0.25)
 _IF_IN_PART = (2.5, 0.7)  # the same for other scenes
 # A label's own ground reaches so many pixels beyond it.
 _RIM = 1.5
+_SOME_CANOPY = -2.0  # the log-odds of canopy from which ground may hold trees
 
 
 class Scouted(NamedTuple):
@@ -40,17 +42,22 @@ class Scouted(NamedTuple):
     labelled: np.ndarray
     open_ground: np.ndarray
     """Where it is sure that no tree stands."""
+    canopy: np.ndarray
+    """Where it sees any tree overhead, also one that is too small or large for a crown on this grid."""
 
 
 def scouted(scene: Scene) -> Scouted:
     scout = Student(tuple(network_bands(list(scene.bands))), stored(packaged("student")))
     params = Params(texture=scout, weights=replace(Weights().for_teacher(), min_score=_SURE))
-    found = candidates(scene, params)
+    maps = maps_for(scene, params)
+    assert maps.canopy is not None
+    found = detect(maps, scene.cover, params.method, params.weights)
     sure = scoring.accepted(found.traits, params.weights) & sample(scene.known, found.centres)
     sizes = np.sqrt(shape_of(found.rings)[0] / np.pi) / WORKING_RADIUS
     labelled = sample(paint(scene.crowns, scene.cover.shape)[1] > 0, found.centres)
     labelled |= np.isin(np.arange(len(sizes)) + 1, sample(found.owner, scene.centres))
-    return Scouted(found.centres[sure], sizes[sure], labelled[sure], blur(found.owner > 0, 2) < 0.01)
+    open_ground = blur(found.owner > 0, 2) < 0.01
+    return Scouted(found.centres[sure], sizes[sure], labelled[sure], open_ground, maps.canopy > _SOME_CANOPY)
 
 
 def sizes_of_trees(scenes: Sequence[Scene], scouts: Sequence[Scouted]) -> tuple[float, float]:
@@ -90,7 +97,11 @@ def labelled_part(scene: Scene, scout: Scouted, sizes: tuple[float, float]) -> S
     labels, others = (_density(points, scene.cover.shape, reach) for points in (scene.centres, strays))
     share = (labels + 0.05 * throughout) / (labels + others + 0.05)
     own = paint(shapely.buffer(scene.crowns, _RIM, quad_segs=2), scene.cover.shape)[1] > 0
-    return scene.within(own | (share > least) | (scout.open_ground & (labels > 0.05)))
+    known = (share > least) | (scout.open_ground & (labels > 0.05))
+    # Canopy beyond the outermost labels is the next stand, whose trees the scout may not make out.
+    hull = shapely.convex_hull(shapely.geometrycollections(scene.crowns))
+    next_stand = scout.canopy & (paint(np.array([hull] if len(scene.crowns) else []), own.shape)[1] == 0)
+    return scene.within(own | (known & ~next_stand))
 
 
 def _density(points: np.ndarray, shape: tuple[int, ...], reach: float) -> np.ndarray:

@@ -4,6 +4,7 @@ Everything is a ratio to the local mean or to another band, so a gain or a cloud
 """
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,7 @@ Bands = Mapping[str, np.ndarray]
 COLOURS = ("red", "green", "blue", "nir")
 PLANES = 8
 """Brightness; red, blue and NIR against it; green and NIR against red; the grid's scale; unimaged ground."""
+BLUE_AND_NIR_PLANES = [2, 3, 5]  # the positions of the planes that need one of those bands
 SCALE_PLANE = 6  # the position of the grid's scale among the planes
 UNIMAGED_PLANE = 7  # that of the unimaged ground
 
@@ -21,8 +23,15 @@ _BLOCK = 8  # pixels: the local mean is taken over blocks of this side
 _REACH = 1.5  # blocks: the standard deviation over which it is then smoothed
 # Keeps the logarithm of a black pixel finite, as a share of the local mean.
 _BLACK = f32(0.08)
-NIR_SHARE = 0.1
-"""The share of NIR in the green of the teacher's picture. More enlarges crowns where NIR is blurred."""
+
+
+class Colouring(NamedTuple):
+    """How bands become the colours of the teacher's picture."""
+
+    nir_share: float = 0.1
+    """The share of NIR in its green. More enlarges crowns where NIR is blurred."""
+    most_saturation: float = 0.2
+    """The largest standard deviation of log(red / green). Stretched bands and palettes give more."""
 
 
 def colour_bands(names: Sequence[str]) -> list[str]:
@@ -84,7 +93,7 @@ def _enlarged(coarse: np.ndarray) -> np.ndarray:
     return resampled(coarse[None], corner, 1 / _BLOCK, (rows * _BLOCK, columns * _BLOCK))[0]
 
 
-def picture_of(bands: Bands, imaged: np.ndarray, nir_share: float = NIR_SHARE) -> np.ndarray:
+def picture_of(bands: Bands, imaged: np.ndarray, colouring: Colouring) -> np.ndarray:
     """Return red, green and blue from 0 to 1, exposed like a photograph. Infrared makes leaves greener."""
     bands = {name: np.maximum(band, f32(0)) for name, band in readable(bands).items()}
     means = {name: float(band[imaged].mean(dtype=float)) + 1e-12 for name, band in bands.items()}
@@ -93,9 +102,12 @@ def picture_of(bands: Bands, imaged: np.ndarray, nir_share: float = NIR_SHARE) -
     red = logs.get("red", green)
     blue = logs.get("blue", red)
     if "nir" in logs:
-        leafy = f32(nir_share) * (logs["nir"] - red)
+        leafy = f32(colouring.nir_share) * (logs["nir"] - red)
         red, green, blue = red + leafy * f32(0.6), green + leafy, blue + leafy * f32(0.4)
     picture = np.stack([red, green, blue])
+    saturation = (red - green)[imaged].std()
+    if saturation > colouring.most_saturation:
+        picture = green + (picture - green) * f32(colouring.most_saturation / saturation)
     picture -= picture.mean(axis=0)[imaged].mean()
     # Flat and harsh imagery both come nearer to a usual contrast; noise on water is not blown up.
     picture *= f32(np.clip(0.4 / (picture[1][imaged].std() + 1e-6), 0.5, 3) ** 0.6)

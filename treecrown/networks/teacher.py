@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from treecrown.networks.backbone import PATCH, Backbone
-from treecrown.networks.planes import NIR_SHARE, Bands, picture_of, planes_of
+from treecrown.networks.planes import Bands, Colouring, picture_of, planes_of
 from treecrown.networks.unet import HEAD, STUDENT, UNet
 from treecrown.util.files import digest
 
@@ -47,7 +47,7 @@ class Network:
 
     weights: np.ndarray
     backbone: Backbone | None = None
-    nir_share: float = NIR_SHARE
+    colouring: Colouring = Colouring()
 
     @property
     def net(self) -> UNet:
@@ -56,14 +56,14 @@ class Network:
     @cached_property
     def mark(self) -> str:
         """A checksum that tells it from any other network."""
-        return digest(self.weights.tobytes(), self.nir_share)
+        return digest(self.weights.tobytes(), self.colouring)
 
     def inputs(self, fine: Bands, fine_cover: np.ndarray) -> tuple[np.ndarray, ...]:
         """Return what the network reads of a view, whose bands and cover have ``SIDE`` pixels a side."""
         cover = shrunk(fine_cover)
         planes = planes_of({name: shrunk(band) for name, band in fine.items()}, cover=cover)
         return (
-            (planes, features_of(self.backbone, fine, cover, self.nir_share)) if self.backbone else (planes,)
+            (planes, features_of(self.backbone, fine, cover, self.colouring)) if self.backbone else (planes,)
         )
 
     def outputs(self, inputs: tuple[np.ndarray, ...]) -> np.ndarray:
@@ -74,9 +74,9 @@ def shrunk(fine: np.ndarray) -> np.ndarray:
     return _SHRINKING @ np.ascontiguousarray(fine, f32) @ _SHRINKING.T
 
 
-def features_of(backbone: Backbone, fine: Bands, cover: np.ndarray, nir_share: float) -> np.ndarray:
+def features_of(backbone: Backbone, fine: Bands, cover: np.ndarray, colouring: Colouring) -> np.ndarray:
     """Return DINOv2's features of a view. ``cover`` is in working pixels."""
     imaged, patches = cover >= 0.5, SIDE // PATCH
     nearest = ((np.arange(SIDE) + 0.5) / FINE).astype(int)
-    picture = picture_of(fine, imaged[nearest][:, nearest], nir_share)
+    picture = picture_of(fine, imaged[nearest][:, nearest], colouring)
     return backbone(picture, imaged.reshape(patches, -1, patches, VIEW // patches).max(axis=(1, 3)))

@@ -69,7 +69,8 @@ class Images:
     def _listed(self, folder: Path | None) -> dict[str, list[str]]:
         """Return the images in ``folder``, or among ``paths``, by their stems. Each folder is listed once."""
         if folder not in self._by_stem:
-            files = self.paths if folder is None else map(str, sorted(folder.glob("*")))
+            listed = sorted(folder.iterdir()) if folder and folder.is_dir() else []
+            files = map(str, listed) if folder else self.paths
             self._by_stem[folder] = {}
             for path in (path for path in files if Path(path).suffix.lower() in RASTERS + PICTURES):
                 self._by_stem[folder].setdefault(Path(path).stem.lower(), []).append(path)
