@@ -59,7 +59,7 @@ class Weights:
     """The energy's weights and the solver's settings.
 
     Lengths are in crown radii, and speeds in units of the evidence, which is about +1 in a crown and
-    −1 on background. ``paramkeys.KEYS`` explains each field.
+    −1 on background. ``paramkeys.KEYS`` explains each field. The defaults are those of params format 1.
     """
 
     lam: float = 0.12
