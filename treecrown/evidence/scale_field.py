@@ -1,8 +1,11 @@
 """The field of scale: the crown radius that each place is looked at with.
 
 A network's idea of one tree depends on how closely it looks. So a quick network, the probe, looks at all
-ground from every rung of a ladder of radii. A rung earns merit wherever the probe finds confident crowns of
-about that rung's size. A place's scale is the mean of the rungs, weighted by their merit around it.
+ground from every rung of a ladder of radii, and each crown that it finds votes for its own size.
+
+Where the votes agree, as in an orchard, a place's scale is about their mean. Where they differ, the crowns are
+mixed or hard to tell apart. There the large ones are the surest but the small ones are the most, so the scale
+lies below the mean, by a multiple of the votes' standard deviation.
 
 Nothing is decided for a whole run, so a place's scale depends on its own neighbourhood alone.
 """
@@ -26,12 +29,12 @@ from treecrown.util.memo import ArrayCache
 PROBE_BANDS = ("red", "green")
 FEWEST_PIXELS = 3.0  # a rung is left out where its radius spans fewer of the raster's pixels
 CELL = {"m": 4.0, "px": 32.0}  # by unit: the side of the field's cells
-SMOOTHING = 4.0  # in cells: the standard deviation over which merit is averaged
-CONFIDENCE_POWER = 3  # a crown's merit is its area times this power of its probability
-BEST_LOG_SIZE = 0.4  # the log of a crown's radius over the rung's at which it gives the rung most merit
-LOG_SIZE_SPREAD = 0.5  # the standard deviation by which that merit falls for other sizes
-MERIT_POWER = 4  # each rung counts by this power of its merit
-OPEN_GROUND_MERIT = 0.002  # a share of the ground; where no rung has more, the scale is that of open ground
+SMOOTHING = 5.0  # in cells: the standard deviation over which votes are averaged
+CONFIDENCE_POWER = 3  # a vote weighs as its crown's area times this power of its probability
+ABOVE_MEAN = 1.0  # in rungs: the scale's height above votes that all agree, which keeps lobes together
+DEVIATIONS_BELOW = 2.2  # it is lower by so many standard deviations of the votes
+MOST_DEVIATION = 1.0  # in rungs: more does not count, or the large crowns would fall apart
+OPEN_GROUND_WEIGHT = 0.005  # a share of the ground; lighter votes give way to the scale of open ground
 OPEN_GROUND_RUNG = 2  # counted down from the largest; looking from there is cheap, and finds lone trees
 SHIFT_SPREAD = 1.5  # in rungs: how far from the labelled stand's scale its shift fades out
 _PROBE_TILE = 192  # the side of the squares that the probe is run on, in working pixels
@@ -71,40 +74,54 @@ def scale_field(ladder: Ladder, imagery: Imagery, bounds: Sequence[float]) -> Sc
     count = len(ladder.radii)
     if count == 1:
         return ScaleField(cells, box, np.zeros(box.shape, np.float32))
-    merits = np.stack([_merit(ladder, rung, imagery, cells, box) for rung in range(count)]).astype(float)
+    votes = [_votes(ladder, rung, imagery, cells.polygon(box).bounds) for rung in range(count)]
+    weight, mean, deviation = _averaged(np.concatenate(votes), ladder, imagery.unit_grid, cells, box)
     lowest = finest_rung(ladder, imagery.unit_grid, imagery.rasters)
-    weights = merits**MERIT_POWER
-    weights[max(count - 1 - OPEN_GROUND_RUNG, lowest)] += OPEN_GROUND_MERIT**MERIT_POWER
-    rungs = np.tensordot(np.arange(count), weights, 1) / weights.sum(axis=0)
+    voted = mean + ABOVE_MEAN - DEVIATIONS_BELOW * np.minimum(deviation, MOST_DEVIATION)
+    openness = 1 / (1 + (weight / OPEN_GROUND_WEIGHT) ** 4)
+    rungs = (1 - openness) * voted + openness * (count - 1 - OPEN_GROUND_RUNG)
+    rungs = rungs.clip(lowest, count - 1)
     if ladder.shift:
         nearness = np.exp(-0.5 * ((rungs - ladder.rung_of(ladder.shift_at)) / SHIFT_SPREAD) ** 2)
         rungs += ladder.shift * nearness
     return ScaleField(cells, box, rungs.clip(lowest, count - 1).astype(np.float32))
 
 
-def _merit(ladder: Ladder, rung: int, imagery: Imagery, cells: Grid, box: Box) -> np.ndarray:
-    """Return one rung's merit around each cell, as a share of the ground."""
+def _votes(ladder: Ladder, rung: int, imagery: Imagery, bounds: Sequence[float]) -> np.ndarray:
+    """Return the probe's crowns on one rung, as rows of map x, y and radius, and probability."""
     fine_enough = (r for r in imagery.rasters if finest_rung(ladder, imagery.unit_grid, [r]) <= rung)
     bands = PROBE_BANDS if set(PROBE_BANDS) <= set(imagery.bands) else imagery.bands
     imagery = imagery._replace(rasters=tuple(fine_enough), bands=bands)
     grid = rung_grid(ladder, imagery.unit_grid, rung)
-    tiles = student_tiles(imagery, grid, grid.box_around(cells.polygon(box).bounds), _PROBE_TILE)
+    tiles = student_tiles(imagery, grid, grid.box_around(bounds), _PROBE_TILE)
     seeds = [_seed_cache.get((tile.key, ladder.probe), partial(_seeds, ladder.probe, tile)) for tile in tiles]
-    x, y, size, probability = np.concatenate([np.empty((0, 4)), *seeds]).T
-    fit = np.exp(-0.5 * ((np.log(size) - BEST_LOG_SIZE) / LOG_SIZE_SPREAD) ** 2)
-    cells_covered = np.pi * (size * WORKING_RADIUS * grid.dx / cells.dx) ** 2
+    return np.concatenate([np.empty((0, 4)), *seeds])
+
+
+def _averaged(
+    votes: np.ndarray, ladder: Ladder, unit_grid: Grid, cells: Grid, box: Box
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the votes' weight around each cell, as a share of the ground; and their mean and standard
+    deviation, in rungs.
+    """
+    x, y, radius, probability = votes.T
+    rung = 2 * np.log2(radius / unit_grid.dx / ladder.smallest)
+    weight = np.pi * (radius / cells.dx) ** 2 * probability**CONFIDENCE_POWER
     edges = np.arange(box.top, box.bottom + 1), np.arange(box.left, box.right + 1)
-    merit = cells_covered * fit * probability**CONFIDENCE_POWER
-    return blur(np.histogram2d(y / cells.dy, x / cells.dx, edges, weights=merit)[0], SMOOTHING)
+    total, first, second = (
+        blur(np.histogram2d(y / cells.dy, x / cells.dx, edges, weights=weight * rung**power)[0], SMOOTHING)
+        for power in range(3)
+    )
+    total = total + 1e-9
+    mean = first / total
+    return total, mean, np.sqrt(np.maximum(second / total - mean**2, 0))
 
 
 def _seeds(probe: Student, tile: StudentTile) -> np.ndarray:
-    """Return the probe's crowns in a tile's core, as rows of map x and y, radius in rungs' radii, and
-    probability.
-    """
+    """Return the probe's crowns in a tile's core, in the form of ``_votes``."""
     outputs, cover = tile.outputs(probe)
     seeds = find_seeds(network_maps(outputs), cover, Weights().for_teacher(), WORKING_RADIUS)
     pixels = seeds[:, :2] + np.add(tile.box[:2], 0.5)
     seeds = seeds[((pixels >= tile.core[:2]) & (pixels < tile.core[2:])).all(axis=1)]
     places = tile.grid.to_map(seeds[:, :2], tile.box)
-    return np.column_stack([places, seeds[:, 2] / WORKING_RADIUS, seeds[:, 3]])
+    return np.column_stack([places, seeds[:, 2] * tile.grid.dx, seeds[:, 3]])
