@@ -17,7 +17,7 @@ from treecrown.util.threads import keep_freed_memory
 
 SHARDS = {"neon_more": 14, "neon_wide": 6, "neon": 6, "urban": 13, "idtrees": 7}
 SHARDS |= {"open": 7, "forest": 6, "orchard": 8, "saplings": 1, "plain": 7, "barren": 5, "grove": 6}
-STEPS = {"head": 30000, "student": 50000}
+STEPS = {"head": 38000, "student": 50000}
 
 
 def _one_thread() -> None:

@@ -113,7 +113,7 @@ class Weights:
     def for_ladder(self) -> "Weights":
         """Return the usual settings for a network on a ladder, whose mean over rungs has fainter centres."""
         seeds = replace(self.for_teacher(), seed_link=0.8, seed_spacing=0.6)
-        return replace(seeds, bias=0.15, gradient=0.6, min_score=min(self.min_score, 0.165))
+        return replace(seeds, gradient=0.6, min_score=min(self.min_score, 0.19))
 
     def for_method(self, method: str) -> "Weights":
         """Return the same energy, with ``method``'s usual settings for descent and selection."""

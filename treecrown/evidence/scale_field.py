@@ -3,9 +3,9 @@
 A network's idea of one tree depends on how closely it looks. So a quick network, the probe, looks at all
 ground from every rung of a ladder of radii, and each crown that it finds votes for its own size.
 
-Where the votes agree, as in an orchard, a place's scale is about their mean. Where they differ, the crowns are
-mixed or hard to tell apart. There the large ones are the surest but the small ones are the most, so the scale
-lies below the mean, by a multiple of the votes' standard deviation.
+Where the votes agree, as in an orchard, a place's scale lies a little above their mean.
+Where they differ, the large crowns are the surest but the small ones are the most.
+There the scale lies lower, by a multiple of the votes' standard deviation.
 
 Nothing is decided for a whole run, so a place's scale depends on its own neighbourhood alone.
 """
@@ -31,8 +31,8 @@ FEWEST_PIXELS = 3.0  # a rung is left out where its radius spans fewer of the ra
 CELL = {"m": 4.0, "px": 32.0}  # by unit: the side of the field's cells
 SMOOTHING = 5.0  # in cells: the standard deviation over which votes are averaged
 CONFIDENCE_POWER = 3  # a vote weighs as its crown's area times this power of its probability
-ABOVE_MEAN = 1.0  # in rungs: the scale's height above votes that all agree, which keeps lobes together
-DEVIATIONS_BELOW = 2.2  # it is lower by so many standard deviations of the votes
+ABOVE_MEAN = 1.4  # in rungs: the scale's height above votes that all agree, which keeps lobes together
+DEVIATIONS_BELOW = 2.8  # it is lower by so many standard deviations of the votes
 MOST_DEVIATION = 1.0  # in rungs: more does not count, or the large crowns would fall apart
 OPEN_GROUND_WEIGHT = 0.005  # a share of the ground; lighter votes give way to the scale of open ground
 OPEN_GROUND_RUNG = 2  # counted down from the largest; looking from there is cheap, and finds lone trees
