@@ -262,3 +262,19 @@ def test_more_plots_keep_the_earlier_answers(run):
     assert treecrown.stats("out.shp", check="plots.gpkg") == [before]
     assert treecrown.stats("out.shp", check=answer(0)) == [before]  # the new page holds them
     assert treecrown.stats("out.shp", check=answer(60))[0].plots == 60
+
+
+def test_damaged_answers_are_refused_with_their_fault(run):
+    whole = Path(answer()).read_text()
+    damages = {
+        "Upgrade treecrown": lambda content: content.update(format_version=99),
+        "no plots": lambda content: content.update(plots=[]),
+        "plot 1 is damaged": lambda content: content["plots"][0].update(chance=0),
+        "there twice": lambda content: content["plots"].append(content["plots"][0]),
+        "has no area": lambda content: content["plots"][0].update(trees=[[[0, 0], [1, 1], [2, 2]]]),
+    }
+    for fault, damage in damages.items():
+        damage(content := json.loads(whole))
+        Path("damaged.json").write_text(json.dumps(content))
+        refused("stats", "out.shp", "--check", "damaged.json", saying=["damaged.json", fault])
+    refused("stats", "out.shp", "--check", "plots.html", saying=["plots.html", "Save button"])

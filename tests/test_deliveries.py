@@ -254,3 +254,16 @@ def test_overviews_are_read_only_while_they_show_the_pixels(edited):
         with rasterio.open("t.tif", "r+") as file:
             file.write(np.full((3, 150, 150), 90, "uint8"), window=((100, 250), (100, 250)))
     assert ("overviews" in cli("segment", "t.tif", "--radius", 2.3, "-q").stderr) == edited
+
+
+@pytest.mark.parametrize(
+    ("name", "remedy"),
+    [("more.7z", "Unpack it"), ("more.zip", "Copy it again"), ("more.ecw", "Convert it to GeoTIFF")],
+)
+def test_a_file_that_may_hold_imagery_is_named_with_its_remedy(name, remedy):
+    Path("tiles").mkdir()
+    Path("tiles", name).write_bytes(b"not what it claims to be")
+    refused("segment", "tiles", "-o", "out.shp", saying=[name, remedy])
+    raster("tiles/tile.tif")
+    said = cli("segment", "tiles", "-o", "out.shp", "--likelihood", "gaussian", "-q").stderr
+    assert name in said and remedy in said and len(read("out.shp")[0]) > 300

@@ -87,3 +87,11 @@ def test_matching_is_one_to_one_and_as_large_as_can_be(edges, seed):
     table[crowns, labels] = 100 + quality
     assert len(set(pairs.crowns)) == len(set(pairs.labels)) == len(pairs.crowns)
     assert (100 + pairs.quality).sum() == pytest.approx(table[linear_sum_assignment(-table)].sum(), abs=1e-3)
+
+
+def test_points_match_within_a_distance_that_the_crowns_give_or_the_user():
+    crowns = vector("crowns.shp", [disc(10, 10), disc(30, 10)])
+    points = vector("points.shp", [disc(12.9, 10).centroid, disc(33.1, 10).centroid])
+    assert treecrown.evaluate(crowns, points).matched == 1  # within 1.5 radii
+    refused("evaluate", points, points, saying=["points.shp", "--distance"])
+    assert treecrown.evaluate(points, points, distance=1).f1 == 1

@@ -1,5 +1,7 @@
 """Labels as the common tools export them, and as accidents leave them."""
 
+import base64
+import io
 import json
 import zipfile
 from contextlib import suppress
@@ -63,6 +65,12 @@ def brush(mask):
     return [int(bits[n : n + 8].ljust(8, "0"), 2) for n in range(0, len(bits), 8)]
 
 
+def png(mask):
+    file = io.BytesIO()
+    Image.fromarray(255 * mask.astype("uint8")).save(file, "PNG")
+    return base64.b64encode(file.getvalue()).decode()
+
+
 def coco(drawn, name="tile.tif", crowd=1):
     notes = [{"image_id": 1, "iscrowd": crowd, "segmentation": one} for one in drawn]
     return json.dumps({"images": [{"id": 1, "file_name": name}], "annotations": notes})
@@ -114,6 +122,19 @@ FILES = {
                 for c in CROWNS
             ],
         }
+    ),
+    "labelme_masks.json": json.dumps(
+        {
+            "imagePath": "tile.tif",
+            "shapes": [
+                {"shape_type": "mask", "points": [[1, 2], [SIZE, SIZE]], "mask": png(mask[2:, 1:])}
+                for mask in MASKS
+            ],
+        }
+    ),
+    "cvat_ellipses.xml": cvat(
+        f'<ellipse cx="{c.centroid.x}" cy="{c.centroid.y}" rx="{radius}" ry="{radius}"/>'
+        for c, radius in zip(CROWNS, np.sqrt(shapely.area(CROWNS) / np.pi), strict=True)
     ),
     "studio.json": studio({"points": (100 * ring / SIZE).tolist()} for ring in RINGS),
     "brush.json": studio({"format": "rle", "rle": brush(mask)} for mask in MASKS),
@@ -325,3 +346,25 @@ def test_a_folder_of_chips_is_listed_once(monkeypatch):
     listed, iterdir = [], Path.iterdir
     monkeypatch.setattr(Path, "iterdir", lambda folder: listed.append(folder.name) or iterdir(folder))
     assert len(read_trees("labels").shapes) == 12 and listed.count("images") == 1
+
+
+def test_a_turned_box_of_cvat(tile):
+    Path("boxes.xml").write_text(cvat(['<box xtl="20" ytl="36" xbr="40" ybr="44" rotation="90"/>']))
+    [box] = read_trees("boxes.xml").to(parse_crs(CRS)).shapes
+    assert box.bounds == pytest.approx(on_map(shapely.box(26, 30, 34, 50)).bounds, abs=1e-3)
+
+
+@pytest.mark.parametrize("names", ["names: [car, tree]", "names:\n  0: car\n  1: tree"])
+def test_yolo_classes_are_named_by_the_data_file(tile, names):
+    Path("data.yaml").write_text(names)
+    Path("tile.txt").write_text("0 0.2 0.2 0.05 0.05\n1 0.5 0.5 0.05 0.05\n1 0.7 0.5 0.05 0.05\n")
+    assert len(read_trees("tile.txt").shapes) == 2
+    assert len(read_trees("tile.txt", label_class="car").shapes) == 1
+
+
+def test_a_folder_of_labelme_files_and_a_damaged_one_among_them(tile):
+    Path("drawn").mkdir()
+    Path("drawn/tile.json").write_text(FILES["labelme.json"])
+    assert agreement(read_trees("drawn").to(parse_crs(CRS)).shapes, on_map(CROWNS), 0.8) == 1
+    Path("drawn/other.json").write_text(FILES["labelme.json"][:90])
+    refused("learn-params", "drawn", "--image", tile, saying=["other.json", "Export it again"])

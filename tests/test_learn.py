@@ -251,3 +251,9 @@ def test_the_adapted_teacher_learns_which_crowns_are_trees(monkeypatch):
     runs = (treecrown.segment("tile.tif", f"{n}.shp", params=p) for n, p in enumerate((None, params)))
     before, after = (treecrown.evaluate(run.output, labels).f1 for run in runs)
     assert after > before + 0.15
+
+
+def test_points_teach_a_network_that_finds_whole_crowns(tile):
+    labels = vector("labels.shp", shapely.centroid(in_plot()))
+    params = treecrown.learn_params(labels, likelihood="texture").params
+    assert params.texture.network != stored(packaged("student")) and f1_with(params) > 0.95

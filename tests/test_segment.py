@@ -1,7 +1,11 @@
 """What segment finds, and what it writes."""
 
 import csv
+import io
 import json
+import re
+import sys
+import time
 from pathlib import Path
 
 import fiona
@@ -30,8 +34,11 @@ from tests.builders import (
     stand,
     truth,
 )
+from treecrown.batch import compute
 from treecrown.inventory import matching
+from treecrown.learn import second_opinion
 from treecrown.learn.scenes import paint
+from treecrown.util.progress import progress_bar
 
 
 def discs_image(shapes, size=240):
@@ -188,3 +195,28 @@ def test_bad_input_gets_one_message_and_leaves_the_output_alone(tile, arguments,
 def test_an_unknown_format_is_refused_before_any_work(tile):
     refused("segment", tile, "-o", "out.kml", saying=["out.kml", ".gpkg"])
     assert list(Path().iterdir()) == [tile]
+
+
+def test_a_lack_of_memory_gets_one_message(tile, monkeypatch):
+    def fail(_window):
+        raise MemoryError
+
+    monkeypatch.setattr(compute, "process", fail)
+    refused("segment", tile, *GAUSSIAN, "--jobs", 1, saying=["Out of memory", "--window"])
+    assert not Path("tile_crowns.shp").exists()
+
+
+def test_the_progress_bar_gives_the_time_left_on_a_terminal(monkeypatch):
+    terminal = io.StringIO()
+    terminal.isatty = lambda: True
+    monkeypatch.setattr(sys, "stderr", terminal)
+    with progress_bar(4, "Counting", True) as advance:
+        time.sleep(0.11)  # the bar is redrawn ten times a second
+        advance(2)
+    assert re.search(r"Counting: +50%.*\d\d:\d\d<\d\d:\d\d", terminal.getvalue())
+
+
+def test_the_student_gives_gaussians_where_no_discs_are_seen(tile, monkeypatch):
+    monkeypatch.setattr(second_opinion, "estimate_with_merit", lambda *_: (None, 0.0))
+    run = treecrown.segment(tile, likelihood="gaussian")
+    assert agreement(read(run.output)[0], truth()) > 0.9

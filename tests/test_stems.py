@@ -237,3 +237,26 @@ def test_a_stem_without_a_place_and_a_plot_far_from_the_crowns_are_named():
     plots = vector("plots.shp", shapely.buffer(shapely.points([*middles, middles[0] + 5000]), 12))
     stderr = basal("field.csv", "--field-plots", plots, "-q")[1]
     assert f"no coordinates in line {last}" in stderr and "not wholly imaged: plot 9" in stderr
+
+
+def test_only_the_last_measurement_of_a_tree_counts():
+    cells = [cell for d in DBH[MEASURED] for cell in (f"{0.7 * d},2014-06-01", f"{d},2024-06-01")]
+    share, stderr = basal(sheet("dbh_cm,date", cells, centres(CROWNS[MEASURED]).repeat(2, axis=0)))
+    assert share == pytest.approx(1, abs=0.01) and f"{len(MEASURED)} rows are of an earlier" in stderr
+
+
+def test_an_unknown_status_is_named_and_taken_as_alive():
+    cells = [f"{d},{'leaning' if n % 8 == 0 else 'live'}" for n, d in enumerate(DBH[MEASURED])]
+    share, stderr = basal(sheet("dbh_cm,status", cells), "-q")
+    assert share == pytest.approx(1, abs=0.01) and "leaning" in stderr and "taken as alive" in stderr
+
+
+def test_a_stand_unlike_every_plot_gets_no_basal_area():
+    plots = vector("plots.shp", shapely.buffer(shapely.points(with_plots(0)[0]), 12))
+    old = shapely.buffer(shapely.points([(X0 + 510 + 20 * n, Y0 - 50) for n in range(7)]), 9)
+    areas = vector("stands.shp", [square(0, 0, 150), square(500, 0, 150)], columns={"name": ["young", "old"]})
+    options = "--stands", areas, "--field-trees", "field.csv", "--field-plots", plots, "--format", "json"
+    result = cli("stats", vector("crowns.shp", [*CROWNS, *old]), *options)
+    young, unlike = json.loads(result.stdout)[:2]
+    assert young["basal_m2_ha"] > 0 and unlike["basal_m2_ha"] is None
+    assert "stand old are unlike" in alerts(result)

@@ -51,10 +51,10 @@ def is_check(path: PathLike) -> bool:
 
 def read_plots(path: PathLike) -> Sample:
     """Read a sample from a file of answers, or else from the layer of plots, which has no answers."""
-    if Path(path).suffix.lower() == ".json" or is_answers(path):
-        return read_answers(path)
     if Path(path).suffix.lower() == ".html":
         raise TreecrownError(f"{path}: is the review page. Give the answers that its Save button writes.")
+    if Path(path).suffix.lower() == ".json" or is_answers(path):
+        return read_answers(path)
     with open_layer(path, option="a file of its own", usual=layer_name(Path(path))) as source:
         if not set(_DESIGN) <= set(source.fields):
             raise TreecrownError(
