@@ -38,9 +38,10 @@ TAUGHT_VIEWS = (16, 800)  # the teacher's views that a student learns from: for 
 _VIEWS_FOR_A_KM2 = 48  # they grow with the square root of the area
 _STEPS_PER_TAUGHT_VIEW = 3
 _HELD_OUT_EVERY = 8  # of the spots, one in so many scores the student against its teacher
-_ZOOMS = (0, 1, -1)  # in rungs: views take turns at these scales
+_ZOOMS = (0, 1, -1)  # in rungs from the labels' size: views of labels take turns at these scales
+_SPOT_ZOOMS = (0.5, 1, -0.5)  # the same from a spot's scale, above which most of its evidence comes
 _HEAD_RATE = 5e-4  # the learning rate of the teacher's head
-_STUDENT_RATE = 1e-3  # that of a student
+_STUDENT_RATE = 5e-4  # that of a student
 _PARTS = 2  # of a batch, for threads to share
 _VIEWS_PER_PART = 3
 _DROPOUT = 0.2  # the share of DINOv2's features that each view loses
@@ -75,7 +76,7 @@ def fine_tuned(
     least, most = HEAD_STEPS if network.backbone else STUDENT_STEPS
     steps = max(int(effort * most), least, 0 if guide is network else _STEPS_PER_TAUGHT_VIEW * len(spots))
     silent = np.zeros((TRUTHS, VIEW, VIEW), f32)
-    views = threads.map(lambda n: spots[n].view(ladder, _ZOOMS[n % len(_ZOOMS)] / 2), range(len(spots)))
+    views = threads.map(lambda n: spots[n].view(ladder, _SPOT_ZOOMS[n % 3]), range(len(spots)))
     places = [Place(*view, silent, guide) for view in views]
     trust = labels / (labels + _HALF_TRUST)
     if labels:  # between the labels, the guide would contradict what they teach

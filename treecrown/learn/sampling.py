@@ -20,7 +20,7 @@ from treecrown.params import Ladder, Weights
 
 _GOLDEN_STEP = 0.6180339887  # its multiples spread evenly over 0 to 1
 _R2_STEPS = np.array([0.7548776662, 0.5698402910])  # the same over a square
-_AREA_POWER = 0.75  # a mosaic's share of the spots goes by this power of its area, so small ones get some
+_AREA_POWER = 0.4  # a mosaic's share of the spots goes by this power of its area, so small ones get some
 _TRIES_PER_SPOT = 4
 _VIEW_RIM = 5  # working pixels from a view's edge within which crowns may be cut
 _DOUBTFUL_SCORES = (0.4, 1.15)  # multiples of min_score between which a crown is no safe label
