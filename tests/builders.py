@@ -9,6 +9,7 @@ from pathlib import Path
 
 import fiona
 import numpy as np
+import pyogrio.raw
 import pytest
 import rasterio
 import shapely
@@ -129,10 +130,10 @@ def square(x, y, side=2.0):
 
 def read(path):
     """A layer's geometries, and its columns by name."""
-    with fiona.open(path) as layer:
-        features, names = list(layer), list(layer.schema["properties"])
-    shapes = np.array([shapely.geometry.shape(f.geometry) for f in features], object)
-    return shapes, {name: np.array([f.properties[name] for f in features]) for name in names}
+    shapes = shapely.from_wkb(pyogrio.raw.read(path, columns=[])[2])
+    with fiona.open(path, ignore_geometry=True) as layer:
+        rows, names = [dict(feature.properties) for feature in layer], list(layer.schema["properties"])
+    return shapes, {name: np.array([row[name] for row in rows]) for name in names}
 
 
 def agreement(first, second, iou=0.5):

@@ -12,7 +12,7 @@ from treecrown.imagery.mosaic import Grid
 from treecrown.params import Params
 from treecrown.util.memo import ArrayCache
 
-LADDER = packaged_params(Params(), teacher=False).ladder
+LADDER = packaged_params(Params(), teacher=True).ladder
 PLACES = np.argwhere(np.ones((40, 40))) * 8.0 - 160
 
 

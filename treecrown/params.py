@@ -188,6 +188,8 @@ class Ladder:
     """The rungs by which labels raise the scale of stands like theirs."""
     shift_at: float = 1.0
     """The radius that the probe gives those stands."""
+    even_offset: float = 0.4
+    """The rungs by which an even stand's scale lies above its crowns' size."""
 
     @property
     def radii(self) -> tuple[float, ...]:

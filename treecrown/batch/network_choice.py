@@ -93,7 +93,7 @@ def choose_network(
     if request.likelihood != "texture":
         return Choice(teacher, {"teacher": NAME})
     if teacher.ladder is None:  # a teacher of params format 3 passes on its main radius
-        teacher = replace(teacher, other_radii=(), ladder=packaged_params(teacher, teacher=False).ladder)
+        teacher = replace(teacher, other_radii=(), ladder=packaged_params(teacher, teacher=True).ladder)
     log.info("Teaching a student on a sample of the imagery.")
     student, agreement = distilled(teacher, mosaics, resources, progress)
     return Choice(student, {"teacher": NAME, "agreement": agreement, "asked": question, "inputs": marks})

@@ -22,6 +22,7 @@ from treecrown.params import LADDER_ENDS, Head, Ladder, Params, Student, Texture
 from treecrown.util.files import PathLike
 
 _STUDENT_MIN_SCORE = 0.22  # untaught, the student sees faint crowns in mottled grass and soil
+_STUDENT_EVEN_OFFSET = -0.7  # it sees less detail than the teacher, so it looks more closely
 
 
 class Resources(NamedTuple):
@@ -90,6 +91,7 @@ def packaged_params(asked: Params, *, teacher: bool) -> Params:
     """
     probe = Student((), stored(packaged("student")))
     ladder = Ladder(probe, *LADDER_ENDS[asked.unit])
+    ladder = ladder if teacher else replace(ladder, even_offset=_STUDENT_EVEN_OFFSET)
     weights = Weights().for_method(asked.method).for_ladder()
     if not teacher and asked.method == "layered":
         weights = replace(weights, min_score=_STUDENT_MIN_SCORE)

@@ -3,9 +3,9 @@
 A network's idea of one tree depends on how closely it looks. So a quick network, the probe, looks at all
 ground from every rung of a ladder of radii, and each crown that it finds votes for its own size.
 
-Where the votes agree, as in an orchard, a place's scale lies a little above their mean.
-Where they differ, the large crowns are the surest but the small ones are the most.
-There the scale lies lower, by a multiple of the votes' standard deviation.
+Where the votes agree, as in an orchard, a place's scale lies a little above their mean, which keeps a
+crown's lobes together. Where they differ, the large crowns are the surest but the small ones are the most,
+so the scale lies below the mean.
 
 Nothing is decided for a whole run, so a place's scale depends on its own neighbourhood alone.
 """
@@ -31,9 +31,8 @@ FEWEST_PIXELS = 3.0  # a rung is left out where its radius spans fewer of the ra
 CELL = {"m": 4.0, "px": 32.0}  # by unit: the side of the field's cells
 SMOOTHING = 5.0  # in cells: the standard deviation over which votes are averaged
 CONFIDENCE_POWER = 3  # a vote weighs as its crown's area times this power of its probability
-ABOVE_MEAN = 1.4  # in rungs: the scale's height above votes that all agree, which keeps lobes together
-DEVIATIONS_BELOW = 2.8  # it is lower by so many standard deviations of the votes
-MOST_DEVIATION = 1.0  # in rungs: more does not count, or the large crowns would fall apart
+DEVIATIONS = (0.35, 1.0)  # in rungs: the votes' standard deviation in an even stand, and in a mixed one
+MIXED_OFFSET = -1.4  # in rungs: a mixed stand's scale, from its mean vote; the ladder holds an even one's
 OPEN_GROUND_WEIGHT = 0.005  # a share of the ground; lighter votes give way to the scale of open ground
 OPEN_GROUND_RUNG = 2  # counted down from the largest; looking from there is cheap, and finds lone trees
 SHIFT_SPREAD = 1.5  # in rungs: how far from the labelled stand's scale its shift fades out
@@ -77,7 +76,7 @@ def scale_field(ladder: Ladder, imagery: Imagery, bounds: Sequence[float]) -> Sc
     votes = [_votes(ladder, rung, imagery, cells.polygon(box).bounds) for rung in range(count)]
     weight, mean, deviation = _averaged(np.concatenate(votes), ladder, imagery.unit_grid, cells, box)
     lowest = finest_rung(ladder, imagery.unit_grid, imagery.rasters)
-    voted = mean + ABOVE_MEAN - DEVIATIONS_BELOW * np.minimum(deviation, MOST_DEVIATION)
+    voted = mean + np.interp(deviation, DEVIATIONS, (ladder.even_offset, MIXED_OFFSET))
     openness = 1 / (1 + (weight / OPEN_GROUND_WEIGHT) ** 4)
     rungs = (1 - openness) * voted + openness * (count - 1 - OPEN_GROUND_RUNG)
     rungs = rungs.clip(lowest, count - 1)

@@ -144,7 +144,7 @@ def from_tables(tables: dict[str, Any]) -> Params:
             f"format_version is missing. Begin the file with: format_version = {FORMAT_VERSION}"
         )
     for table in parts.keys() - {"weights", "texture"}:
-        if missing := [name for name in KEYS[table] if name not in parts[table]]:
+        if missing := [name for name in KEYS[table] if name not in (*parts[table], "even_offset")]:
             raise TreecrownError(f"{table}.{missing[0]} is missing. Add it, or remove all of [{table}].")
     method = top.get("method", "layered")
     given = {"lam" if name == "lambda" else name: value for name, value in parts.get("weights", {}).items()}
@@ -191,7 +191,7 @@ def _ladder(table: dict[str, Any], evidence: Head | Student | Texture) -> Ladder
         raise TreecrownError("[ladder] does not fit the networks of an older format. Remove it.")
     if not 1 <= table["largest"] / table["smallest"] <= _LONGEST_LADDER:
         raise TreecrownError(f"ladder.largest must be 1 to {_LONGEST_LADDER} times ladder.smallest.")
-    return Ladder(probe, table["smallest"], table["largest"], table["shift"], table["shift_at"])
+    return Ladder(probe, **{name: value for name, value in table.items() if name != "network"})
 
 
 def _network_table(network: Head | Student | Texture | None) -> dict[str, Any] | None:

@@ -93,6 +93,7 @@ KEYS: dict[str, dict[str, Key]] = {
         "largest": Key("that of the highest; the same as smallest fixes the scale", float, *RADIUS_LIMITS),
         "shift": Key("the rungs by which labels raise the scale of stands like theirs", float, -8, 8),
         "shift_at": Key("the radius that the probe gives those stands", float, *RADIUS_LIMITS),
+        "even_offset": Key("the rungs by which an even stand's scale lies above its crowns", float, -4, 4),
         "network": Key(
             "the next line holds the weights of the probe, which tells the scale; not for editing", str
         ),

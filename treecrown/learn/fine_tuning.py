@@ -40,8 +40,7 @@ _STEPS_PER_TAUGHT_VIEW = 3
 _HELD_OUT_EVERY = 8  # of the spots, one in so many scores the student against its teacher
 _ZOOMS = (0, 1, -1)  # in rungs from the labels' size: views of labels take turns at these scales
 _SPOT_ZOOMS = (0.5, 1, -0.5)  # the same from a spot's scale, above which most of its evidence comes
-_HEAD_RATE = 5e-4  # the learning rate of the teacher's head
-_STUDENT_RATE = 5e-4  # that of a student
+_RATE = 5e-4  # the learning rate
 _PARTS = 2  # of a batch, for threads to share
 _VIEWS_PER_PART = 3
 _DROPOUT = 0.2  # the share of DINOv2's features that each view loses
@@ -86,10 +85,9 @@ def fine_tuned(
         places += [place._replace(guide_weight=_GUIDE_WEIGHT * (1 - trust)) for place in views_of_labels]
     examples = [example for example in threads.map(partial(_example, network, tick), places) if example]
     descent = Descent(network.net, network.weights)
-    rate = _HEAD_RATE if network.backbone else _STUDENT_RATE
     for step in range(steps if examples else 0):
         parts = [partial(_batch, examples, step, part) for part in range(_PARTS)]
-        descent.step(parts, rate * rate_at(step, steps), threads)
+        descent.step(parts, _RATE * rate_at(step, steps), threads)
         tick()
     return network.weights + f32(trust if guide is network else 1) * (descent.weights - network.weights)
 

@@ -96,7 +96,7 @@ class Preview:
         inset.set_title("The blue box at full resolution", loc="left")
         frame = self._grid.to_pixels(shapely.get_coordinates(fine.polygon(box)), self._box)
         overview.plot(*frame.T, color="#00c8ff", linewidth=2, scalex=False, scaley=False)
-        figure.savefig(path, format="png", metadata={"Software": None})
+        figure.savefig(path, format="png", metadata={"Software": None}, pil_kwargs={"compress_level": 1})
 
     def _read(self, grid: Grid, box: Box) -> tuple[np.ndarray, np.ndarray]:
         block = read_block(self._all.touching(grid.polygon(box)), grid, box, list(dict.fromkeys(self._names)))
