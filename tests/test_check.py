@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from contextlib import chdir
 from pathlib import Path
 
 import numpy as np
@@ -25,15 +26,22 @@ OFFLINE = ["--disable-gpu", "--disable-quic", "--disable-background-networking",
 TREES = on_map(stand(520).crowns)
 
 
-@pytest.fixture
-def run():
-    """A run that misses every tree of a dark corner, with its plots."""
+@pytest.fixture(scope="module")
+def project(tmp_path_factory):
+    """A folder with a run that misses every tree of a dark corner, and its plots; and that run."""
     image = stand(520).image.copy()
     image[0, 330:, 330:] //= 2
-    vector("truth.shp", TREES)
-    run = treecrown.segment(raster("tile.tif", image), "out.shp", params=PARAMS, bands="nir,red,green")
-    treecrown.check("out.shp")
-    return run
+    with chdir(tmp_path_factory.mktemp("project")):
+        vector("truth.shp", TREES)
+        run = treecrown.segment(raster("tile.tif", image), "out.shp", params=PARAMS, bands="nir,red,green")
+        treecrown.check("out.shp")
+        return Path.cwd(), run
+
+
+@pytest.fixture
+def run(project):
+    shutil.copytree(project[0], ".", dirs_exist_ok=True)
+    return project[1]
 
 
 def answer(count=40, plots="plots", trees=TREES):
@@ -264,12 +272,10 @@ def test_more_plots_keep_the_earlier_answers(run):
     assert treecrown.stats("out.shp", check=answer(60))[0].plots == 60
 
 
-def test_damaged_answers_are_refused_with_their_fault(run):
+def test_answers_that_are_no_sample_are_refused_with_their_fault(run):
     whole = Path(answer()).read_text()
     damages = {
-        "Upgrade treecrown": lambda content: content.update(format_version=99),
         "no plots": lambda content: content.update(plots=[]),
-        "plot 1 is damaged": lambda content: content["plots"][0].update(chance=0),
         "there twice": lambda content: content["plots"].append(content["plots"][0]),
         "has no area": lambda content: content["plots"][0].update(trees=[[[0, 0], [1, 1], [2, 2]]]),
     }

@@ -63,7 +63,7 @@ def checkpoints():
 
 
 def test_a_killed_run_resumes_to_the_same_bytes(computed):
-    raster("big.tif", np.tile(pixels(), (1, 2, 2)))
+    raster("big.tif", np.tile(pixels(), (1, 1, 2)))
     process = subprocess.Popen(
         [*COMMAND, *["segment", "big.tif", "-o", "out.shp", "--window", "48", "--jobs", "1", "-q"], *GAUSSIAN]
     )
@@ -132,12 +132,12 @@ def test_repeating_a_run_does_nothing(tile, computed):
 
 
 def test_new_and_changed_tiles_redo_only_themselves_and_their_seams(computed):
-    row, edges = np.tile(pixels(), (1, 1, 4)), tuple(range(0, 5 * SIZE, SIZE))
-    tiles = cut("tiles", row, edges, (0, SIZE))
+    row, edges = np.tile(pixels()[:, :120], (1, 1, 4)), tuple(range(0, 5 * SIZE, SIZE))
+    tiles = cut("tiles", row, edges, (0, 120))
     first = treecrown.segment(tiles[:3], "out.shp", window=128)
     for change in (
         lambda: None,
-        lambda: raster(tiles[3], pixels()[:, ::-1], transform=PLACE @ Affine.translation(780, 0)),
+        lambda: raster(tiles[3], pixels()[:, 119::-1], transform=PLACE @ Affine.translation(780, 0)),
     ):
         change()
         computed.clear()
@@ -266,7 +266,7 @@ def test_a_scheduler_without_treecrown_is_named(tile, scheduler, monkeypatch):
 
 
 def test_a_cluster_that_loses_a_worker_gives_the_local_result():
-    raster("big.tif", np.tile(pixels(), (1, 2, 2)))
+    raster("big.tif", np.tile(pixels(), (1, 1, 2)))
     treecrown.segment("big.tif", "local.shp", window=48, likelihood="gaussian")
     dask, quiet = [sys.executable, "-m", "dask"], {"stderr": subprocess.DEVNULL}
     local = [

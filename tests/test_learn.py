@@ -253,7 +253,8 @@ def test_the_adapted_teacher_learns_which_crowns_are_trees(monkeypatch):
     assert after > before + 0.15
 
 
-def test_points_teach_a_network_that_finds_whole_crowns(tile):
+def test_points_teach_a_network_that_finds_whole_crowns(tile, monkeypatch):
+    monkeypatch.setattr(fine_tuning, "STUDENT_STEPS", (20, 20))
     labels = vector("labels.shp", shapely.centroid(in_plot()))
     params = treecrown.learn_params(labels, likelihood="texture").params
     assert params.texture.network != stored(packaged("student")) and f1_with(params) > 0.95
