@@ -111,12 +111,14 @@ def side_by_side(data: Path, work: Path) -> tuple[dict[str, Evaluation], dict[st
     """Score a stand of each set in one raster with the others, and in a raster of its own."""
     side, images, truths = round(_STAND_SIDE / _SIDE_PIXEL), {}, {}
     for n, (name, (folder, _)) in enumerate(SETS.items()):
-        images[name], labels, (top, left) = np.zeros((3, side, side), "uint8"), [], (0, 0)
+        images[name], labels = np.zeros((3, side, side), "uint8"), []
+        top = left = bottom = 0
         for image, imaged, own in _pieces(data / folder):  # small plots are laid in rows
             height, width = imaged.shape
-            top, left = (top, left) if left + width <= side else (top + height, 0)
+            top, left = (top, left) if left + width <= side else (bottom, 0)
             if top + height > side:
                 break
+            bottom = max(bottom, top + height)
             images[name][:, top : top + height, left : left + width] = np.maximum(image, 1) * imaged
             corner = np.add(stands.CORNER, np.multiply((n * side + left, -top), _SIDE_PIXEL))
             labels, left = [*labels, *shapely.transform(own, corner.__add__)], left + width
