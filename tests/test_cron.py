@@ -47,6 +47,12 @@ def computed(monkeypatch):
     return windows
 
 
+@pytest.fixture
+def tile():
+    """These tests are about files, so a corner of the usual tile will do."""
+    return raster("tile.tif", pixels()[:, :120, :120])
+
+
 def contents(stem):
     return [Path(stem + part).read_bytes() for part in PARTS]
 
@@ -100,7 +106,8 @@ def test_a_stop_while_publishing_never_mixes_two_runs(monkeypatch, moves):
 
 
 @pytest.mark.parametrize("suffix", [".shp", ".gpkg", ".fgb", ".geojson"])
-def test_a_full_disk_leaves_no_layer_and_loses_no_work(tile, computed, suffix):
+def test_a_full_disk_leaves_no_layer_and_loses_no_work(computed, suffix):
+    tile = raster("tile.tif")
     arguments = ["segment", "tile.tif", "-o", f"out{suffix}", "--window", "100", *GAUSSIAN]
     treecrown.segment(
         tile, "warm.shp", likelihood="gaussian"
@@ -226,7 +233,8 @@ def test_quiet_is_silent_and_logs_are_timestamped(tile):
         )
 
 
-def test_a_shapefile_past_its_limit_is_refused_and_the_work_kept(tile, computed, monkeypatch):
+def test_a_shapefile_past_its_limit_is_refused_and_the_work_kept(computed, monkeypatch):
+    tile = raster("tile.tif")
     monkeypatch.setattr(shapefile, "MAX_BYTES", 50_000)
     refused("segment", tile, "-o", "out.shp", saying=["2 GB", "out.gpkg"])
     assert not list(Path().glob("out*"))
