@@ -11,12 +11,12 @@ import numpy as np
 
 from training.ground import ground, leaf_colour
 from training.noise import Random, blurred, field, log_uniform
+from training.render import SIDE
 from training.scene import FINE, Scene
 from training.trees import places
 from treecrown.params import WORKING_RADIUS
 
 f32 = np.float32
-SIDE = 336
 _LEAST_RADIUS = 14  # in a real scene's pixels: smaller crowns show too little foliage to be pasted
 
 

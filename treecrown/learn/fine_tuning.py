@@ -75,7 +75,7 @@ def fine_tuned(
     least, most = HEAD_STEPS if network.backbone else STUDENT_STEPS
     steps = max(int(effort * most), least, 0 if guide is network else _STEPS_PER_TAUGHT_VIEW * len(spots))
     silent = np.zeros((TRUTHS, VIEW, VIEW), f32)
-    views = threads.map(lambda n: spots[n].view(ladder, _SPOT_ZOOMS[n % 3]), range(len(spots)))
+    views = threads.map(lambda n: spots[n].view(ladder, _SPOT_ZOOMS[n % len(_SPOT_ZOOMS)]), range(len(spots)))
     places = [Place(*view, silent, guide) for view in views]
     trust = labels / (labels + _HALF_TRUST)
     if labels:  # between the labels, the guide would contradict what they teach
