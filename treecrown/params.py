@@ -113,7 +113,7 @@ class Weights:
     def for_ladder(self) -> "Weights":
         """Return the usual settings for a network on a ladder, whose mean over rungs has fainter centres."""
         seeds = replace(self.for_teacher(), seed_link=0.8, seed_spacing=0.6)
-        return replace(seeds, gradient=0.6, min_score=min(self.min_score, 0.19))
+        return replace(seeds, gradient=0.6, min_score=min(self.min_score, 0.17))
 
     def for_method(self, method: str) -> "Weights":
         """Return the same energy, with ``method``'s usual settings for descent and selection."""
@@ -188,7 +188,7 @@ class Ladder:
     """The rungs by which labels raise the scale of stands like theirs."""
     shift_at: float = 1.0
     """The radius that the probe gives those stands."""
-    even_offset: float = 0.4
+    even_offset: float = 0.45
     """The rungs by which an even stand's scale lies above its crowns' size."""
 
     @property

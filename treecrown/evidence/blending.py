@@ -10,7 +10,7 @@ from treecrown.networks.teacher import TURNS, Network
 from treecrown.networks.unet import OUTPUTS, SIZE
 from treecrown.params import Ladder, Student
 
-FINER_REACH = 1.0  # in rungs: a finer rung's weight falls to 0 at this distance from a place's scale
+FINER_REACH = 0.5  # in rungs: a finer rung's weight falls to 0 at this distance from a place's scale
 COARSER_REACH = 2.25  # the same for a coarser rung, which costs half as much for each step
 
 

@@ -32,11 +32,12 @@ CELL = {"m": 4.0, "px": 32.0}  # by unit: the side of the field's cells
 SMOOTHING = 5.0  # in cells: the standard deviation over which votes are averaged
 CONFIDENCE_POWER = 3  # a vote weighs as its crown's area times this power of its probability
 DEVIATIONS = (0.35, 1.0)  # in rungs: the votes' standard deviation in an even stand, and in a mixed one
-MIXED_OFFSET = -1.4  # in rungs: a mixed stand's scale, from its mean vote; the ladder holds an even one's
+MIXED_OFFSET = -1.55  # in rungs: a mixed stand's scale, from its mean vote; the ladder holds an even one's
 OPEN_GROUND_WEIGHT = 0.005  # a share of the ground; lighter votes give way to the scale of open ground
 OPEN_GROUND_RUNG = 2  # counted down from the largest; looking from there is cheap, and finds lone trees
 SHIFT_SPREAD = 1.5  # in rungs: how far from the labelled stand's scale its shift fades out
 _PROBE_TILE = 192  # the side of the squares that the probe is run on, in working pixels
+_PROBE_CONTEXT = 8  # working pixels that are read around each; votes are averaged, so they need little
 _seed_cache = ArrayCache(16 * 2**20)
 
 
@@ -73,9 +74,9 @@ def scale_field(ladder: Ladder, imagery: Imagery, bounds: Sequence[float]) -> Sc
     count = len(ladder.radii)
     if count == 1:
         return ScaleField(cells, box, np.zeros(box.shape, np.float32))
-    votes = [_votes(ladder, rung, imagery, cells.polygon(box).bounds) for rung in range(count)]
-    weight, mean, deviation = _averaged(np.concatenate(votes), ladder, imagery.unit_grid, cells, box)
     lowest = finest_rung(ladder, imagery.unit_grid, imagery.rasters)
+    votes = [_votes(ladder, rung, imagery, cells.polygon(box).bounds) for rung in range(lowest, count)]
+    weight, mean, deviation = _averaged(np.concatenate(votes), ladder, imagery.unit_grid, cells, box)
     voted = mean + np.interp(deviation, DEVIATIONS, (ladder.even_offset, MIXED_OFFSET))
     openness = 1 / (1 + (weight / OPEN_GROUND_WEIGHT) ** 4)
     rungs = (1 - openness) * voted + openness * (count - 1 - OPEN_GROUND_RUNG)
@@ -92,7 +93,7 @@ def _votes(ladder: Ladder, rung: int, imagery: Imagery, bounds: Sequence[float])
     bands = PROBE_BANDS if set(PROBE_BANDS) <= set(imagery.bands) else imagery.bands
     imagery = imagery._replace(rasters=tuple(fine_enough), bands=bands)
     grid = rung_grid(ladder, imagery.unit_grid, rung)
-    tiles = student_tiles(imagery, grid, grid.box_around(bounds), _PROBE_TILE)
+    tiles = student_tiles(imagery, grid, grid.box_around(bounds), _PROBE_TILE, _PROBE_CONTEXT)
     seeds = [_seed_cache.get((tile.key, ladder.probe), partial(_seeds, ladder.probe, tile)) for tile in tiles]
     return np.concatenate([np.empty((0, 4)), *seeds])
 

@@ -23,9 +23,9 @@ from treecrown.util.threads import thread_count, threads
 
 f32 = np.float32
 VIEW_STRIDE = 56  # working pixels from one of the teacher's views to the next
-STUDENT_TILE = 256  # the side of the squares that a student is run on, in working pixels
 REACH = {"m": 250.0, "px": 2000.0}  # by unit: how far beyond a box the imagery for its evidence is read
-_STUDENT_CONTEXT = 24  # working pixels that are read around each of the student's squares
+_STUDENT_TILE = 256  # the side of the squares that a student is run on, in working pixels
+_STUDENT_CONTEXT = 24  # working pixels that are read around each
 _FORMAT_3_REACH = 94  # working pixels that the coarsest view of params format 3 may reach beyond a box
 _RAMP = np.minimum(np.minimum(np.arange(VIEW), np.arange(VIEW)[::-1]) + 0.5, 12)
 _VIEW_WEIGHTS = np.outer(_RAMP, _RAMP).astype(f32)  # where views overlap, each fades out towards its edge
@@ -127,6 +127,8 @@ class StudentTile(NamedTuple):
 
     grid: Grid
     core: Box
+    context: int
+    """The working pixels that are read around ``core``."""
     imagery: Imagery
 
     @property
@@ -134,7 +136,7 @@ class StudentTile(NamedTuple):
         """The pixels that are read."""
         outlines = [outline_of(raster, self.grid.crs) for raster in self.imagery.rasters]
         imaged = self.grid.box_around(shapely.total_bounds(outlines)).grown(BEYOND)
-        return self.core.grown(_STUDENT_CONTEXT).clipped(imaged).aligned(STRIDE)
+        return self.core.grown(self.context).clipped(imaged).aligned(STRIDE)
 
     @property
     def key(self) -> tuple[object, ...]:
@@ -146,10 +148,10 @@ class StudentTile(NamedTuple):
         return student.outputs(block.bands, block.cover, network, 0.0), block.cover
 
 
-def student_tiles(imagery: Imagery, grid: Grid, box: Box, side: int = STUDENT_TILE) -> list[StudentTile]:
+def student_tiles(imagery: Imagery, grid: Grid, box: Box, side: int, context: int) -> list[StudentTile]:
     """List the squares of the lattice that touch both ``box`` and a raster."""
     cores = [core for core in box.tiles(side) if imagery.showing(grid, core).rasters]
-    return [StudentTile(grid, core, imagery.showing(grid, core.grown(_STUDENT_CONTEXT))) for core in cores]
+    return [StudentTile(grid, core, context, imagery.showing(grid, core.grown(context))) for core in cores]
 
 
 def student_outputs(
@@ -157,7 +159,7 @@ def student_outputs(
 ) -> np.ndarray:
     """Return a student's outputs over ``box``, from those of its squares that are needed."""
     total = _NO_TREE * np.ones(box.shape, f32)
-    for tile in student_tiles(imagery, grid, box):
+    for tile in student_tiles(imagery, grid, box, _STUDENT_TILE, _STUDENT_CONTEXT):
         shared = tile.core.clipped(tile.box).clipped(box)
         if min(shared.shape) > 0 and is_needed(shared):
             outputs = output_cache.get((tile.key, network), lambda t=tile: t.outputs(network)[0])  # type: ignore[misc]

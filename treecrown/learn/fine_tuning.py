@@ -36,11 +36,15 @@ STUDENT_STEPS = (150, 900)  # the same for a student
 MANY_LABELS = 1000
 TAUGHT_VIEWS = (16, 800)  # the teacher's views that a student learns from: for a small area, and at most
 _VIEWS_FOR_A_KM2 = 48  # they grow with the square root of the area
+_VIEWS_PER_MOSAIC = 2  # at least, since each mosaic may be another landscape
 _STEPS_PER_TAUGHT_VIEW = 3
+_STUDENT_SCORE_SHARE = 0.7  # of the teacher's min_score, since a student's centres are fainter
+TAUGHT_SEED_LINK = 0.9  # a network that was taught what is one tree needs fewer of its seeds joined
 _HELD_OUT_EVERY = 8  # of the spots, one in so many scores the student against its teacher
 _ZOOMS = (0, 1, -1)  # in rungs from the labels' size: views of labels take turns at these scales
 _SPOT_ZOOMS = (0.5, 1, -0.5)  # the same from a spot's scale, above which most of its evidence comes
-_RATE = 5e-4  # the learning rate
+_RATE = 5e-4  # the learning rate of a network that is its own guide
+_STUDENT_RATE = 1.5e-3  # that of a student, which has further to go
 _PARTS = 2  # of a batch, for threads to share
 _VIEWS_PER_PART = 3
 _DROPOUT = 0.2  # the share of DINOv2's features that each view loses
@@ -84,10 +88,10 @@ def fine_tuned(
         )
         places += [place._replace(guide_weight=_GUIDE_WEIGHT * (1 - trust)) for place in views_of_labels]
     examples = [example for example in threads.map(partial(_example, network, tick), places) if example]
-    descent = Descent(network.net, network.weights)
+    descent, rate = Descent(network.net, network.weights), _RATE if guide is network else _STUDENT_RATE
     for step in range(steps if examples else 0):
         parts = [partial(_batch, examples, step, part) for part in range(_PARTS)]
-        descent.step(parts, _RATE * rate_at(step, steps), threads)
+        descent.step(parts, rate * rate_at(step, steps), threads)
         tick()
     return network.weights + f32(trust if guide is network else 1) * (descent.weights - network.weights)
 
@@ -99,16 +103,20 @@ def distilled(
     assert teacher.texture and teacher.ladder
     guide, student = network_of(teacher, resources), Network(packaged("student"))
     km2 = sum(m.area * np.prod(m.scale) for m in mosaics) / (1e6 if teacher.unit == "m" else 64e6)
-    spots = spread(mosaics, int(np.clip(_VIEWS_FOR_A_KM2 * np.sqrt(km2), *TAUGHT_VIEWS)))
+    views = max(_VIEWS_FOR_A_KM2 * np.sqrt(km2), _VIEWS_PER_MOSAIC * len(mosaics))
+    spots = spread(mosaics, int(np.clip(views, *TAUGHT_VIEWS)))
     fitting = [spot for n, spot in enumerate(spots, 1) if n % _HELD_OUT_EVERY]
     work = len(fitting) + max(_STEPS_PER_TAUGHT_VIEW * len(fitting), STUDENT_STEPS[0])
     with learning_threads(resources.jobs) as threads, progress_bar(work, "Teaching", progress) as tick:
         student = Network(fine_tuned(student, guide, [], fitting, teacher.ladder, threads, tick))
     plots = [s.plot(teacher.ladder, s.mosaic.bands) for s in spots[_HELD_OUT_EVERY - 1 :: _HELD_OUT_EVERY]]
     plots = [model_labelled(plot, guide, teacher.weights) for plot in plots]
-    found = [detect(network_maps(outputs_on(p, student)), p.cover, "layered", teacher.weights) for p in plots]
-    agreement = round(Trial(plots, found).tally(teacher.weights).f1, 3) if label_count(plots) else None
-    return replace(teacher, texture=Student(teacher.texture.bands, stored(student.weights))), agreement
+    least = round(_STUDENT_SCORE_SHARE * teacher.weights.min_score, 3)
+    weights = replace(teacher.weights, min_score=least, seed_link=TAUGHT_SEED_LINK)
+    found = [detect(network_maps(outputs_on(p, student)), p.cover, "layered", weights) for p in plots]
+    agreement = round(Trial(plots, found).tally(weights).f1, 3) if label_count(plots) else None
+    texture = Student(teacher.texture.bands, stored(student.weights))
+    return replace(teacher, texture=texture, weights=weights), agreement
 
 
 def _at_labels(scenes: Sequence[Scene], count: int, guide: Network, threads: Executor) -> list[Place]:

@@ -11,7 +11,7 @@ from treecrown.evidence.download import teacher_is_available
 from treecrown.evidence.maps import Resources, network_of, packaged_params
 from treecrown.imagery.mosaic import Mosaic
 from treecrown.learn.examples import Examples
-from treecrown.learn.fine_tuning import fine_tuned
+from treecrown.learn.fine_tuning import TAUGHT_SEED_LINK, fine_tuned
 from treecrown.learn.intensities import learn_gaussians
 from treecrown.learn.sampling import Spot, model_labelled, spread
 from treecrown.learn.scenes import Scene, label_count
@@ -30,7 +30,6 @@ NETWORK_TRIALS = 30
 _USUAL_BAND_LEAD = 0.08  # the usual band stands unless another's F1 is better by this much
 _HOPELESS_F1 = 0.8  # Gaussians that start below this are tuned only if they were asked for
 _FEWEST_TO_TUNE = 60  # held-out labels for tuning a network's weights; it fits its own labels too well
-_TAUGHT_SEED_LINK = 0.9  # many labels teach a network what is one tree, so fewer of its seeds need joining
 _UNLABELLED_SPOTS = 24  # where a network is held to what the teacher said before
 _EXTRA_PLOTS = 8  # of those, so many join the validation set
 
@@ -129,7 +128,7 @@ def _unadapted(task: Task, gaussians: Params) -> Params:
         gaussians=gaussians.gaussians,
         texture=replace(params.texture, bands=tuple(network_bands(list(examples.scenes[0].bands)))),
         ladder=params.ladder if task.asked.radius else shifted(params.ladder, examples.scenes),
-        weights=weights if examples.count < FEW_LABELS else replace(weights, seed_link=_TAUGHT_SEED_LINK),
+        weights=weights if examples.count < FEW_LABELS else replace(weights, seed_link=TAUGHT_SEED_LINK),
     )
 
 
