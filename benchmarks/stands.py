@@ -16,7 +16,8 @@ AGES = (0.8, 2.2, 5.5)
 
 
 def write_layer(path: Path, shapes: np.ndarray, crs: str = CRS) -> Path:
-    write_shapes(path, parse_crs(crs), [Field("id", int, 9)], shapes, zip(range(1, len(shapes) + 1)))
+    kind = min((shape.geom_type for shape in shapes), default="Polygon")  # a MultiPolygon comes first
+    write_shapes(path, parse_crs(crs), [Field("id", int, 9)], shapes, zip(range(1, len(shapes) + 1)), kind)
     return path
 
 

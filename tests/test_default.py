@@ -34,6 +34,7 @@ from treecrown.batch import compute, duration
 from treecrown.evidence import download, views
 from treecrown.learn import fine_tuning
 from treecrown.networks.unet import packaged, stored
+from treecrown.util.memo import ArrayCache
 
 NETWORKS = ["student", pytest.param("teacher", marks=pytest.mark.teacher)]
 SMALL = 130
@@ -226,7 +227,7 @@ def test_the_teachers_seams_do_not_show_and_a_stopped_run_resumes_as_a_cluster_w
         treecrown.segment(tiles, "resumed.shp", jobs=1, window=64)
     assert done.count(done[0]) == 1 and agreement(read("resumed.shp")[0], whole, 0.9) >= 0.99
     assert_tidy(read("resumed.shp")[0])
-    views.output_cache.clear()
+    monkeypatch.setattr(views, "output_cache", ArrayCache(2**26))  # the cluster computes every view anew
     local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
     with LocalCluster(n_workers=1, threads_per_worker=2, processes=False, **local) as cluster:
         treecrown.segment(tiles, "cluster.shp", scheduler=cluster.scheduler_address, window=64)

@@ -34,7 +34,7 @@ from tests.builders import (
     vector,
 )
 from treecrown.ground import lon_lat, move_shapes, parse_crs
-from treecrown.layers.labelled import table
+from treecrown.layers.labelled import markup
 from treecrown.layers.labels import read_trees
 
 CROWNS = stand().crowns[:6]
@@ -201,7 +201,7 @@ def test_a_damaged_file_gives_a_result_or_our_own_error(images, name, seed):
     ids=lambda value: value[:12],
 )
 def test_what_is_past_a_limit_is_refused(tile, monkeypatch, name, text, words):
-    monkeypatch.setattr("treecrown.layers.labelled.gps.MOST_XML_BYTES", table.MOST_XML_BYTES // 64)
+    monkeypatch.setattr("treecrown.layers.labelled.gps.MOST_XML_BYTES", markup.MOST_XML_BYTES // 64)
     Path(name).write_text(text)
     refused("evaluate", vector("crowns.shp", on_map(CROWNS)), name, saying=[name, words])
 

@@ -12,34 +12,20 @@ from treecrown.version import VERSION
 __version__ = VERSION
 
 if TYPE_CHECKING:
-    from treecrown.batch.run import segment
-    from treecrown.contour.stability import stability
-    from treecrown.errors import OutputLockedError, TreecrownError
-    from treecrown.example.run import demo
-    from treecrown.formats.paramfile import load_params
-    from treecrown.imagery.info import info
-    from treecrown.inventory.change.run import change
-    from treecrown.inventory.check.run import check
-    from treecrown.inventory.evaluate import evaluate
-    from treecrown.inventory.gaps.run import gaps
-    from treecrown.inventory.stats.run import stats
-    from treecrown.learn.run import learn_params
+    from treecrown.batch.run import segment as segment
+    from treecrown.contour.stability import stability as stability
+    from treecrown.errors import OutputLockedError as OutputLockedError
+    from treecrown.errors import TreecrownError as TreecrownError
+    from treecrown.example.run import demo as demo
+    from treecrown.formats.paramfile import load_params as load_params
+    from treecrown.imagery.info import info as info
+    from treecrown.inventory.change.run import change as change
+    from treecrown.inventory.check.run import check as check
+    from treecrown.inventory.evaluate import evaluate as evaluate
+    from treecrown.inventory.gaps.run import gaps as gaps
+    from treecrown.inventory.stats.run import stats as stats
+    from treecrown.learn.run import learn_params as learn_params
 
-__all__ = [
-    "OutputLockedError",
-    "TreecrownError",
-    "change",
-    "check",
-    "demo",
-    "evaluate",
-    "gaps",
-    "info",
-    "learn_params",
-    "load_params",
-    "segment",
-    "stability",
-    "stats",
-]
 _HOMES = {
     "OutputLockedError": "errors",
     "TreecrownError": "errors",
@@ -55,6 +41,7 @@ _HOMES = {
     "stability": "contour.stability",
     "stats": "inventory.stats.run",
 }
+__all__ = sorted(_HOMES)
 
 
 def __getattr__(name: str) -> Any:

@@ -63,9 +63,8 @@ def offset_of(places: np.ndarray, trees: np.ndarray, radius: float) -> Offset | 
     index, reach = KDTree(trees), _SPARE * max(_LARGEST_SHIFT, _LARGEST_SHIFT_RADII * radius)
 
     def paired(shift: np.ndarray) -> int:
-        return int(
-            np.isfinite(index.query(places + shift, distance_upper_bound=_SAME_TREE * radius)[0]).sum()
-        )
+        distances = index.query(places + shift, distance_upper_bound=_SAME_TREE * radius)[0]
+        return int(np.isfinite(distances).sum())
 
     unmoved = paired(np.zeros(2))
     if _LEAST_GAIN * unmoved > len(places):
@@ -78,9 +77,8 @@ def offset_of(places: np.ndarray, trees: np.ndarray, radius: float) -> Offset | 
     chance = np.mean([paired(other) for other in np.random.default_rng(0).uniform(-reach, reach, (30, 2))])
     tries, moved = (reach / (_SAME_TREE * radius)) ** 2, paired(shift)
     luck = tries * bdtrc(moved - 1, len(places), max(float(chance), 0.5) / len(places))
-    real = (
-        moved > _LEAST_GAIN * unmoved and luck < _SIGNIFICANCE and np.hypot(*shift) > _SAME_TREE * radius / 2
-    )
+    matters = np.hypot(*shift) > _SAME_TREE * radius / 2
+    real = matters and moved > _LEAST_GAIN * unmoved and luck < _SIGNIFICANCE
     return Offset(*(-shift).round(2).tolist()) if real else None
 
 
@@ -109,23 +107,18 @@ def local_shifts(old: np.ndarray, new: np.ndarray, places: np.ndarray) -> tuple[
     farthest, step = _SPARE * max(_LARGEST_SHIFT, _LARGEST_SHIFT_RADII * radius), _VOTE_WIDTH * radius
     half = int(np.ceil(farthest / step))
     indices = KDTree(old[:, :2]), KDTree(new[:, :2])
-    sized = [
-        np.column_stack([trees[:, :2], np.log(trees[:, 2] / np.median(trees[:, 2]))]) for trees in (old, new)
-    ]
+    sized = [np.column_stack([t[:, :2], np.log(t[:, 2] / np.median(t[:, 2]))]) for t in (old, new)]
 
     def votes(middle: np.ndarray) -> np.ndarray:
-        distances, rows = indices[0].query(
-            middle, _MOST_VOTERS, distance_upper_bound=2 * _VOTER_REACH * radius
-        )
+        reach = 2 * _VOTER_REACH * radius
+        distances, rows = indices[0].query(middle, _MOST_VOTERS, distance_upper_bound=reach)
         distances, rows = distances[rows < len(old)], rows[rows < len(old)]
         others = indices[1].query_ball_point(middle, distances.max(initial=0) + 1.5 * farthest)
         weights = np.exp(-0.5 * (distances / (_VOTER_REACH * radius)) ** 2)
         return _votes(sized[0][rows], weights, sized[1][others].reshape(-1, 3), step, half)
 
     cells, cell_of = np.unique((old[:, :2] // (_SQUARE_SIDE * radius)) @ (1, 1j), return_inverse=True)
-    middles = (
-        np.column_stack([np.bincount(cell_of, old[:, n]) for n in (0, 1)]) / np.bincount(cell_of)[:, None]
-    )
+    middles = np.column_stack([np.bincount(cell_of, old[:, n]) / np.bincount(cell_of) for n in (0, 1)])
     shared = blur(np.mean([votes(middle) for middle in middles[:: len(cells) // 200 + 1]], axis=0), 2.5)
     found = np.full((len(cells), 2), np.nan)
     for n, middle in enumerate(middles):

@@ -21,3 +21,9 @@ class UnreadableRasterError(TreecrownError):
 
     def __str__(self) -> str:
         return f"{self.path}: {self.cause}"
+
+
+def refuse_newer(path: object, version: int, newest: int) -> None:
+    """Stop if a stored file has a format that only a later release reads."""
+    if version > newest:
+        raise TreecrownError(f"{path}: has format_version {version}. Upgrade treecrown.")

@@ -10,6 +10,7 @@ from functools import lru_cache
 import numpy as np
 import rasterio
 import shapely
+from numpy.typing import ArrayLike
 from rasterio._err import CPLE_BaseError
 from rasterio.crs import CRS
 from rasterio.errors import CRSError
@@ -43,6 +44,11 @@ def parse_crs(text: str) -> str:
         raise TreecrownError(
             f"'{text[:80]}' is not a coordinate system. Give --crs an EPSG code, such as EPSG:25832."
         ) from error
+
+
+def unit_of(crs: str | None) -> str:
+    """Return the unit of lengths: "m", or "px" without georeferencing."""
+    return "m" if crs else "px"
 
 
 def lon_lat() -> str:
@@ -150,9 +156,8 @@ class Ground:
         lon, lat = np.radians(move_points(points, self.crs, lon_lat())).T
         normal = _EQUATOR_RADIUS / np.sqrt(1 - _ECCENTRICITY_SQUARED * np.sin(lat) ** 2)
         across = normal * np.cos(lat)
-        return np.column_stack(
-            [across * np.cos(lon), across * np.sin(lon), normal * (1 - _ECCENTRICITY_SQUARED) * np.sin(lat)]
-        )
+        above_equator = normal * (1 - _ECCENTRICITY_SQUARED) * np.sin(lat)
+        return np.column_stack([across * np.cos(lon), across * np.sin(lon), above_equator])
 
     def _sides(self, points: np.ndarray) -> np.ndarray:
         """Return the ground vectors of one map unit along x and along y: shape (2, points, 3)."""
@@ -200,6 +205,21 @@ def centres(shapes: np.ndarray) -> np.ndarray:
 def extent(shapes: np.ndarray) -> np.ndarray:
     """Return the bounds of all the geometries together; NaN if there are none."""
     return shapely.total_bounds(shapes) if len(shapes) else np.full(4, np.nan)
+
+
+def bounds_of(points: np.ndarray) -> np.ndarray:
+    """Return the bounds of rows of (x, y), or of rows of bounds; NaN if there are none."""
+    points = points.reshape(-1, 2)
+    return np.append(points.min(axis=0), points.max(axis=0)) if len(points) else np.full(4, np.nan)
+
+
+def middle_of(bounds: ArrayLike) -> np.ndarray:
+    return np.reshape(bounds, (2, 2)).mean(axis=0)
+
+
+def radii_of(areas: np.ndarray, scale: ArrayLike) -> np.ndarray:
+    """Return the radii in metres of circles with these areas in map units. ``scale`` is ``Ground.scale``."""
+    return np.sqrt(areas * abs(np.prod(np.asarray(scale))) / np.pi)
 
 
 def around(shape: shapely.Geometry, crs: str | None, metres: float) -> shapely.Geometry:

@@ -142,10 +142,8 @@ class Gaussians:
 
     def describe(self) -> str:
         tone = "bright" if self.mu > self.mu_background else "dark"
-        return (
-            f"crowns are {tone} in {self.band}: μ = {self.mu:.4g}, σ = {self.sigma:.4g}, "
-            f"background μ̄ = {self.mu_background:.4g}, σ̄ = {self.sigma_background:.4g}"
-        )
+        background = f"background μ̄ = {self.mu_background:.4g}, σ̄ = {self.sigma_background:.4g}"
+        return f"crowns are {tone} in {self.band}: μ = {self.mu:.4g}, σ = {self.sigma:.4g}, {background}"
 
 
 @dataclass(frozen=True)
@@ -263,12 +261,9 @@ class Params:
         radii = ", and ".join(f"{radius:g}" for radius in self.radii) + f" {self.unit}"
         if self.ladder and len(self.radii) > 1:
             labelled = f"{self.radius:g} {self.unit} for the labels; " if self.radius else ""
-            radii = (
-                f"{labelled}each place's own, from {self.radii[0]:.3g} to {self.radii[-1]:.3g} {self.unit}"
-            )
+            smallest, *_, largest = self.radii
+            radii = f"{labelled}each place's own, from {smallest:.3g} to {largest:.3g} {self.unit}"
         bands = self.texture and (", ".join(self.texture.bands) or "any bands")
-        return [
-            f"Radius: {radii}",
-            *([f"Intensities: {self.gaussians.describe()}"] if self.gaussians else []),
-            f"Likelihood: {self.likelihood}" + (f", on {bands}" if bands else ""),
-        ]
+        likelihood = f"Likelihood: {self.likelihood}" + (f", on {bands}" if bands else "")
+        intensities = [f"Intensities: {self.gaussians.describe()}"] if self.gaussians else []
+        return [f"Radius: {radii}", *intensities, likelihood]

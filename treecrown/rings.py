@@ -64,9 +64,8 @@ class Rings:
                 trimmed.append(shapely.orient_polygons(rest))
         if not clash.any():
             return self, order >= 0
-        return Rings.join([self, Rings.from_polygons(np.array(trimmed, object))]).take(
-            order[order >= 0]
-        ), order >= 0
+        kept = order >= 0
+        return Rings.join([self, Rings.from_polygons(np.array(trimmed, object))]).take(order[kept]), kept
 
     def bounds(self) -> np.ndarray:
         """Return rows of (left, bottom, right, top)."""

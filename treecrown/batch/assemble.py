@@ -75,9 +75,8 @@ class _Assembly:
 
     def __init__(self, job: Job, parts: Sequence[Part], space: Workspace) -> None:
         self._parts, self._space, self.fields = parts, space, _fields(job)
-        ground = Ground(
-            job.crs, shapely.total_bounds(np.concatenate([part.in_layer.outlines for part in parts]))
-        )
+        outlines = np.concatenate([part.in_layer.outlines for part in parts])
+        ground = Ground(job.crs, shapely.total_bounds(outlines))
         self.census = Census(ground, job.stands, [field.name for field in self.fields])
         self.canopy = CanopyShares(job.crs, job.stands)
         self.doubts = Doubts(parts, job.stands, job.target.vitality)
@@ -137,14 +136,9 @@ class _Assembly:
         if scale[0] != scale[1]:
             circularity = shape_of(Rings(rings.points * scale, rings.starts))[2]
         area = area * census.ground.area_scale(centres)
-        columns = found.columns | {
-            "id": self.count + 1 + np.arange(len(rings)),
-            "area_m2": area,
-            "diam_m": 2 * np.sqrt(area / np.pi),
-            "x": centres[:, 0],
-            "y": centres[:, 1],
-            "circ": circularity,
-        }
+        columns = found.columns | {"id": self.count + 1 + np.arange(len(rings)), "circ": circularity}
+        columns["area_m2"], columns["diam_m"] = area, 2 * np.sqrt(area / np.pi)
+        columns["x"], columns["y"] = centres.T
         for name, kind, _, decimals in (field for field in self.fields if field.name in columns):
             columns[name] = columns[name].round(decimals) if kind is float else columns[name].astype(kind)
         columns["stand"] = census.add(centres, area, rings.polygons() if census.stands else None, columns)

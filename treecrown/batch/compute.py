@@ -30,10 +30,8 @@ class Running:
     progress: bool
 
     def __post_init__(self) -> None:
-        for option, value, (low, high) in (
-            ("--jobs", self.jobs, (1, 1024)),
-            ("--window", self.window, WINDOW_LIMITS),
-        ):
+        limited = ("--jobs", self.jobs, (1, 1024)), ("--window", self.window, WINDOW_LIMITS)
+        for option, value, (low, high) in limited:
             if value is not None and not low <= value <= high:
                 raise TreecrownError(f"{option} is {value}. Give a number from {low} to {high:,}.")
 
@@ -65,13 +63,10 @@ def compute(planner: Planner, rasters: list[Raster], space: Workspace, how: Runn
             warn_if_long(to_do, how.jobs)
         shares = {window.key: 1 + int(window.imaged_pixels) for window in to_do}
         sound = (w for w in to_do if not any(raster.path in planner.failures for raster in w.rasters))
-        with (
-            pool_for(how.jobs, how.scheduler) as pool,
-            progress_bar(sum(shares.values()), "Segmenting", how.progress) as advance,
-        ):
-            for n, (window, result) in enumerate(
-                pool.run(_on_worker if how.scheduler else process, sound), 1
-            ):
+        bar = progress_bar(sum(shares.values()), "Segmenting", how.progress)
+        with pool_for(how.jobs, how.scheduler) as pool, bar as advance:
+            results = pool.run(_on_worker if how.scheduler else process, sound)
+            for n, (window, result) in enumerate(results, 1):
                 if isinstance(checked := _checked(window, result), UnreadableRasterError):
                     planner.fail(checked)
                 else:
@@ -97,9 +92,8 @@ def _on_worker(window: Window) -> Found | TreecrownError:
         return process(window)
     except UnreadableRasterError as error:
         found = UnreadableRasterError(error.path, error.cause)
-        found.copies = {
-            r.path: content_of(r.files, now) for r in window.rasters if (now := stamp_of(r.files)) != r.stamp
-        }
+        changed = ((r, now) for r in window.rasters if (now := stamp_of(r.files)) != r.stamp)
+        found.copies = {raster.path: content_of(raster.files, now) for raster, now in changed}
         return found
     except TreecrownError as error:
         return TreecrownError(str(error))
@@ -111,9 +105,8 @@ def _checked(window: Window, result: Found | TreecrownError) -> Found | Unreadab
         raise result
     for raster in (raster for raster in window.rasters if raster.path in result.copies):
         if stamp_of(raster.files) != raster.stamp:
-            return UnreadableRasterError(
-                raster.path, "changed while it was being read. Run the same command again."
-            )
+            cause = "changed while it was being read. Run the same command again."
+            return UnreadableRasterError(raster.path, cause)
         if result.copies[raster.path] != content_of(raster.files, raster.stamp):
             raise TreecrownError(
                 f"{raster.path}: a Dask worker holds another copy of it than this machine. "

@@ -11,6 +11,7 @@ from treecrown.batch.plan import Part
 from treecrown.batch.window import Found
 from treecrown.contour.signs import BORDERLINE, CANOPY, COLUMNS, CROWNS, RADII, UNCLAIMED
 from treecrown.evidence.download import PACKAGED
+from treecrown.ground import bounds_of
 from treecrown.layers.stands import Stands
 
 BORDERLINE_SHARE = 0.5  # a place is weak if it has more borderline crowns than this for each that counts
@@ -40,9 +41,8 @@ class Doubts:
         self._parts, self._pieces = parts, 0
         self._places = [raster.path for part in parts for raster in part.mosaic.rasters]
         self._places += [f"stand {name}" for name in stands.names] if stands else []
-        shapes = np.concatenate(
-            [*(part.in_layer.outlines for part in parts), stands.shapes if stands else []]
-        )
+        tiles = np.concatenate([part.in_layer.outlines for part in parts])
+        shapes = np.append(tiles, stands.shapes) if stands else tiles
         self._index = shapely.STRtree(shapes)
         self.sums = np.zeros((len(shapes), COLUMNS))
 
@@ -50,7 +50,7 @@ class Doubts:
         self._pieces += found.pieces
         if len(found.signs):
             places = found.signs[:, :2]
-            for n in self._index.query(shapely.box(*places.min(axis=0), *places.max(axis=0))):
+            for n in self._index.query(shapely.box(*bounds_of(places))):
                 inside = shapely.intersects_xy(self._index.geometries[n], *places.T)
                 self.sums[n] += found.signs[inside].sum(axis=0)
 

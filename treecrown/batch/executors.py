@@ -46,10 +46,8 @@ class Pool:
                 error = CancelledError("a task was cancelled") if future.cancelled() else future.exception()
                 if error and self.blame:
                     raise self.blame(error) from error
-                yield (
-                    flying.pop(future),
-                    error if isinstance(error, UnreadableRasterError) else future.result(),
-                )
+                result = error if isinstance(error, UnreadableRasterError) else future.result()
+                yield flying.pop(future), result
 
 
 def pool_for(jobs: int | None, scheduler: str | None = None) -> AbstractContextManager[Pool]:

@@ -51,9 +51,8 @@ def _opened(patches: np.ndarray, crowns: np.ndarray) -> np.ndarray:
     """Extend each patch that lies within its crown to that crown's rim, so that it cuts no hole."""
     rims, within = shapely.boundary(crowns), shapely.contains(crowns, patches)
     nearest = shapely.get_point(shapely.shortest_line(rims, patches), 0)
-    return np.where(
-        within, shapely.convex_hull(shapely.union(patches, shapely.buffer(nearest, 0.5))), patches
-    )
+    extended = shapely.convex_hull(shapely.union(patches, shapely.buffer(nearest, 0.5)))
+    return np.where(within, extended, patches)
 
 
 def _grey_crowns(window: Window) -> Found:
@@ -62,9 +61,8 @@ def _grey_crowns(window: Window) -> Found:
     assert params
     grid = unit_grid.scaled(dead_trees.PIXEL[unit_grid.unit])
     near = grid.box_around(window.grid.polygon(window.box).bounds)
-    box = (
-        near.grown(dead_trees.HALO).clipped(grid.box_around(window.imagery.bounds).grown(16)).aligned(STRIDE)
-    )
+    whole = grid.box_around(window.imagery.bounds).grown(16)
+    box = near.grown(dead_trees.HALO).clipped(whole).aligned(STRIDE)
     block, inner = read_block(window.rasters, grid, box, window.imagery.bands), near.clipped(box)
     bands = {name: band[inner.within(box)] for name, band in block.bands.items()}
     patch = Patch(bands, block.cover[inner.within(box)], grid, inner, window.imagery, 0.0)
@@ -75,10 +73,7 @@ def _grey_crowns(window: Window) -> Found:
     nir, red = reflectances(window, grid, box, block)
     found, scores = dead_trees.grey_crowns(nir, red, block.cover, outputs)
     points = window.grid.to_pixels(grid.to_map(found.rings.points, box), window.box)
-    columns = {
-        "score": scores,
-        "edge": found.cut,
-        "ndvi": vitality.crown_ndvi(nir, red, found.owner, found.centres),
-    }
+    ndvi = vitality.crown_ndvi(nir, red, found.owner, found.centres)
+    columns = {"score": scores, "edge": found.cut, "ndvi": ndvi}
     columns |= {"weak": np.zeros(len(scores), bool), "dead": np.ones(len(scores), bool)}
     return Found(Rings(points, found.rings.starts), columns).take(scores >= dead_trees.LEAST_SCORE)

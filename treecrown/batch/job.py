@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from itertools import compress
 from pathlib import Path
 
-import numpy as np
 import shapely
 
 from treecrown.batch.compute import nothing_usable
@@ -19,7 +18,7 @@ from treecrown.formats.record import INHERITED, Record, folder_of, read_record
 from treecrown.ground import around, crs_name, parse_crs, same_crs
 from treecrown.imagery.delivery import Delivery, delivery_of
 from treecrown.imagery.heights.sources import HeightModel, Heights
-from treecrown.imagery.mosaic import common_crs, outline_of
+from treecrown.imagery.mosaic import common_crs, outlines_of
 from treecrown.imagery.raster import Raster, Reading, tell_layouts
 from treecrown.imagery.remote import without_query
 from treecrown.inventory import vitality
@@ -68,16 +67,8 @@ class Job:
         drawn = self.stands and (self.stands.names, digest(*shapely.to_wkb(self.stands.shapes)))
         marks = [raster.mark for raster in self.delivery.rasters]
         names = sorted(Path(path).name for path in failed)
-        return digest(
-            VERSION,
-            self.settings,
-            self.request.likelihood,
-            marks,
-            names,
-            drawn,
-            self.heights and self.heights.mark,
-            self.target.extras,
-        )
+        inputs = marks, names, drawn, self.heights and self.heights.mark
+        return digest(VERSION, self.settings, self.request.likelihood, *inputs, self.target.extras)
 
 
 def open_job(
@@ -116,7 +107,7 @@ def open_job(
 
 
 def _under(stands: Stands, rasters: list[Raster], source: StandsFile) -> list[Raster]:
-    outlines = np.array([outline_of(raster, stands.crs) for raster in rasters], object)
+    outlines = outlines_of(rasters, stands.crs)
     ground = shapely.union_all(stands.shapes)
     if not shapely.area(shapely.intersection(outlines, ground)).any():
         raise TreecrownError(
@@ -150,20 +141,15 @@ def _refuse_other_run(
     target: Target, previous: Record, settings: str, request: Request, delivery: Delivery
 ) -> None:
     remedy = "Pass --overwrite to replace it, or choose another -o."
-    if previous.settings_digest != settings or not (
-        target.fresh or previous.likelihood == request.likelihood
-    ):
+    same_likelihood = target.fresh or previous.likelihood == request.likelihood
+    if previous.settings_digest != settings or not same_likelihood:
         raise TreecrownError(f"{target.path}: was made with other parameters. {remedy}")
     paths = {*delivery.paths, *(file for raster in delivery.rasters for file in raster.files)}
     # Records of earlier releases name a URL without its query.
     paths |= {without_query(path) for path in delivery.paths if is_url(path)}
     stamps = {(_base_name(raster.path), raster.stamp) for raster in delivery.rasters}
-    gone = [
-        entry["path"]
-        for entry in previous.inputs
-        if paths.isdisjoint(previous.places_of(entry["path"], target.path))
-        and (_base_name(entry["path"]), entry["stamp"]) not in stamps
-    ]
+    absent = (e for e in previous.inputs if paths.isdisjoint(previous.places_of(e["path"], target.path)))
+    gone = [entry["path"] for entry in absent if (_base_name(entry["path"]), entry["stamp"]) not in stamps]
     if len(gone) == len(previous.inputs):
         raise TreecrownError(f"{target.path}: was made from other rasters, such as {min(gone)}. {remedy}")
     if gone:
@@ -183,9 +169,8 @@ def _layer_crs(rasters: list[Raster], wanted: str | None, previous: Record | Non
     if crs is None:
         log.warning("%s: has no georeferencing, so lengths and areas are in pixels.", rasters[0].path)
     elif not all(same_crs(crs, other) for other in known):
-        log.info(
-            "The rasters are in %s; the crowns are in %s.", ", ".join(map(crs_name, known)), crs_name(crs)
-        )
+        names = ", ".join(map(crs_name, known))
+        log.info("The rasters are in %s; the crowns are in %s.", names, crs_name(crs))
     return crs
 
 
@@ -193,15 +178,7 @@ def relocated(record: Record, job: Job) -> Record:
     """Return an up-to-date ``record``, with the paths that its rasters have now."""
     now = {raster.mark: raster for raster in job.delivery.rasters}
     moved = {entry["path"]: now[entry["mark"]].path for entry in record.inputs}
-    return replace(
-        record,
-        folder=folder_of(job.target.path),
-        inputs=[
-            entry | {"path": moved[entry["path"]], "parts": list(now[entry["mark"]].parts)}
-            for entry in record.inputs
-        ],
-        mosaics=[
-            mosaic | {"rasters": [moved[path] for path in mosaic["rasters"]]} for mosaic in record.mosaics
-        ],
-        warnings=[entry | {"place": moved.get(entry["place"], entry["place"])} for entry in record.warnings],
-    )
+    inputs = [e | {"path": moved[e["path"]], "parts": list(now[e["mark"]].parts)} for e in record.inputs]
+    mosaics = [entry | {"rasters": [moved[path] for path in entry["rasters"]]} for entry in record.mosaics]
+    doubts = [entry | {"place": moved.get(entry["place"], entry["place"])} for entry in record.warnings]
+    return replace(record, folder=folder_of(job.target.path), inputs=inputs, mosaics=mosaics, warnings=doubts)

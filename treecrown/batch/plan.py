@@ -93,14 +93,8 @@ class Estimate:
     @classmethod
     def recalled(cls, entry: dict[str, Any]) -> "Estimate":
         g, r = entry["gaussians"], entry["radiometry"]
-        return cls(
-            entry["inputs"],
-            entry["radius"],
-            tuple(entry["steps"]),
-            g and Gaussians(**g),
-            r and Radiometry(**r),
-            entry.get("bias"),
-        )
+        learnt = g and Gaussians(**g), r and Radiometry(**r)
+        return cls(entry["inputs"], entry["radius"], tuple(entry["steps"]), *learnt, entry.get("bias"))
 
 
 @dataclass(frozen=True)
@@ -160,22 +154,19 @@ class Planner:
         else:
             return None
         settings = digest(tables)
-        return Plan(
-            [self._part(*own, layer, settings) for own, layer in zip(worked, in_layer, strict=True)], choice
-        )
+        parts = [self._part(*own, layer, settings) for own, layer in zip(worked, in_layer, strict=True)]
+        return Plan(parts, choice)
 
     def _are_suitable(self, mosaics: list[Mosaic], params: Params) -> bool:
         failed, needed = len(self.failures), _needed(params)
         for mosaic in mosaics:
             # Without vegetation nothing tells NIR from red, and then nothing depends on it either.
-            unsure = not params.ladder and all(
-                lacking(r, needed) and not r.layout.sure for r in mosaic.rasters
-            )
+            guessed = all(lacking(raster, needed) and not raster.layout.sure for raster in mosaic.rasters)
+            unsure = guessed and not params.ladder
             for raster, pixel in zip(mosaic.rasters, mosaic.pixel_sizes, strict=True):
                 largest = max(params.radii, default=RADII[params.unit][1] if raster.crs else None)
-                if problem := coarseness(raster, pixel, largest) or (
-                    None if unsure else lacking(raster, needed)
-                ):
+                missing = None if unsure else lacking(raster, needed)
+                if problem := coarseness(raster, pixel, largest) or missing:
                     self.fail(problem)
         return len(self.failures) == failed
 
@@ -219,29 +210,23 @@ class Planner:
         scope = self._scope
         bands = bands_needed(params, mosaic.bands) if params else ()
         if params and scope.vitality:
-            bands += tuple(
-                name
-                for name in dict.fromkeys([*vitality.BANDS, *network_bands(mosaic.bands)])
-                if name not in bands
-            )
+            bands = tuple(dict.fromkeys([*bands, *vitality.BANDS, *network_bands(mosaic.bands)]))
         if problem := next(filter(None, (lacking(raster, bands) for raster in mosaic.rasters)), None):
             raise problem
         estimated = params and (params.gaussians, params.weights.bias, params.radius)
         name = digest(VERSION, settings, estimated, bands, scope.vitality)
         kept = scope.around_stands(min(_OVERHANGING * max(params.radii), CONTEXT) if params else 0)
         if kept is not None and mosaic.crs != scope.crs:
-            kept = shapely.make_valid(
-                move_shapes(kept & shapely.box(*in_layer.bounds), scope.crs, mosaic.crs)
-            )
+            moved = move_shapes(kept & shapely.box(*in_layer.bounds), scope.crs, mosaic.crs)
+            kept = shapely.make_valid(moved)
         windows = []
         for core, scales, imagery in _squares(mosaic, grids, params, bands, scope):
             wanted = None if kept is None else kept & scales[0].grid.polygon(core)
             if wanted is None or wanted.area:
                 wkb = wanted and wanted.wkb
                 key = digest(name, core, scales, imagery.key, wkb, _fitted_views(scales, imagery, params))
-                windows.append(
-                    Window(imagery, scales, core, params, key, scope.resources, wkb, scope.vitality)
-                )
+                window = Window(imagery, scales, core, params, key, scope.resources, wkb, scope.vitality)
+                windows.append(window)
         return Part(mosaic, in_layer, params, windows)
 
 

@@ -55,11 +55,7 @@ def process(window: Window) -> Found:
             f"a worker has treecrown {VERSION}, not {window.version}. Install the same on all."
         )
     rasters = tuple(map(_as_here, window.rasters))
-    copies = {
-        r.path: content_of(r.files, r.stamp)
-        for r, planned in zip(rasters, window.rasters, strict=True)
-        if r is not planned
-    }
+    copies = {r.path: content_of(r.files, r.stamp) for r in rasters if r not in window.rasters}
     window = replace(window, imagery=window.imagery._replace(rasters=rasters))
     block = read_block(rasters, window.grid, window.box, window.imagery.bands, footprint=True)
     footprint, imaged = _footprint(window, block), block.cover >= 0.5
@@ -133,24 +129,20 @@ def _on_grid(window: Window, scale: Scale, block: Block, region: np.ndarray | No
     params, place, finest = window.params, (scale.grid, scale.box), (window.grid, window.box)
     assert params
     log_ratio = float(np.log(scale.radius / params.radii[0]))
-    maps = maps_for(
-        Patch(block.bands, block.cover, *place, window.imagery, log_ratio), params, window.resources
-    )
+    patch = Patch(block.bands, block.cover, *place, window.imagery, log_ratio)
+    maps = maps_for(patch, params, window.resources)
     seeds = None
-    if region is not None:  # only the region's crowns and their neighbours need to evolve
+    if region is not None and params.method == "layered":  # only its crowns and their neighbours evolve
         seeds = find_seeds(maps, block.cover, params.weights, WORKING_RADIUS)
         seeds = seeds[sample(dilated(region, LADDER_HALO // 2), seeds)]
-    found = detect(
-        maps, block.cover, params.method, params.weights, seeds=seeds if params.method == "layered" else None
-    )
+    found = detect(maps, block.cover, params.method, params.weights, seeds=seeds)
     ours = np.ones(len(found.centres), bool) if region is None else sample(region, found.centres)
     scores = scoring.score(found.traits, params.weights.score) * ours
     accepted = scoring.accepted(found.traits, params.weights) & ours
     columns = {"score": scores, "edge": found.cut}
     if window.with_vitality:
-        columns["ndvi"] = vitality.crown_ndvi(
-            *reflectances(window, *place, block), found.owner, found.centres
-        )
+        nir, red = reflectances(window, *place, block)
+        columns["ndvi"] = vitality.crown_ndvi(nir, red, found.owner, found.centres)
     signs = count_signs(found, scores, accepted, params.weights, scale.radius)
     signs[:, :2] = scale.grid.to_map(signs[:, :2], scale.box)
     crowns = Found(found.rings, columns, signs=signs).take(accepted)
@@ -171,9 +163,8 @@ def _together(window: Window, layers: list[_Layer], imaged: np.ndarray) -> tuple
     crowns, parts = layers[0].crowns, [layer.crowns for layer in layers]
     if len(parts) > 1:
         rings, rows = merged([part.rings for part in parts], [part.columns["score"] for part in parts])
-        crowns = Found(
-            rings, {name: np.concatenate([p.columns[name] for p in parts])[rows] for name in crowns.columns}
-        )
+        columns = {name: np.concatenate([p.columns[name] for p in parts])[rows] for name in crowns.columns}
+        crowns = Found(rings, columns)
     if window.with_vitality:
         crowns = with_health(window, crowns)
     claimed = reduce(np.logical_or, [layer.claimed for layer in layers])
@@ -204,10 +195,8 @@ def _owned(crowns: Found, window: Window) -> Found:
     regions, square = crowns.rings.take(wide).polygons(), shapely.box(*core)
     pieces, source = shapely.get_parts(shapely.intersection(regions, square), return_index=True)
     real = shapely.area(pieces) > 1
-    rings = Rings.join(
-        [crowns.rings.take(owned & ~wide), Rings.from_polygons(shapely.orient_polygons(pieces[real]))]
-    )
+    inside = Rings.from_polygons(shapely.orient_polygons(pieces[real]))
+    rings = Rings.join([crowns.rings.take(owned & ~wide), inside])
     rows = np.append(np.flatnonzero(owned & ~wide), np.flatnonzero(wide)[source[real]])
-    return replace(
-        crowns.take(rows, rings), pieces=int(np.sum(~shapely.contains(square, regions[source[real]])))
-    )
+    is_cut = ~shapely.contains(square, regions[source[real]])
+    return replace(crowns.take(rows, rings), pieces=int(is_cut.sum()))

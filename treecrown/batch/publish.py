@@ -31,20 +31,15 @@ class Outputs:
         self, output: Path, previous: Record | None, space: Workspace, *, preview: bool, params: bool
     ) -> None:
         self._output, self._previous, self._space = output, previous, space
-        paths = [
-            *layer_parts(output),
-            stats_path(output),
-            canopy_path(output),
-            *[preview_path(output)] * preview,
-            *[params_path(output)] * params,
-        ]
+        paths = [*layer_parts(output), stats_path(output), canopy_path(output)]
+        paths += [preview_path(output)] if preview else []
+        paths += [params_path(output)] if params else []
         if folder := next((path for path in (*paths, record_path(output)) if path.is_dir()), None):
             raise TreecrownError(f"{folder}: is a folder. Choose another name with -o.")
         geopackage.refuse_clash(output)
         optional = {output.with_suffix(".prj"), params_path(output)}
-        self._wanted = [
-            path.name for path in paths if path not in optional or (previous and path.name in previous.files)
-        ]
+        recorded = previous.files if previous else {}
+        self._wanted = [path.name for path in paths if path not in optional or path.name in recorded]
         self._paths = paths
         self._at_start = self._contents()
         self._present = {path.name: self._mark(path, content) for path, content in self._at_start.items()}
@@ -77,9 +72,8 @@ class Outputs:
         ours = self._ours()
         for name in (name for name, mark in self._present.items() if (name, mark) not in ours):
             known = self._previous and name in self._previous.files
-            what = (
-                f"its layer {geopackage.layer_name(self._output)}" if name.lower().endswith(".gpkg") else "it"
-            )
+            is_shared = name.lower().endswith(".gpkg")
+            what = f"its layer {geopackage.layer_name(self._output)}" if is_shared else "it"
             raise TreecrownError(
                 f"{self._output.with_name(name)}: "
                 f"{'was edited after treecrown wrote it' if known else 'already exists'}. "

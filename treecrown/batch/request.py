@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from treecrown.errors import TreecrownError
 from treecrown.formats.paramfile import from_tables, load_params, to_tables
 from treecrown.formats.record import INHERITED
+from treecrown.ground import unit_of
 from treecrown.imagery.features import feature_named
 from treecrown.imagery.raster import Raster
 from treecrown.params import LIKELIHOODS, METHODS, Head, Params, Weights, check_radius
@@ -82,18 +83,15 @@ def requested(
     else:
         params = from_tables(to_tables(source)) if isinstance(source, Params) else load_params(source)
     if likelihood == "gaussian" and params.texture:
-        usual = (
-            Weights().for_gaussians() if params.method == "layered" else Weights().for_method(params.method)
-        )
+        is_layered = params.method == "layered"
+        usual = Weights().for_gaussians() if is_layered else Weights().for_method(params.method)
         params = replace(params, texture=None, ladder=None, other_radii=(), weights=usual)
     if method and method != params.method:
         if method not in METHODS:
             raise TreecrownError(f"'{method}' is not a method. Choose from {', '.join(METHODS)}.")
         if params.gaussians:
-            log.warning(
-                "The parameters were made for the %s method; learn-params --method %s would do better.",
-                *(params.method, method),
-            )
+            message = "The parameters were made for the %s method; learn-params --method %s would do better."
+            log.warning(message, params.method, method)
         params = replace(params, method=method, other_radii=(), weights=params.weights.for_method(method))
         params = from_tables(to_tables(params))
     if radius is not None:
@@ -108,7 +106,7 @@ def requested(
 def suited(request: Request, rasters: Sequence[Raster], band: str | None) -> Request:
     """Return the request with the unit of these rasters, and with the band that was asked for."""
     first, params = rasters[0], request.params
-    unit = "m" if first.crs else "px"
+    unit = unit_of(first.crs)
     if params.radii and request.radius is None and params.unit != unit:
         problem = "has no georeferencing" if unit == "px" else "is georeferenced"
         raise TreecrownError(

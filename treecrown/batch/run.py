@@ -332,15 +332,11 @@ def _tell(job: Job, plan: Plan) -> None:
     for line in plan.choice.summary() if plan.choice else ():
         log.info("%s", line)
     if plan.choice and not (plan.choice.params.ladder or job.request.from_file):
-        log.info(
-            "%s: keeps what an earlier version learnt. For today's default, pass --fresh.", job.target.path
-        )
+        message = "%s: keeps what an earlier version learnt. For today's default, pass --fresh."
+        log.info(message, job.target.path)
     if job.request.likelihood == INHERITED and not job.request.from_file:
-        log.info(
-            "%s: keeps the Gaussian likelihood of its first run. "
-            "For the teacher, pass --likelihood auto --overwrite.",
-            job.target.path,
-        )
+        remedy = "For the teacher, pass --likelihood auto --overwrite."
+        log.info("%s: keeps the Gaussian likelihood of its first run. %s", job.target.path, remedy)
 
 
 def _staged(job: Job, plan: Plan, planner: Planner, space: Workspace, outputs: Outputs) -> Record:

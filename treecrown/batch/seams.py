@@ -18,13 +18,11 @@ def joined(results: Iterable[tuple[Window, Found]]) -> Iterator[Found]:
     earlier: list[tuple[Window, Rings, np.ndarray]] = []
     for window, found in results:
         core = window.core
-        found = replace(
-            found, rings=Rings(found.rings.points + np.array(window.box[:2], float), found.rings.starts)
-        )
+        corner = np.array(window.box[:2], float)
+        found = replace(found, rings=Rings(found.rings.points + corner, found.rings.starts))
         earlier = [entry for entry in earlier if entry[0].core.bottom + 2 * window.widest > core.top]
-        near = [
-            entry for entry in earlier if min(entry[0].core.grown(2 * window.widest).clipped(core).shape) > 0
-        ]
+        reach = core.grown(2 * window.widest)
+        near = [entry for entry in earlier if min(entry[0].core.clipped(reach).shape) > 0]
         bounds = found.rings.bounds()
         if near and len(bounds):
             others, their_bounds = Rings.join([e[1] for e in near]), np.concatenate([e[2] for e in near])

@@ -11,7 +11,7 @@ from treecrown.contour.signs import COLUMNS
 from treecrown.evidence.maps import Resources
 from treecrown.evidence.views import Imagery
 from treecrown.formats.canopy import Mask
-from treecrown.imagery.mosaic import Box, Grid, outline_of
+from treecrown.imagery.mosaic import Box, Grid, outlines_of
 from treecrown.imagery.raster import Raster
 from treecrown.params import Params
 from treecrown.rings import Rings
@@ -76,7 +76,7 @@ class Window:
     @property
     def imaged_pixels(self) -> float:
         """About how many pixels of its core lie on a raster."""
-        outlines = shapely.union_all([outline_of(raster, self.grid.crs) for raster in self.rasters])
+        outlines = shapely.union_all(outlines_of(self.rasters, self.grid.crs))
         return float((outlines & self.ground).area / abs(self.grid.dx * self.grid.dy))
 
     @property

@@ -48,14 +48,11 @@ class Workspace:
         try:
             with (self._windows / f"{key}.npz").open("rb") as file:
                 saved = dict(np.load(file))
-            return Found(
-                Rings(saved["points"], saved["starts"]),
-                {name.removeprefix(_COLUMN): saved[name] for name in saved if name.startswith(_COLUMN)},
-                shapely.from_wkb(saved["footprint"].tobytes()),
-                Mask.at(saved["place"].tobytes(), saved["bits"].tobytes()) if "bits" in saved else None,
-                saved["signs"],
-                int(saved["pieces"]),
-            )
+            rings = Rings(saved["points"], saved["starts"])
+            columns = {name.removeprefix(_COLUMN): saved[name] for name in saved if name.startswith(_COLUMN)}
+            footprint = shapely.from_wkb(saved["footprint"].tobytes())
+            canopy = Mask.at(saved["place"].tobytes(), saved["bits"].tobytes()) if "bits" in saved else None
+            return Found(rings, columns, footprint, canopy, saved["signs"], int(saved["pieces"]))
         except (OSError, ValueError, EOFError, KeyError, TypeError, zipfile.BadZipFile):
             return None
 

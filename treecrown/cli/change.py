@@ -6,12 +6,7 @@ import treecrown
 from treecrown.cli import options
 
 
-@click.command(
-    "change",
-    epilog="""\b
-Example:
-  treecrown change crowns_2022.shp crowns_2024.shp --stands stands.shp""",
-)
+@options.command("change", "change crowns_2022.shp crowns_2024.shp --stands stands.shp")
 @click.argument("old")
 @click.argument("new")
 @options.stands

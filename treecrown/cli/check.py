@@ -6,20 +6,14 @@ import treecrown
 from treecrown.cli import options
 
 
-@click.command(
+@options.command(
     "check",
-    epilog="""\b
-Example:
-  treecrown check out.shp --stands stands.shp
-  treecrown stats out.shp --stands stands.shp --check plots_answers.json""",
+    "check out.shp --stands stands.shp",
+    "stats out.shp --stands stands.shp --check plots_answers.json",
 )
 @click.argument("crowns")
-@click.option(
-    "--plots", type=int, default=40, show_default=True, metavar="N", help="Each holds some ten trees."
-)
-@click.option(
-    "--seed", type=int, default=0, show_default=True, metavar="N", help="Another gives other plots."
-)
+@click.option("--plots", type=int, default=40, metavar="N", help="Each holds some ten trees.")
+@click.option("--seed", type=int, default=0, metavar="N", help="Another gives other plots.")
 @options.stands
 @options.crowns_layer
 @click.option("--image", "images", multiple=True, metavar="INPUT", help="[default: the imagery of the run]")
@@ -32,8 +26,6 @@ def command(**arguments: Any) -> None:
     """
     result = treecrown.check(**arguments)
     if options.talkative():
-        click.echo(
-            f"Wrote {result.plots} plots to {result.output}. "
-            f"Open {result.page} in a browser, and save the answers."
-        )
+        advice = f"Open {result.page} in a browser, and save the answers."
+        click.echo(f"Wrote {result.plots} plots to {result.output}. {advice}")
         click.echo(f"Then: treecrown stats {arguments['crowns']} --check {result.answers.name}")

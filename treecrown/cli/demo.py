@@ -4,12 +4,7 @@ import treecrown
 from treecrown.cli import options
 
 
-@click.command(
-    "demo",
-    epilog="""\b
-Example:
-  treecrown demo my-demo""",
-)
+@options.command("demo", "demo my-demo")
 @click.argument("folder", default="demo")
 @options.reporting
 def command(folder: str) -> None:
@@ -23,9 +18,7 @@ def command(folder: str) -> None:
         more = f"{row.top_height_m:.1f}", str(row.felled), f"{row.survival_pct:.1f}"
         table.append((row.stand, *counts, f"{row.density_per_ha:.0f}", f"{row.cover_pct:.1f}", *more))
     click.echo(f"\n{aligned(table)}")
-    click.echo(
-        f"F1 against the truth: {result.f1:.3f}. This plantation is synthetic; real stands are harder."
-    )
-    click.echo(
-        f"Open {result.folder / 'report.html'}, and try the review page, {result.folder / 'plots.html'}."
-    )
+    caveat = "This plantation is synthetic; real stands are harder."
+    click.echo(f"F1 against the truth: {result.f1:.3f}. {caveat}")
+    report, review = result.folder / "report.html", result.folder / "plots.html"
+    click.echo(f"Open {report}, and try the review page, {review}.")

@@ -20,16 +20,14 @@ _TITLES = {
 }
 
 
-@click.command(
+@options.command(
     "evaluate",
-    epilog="""\b
-Examples:
-  treecrown evaluate out.shp labels.shp
-  treecrown evaluate out.shp stems.gpkg --distance 3 --area plots.shp -o matches.gpkg""",
+    "evaluate out.shp labels.shp",
+    "evaluate out.shp stems.gpkg --distance 3 --area plots.shp -o matches.gpkg",
 )
 @click.argument("crowns")
 @click.argument("labels")
-@click.option("--iou", type=float, default=0.5, show_default=True, help="The least overlap of a match.")
+@click.option("--iou", type=float, default=0.5, help="The least overlap of a match.")
 @click.option(
     "--distance", type=float, metavar="METRES", help="Match by centres.  [for points: 1.5 crown radii]"
 )
@@ -49,12 +47,9 @@ def command(style: str | None, **arguments: Any) -> None:
     if style == "json":
         click.echo(json.dumps(figures, indent=2))
         return
-    rows = [
-        (
-            _TITLES.get(name, name),
-            f"{value:.{1 if 'pct' in name else 3}f}" if isinstance(value, float) else str(value),
-        )
-        for name, value in figures.items()
-        if value is not None
-    ]
+    rows = []
+    for name, value in figures.items():
+        if value is not None:
+            text = f"{value:.{1 if 'pct' in name else 3}f}" if isinstance(value, float) else str(value)
+            rows.append((_TITLES.get(name, name), text))
     click.echo(aligned(rows), nl=False)

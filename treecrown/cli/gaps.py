@@ -6,12 +6,7 @@ import treecrown
 from treecrown.cli import options
 
 
-@click.command(
-    "gaps",
-    epilog="""\b
-Example:
-  treecrown gaps out.shp --stands stands.shp""",
-)
+@options.command("gaps", "gaps out.shp --stands stands.shp")
 @click.argument("crowns")
 @options.stands
 @options.crowns_layer

@@ -7,12 +7,7 @@ import treecrown
 from treecrown.cli import options
 
 
-@click.command(
-    "info",
-    epilog="""\b
-Example:
-  treecrown info tile.tif""",
-)
+@options.command("info", "info tile.tif")
 @click.argument("inputs", nargs=-1, required=True, metavar="INPUT...")
 @options.raster
 @options.output_format("table", "json")
@@ -25,9 +20,8 @@ def command(style: str | None, **arguments: Any) -> int:
     for r in result.rasters if style != "json" else ():
         ground = "unknown: there is no georeferencing, so all is measured in pixels"
         if r.pixel_size_m:
-            ground = (
-                "{:g} × {:g} m".format(*r.pixel_size_m) + f", for crown radii from {r.smallest_radius_m:g} m"
-            )
+            width, height = r.pixel_size_m
+            ground = f"{width:g} × {height:g} m, for crown radii from {r.smallest_radius_m:g} m"
         rows = {
             "size": f"{r.width} × {r.height} pixels of {r.dtype}",
             "bands": r.band_reason,

@@ -7,25 +7,22 @@ from treecrown.cli import options
 from treecrown.params import LIKELIHOODS
 
 
-@click.command(
+@options.command(
     "learn-params",
-    epilog="""\b
-Examples:
-  treecrown learn-params labels.shp
-  treecrown learn-params trees.gpkg --image tiles/ --area plot_edges.shp -o spruce.toml
-  treecrown learn-params plots.gpkg""",
+    "learn-params labels.shp",
+    "learn-params trees.gpkg --image tiles/ --area plot_edges.shp -o spruce.toml",
+    "learn-params plots.gpkg",
 )
 @click.argument("labels")
 @click.option(
     "--image", "images", multiple=True, metavar="INPUT", help="[default: the rasters beside LABELS]"
 )
-@click.option("-o", "--output", default="params.toml", show_default=True, metavar="FILE")
+@click.option("-o", "--output", default="params.toml", metavar="FILE")
 @options.labels
 @click.option(
     "--likelihood",
     type=click.Choice(LIKELIHOODS),
     default="auto",
-    show_default=True,
     help="One band's two Gaussians, a small network, the teacher itself, or whichever serves best.",
 )
 @options.model

@@ -21,6 +21,13 @@ Command = Callable[..., Any]
 SOME_FAILED = 3
 
 
+def command(name: str, *examples: str) -> Callable[[Command], click.Command]:
+    """Declare a command whose help ends with ``examples``. Each is what follows the word treecrown."""
+    lines = "".join(f"\n  treecrown {example}" for example in examples)
+    epilog = f"\b\n{'Examples' if len(examples) > 1 else 'Example'}:{lines}"
+    return click.command(name, epilog=epilog, context_settings={"show_default": True})
+
+
 def together(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
     return lambda command: functools.reduce(lambda inner, option: option(inner), reversed(options), command)
 
@@ -59,9 +66,7 @@ labels = together(
     click.option("--area", metavar="FILE", help="Polygons within which every tree is labelled."),
     click.option("--layer", metavar="NAME", help="The labels' layer, in a file with several."),
 )
-crowns_layer = click.option(
-    "--crowns-layer", metavar="NAME", help="The crowns' layer, in a file with several."
-)
+crowns_layer = click.option("--crowns-layer", metavar="NAME", help="The crowns' layer, if there are several.")
 method = click.option(
     "--method",
     type=click.Choice(METHODS),
@@ -76,12 +81,8 @@ radius = click.option(
 
 
 def layer_output(default: str) -> Callable[[Command], Command]:
-    return together(
-        click.option(
-            "-o", "--output", default=default, show_default=True, metavar="FILE", help="The layer to write."
-        ),
-        click.option("--overwrite", is_flag=True, help="Replace it if it exists."),
-    )
+    output = click.option("-o", "--output", default=default, metavar="FILE", help="The layer to write.")
+    return together(output, click.option("--overwrite", is_flag=True, help="Replace it if it exists."))
 
 
 def output_format(*choices: str) -> Callable[[Command], Command]:
@@ -124,15 +125,10 @@ def reporting(command: Command) -> Command:
             except (click.ClickException, click.Abort):
                 raise
             except Exception as error:
-                where = (
-                    f"Its traceback is in {log_file}" if log_file else "--log-file FILE keeps its traceback"
-                )
-                log.error(
-                    "Unexpected %s: %s. %s; please report it.",
-                    type(error).__name__,
-                    " ".join(str(error).split())[:300],
-                    where,
-                )
+                where = log_file and f"Its traceback is in {log_file}"
+                where = where or "--log-file FILE keeps its traceback"
+                cause = " ".join(str(error).split())[:300]
+                log.error("Unexpected %s: %s. %s; please report it.", type(error).__name__, cause, where)
                 log.info("Traceback:", exc_info=True)
                 status = 1
         context.exit(status)

@@ -7,12 +7,8 @@ from treecrown.cli import options
 from treecrown.params import LIKELIHOODS
 
 
-@click.command(
-    "segment",
-    epilog="""\b
-Examples:
-  treecrown segment tile.tif
-  treecrown segment tiles/ --params params.toml --stands stands.shp -o out.gpkg""",
+@options.command(
+    "segment", "segment tile.tif", "segment tiles/ --params params.toml --stands stands.shp -o out.gpkg"
 )
 @click.argument("inputs", nargs=-1, required=True, metavar="INPUT|URL...")
 @click.option(

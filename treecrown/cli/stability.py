@@ -7,16 +7,9 @@ import treecrown
 from treecrown.cli import options
 
 
-@click.command(
-    "stability",
-    epilog="""\b
-Example:
-  treecrown stability --radius 4 --lambda 5.88 --alpha 5.88 --plot stability.png""",
-)
+@options.command("stability", "stability --radius 4 --lambda 5.88 --alpha 5.88 --plot stability.png")
 @click.option("--radius", type=float, required=True, metavar="R", help="r₀, in any unit of length.")
-@click.option(
-    "--lambda", "lam", type=float, default=1.0, show_default=True, metavar="L", help="The length weight."
-)
+@click.option("--lambda", "lam", type=float, default=1.0, metavar="L", help="The length weight.")
 @click.option("--alpha", type=float, metavar="A", help="The area weight.  [default: 0.8 λ / d]")
 @click.option("--d", type=float, metavar="D", help="The reach of the interaction.  [default: R]")
 @click.option("--epsilon", type=float, metavar="E", help="The width of its fall.  [default: D]")

@@ -8,13 +8,11 @@ from treecrown.cli import options
 from treecrown.params import DBH_UNITS
 
 
-@click.command(
+@options.command(
     "stats",
-    epilog="""\b
-Examples:
-  treecrown stats out.shp
-  treecrown stats out.shp --stands stands.shp -o stands.csv --report report.html
-  treecrown stats out.shp --check plots_answers.json""",
+    "stats out.shp",
+    "stats out.shp --stands stands.shp -o stands.csv --report report.html",
+    "stats out.shp --check plots_answers.json",
 )
 @click.argument("crowns")
 @options.stands
@@ -44,9 +42,8 @@ def command(style: str | None, output: str | None, **arguments: Any) -> None:
     from treecrown.report import tables
     from treecrown.util.files import refuse_to_clobber, write_text
 
-    inputs = map(
-        arguments.get, ("crowns", "stands", "check", "labels", "since", "field_trees", "field_plots")
-    )
+    names = "crowns", "stands", "check", "labels", "since", "field_trees", "field_plots"
+    inputs = [arguments[name] for name in names]
     refuse_to_clobber(output, [record_path(arguments["crowns"]), *inputs])
     rows = treecrown.stats(**arguments)
     style = style or Path(output or "").suffix.lower().lstrip(".")

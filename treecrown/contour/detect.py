@@ -64,9 +64,8 @@ def detect(
         owner, depth = label((phi > 0) & (cover > 0))[0], np.abs(phi)
     rings, region, cut = trace(owner, depth, cover)
     shape = shape_of(rings)
-    table = scoring.traits(
-        rings, shape, cut, None if seeds is None else seeds[region], maps.signal, maps.odds, radius
-    )
+    own_seeds = None if seeds is None else seeds[region]
+    table = scoring.traits(rings, shape, cut, own_seeds, maps.signal, maps.odds, radius)
     rows = np.zeros(owner.max(initial=0) + 1, np.int32)
     rows[region + 1] = np.arange(1, len(region) + 1)
     return Candidates(rings, shape[1], cut, table, rows[owner])

@@ -99,13 +99,9 @@ def resampled(planes: np.ndarray, corner: np.ndarray, step: float, shape: tuple[
 
 def dilated(mask: np.ndarray, pixels: int) -> np.ndarray:
     """Grow a mask by so many pixels along both axes."""
-    for _ in "xy":
-        grown = mask.copy()
-        for step in range(1, pixels + 1):
-            grown[step:] |= mask[:-step]
-            grown[:-step] |= mask[step:]
-        mask = grown.T
-    return mask
+    from scipy.ndimage import maximum_filter
+
+    return maximum_filter(mask, 2 * pixels + 1)
 
 
 def sample(image: np.ndarray, points: np.ndarray) -> np.ndarray:

@@ -33,12 +33,8 @@ def find_active(phi: np.ndarray, width: int, flags: np.ndarray, active: np.ndarr
     up, left, here, right, down = phi, phi[width - 1 :], phi[width:], phi[width + 1 :], phi[2 * width :]
     for i in range(n):
         inside = here[i] > 0
-        flags[i] = (
-            (inside != (up[i] > 0))
-            | (inside != (down[i] > 0))
-            | (inside != (left[i] > 0))
-            | (inside != (right[i] > 0))
-        )
+        down_or_up = (inside != (up[i] > 0)) | (inside != (down[i] > 0))
+        flags[i] = down_or_up | (inside != (left[i] > 0)) | (inside != (right[i] > 0))
     for i in range(0, n, width):
         flags[i] = flags[i + width - 1] = 0
     count = np.uint64(0)

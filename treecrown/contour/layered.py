@@ -54,18 +54,8 @@ def evolve_layered(
     layers = np.empty(starts[-1], f32)
     shape = prior.length / prior.radius, prior.interaction.d, prior.interaction.epsilon
     weights = (shape[0], prior.beta, shape[1] / prior.radius, shape[2] / prior.radius, float(overlap))
-    _descend(
-        layers,
-        starts,
-        corners,
-        halves,
-        seeds,
-        drive,
-        weights,
-        prior.time_step(),
-        float(duration),
-        float(rest),
-    )
+    timing = prior.time_step(), float(duration), float(rest)
+    _descend(layers, starts, corners, halves, seeds, drive, weights, *timing)
     owner, depth = _flatten(layers, starts, corners, halves, drive.shape)
     inner = np.s_[margin:-margin, margin:-margin]
     return owner[inner], depth[inner]

@@ -65,9 +65,8 @@ def network_maps(out: np.ndarray) -> Maps:
 
 def evidence(maps: Maps, cover: np.ndarray, weights: Weights, radius: float) -> np.ndarray:
     """Return D = odds − λᵢ∇²I + bias, for crowns of ``radius`` pixels. Unimaged pixels say nothing."""
-    speed = blur(np.clip(maps.odds, -_MOST_EVIDENCE, _MOST_EVIDENCE), weights.smoothing * radius) + f32(
-        weights.bias
-    )
+    odds = np.clip(maps.odds, -_MOST_EVIDENCE, _MOST_EVIDENCE)
+    speed = blur(odds, weights.smoothing * radius) + f32(weights.bias)
     if weights.gradient:
         sigma = max(weights.gradient_scale * radius, 0.5)
         speed += blobness(blur(maps.signal, sigma), 4 * weights.gradient * sigma**2, 0.0)

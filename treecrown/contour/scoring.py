@@ -55,9 +55,8 @@ def score(table: np.ndarray, coefficients: Sequence[float] | np.ndarray) -> np.n
 def accepted(table: np.ndarray, weights: Weights) -> np.ndarray:
     """Return which rows of traits count as crowns."""
     size = np.exp(table[:, TRAITS.index("size")])
-    fits = (size * (1 + _CUT_ALLOWANCE * table[:, TRAITS.index("cut")]) >= weights.min_size) & (
-        size <= weights.max_size
-    )
+    uncut_size = size * (1 + _CUT_ALLOWANCE * table[:, TRAITS.index("cut")])
+    fits = (uncut_size >= weights.min_size) & (size <= weights.max_size)
     return fits & (score(table, weights.score) >= weights.min_score)
 
 
@@ -100,9 +99,8 @@ def _along_spokes(
         for i in spokes:
             dx, dy = points[i, 0] - cx, points[i, 1] - cy
             inside += interpolate(odds, cx + 0.6 * dx, cy + 0.6 * dy)
-            drop = interpolate(signal, cx + 0.5 * dx, cy + 0.5 * dy) - interpolate(
-                signal, cx + _OUTSIDE * dx, cy + _OUTSIDE * dy
-            )
+            outside = interpolate(signal, cx + _OUTSIDE * dx, cy + _OUTSIDE * dy)
+            drop = interpolate(signal, cx + 0.5 * dx, cy + 0.5 * dy) - outside
             drops, squares = drops + drop, squares + drop * drop
         n = len(spokes)
         table[r, 0], table[r, 1] = inside / n, drops / n

@@ -30,9 +30,8 @@ def count_signs(
     least = float(np.clip(weights.min_score, 0.05, 0.95))
     odds = scores * (1 - least) / np.maximum(least * (1 - scores), 1e-9)
     borderline = 4 * odds / (1 + odds) ** 2 * scoring.accepted(found.traits, replace(weights, min_score=0.0))
-    return _table(
-        found.centres.T, found.owner.shape, {CROWNS: accepted, RADII: radii, BORDERLINE: borderline}
-    )
+    columns = {CROWNS: accepted, RADII: radii, BORDERLINE: borderline}
+    return _table(found.centres.T, found.owner.shape, columns)
 
 
 def area_signs(canopy: np.ndarray, claimed: np.ndarray) -> np.ndarray:

@@ -82,9 +82,8 @@ def _named(folder: Path) -> Path:
             return path
         cause = "has the wrong checksum"
     except OSError as error:
-        cause = (
-            "no such file" if isinstance(error, FileNotFoundError) else f"cannot be read ({error.strerror})"
-        )
+        is_missing = isinstance(error, FileNotFoundError)
+        cause = "no such file" if is_missing else f"cannot be read ({error.strerror})"
     raise TreecrownError(
         f"{path}: {cause}. Copy {FILE} of {NAME} there, or name another folder with --model."
     )
@@ -148,9 +147,8 @@ def _download(progress: bool) -> Path:
     except Exception as error:
         if isinstance(error, OSError) and (error.filename or error.errno in (errno.ENOSPC, errno.EDQUOT)):
             raise _cache_fault(error) from error
-        cause = (
-            "HF_HUB_OFFLINE is set" if hub.constants.HF_HUB_OFFLINE else str(error).partition("\n")[0][:120]
-        )
+        first_line = str(error).partition("\n")[0][:120]
+        cause = "HF_HUB_OFFLINE is set" if hub.constants.HF_HUB_OFFLINE else first_line
         raise ModelUnavailableError(f"it cannot be downloaded ({cause or type(error).__name__})") from error
 
 

@@ -47,10 +47,8 @@ def views_for(
         own = grid.scaled(ratio)
         around = box if ratio == 1 else own.box_around(grid.polygon(box).bounds).grown(1)
         whole = own.box_around(bounds).grown(_RIM)
-        lefts, tops = (
-            [at for at in _starts(whole[n], whole[n + 2]) if around[n] - VIEW < at < around[n + 2]]
-            for n in (0, 1)
-        )
+        lefts = [x for x in _starts(whole.left, whole.right) if around.left - VIEW < x < around.right]
+        tops = [y for y in _starts(whole.top, whole.bottom) if around.top - VIEW < y < around.bottom]
         needed.append((own, around, [View(own, left, top, turn) for top in tops for left in lefts]))
     return needed
 

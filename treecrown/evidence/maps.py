@@ -95,11 +95,6 @@ def packaged_params(asked: Params, *, teacher: bool) -> Params:
     weights = Weights().for_method(asked.method).for_ladder()
     if not teacher and asked.method == "layered":
         weights = replace(weights, min_score=_STUDENT_MIN_SCORE)
-    return Params(
-        asked.radius,
-        asked.unit,
-        asked.method,
-        texture=Head((), stored(packaged("head"))) if teacher else probe,
-        weights=weights,
-        ladder=ladder.fixed_at(asked.radius) if asked.radius else ladder,
-    )
+    network = Head((), stored(packaged("head"))) if teacher else probe
+    ladder = ladder.fixed_at(asked.radius) if asked.radius else ladder
+    return Params(asked.radius, asked.unit, asked.method, texture=network, weights=weights, ladder=ladder)

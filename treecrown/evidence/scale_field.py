@@ -108,10 +108,8 @@ def _averaged(
     rung = 2 * np.log2(radius / unit_grid.dx / ladder.smallest)
     weight = np.pi * (radius / cells.dx) ** 2 * probability**CONFIDENCE_POWER
     edges = np.arange(box.top, box.bottom + 1), np.arange(box.left, box.right + 1)
-    total, first, second = (
-        blur(np.histogram2d(y / cells.dy, x / cells.dx, edges, weights=weight * rung**power)[0], SMOOTHING)
-        for power in range(3)
-    )
+    sums = (np.histogram2d(y / cells.dy, x / cells.dx, edges, weights=weight * rung**n)[0] for n in range(3))
+    total, first, second = (blur(of_cells, SMOOTHING) for of_cells in sums)
     total = total + 1e-9
     mean = first / total
     return total, mean, np.sqrt(np.maximum(second / total - mean**2, 0))

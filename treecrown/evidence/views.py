@@ -11,7 +11,7 @@ import numpy as np
 import shapely
 
 from treecrown.contour.detect import BEYOND
-from treecrown.imagery.mosaic import Box, Grid, Mosaic, outline_of
+from treecrown.imagery.mosaic import Box, Grid, Mosaic, outline_of, outlines_of
 from treecrown.imagery.raster import Raster
 from treecrown.imagery.reader import read_block
 from treecrown.networks import student
@@ -134,7 +134,7 @@ class StudentTile(NamedTuple):
     @property
     def box(self) -> Box:
         """The pixels that are read."""
-        outlines = [outline_of(raster, self.grid.crs) for raster in self.imagery.rasters]
+        outlines = outlines_of(self.imagery.rasters, self.grid.crs)
         imaged = self.grid.box_around(shapely.total_bounds(outlines)).grown(BEYOND)
         return self.core.grown(self.context).clipped(imaged).aligned(STRIDE)
 

@@ -65,9 +65,8 @@ def plantation(
     for stand, scale, turn in zip(stands.values(), (1.08, 0.92), (0.1, -0.3), strict=True):
         points = _rows(rng, size, spacing * radius * scale, turn)
         radii = radius * scale * np.exp(spread * rng.normal(size=len(points)).clip(-2.3, 2.3))
-        alive = shapely.contains_xy(stand, *points.T) & (
-            np.abs(points - size / 2).max(axis=1) < size / 2 - radii
-        )
+        within_image = np.abs(points - size / 2).max(axis=1) < size / 2 - radii
+        alive = shapely.contains_xy(stand, *points.T) & within_image
         points, radii = points[alive], radii[alive]
         at = tuple(points.astype(int).T[::-1])
         alive = (from_track[at] > 1.9) & (gaps[at] < 1.9) & (rng.random(len(points)) > 0.03)

@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -29,17 +30,8 @@ _CORNER = (500_000.0, 6_000_000.0)  # the top left, in metres
 _PIXEL = 0.5  # metres
 _NOTICE = "SYNTHETIC.txt"
 _INPUTS = ("tile.tif", "labels.shp", "stands.shp", "truth.shp", "more")
-_RESULTS = (
-    "plots.gpkg",
-    "plots.html",
-    "change.gpkg",
-    "gaps.gpkg",
-    "params.toml",
-    "crowns.shp",
-    "crowns_stats.csv",
-    "crowns_preview.png",
-    "report.html",
-)
+_PAGES = ("plots.html", "report.html", "crowns_preview.png")
+_RESULTS = ("plots.gpkg", "change.gpkg", "gaps.gpkg", "params.toml", "crowns.shp", "crowns_stats.csv")
 
 
 @dataclass(frozen=True)
@@ -85,7 +77,7 @@ def demo(folder: PathLike = "demo", *, progress: bool = False) -> Demo:
         If the folder holds a user's files of the same names, or cannot be written.
     """
     home = Path(folder)
-    taken = [name for name in (*_INPUTS, *_RESULTS) if (home / name).exists()]
+    taken = [name for name in (*_INPUTS, *_RESULTS, *_PAGES) if (home / name).exists()]
     if taken and not (home / _NOTICE).exists():
         raise TreecrownError(
             f"{home}: already holds {taken[0]}, which the demo would replace. Name a new folder."
@@ -93,35 +85,24 @@ def demo(folder: PathLike = "demo", *, progress: bool = False) -> Demo:
     scene = plantation(felled=0.04)
     try:
         home.mkdir(parents=True, exist_ok=True)
-        (home / _NOTICE).write_text(
-            "treecrown demo generated the imagery, labels and stands in this folder.\n"
-        )
+        notice = "treecrown demo generated the imagery, labels and stands in this folder.\n"
+        (home / _NOTICE).write_text(notice)
         write_plantation(scene, home)
         (home / "more").mkdir(exist_ok=True)
-        write_raster(
-            home / "more/heights.tif", scene.heights[None] * np.float32(_PIXEL), _CRS, _CORNER, _PIXEL
-        )
-        write_raster(
-            home / "more/earlier.tif",
-            plantation(growth=0.94).image,
-            _CRS,
-            (_CORNER[0] - 2, _CORNER[1] + 1),
-            _PIXEL,
-        )
+        heights = scene.heights[None] * np.float32(_PIXEL)
+        write_raster(home / "more/heights.tif", heights, _CRS, _CORNER, _PIXEL)
+        shifted = _CORNER[0] - 2, _CORNER[1] + 1
+        write_raster(home / "more/earlier.tif", plantation(growth=0.94).image, _CRS, shifted, _PIXEL)
         plot = shapely.box(*np.array([0.32, 0.55, 0.68, 0.85]) * scene.image.shape[1])
-        _write_polygons(
-            home / "labels.shp", scene.crowns[shapely.contains(plot, shapely.centroid(scene.crowns))]
-        )
+        middles = shapely.centroid(scene.crowns)
+        _write_polygons(home / "labels.shp", scene.crowns[shapely.contains(plot, middles)])
     except OSError as error:
         raise cannot_write(home, error) from error
     log.info(
         "Generated a synthetic plantation in %s. The first run also compiles, which takes a while.", home
     )
     rows = _run_commands(home, progress)
-    counts = {
-        name: int(shapely.contains(s, shapely.centroid(scene.crowns)).sum())
-        for name, s in scene.stands.items()
-    }
+    counts = {name: int(shapely.contains(stand, middles).sum()) for name, stand in scene.stands.items()}
     return Demo(home, rows, counts, evaluate(home / "crowns.shp", home / "truth.shp").f1)
 
 
@@ -137,37 +118,21 @@ def _run_commands(home: Path, progress: bool) -> list[StandStats]:
         log.info("%s", line)
     message = "$ treecrown segment %s --params %s -o %s --stands %s --height %s --preview"
     log.info(message, tile, params, crowns, stands, more / "heights.tif")
-    segment(
-        tile,
-        crowns,
-        params=params,
-        stands=stands,
-        height=more / "heights.tif",
-        preview=True,
-        overwrite=True,
-        progress=progress,
-    )
+    run = partial(segment, params=params, overwrite=True, progress=progress)
+    run(tile, crowns, stands=stands, height=more / "heights.tif", preview=True)
     log.info("$ treecrown segment %s --params %s -o %s", more / "earlier.tif", params, earlier)
-    segment(more / "earlier.tif", earlier, params=params, overwrite=True, progress=progress)
+    run(more / "earlier.tif", earlier)
     log.info("$ treecrown change %s %s -o %s", earlier, crowns, home / "change.gpkg")
     change(earlier, crowns, home / "change.gpkg", overwrite=True)
     log.info("$ treecrown gaps %s -o %s", crowns, home / "gaps.gpkg")
     gaps(crowns, home / "gaps.gpkg", overwrite=True)
     log.info("$ treecrown check %s --stands %s -o %s", crowns, stands, plots)
     check(crowns, plots, stands=stands, overwrite=True)
-    log.info(
-        "$ treecrown stats %s --stands %s --check %s --labels %s --since %s --gaps --report %s",
-        *(crowns, stands, plots, truth, earlier, home / "report.html"),
-    )
-    return stats(
-        crowns,
-        stands=stands,
-        check=plots,
-        labels=truth,
-        since=earlier,
-        gaps=True,
-        report=home / "report.html",
-    )[:-1]
+    report = home / "report.html"
+    message = "$ treecrown stats %s --stands %s --check %s --labels %s --since %s --gaps --report %s"
+    log.info(message, crowns, stands, plots, truth, earlier, report)
+    rows = stats(crowns, stands=stands, check=plots, labels=truth, since=earlier, gaps=True, report=report)
+    return rows[:-1]
 
 
 def write_plantation(scene: Plantation, folder: Path) -> None:

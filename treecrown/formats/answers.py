@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 import shapely
+from shapely.errors import ShapelyError
 
-from treecrown.errors import TreecrownError
+from treecrown.errors import TreecrownError, refuse_newer
 from treecrown.util.files import PathLike, decode
 
 FORMAT = "treecrown answers"  # the value of the file's key "format"
@@ -42,16 +43,11 @@ class Sample:
 
 
 def content_of(sample: Sample) -> dict[str, Any]:
-    plots = [
-        {
-            "plot": p.number,
-            "wkt": shapely.to_wkt(p.shape, -1),
-            "chance": p.chance,
-            "draws": p.draws,
-            "trees": None if p.trees is None else [shapely.get_coordinates(t).tolist() for t in p.trees],
-        }
-        for p in sample.plots
-    ]
+    plots = []
+    for p in sample.plots:
+        trees = None if p.trees is None else [shapely.get_coordinates(tree).tolist() for tree in p.trees]
+        wkt = shapely.to_wkt(p.shape, -1)
+        plots.append({"plot": p.number, "wkt": wkt, "chance": p.chance, "draws": p.draws, "trees": trees})
     about = {"sample": sample.name, "crs": sample.crs, "area": sample.area, "imagery": sample.imagery}
     return {"format": FORMAT, "format_version": FORMAT_VERSION, **about, "plots": plots}
 
@@ -69,35 +65,18 @@ def read_answers(path: PathLike) -> Sample:
             content = json.loads(decode(file.read(_MAX_BYTES)).lstrip("\ufeff"))
         if content["format"] != FORMAT:
             raise ValueError("it holds something else")
-        if content["format_version"] > FORMAT_VERSION:
-            raise TreecrownError(
-                f"{path}: has format_version {content['format_version']}. Upgrade treecrown."
-            )
-        plots = [
-            Plot(
-                int(p["plot"]),
-                shapely.from_wkt(p["wkt"]),
-                float(p["chance"]),
-                int(p["draws"]),
-                _trees(p["trees"]),
-            )
-            for p in content["plots"]
-        ]
-        sample = Sample(
-            str(content["sample"]), content["crs"], float(content["area"]), plots, dict(content["imagery"])
-        )
+        refuse_newer(path, content["format_version"], FORMAT_VERSION)
+        plots = []
+        for p in content["plots"]:
+            shape, trees = shapely.from_wkt(p["wkt"]), _trees(p["trees"])
+            plots.append(Plot(int(p["plot"]), shape, float(p["chance"]), int(p["draws"]), trees))
+        name, area = str(content["sample"]), float(content["area"])
+        sample = Sample(name, content["crs"], area, plots, dict(content["imagery"]))
         check_design(sample)
         return sample
     except OSError as error:
         raise TreecrownError(f"{path}: cannot be read ({error.strerror}). Check the path.") from error
-    except (
-        ValueError,
-        KeyError,
-        TypeError,
-        OverflowError,
-        RecursionError,
-        shapely.errors.ShapelyError,
-    ) as error:
+    except (ValueError, KeyError, TypeError, OverflowError, RecursionError, ShapelyError) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else str(error)[:100]
         raise TreecrownError(
             f"{path}: is not a whole answers file ({cause}). "
@@ -110,13 +89,8 @@ def check_design(sample: Sample) -> None:
     if not (sample.plots and 0 < sample.area < np.inf and isinstance(sample.crs, str | None)):
         raise ValueError("it has no plots, area or CRS")
     for plot in sample.plots:
-        if not (
-            plot.shape
-            and plot.shape.is_valid
-            and plot.shape.area > 0
-            and 0 < plot.chance <= 1 + 1e-9
-            and plot.draws > 0
-        ):
+        has_ground = plot.shape and plot.shape.is_valid and plot.shape.area > 0
+        if not (has_ground and 0 < plot.chance <= 1 + 1e-9 and plot.draws > 0):
             raise ValueError(f"plot {plot.number} is damaged")
     if len({plot.number for plot in sample.plots}) < len(sample.plots):
         raise ValueError("a plot is there twice")

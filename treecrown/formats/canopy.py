@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from treecrown.errors import TreecrownError
+from treecrown.errors import TreecrownError, refuse_newer
 from treecrown.util.files import PathLike
 
 FORMAT_VERSION = 1
@@ -41,24 +41,21 @@ class Mask:
         canopy: np.ndarray | None,
     ) -> "Mask":
         planes = np.stack([imaged, imaged & (False if canopy is None else canopy)])
-        return cls(
-            corner, steps, imaged.shape, canopy is not None, zlib.compress(np.packbits(planes).data, 1)
-        )
+        bits = zlib.compress(np.packbits(planes).data, 1)
+        return cls(corner, steps, imaged.shape, canopy is not None, bits)
 
     def planes(self) -> tuple[np.ndarray, np.ndarray]:
         """Return which pixels are imaged, and which of those are under a tree."""
         packed = np.frombuffer(zlib.decompress(self.bits), np.uint8)
-        imaged, canopy = (
-            np.unpackbits(packed, count=2 * int(np.prod(self.shape))).view(bool).reshape(2, *self.shape)
-        )
+        pixels = np.unpackbits(packed, count=2 * int(np.prod(self.shape)))
+        imaged, canopy = pixels.view(bool).reshape(2, *self.shape)
         return imaged, canopy
 
     @property
     def bounds(self) -> np.ndarray:
         """Left, bottom, right and top."""
-        return np.sort(
-            np.array([self.corner, np.add(self.corner, self.shape[::-1])]) * self.steps, axis=0
-        ).ravel()
+        corners = np.array([self.corner, np.add(self.corner, self.shape[::-1])])
+        return np.sort(corners * self.steps, axis=0).ravel()
 
     def place(self) -> str:
         return json.dumps({name: value for name, value in vars(self).items() if name != "bits"})
@@ -93,8 +90,7 @@ def writing_masks(path: Path) -> Iterator[Callable[[Mask], None]]:
 def read_masks(path: Path) -> Iterator[Mask]:
     try:
         with zipfile.ZipFile(path) as archive:
-            if (version := int(archive.read(_VERSION_ENTRY))) > FORMAT_VERSION:
-                raise TreecrownError(f"{path}: has format_version {version}. Upgrade treecrown.")
+            refuse_newer(path, int(archive.read(_VERSION_ENTRY)), FORMAT_VERSION)
             for number in range(len(archive.filelist) // 2):
                 yield Mask.at(archive.read(f"{number}.json"), archive.read(f"{number}.bits"))
     except (OSError, ValueError, KeyError, zipfile.BadZipFile) as error:

@@ -134,9 +134,8 @@ def from_tables(tables: dict[str, Any]) -> Params:
             f"format_version is {version}, but this treecrown reads up to {FORMAT_VERSION}. "
             "Upgrade treecrown."
         )
-    nested = {
-        name: value for name, value in tables.items() if name and name in KEYS and isinstance(value, dict)
-    }
+    titles = KEYS.keys() - {""}
+    nested = {name: value for name, value in tables.items() if name in titles and isinstance(value, dict)}
     top = _checked("", {name: value for name, value in tables.items() if name not in nested})
     parts = {name: _checked(name, values) for name, values in nested.items()}
     if version is None:
@@ -144,7 +143,7 @@ def from_tables(tables: dict[str, Any]) -> Params:
             f"format_version is missing. Begin the file with: format_version = {FORMAT_VERSION}"
         )
     for table in parts.keys() - {"weights", "texture"}:
-        if missing := [name for name in KEYS[table] if name not in (*parts[table], "even_offset")]:
+        if missing := [n for n, key in KEYS[table].items() if not (key.optional or n in parts[table])]:
             raise TreecrownError(f"{table}.{missing[0]} is missing. Add it, or remove all of [{table}].")
     method = top.get("method", "layered")
     given = {"lam" if name == "lambda" else name: value for name, value in parts.get("weights", {}).items()}
@@ -206,9 +205,8 @@ def _network(title: str, table: dict[str, Any]) -> Head | Student | Texture:
         raise TreecrownError(f"texture.{missing[0]} is missing. Add it, or remove all of [texture].")
     if "weights" in table:
         bands, levels, weights = (table[name] for name in names)
-        if not (weights and 0 < len(bands) == len(levels)) or len(weights) % classifier.weight_count(
-            len(bands)
-        ):
+        each = classifier.weight_count(len(bands))
+        if not (weights and 0 < len(bands) == len(levels)) or len(weights) % each:
             raise TreecrownError(
                 "texture.weights or levels do not fit texture.bands. Run learn-params again."
             )
@@ -260,9 +258,8 @@ def _suggestion(table: str, name: str) -> str:
     if not close:
         return f"Remove it, or use one of: {', '.join(here)}."
     home = homes[close[0]]
-    return f"Did you mean {close[0]}" + (
-        "?" if home == table else f", under [{home}]?" if home else ", at the top?"
-    )
+    where = "" if home == table else f", under [{home}]" if home else ", at the top"
+    return f"Did you mean {close[0]}{where}?"
 
 
 def _value(name: str, value: Any, key: Key) -> Any:
@@ -291,9 +288,8 @@ def _check_agreement(params: Params) -> None:
         raise TreecrownError(f"weights.score has {len(w.score)} numbers. Give {len(TRAITS)}, or remove it.")
     if w.min_size >= w.max_size:
         raise TreecrownError("weights.min_size is not below max_size, so no crown fits. Lower it.")
-    if params.other_radii and not (
-        params.radius and len(params.radii) == len(set(params.radii)) <= _MOST_RADII
-    ):
+    few_and_distinct = len(params.radii) == len(set(params.radii)) <= _MOST_RADII
+    if params.other_radii and not (params.radius and few_and_distinct):
         raise TreecrownError(
             f"other_radii needs radius too. Give at most {_MOST_RADII} radii in all, each once."
         )
@@ -301,11 +297,8 @@ def _check_agreement(params: Params) -> None:
         raise TreecrownError("other_radii lie over 32 times apart. Remove the smallest or the largest.")
     result = stability(1.0, lam=w.lam, alpha=w.alpha, d=w.d, epsilon=w.epsilon)
     if params.method in ("layered", "single") and not result.stable:
-        remedy = (
-            f"Give weights.alpha from {describe_alpha_range(result)}"
-            if result.alpha_range
-            else "No alpha helps"
-        )
+        stable_alphas = describe_alpha_range(result)
+        remedy = f"Give weights.alpha from {stable_alphas}" if result.alpha_range else "No alpha helps"
         raise TreecrownError(
             f"the radius is no stable minimum with alpha = {w.alpha:g} and d = {w.d:g} ({result.verdict}). "
             f"{remedy}; or bring weights.d nearer to 1."

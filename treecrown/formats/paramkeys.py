@@ -16,26 +16,20 @@ class Key(NamedTuple):
     high: float = 1e30
     choices: tuple[str, ...] = ()
     many: bool = False
+    optional: bool = False
+    """True if a table may leave it out. Any key of [weights] may be left out."""
 
 
 KEYS: dict[str, dict[str, Key]] = {
     "": {
         "format_version": Key("of this file's layout", int, 1, FORMAT_VERSION),
         "method": Key(" | ".join(METHODS), str, choices=METHODS),
-        "radius": Key(
-            "r₀: the typical crown radius; a network with a [ladder] goes by that instead",
-            float,
-            *RADIUS_LIMITS,
-        ),
+        "radius": Key("r₀: the typical crown radius; a [ladder] takes its place", float, *RADIUS_LIMITS),
         "other_radii": Key("of stands with far smaller or larger crowns", float, *RADIUS_LIMITS, many=True),
-        "learnt_from": Key(
-            "samples of plots that were learnt from, and so cannot check the result", str, many=True
-        ),
+        "learnt_from": Key("samples of plots that were learnt from, and so cannot check it", str, many=True),
         "unit": Key("m (ground metres), or px for images without georeferencing", str, choices=("m", "px")),
         "band": Key("a band (nir, red, band5 …) or an index (ndvi, greenness, brightness)", str),
-        "likelihood": Key(
-            "gaussian, texture or teacher: the table that is used", str, choices=LIKELIHOODS[1:]
-        ),
+        "likelihood": Key("gaussian, texture or teacher: the table in use", str, choices=LIKELIHOODS[1:]),
     },
     "gaussian": {
         "mu": Key("μ: the band's mean in crowns"),
@@ -49,36 +43,21 @@ KEYS: dict[str, dict[str, Key]] = {
     },
     "weights": {
         "lambda": Key("λ, in crown radii: the cost of outline; more makes crowns rounder", float, 1e-3, 5),
-        "alpha": Key(
-            "α: the cost of area; more holds crowns to their radius. β is always derived", float, 0, 20
-        ),
+        "alpha": Key("α: the cost of area; more holds crowns to their radius. β is derived", float, 0, 20),
         "d": Key("d, in crown radii: the reach of the interaction", float, 0.2, 3),
         "epsilon": Key("ε, in crown radii: the width of its fall; at most d", float, 0.1, 3),
         "gradient": Key("λi: the pull of edges in the image", float, 0, 100),
         "gradient_scale": Key("in crown radii: the smoothing before edges are taken", float, 0, 2),
         "smoothing": Key("in crown radii: the smoothing of the evidence", float, 0, 2),
         "bias": Key("added to the evidence; more makes crowns larger", float, -10, 10),
-        "edge_level": Key(
-            "gaussian: how far from the ground up to the crown an edge lies; 0 is the paper's", float, 0, 1
-        ),
-        "duration": Key(
-            "how long the descent runs; in 1, evidence of 1 moves an outline one radius", float, 0, 500
-        ),
-        "start": Key(
-            "single, classical: evidence, or the paper's rectangle", str, choices=("evidence", "rectangle")
-        ),
+        "edge_level": Key("gaussian: an edge's level, from ground to crown; 0 is the paper's", float, 0, 1),
+        "duration": Key("of the descent; in 1, evidence of 1 moves an outline one radius", float, 0, 500),
+        "start": Key("single, classical: evidence or rectangle", str, choices=("evidence", "rectangle")),
         "overlap": Key("layered: the cost of covering another crown", float, 0, 50),
         "seed_threshold": Key("layered: the weakest peak that starts a crown", float, 1e-3, 100),
         "seed_spacing": Key("layered: the least distance of two seeds, over their summed radii", float, 0, 3),
-        "seed_link": Key(
-            "layered, networks: two seeds are one tree if the probability between them keeps this share",
-            float,
-            0,
-            1,
-        ),
-        "seed_rim": Key(
-            "layered, gaussian: how far a seed is judged by its rim, not its height", float, 0, 1
-        ),
+        "seed_link": Key("layered: seeds join if the centre's probability keeps this share", float, 0, 1),
+        "seed_rim": Key("layered, gaussian: how far a seed goes by its rim, not its height", float, 0, 1),
         "seed_evenness": Key("layered, gaussian: how much an uneven rim counts against it", float, 0, 3),
         "size_spread": Key("layered, gaussian: the spread of log radius that seeds expect", float, 0.01, 100),
         "min_size": Key("in crown radii: smaller crowns are dropped", float, 0, 1000),
@@ -87,16 +66,12 @@ KEYS: dict[str, dict[str, Key]] = {
         "score": Key(f"the score's coefficients for {', '.join(TRAITS)}", float, -1e3, 1e3, many=True),
     },
     "ladder": {
-        "smallest": Key(
-            "the radius of the lowest rung; each next is √2 times as large", float, *RADIUS_LIMITS
-        ),
+        "smallest": Key("the lowest rung's radius; each next is √2 times that", float, *RADIUS_LIMITS),
         "largest": Key("that of the highest; the same as smallest fixes the scale", float, *RADIUS_LIMITS),
         "shift": Key("the rungs by which labels raise the scale of stands like theirs", float, -8, 8),
         "shift_at": Key("the radius that the probe gives those stands", float, *RADIUS_LIMITS),
-        "even_offset": Key("the rungs by which an even stand's scale lies above its crowns", float, -4, 4),
-        "network": Key(
-            "the next line holds the weights of the probe, which tells the scale; not for editing", str
-        ),
+        "even_offset": Key("the rungs from an even stand's crowns to its scale", float, -4, 4, optional=True),
+        "network": Key("the next line holds the weights of the probe of scale; not for editing", str),
     },
     "teacher": {
         "bands": Key("what the teacher reads; if empty, whatever a raster has", str, many=True),

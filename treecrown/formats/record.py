@@ -9,7 +9,7 @@ from typing import Any
 
 import shapely
 
-from treecrown.errors import TreecrownError
+from treecrown.errors import TreecrownError, refuse_newer
 from treecrown.util.files import PathLike, is_url, on_disk
 
 FORMAT_VERSION = 4
@@ -53,9 +53,8 @@ class Record:
     def to_json(self) -> str:
         entries = {"format_version": FORMAT_VERSION, **vars(self)}
         entries["footprint"] = shapely.to_wkt(self.footprint, rounding_precision=-1)
-        return (
-            "{\n" + ",\n".join(f'"{name}": {json.dumps(value)}' for name, value in entries.items()) + "\n}\n"
-        )
+        lines = ",\n".join(f'"{name}": {json.dumps(value)}' for name, value in entries.items())
+        return "{\n" + lines + "\n}\n"
 
     def places_of(self, path: str, layer: PathLike) -> list[str]:
         """Return where an input may be now, the likeliest first, if the project's folder was moved whole."""
@@ -76,9 +75,8 @@ def moved_with(path: str, folder: str, file: PathLike) -> list[str]:
     """Return where ``path`` would be, if it was moved together with a ``file`` that was in ``folder``."""
     zipped = path.removeprefix("/vsizip/")
     with suppress(ValueError):  # it is on another drive
-        return [
-            path[: -len(zipped)] + os.path.abspath(Path(folder_of(file), os.path.relpath(zipped, folder)))
-        ]
+        moved = os.path.abspath(Path(folder_of(file), os.path.relpath(zipped, folder)))
+        return [path[: -len(zipped)] + moved]
     return []
 
 
@@ -96,10 +94,7 @@ def read_record(layer: PathLike) -> Record | None:
     path = record_path(layer)
     try:
         entries = json.loads(path.read_bytes())
-        if entries["format_version"] > FORMAT_VERSION:
-            raise TreecrownError(
-                f"{path}: has format_version {entries['format_version']}. Upgrade treecrown."
-            )
+        refuse_newer(path, entries["format_version"], FORMAT_VERSION)
         if entries["format_version"] == 1:
             entries = _BEFORE_2 | entries
         entries["footprint"] = shapely.from_wkt(entries["footprint"])

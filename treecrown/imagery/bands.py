@@ -29,6 +29,7 @@ _WAVELENGTHS = {
     "rededge": (695, 717, 755),
     "nir": (755, 840, 1000),
 }
+_UNUSED = re.compile(r"|[-_x]|other|none|skip|thermal|coastal|yellow|swir\d?|band\d+")  # in --bands
 _SOME_EXCESS = 0.14  # the normalised difference by which living leaves may lift NIR above the other bands
 _CLEAR_EXCESS = 0.25  # from this difference on, the band is surely NIR
 BY_POSITION = "its usual place, as the pixels do not tell; if not, give --band or --bands"
@@ -86,9 +87,7 @@ def parse_roles(names: str | Sequence[str]) -> tuple[str, ...]:
     """Parse the value of --bands. A band that plays no part is written ``-`` or ``other``."""
     roles = []
     for number, name in enumerate(names.split(",") if isinstance(names, str) else names, 1):
-        unused = re.fullmatch(
-            r"|[-_x]|other|none|skip|thermal|coastal|yellow|swir\d?|band\d+", name.strip().lower()
-        )
+        unused = _UNUSED.fullmatch(name.strip().lower())
         role = f"band{number}" if unused else role_of(name)
         if role is None or role in roles:
             problem = "is not a band name" if role is None else "is there twice"
@@ -113,9 +112,8 @@ def gather_clues(descriptions: Sequence[str | None], tags: Sequence[str], pixels
     if last and not named[last] and pixels.size and (tags[last] == "alpha" or last in (1, 3, 4)):
         values, top = pixels[last], pixels[last].max()
         two_valued = np.mean((values == 0) | (values == top)) > 0.9
-        if two_valued and (
-            top in (255, 65535) or (tags[last] == "alpha" and (values.min() == 0 or top == 1))
-        ):
+        tagged_mask = tags[last] == "alpha" and (values.min() == 0 or top == 1)
+        if two_valued and (top in (255, 65535) or tagged_mask):
             named[last] = "alpha"
             pixels = pixels[:, values > 0]
     spectral = [n for n, role in enumerate(named) if role != "alpha"]
@@ -185,9 +183,8 @@ def _guess(clues: Clues) -> Layout | None:
         roles, ordered = _fill_visible(named, nir, table)
         sure = sure and ordered
     by_band = dict(zip(spectral, roles, strict=True))
-    return Layout(
-        tuple(by_band.get(n, "alpha") or f"band{n + 1}" for n in range(len(clues.named))), reason, sure
-    )
+    of_all = tuple(by_band.get(n, "alpha") or f"band{n + 1}" for n in range(len(clues.named)))
+    return Layout(of_all, reason, sure)
 
 
 def _find_nir(named: list[str | None], table: np.ndarray, source: str) -> tuple[int | None, str, bool] | None:
@@ -205,9 +202,8 @@ def _find_nir(named: list[str | None], table: np.ndarray, source: str) -> tuple[
         if excess[0] >= _CLEAR_EXCESS and oddness[0] >= 1.5:
             return None
         return None, "no band shows vegetation as infrared does", bool(excess[1] >= 0.1)
-    if excess[best] >= _SOME_EXCESS and (
-        len(named) != 4 or best in (0, 3) or excess[best] > excess[3] + 0.15
-    ):
+    is_plausible = len(named) != 4 or best in (0, 3) or excess[best] > excess[3] + 0.15
+    if excess[best] >= _SOME_EXCESS and is_plausible:
         return best, by_pixels, bool(excess[best] >= _CLEAR_EXCESS)
     if len(named) >= 4 and named[3] is None and (len(named) == 4 or excess[best] < _SOME_EXCESS / 2):
         return 3, BY_POSITION, False
@@ -230,11 +226,8 @@ def _fill_visible(
     else:
         # Aerial products start with red and drone cameras with blue; the pixels can overrule both.
         lean = table[rest[0], 2] - table[rest[2], 2] + (0.15 if len(roles) <= 4 else -0.15)
-        usual = (
-            ["red", "green", "blue", "rededge"]
-            if lean > 0 or nir is None
-            else ["blue", "green", "red", "rededge"]
-        )
+        usual = ["red", "green", "blue"] if lean > 0 or nir is None else ["blue", "green", "red"]
+        usual.append("rededge")
         sure = bool(abs(lean) > 0.8 or nir is None)
     for n, role in zip(rest, usual, strict=False):
         if roles[n] is None and role not in roles:

@@ -89,9 +89,8 @@ def _imagery_only(files: list[Inspected]) -> list[Inspected]:
     for n, file in enumerate(files):
         near, path = overlaps.of(n), file.raster.path
         better = [k for k in near if ranks[k] > ranks[n]]
-        shown_by = [
-            k for k in near if files[k].raster.path.lower().endswith(".vrt") and path in files[k].raster.files
-        ]
+        vrts = [k for k in near if files[k].raster.path.lower().endswith(".vrt")]
+        shown_by = [k for k in vrts if path in files[k].raster.files]
         if overlaps.share(n, shown_by) > _COVERED:
             log.debug("%s: is read through %s.", path, files[shown_by[0]].raster.path)
         elif better and (ranks[n] < 2 or overlaps.share(n, better) > (_COVERED if ranks[n] == 3 else 0.5)):
@@ -136,18 +135,11 @@ def _stack(files: list[Inspected], reading: Reading) -> Inspected:
     # Other makers' numbers mean different things, so there the pixels decide.
     roles = _SENTINEL if {4, 8} <= {name for _, _, name in bands} else {}
     finest = max((file.raster for file in files), key=lambda raster: raster.width * raster.height)
-    layers = [
-        vrt.Band(
-            r.source,
-            number,
-            (r.width, r.height),
-            r.transform,
-            roles.get(name) if isinstance(name, int) else name,
-            r.nodata.value,
-            calibration=r.calibration[number - 1],
-        )
-        for r, number, name in bands
-    ]
+    layers = []
+    for r, number, name in bands:
+        role = roles.get(name) if isinstance(name, int) else name
+        band = vrt.Band(r.source, number, (r.width, r.height), r.transform, role, r.nodata.value)
+        layers.append(band._replace(calibration=r.calibration[number - 1]))
     dtype = np.result_type(*(file.raster.dtype for file in files)).name
     text = vrt.text_of(layers, (finest.width, finest.height), finest.transform, finest.crs, dtype)
     parts = tuple(file.raster.path for file in files)
@@ -169,9 +161,8 @@ def _ordered(rasters: list[Raster], prefer: str | None) -> list[Raster]:
     ranks = [(not like, "nir" not in r.layout.roles) for like, r in zip(liked, rasters, strict=True)]
     kept = []
     for n, raster in enumerate(rasters):
-        better = [
-            k for k in overlaps.of(n) if ranks[k] < ranks[n] and overlaps.pixels[k] < 4 * overlaps.pixels[n]
-        ]
+        fine_enough = [k for k in overlaps.of(n) if overlaps.pixels[k] < 4 * overlaps.pixels[n]]
+        better = [k for k in fine_enough if ranks[k] < ranks[n]]
         if overlaps.share(n, better) > _COVERED and overlaps.hidden(n, better):
             why = "is preferred" if liked[better[0]] > liked[n] else "has NIR"
             message = "%s: is set aside, since %s shows the same ground and %s."
@@ -179,7 +170,6 @@ def _ordered(rasters: list[Raster], prefer: str | None) -> list[Raster]:
         else:
             kept.append(n)
     refuse_two_flights(overlaps, {n: ranks[n] for n in kept})
-    order = sorted(
-        kept, key=lambda n: (ranks[n], round(np.log2(overlaps.pixels[n] / overlaps.pixels.min()) * 2))
-    )
+    half_octaves = np.rint(2 * np.log2(overlaps.pixels / overlaps.pixels.min()))
+    order = sorted(kept, key=lambda n: (ranks[n], half_octaves[n]))
     return [replace(rasters[n], rank=ranks[n][0]) for n in order]

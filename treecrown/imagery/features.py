@@ -3,6 +3,7 @@
 from collections.abc import Collection, Sequence
 
 from treecrown.errors import TreecrownError, UnreadableRasterError
+from treecrown.ground import unit_of
 from treecrown.imagery.bands import ROLES, role_of
 from treecrown.imagery.raster import Raster
 from treecrown.params import INDEX_BANDS, bands_for
@@ -20,9 +21,8 @@ def shared_bands(rasters: Sequence[Raster]) -> list[str]:
 
 def features_of(bands: Collection[str]) -> list[str]:
     """List the bands and indices that crowns could be told by. The first is the usual choice."""
-    found = [
-        name for name in ("nir", "ndvi", "brightness", "greenness") if set(bands_for(name)) <= set(bands)
-    ]
+    usual = "nir", "ndvi", "brightness", "greenness"
+    found = [name for name in usual if set(bands_for(name)) <= set(bands)]
     return found or list(bands)[:1]
 
 
@@ -54,7 +54,7 @@ def coarseness(raster: Raster, pixel: float, radius: float | None) -> Unreadable
     """Return an error if pixels of this size cannot show a crown of ``radius``, and else None."""
     if radius is None or radius >= SMALLEST_RADIUS * pixel * 0.999:
         return None
-    unit = "m" if raster.crs else "px"
+    unit = unit_of(raster.crs)
     return UnreadableRasterError(
         raster.path,
         f"its {pixel:.3g} {unit} pixels are too coarse for a crown radius of {radius:.3g} {unit}, "

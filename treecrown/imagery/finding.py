@@ -20,23 +20,8 @@ PICTURES = (".jpg", ".jpeg", ".png", ".bmp", ".gif", ".webp")
 """These count only with georeferencing beside them."""
 _UNREAD = (".ecw", ".sid", ".ntf", ".kea", ".heic", ".dng", ".hdf", ".nc", ".jxl", ".mrf")
 """These are imagery, whether or not this GDAL has a driver for them."""
-_COMPANIONS = (
-    ".ovr",
-    ".aux",
-    ".rrd",
-    ".msk",
-    ".hdr",
-    ".xml",
-    ".shp",
-    ".shx",
-    ".dbf",
-    ".prj",
-    ".cpg",
-    ".canopy",
-    ".json",
-    ".toml",
-    ".csv",
-)
+_SIDE_FILES = (".ovr", ".aux", ".rrd", ".msk", ".hdr", ".xml", ".prj")
+_COMPANIONS = (*_SIDE_FILES, ".shp", ".shx", ".dbf", ".cpg", ".canopy", ".json", ".toml", ".csv")
 """These belong to another file, or are ours. GDAL would take some of them for rasters."""
 _ARCHIVES = (".7z", ".rar", ".tar", ".gz", ".tgz")
 # Drivers that take a table or a document for a raster.
@@ -105,9 +90,8 @@ def rasters_in(
 
 def _is_placed(path: str) -> bool:
     notes = beside(path, f"{Path(path).suffix}.aux.xml")
-    return bool(beside(path, *world_endings(path))) or any(
-        b"<GeoTransform" in Path(n).read_bytes() for n in notes
-    )
+    has_world_file = bool(beside(path, *world_endings(path)))
+    return has_world_file or any(b"<GeoTransform" in Path(note).read_bytes() for note in notes)
 
 
 def _is_raster(path: Path, name: str, placed: bool, pass_over: Passed) -> bool:

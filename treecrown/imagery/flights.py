@@ -7,7 +7,7 @@ import numpy as np
 import shapely
 
 from treecrown.errors import TreecrownError, UnreadableRasterError
-from treecrown.imagery.mosaic import Box, Grid, Mosaic, common_crs, outline_of
+from treecrown.imagery.mosaic import Box, Grid, Mosaic, common_crs, outlines_of
 from treecrown.imagery.raster import Raster
 from treecrown.imagery.reader import read_block
 
@@ -27,7 +27,7 @@ class Overlaps:
 
     def __init__(self, rasters: Sequence[Raster]) -> None:
         self.rasters, crs = rasters, common_crs(rasters)
-        self._all = Mosaic(tuple(rasters), np.array([outline_of(r, crs) for r in rasters], object), crs)
+        self._all = Mosaic(tuple(rasters), outlines_of(rasters, crs), crs)
         self.outlines, self.pixels = self._all.outlines, self._all.pixel_sizes
         first, second = shapely.STRtree(self.outlines).query(self.outlines)
         areas = shapely.area(self.outlines)
@@ -45,9 +45,8 @@ class Overlaps:
         """Return how much of one raster the ``others`` cover."""
         if not others:
             return 0.0
-        return float(
-            (self.outlines[n] & shapely.union_all(self.outlines[others])).area / self.outlines[n].area
-        )
+        covered = self.outlines[n] & shapely.union_all(self.outlines[others])
+        return float(covered.area / self.outlines[n].area)
 
     def likeness(self, n: int, k: int) -> float:
         return min(self.share(n, [k]), self.share(k, [n]))
@@ -56,25 +55,19 @@ class Overlaps:
         """Return True if the ``others`` have real pixels wherever this one has, as far as a sample shows."""
         grid, boxes = self._patches(self.outlines[n], _PATCH_PIXEL)
         try:
-            covers = [
-                [read_block([self.rasters[k] for k in some], grid, box, ()).cover for box in boxes]
-                for some in ([n], others)
-            ]
+            groups = [self.rasters[n]], [self.rasters[k] for k in others]
+            covers = [[read_block(rasters, grid, box, ()).cover for box in boxes] for rasters in groups]
         except UnreadableRasterError:
             return False
         return bool(np.min(covers, axis=0).sum() >= 0.95 * np.sum(covers[0]))
 
     def differing(self, n: int, k: int) -> tuple[float, float]:
         """Return the share of their common ground that both image, and how much of that differs."""
-        shared = [
-            role
-            for role in ("nir", "green", "red")
-            if all(role in self.rasters[i].layout.roles for i in (n, k))
-        ]
+        in_both = set(self.rasters[n].layout.roles) & set(self.rasters[k].layout.roles)
+        shared = [role for role in ("nir", "green", "red") if role in in_both]
         name = [*shared, "band1"][0]
-        grid, boxes = self._patches(
-            self.outlines[n] & self.outlines[k], max(_PATCH_PIXEL, 1.5 * self.pixels[[n, k]].max())
-        )
+        pixel = max(_PATCH_PIXEL, 1.5 * self.pixels[[n, k]].max())
+        grid, boxes = self._patches(self.outlines[n] & self.outlines[k], pixel)
         imaged, unlike = 0.0, []
         for box in boxes:
             a, b = (read_block([self.rasters[i]], grid, box, [name]) for i in (n, k))
@@ -87,12 +80,8 @@ class Overlaps:
 
     def _patches(self, area: shapely.Geometry, pixel: float) -> tuple[Grid, list[Box]]:
         grid, (low, high) = self._all.grid(float(pixel)), np.reshape(area.bounds, (2, 2))
-        points = (
-            low
-            + (high - low)
-            * (np.array(list(np.ndindex(_PATCHES_A_SIDE, _PATCHES_A_SIDE))) + 0.5)
-            / _PATCHES_A_SIDE
-        )
+        cells = np.array(list(np.ndindex(_PATCHES_A_SIDE, _PATCHES_A_SIDE)))
+        points = low + (high - low) * (cells + 0.5) / _PATCHES_A_SIDE
         points = points[shapely.contains_xy(area, *points.T)]
         return grid, [grid.box_around([point, point]).grown(_PATCH_SIDE // 2) for point in points]
 
@@ -100,13 +89,9 @@ class Overlaps:
 def refuse_two_flights(overlaps: Overlaps, ranks: Mapping[int, object]) -> None:
     """Stop if most of a raster's ground is also shown, and differently, by others of its rank."""
     for n in ranks:
-        peers = [
-            k
-            for k in overlaps.of(n)
-            if ranks.get(k) == ranks[n]
-            and overlaps.share(n, [k]) >= _EDGE_OVERLAP
-            and overlaps.pixels[[n, k]].max() < _MOST_PIXEL_RATIO * overlaps.pixels[[n, k]].min()
-        ]
+        pixels, peers = overlaps.pixels, [k for k in overlaps.of(n) if ranks.get(k) == ranks[n]]
+        peers = [k for k in peers if pixels[[n, k]].max() < _MOST_PIXEL_RATIO * pixels[[n, k]].min()]
+        peers = [k for k in peers if overlaps.share(n, [k]) >= _EDGE_OVERLAP]
         if overlaps.share(n, peers) <= 0.5:
             continue
         try:

@@ -128,9 +128,8 @@ def info(
 
 def _describe(raster: Raster) -> RasterInfo:
     [mosaic] = form_mosaics([raster], raster.crs)
-    grid = mosaic.grid(
-        float(mosaic.pixel_sizes[0]) * max(math.sqrt(raster.width * raster.height) / _OVERVIEW_SIDE, 1)
-    )
+    reduction = max(math.sqrt(raster.width * raster.height) / _OVERVIEW_SIDE, 1)
+    grid = mosaic.grid(float(mosaic.pixel_sizes[0]) * reduction)
     cover = read_block([raster], grid, grid.box_around(mosaic.bounds).grown(2), ()).cover
     share = min(float(cover.sum(dtype=float)) * abs(grid.dx * grid.dy) / mosaic.outlines[0].area, 1.0)
     (sx, sy), t = mosaic.scale, raster.transform

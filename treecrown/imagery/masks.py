@@ -51,14 +51,9 @@ def warped(planes: np.ndarray, source: tuple[Grid, Box], target: tuple[Grid, Box
 
     moved = np.zeros((len(planes), *target[1].shape), np.uint8)
     with rasterio.Env():
-        reproject(
-            planes.view(np.uint8),
-            moved,
-            src_transform=_transform(*source),
-            src_crs=source[0].crs,
-            dst_transform=_transform(*target),
-            dst_crs=target[0].crs,
-        )
+        start = {"src_transform": _transform(*source), "src_crs": source[0].crs}
+        end = {"dst_transform": _transform(*target), "dst_crs": target[0].crs}
+        reproject(planes.view(np.uint8), moved, **start, **end)
     return moved > 0
 
 
@@ -80,13 +75,8 @@ def write_mask(path: Path, places: Sequence[tuple[Grid, Box]], images: Iterable[
         raise TreecrownError(
             f"{path}: the tiles lie too far apart for one raster. Run each district on its own."
         )
-    options = {
-        "tiled": True,
-        "blockxsize": _BLOCK_SIDE,
-        "blockysize": _BLOCK_SIDE,
-        "compress": "deflate",
-        "sparse_ok": True,
-    }
+    blocks = {"tiled": True, "blockxsize": _BLOCK_SIDE, "blockysize": _BLOCK_SIDE}
+    options = {"compress": "deflate", "sparse_ok": True, **blocks}
     profile = ("GTiff", width, height, 1, grid.crs, _transform(grid, whole), "uint8", UNKNOWN)
     with (
         replacing(path) as partial,

@@ -12,7 +12,7 @@ import shapely
 from affine import Affine
 
 from treecrown.errors import TreecrownError
-from treecrown.ground import Ground, extent, lon_lat, move_points, move_shapes, same_crs
+from treecrown.ground import Ground, extent, lon_lat, middle_of, move_points, move_shapes, same_crs, unit_of
 from treecrown.imagery.features import shared_bands
 from treecrown.imagery.raster import Raster
 
@@ -42,9 +42,8 @@ class Box(NamedTuple):
 
     def within(self, outer: "Box") -> tuple[slice, slice]:
         """Return its rows and columns in an array that covers ``outer``."""
-        return np.s_[
-            self.top - outer.top : self.bottom - outer.top, self.left - outer.left : self.right - outer.left
-        ]
+        rows = slice(self.top - outer.top, self.bottom - outer.top)
+        return rows, slice(self.left - outer.left, self.right - outer.left)
 
     def parts(self, longest: int, points: np.ndarray | None = None) -> list["Box"]:
         """Cut the box into equal parts, so that none is a sliver.
@@ -53,11 +52,8 @@ class Box(NamedTuple):
         """
         counts = -(-np.array(self.shape[::-1]).clip(1) // longest)
         step = -(-np.array(self.shape[::-1]).clip(1) // counts)
-        cells = (
-            list(np.ndindex(*counts))
-            if points is None
-            else np.unique((points // step).clip(0, counts - 1), axis=0)
-        )
+        every = np.ndindex(*counts)
+        cells = every if points is None else np.unique((points // step).clip(0, counts - 1), axis=0)
         corners = [(self[:2] + np.multiply(cell, step)).astype(int) for cell in cells]
         return [Box(*corner.tolist(), *(corner + step).tolist()) for corner in corners]
 
@@ -83,7 +79,7 @@ class Grid:
     @property
     def unit(self) -> str:
         """The unit of radii on it: "m", or "px" without georeferencing."""
-        return "m" if self.crs else "px"
+        return unit_of(self.crs)
 
     def scaled(self, factor: float) -> "Grid":
         """Return the grid whose pixels are ``factor`` times as large."""
@@ -140,7 +136,7 @@ class Mosaic:
     @cached_property
     def scale(self) -> tuple[float, float]:
         """Metres in a map unit at the middle, along x and y; rounded, so that it seldom changes."""
-        along_x, along_y = Ground(self.crs, self.bounds).scale(*self.bounds.reshape(2, 2).mean(axis=0))
+        along_x, along_y = Ground(self.crs, self.bounds).scale(*middle_of(self.bounds))
         return float(f"{along_x:.4g}"), float(f"{along_y:.4g}")
 
     @cached_property
@@ -172,7 +168,7 @@ class Mosaic:
         crs = Counter(raster.crs for raster in self.rasters).most_common(1)[0][0]
         if same_crs(crs, self.crs):
             return self
-        outlines = np.array([outline_of(raster, crs) for raster in self.rasters], object)
+        outlines = outlines_of(self.rasters, crs)
         if self.focus is None:
             return Mosaic(self.rasters, outlines, crs)
         focus = move_shapes(shapely.union_all(self.grounds), self.crs, crs)
@@ -192,17 +188,18 @@ class Mosaic:
     def tiles(self, grid: Grid, side: int) -> list[Box]:
         """Return the squares of the grid that hold part of a raster, row by row."""
         parts = shapely.get_parts(self.grounds)
-        boxes = {
-            tile
-            for bounds in shapely.bounds(parts[shapely.area(parts) > 0])
-            for tile in grid.box_around(bounds).tiles(side)
-        }
+        around = map(grid.box_around, shapely.bounds(parts[shapely.area(parts) > 0]))
+        boxes = {tile for box in around for tile in box.tiles(side)}
         return sorted(boxes, key=lambda box: (box.top, box.left))
 
 
 def outline_of(raster: Raster, crs: str | None) -> shapely.Polygon:
     """Return the raster's border in ``crs``."""
     return shapely.Polygon(_border(raster.transform, raster.width, raster.height, raster.crs, crs))
+
+
+def outlines_of(rasters: Sequence[Raster], crs: str | None) -> np.ndarray:
+    return np.array([outline_of(raster, crs) for raster in rasters], object)
 
 
 @lru_cache(maxsize=1024)
@@ -241,22 +238,12 @@ def form_mosaics(
     rasters: Sequence[Raster], crs: str | None, focus: shapely.Geometry | None = None
 ) -> list[Mosaic]:
     """Group rasters that lie within a few pixels of each other."""
-    outlines = np.array([outline_of(r, crs) for r in rasters], object)
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    outlines = outlines_of(rasters, crs)
     pixels = np.sqrt(shapely.area(outlines) / [float(r.width * r.height) for r in rasters])
-    leader = list(range(len(rasters)))
-
-    def find(n: int) -> int:
-        while leader[n] != n:
-            leader[n] = leader[leader[n]]
-            n = leader[n]
-        return n
-
-    for pair in shapely.STRtree(outlines).query(outlines, "dwithin", 8 * pixels).T:
-        first, second = sorted(map(find, pair))
-        leader[second] = first
-    groups: dict[int, list[int]] = {}
-    for n in range(len(rasters)):
-        groups.setdefault(find(n), []).append(n)
-    return [
-        Mosaic(tuple(rasters[n] for n in group), outlines[group], crs, focus) for group in groups.values()
-    ]
+    pairs = shapely.STRtree(outlines).query(outlines, "dwithin", 8 * pixels)
+    count, group = connected_components(coo_array((np.ones(pairs.shape[1]), tuple(pairs))), directed=False)
+    groups = (np.flatnonzero(group == n).tolist() for n in range(count))
+    return [Mosaic(tuple(rasters[n] for n in rows), outlines[rows], crs, focus) for rows in groups]

@@ -72,9 +72,8 @@ def _is_far(value: float, sample: np.ndarray) -> bool:
     if not others.size:
         return value < 0
     slack = np.ptp(others) / 2
-    return bool(
-        abs(value) < 1e30 and slack and not others.min() - slack <= value <= others.max() + slack
-    ) or (value < min(others.min(), 0) and value.is_integer())
+    is_beyond = abs(value) < 1e30 and slack and not others.min() - slack <= value <= others.max() + slack
+    return bool(is_beyond) or (value < min(others.min(), 0) and value.is_integer())
 
 
 def is_collar(overview: np.ndarray, value: float, lossy: bool) -> bool:
@@ -119,9 +118,8 @@ def classify(
         patches, _ = ndimage.label(_coloured(pixels, value, nodata.lossy))
         sizes = np.bincount(patches.ravel())
         collar = sizes >= _COLLAR_PATCH
-        for side, is_edge in zip(
-            (patches[0], patches[-1], patches[:, 0], patches[:, -1]), at_edge, strict=True
-        ):
+        sides = patches[0], patches[-1], patches[:, 0], patches[:, -1]
+        for side, is_edge in zip(sides, at_edge, strict=True):
             collar[side] |= is_edge
         collar[0] = False
         missing |= (collar & (sizes > _SPECK))[patches]

@@ -36,18 +36,10 @@ def fresh_overviews(path: str, source: rasterio.DatasetReader) -> tuple[tuple[in
             if overview.mask_flag_enums != source.mask_flag_enums:  # the mask has no overview
                 return ()
             first_used = not sizes or source.width / sizes[-1][0] <= USED_FROM
-            if (
-                not whole
-                and first_used
-                and source.width / overview.width > USED_FROM
-                and _is_stale(source, overview)
-            ):
-                alert(
-                    log,
-                    "%s: its overviews show something else than its pixels, so they are not read. "
-                    "Rebuild them.",
-                    path,
-                )
+            is_compared = not whole and first_used and source.width / overview.width > USED_FROM
+            if is_compared and _is_stale(source, overview):
+                cause = "its overviews show something else than its pixels, so they are not read"
+                alert(log, "%s: %s. Rebuild them.", path, cause)
                 return ()
             sizes.append((overview.width, overview.height))
     return tuple(sizes)
@@ -56,19 +48,16 @@ def fresh_overviews(path: str, source: rasterio.DatasetReader) -> tuple[tuple[in
 def _is_stale(source: rasterio.DatasetReader, overview: rasterio.DatasetReader) -> bool:
     factor = round(source.width / overview.width)
     across, down = source.width / overview.width, source.height / overview.height
-    side = (
-        min(_SQUARE_SIDE, source.width // factor - 1, source.height // factor - 1) // _CELL_SIDE * _CELL_SIDE
-    )
+    side = min(_SQUARE_SIDE, source.width // factor - 1, source.height // factor - 1)
+    side -= side % _CELL_SIDE
     if side < _CELL_SIDE:
         return False
     pairs, unmasked = [], 0.0
     for top in _places(overview.height - 1, side):
         for left in _places(overview.width - 1, side):
-            corner = (
-                min(round(left * across), source.width - side * factor),
-                min(round(top * down), source.height - side * factor),
-            )
-            pixels = source.read(1, window=Window(*corner, side * factor, side * factor), masked=True)
+            x = min(round(left * across), source.width - side * factor)
+            y = min(round(top * down), source.height - side * factor)
+            pixels = source.read(1, window=Window(x, y, side * factor, side * factor), masked=True)
             shown = overview.read(1, window=Window(left, top, side, side), masked=True)
             pairs.append([_cells(pixels, _CELL_SIDE * factor), _cells(shown, _CELL_SIDE)])
             unmasked = max(unmasked, np.ma.getmaskarray(pixels).mean() - np.ma.getmaskarray(shown).mean())

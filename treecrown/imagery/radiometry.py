@@ -58,9 +58,8 @@ def alike(rasters: Sequence[Raster]) -> list[Raster]:
     """Return the rasters, with the gains that take the rarer pixel types to the commonest."""
     if len(_by_type(rasters)) == 1:
         return list(rasters)
-    band = next(
-        (name for name in ("green", "nir") if all(r.band_index(name) is not None for r in rasters)), "band1"
-    )
+    shared = [name for name in ("green", "nir") if all(r.band_index(name) is not None for r in rasters)]
+    band = shared[0] if shared else "band1"
     return matched(rasters, measure(rasters, band), band)
 
 

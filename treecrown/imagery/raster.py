@@ -79,9 +79,8 @@ class Raster:
 
     def reduced(self, span: float) -> "Raster":
         """Return the coarsest overview that still has two pixels across ``span`` of the full pixels."""
-        fine = [
-            n for n, (width, _) in enumerate(self.overviews) if USED_FROM < self.width / width < 0.505 * span
-        ]
+        factors = (self.width / width for width, _ in self.overviews)
+        fine = [n for n, factor in enumerate(factors) if USED_FROM < factor < 0.505 * span]
         if not fine:
             return self
         width, height = self.overviews[fine[-1]]
@@ -127,9 +126,8 @@ class Inspected(NamedTuple):
 
     def is_colour(self) -> bool:
         [layout] = band_rules.decide([self.clues])
-        return (
-            layout is not None and layout.roles[:3] == ("red", "green", "blue") and "nir" not in layout.roles
-        )
+        roles = layout.roles if layout else ()
+        return roles[:3] == ("red", "green", "blue") and "nir" not in roles
 
 
 @contextmanager
@@ -167,9 +165,8 @@ def inspect_each(
             failures.append(error)
     given = options.crs and parse_crs(options.crs)
     if other := next((f.raster for f in files if given and not same_crs(f.raster.crs, given)), None):
-        log.warning(
-            "%s: declares %s, which is kept; --crs is for files with none.", other.path, crs_name(other.crs)
-        )
+        message = "%s: declares %s, which is kept; --crs is for files with none."
+        log.warning(message, other.path, crs_name(other.crs))
     return files, failures
 
 
@@ -190,9 +187,8 @@ def inspect_one(
         if view is None and (view := plain_view(opened, source, mask)):
             return inspect_one(path, options, view)
         found = _inspect(name, source, place_of(path, source, crs), nodata)
-    return found._replace(
-        raster=replace(found.raster, stamp=stamp, files=files, source=view or opened, parts=parts)
-    )
+    raster = replace(found.raster, stamp=stamp, files=files, source=view or opened, parts=parts)
+    return found._replace(raster=raster)
 
 
 def with_layouts(files: Sequence[Inspected], options: Reading) -> list[Raster]:
@@ -244,9 +240,8 @@ def _settle(
     if guess:
         return guess
     if band and band.isdigit():
-        return Layout(
-            tuple("nir" if n == int(band) else f"band{n}" for n in range(1, count + 1)), "from --band"
-        )
+        numbered = tuple("nir" if n == int(band) else f"band{n}" for n in range(1, count + 1))
+        return Layout(numbered, "from --band")
     raise TreecrownError(
         f"{path}: neither the tags nor the pixels tell which of its {count} bands is NIR. "
         "Say so with --band N, or name them all, as in --bands nir,red,green."
@@ -275,11 +270,8 @@ def _inspect(
         )
     crs, transform = place
     structure = source.tags(ns="IMAGE_STRUCTURE")
-    lossy = source.dtypes[0] == "uint8" and (
-        source.driver == "JPEG"
-        or "JPEG" in structure.get("COMPRESSION", "")
-        or structure.get("COMPRESSION_REVERSIBILITY") == "LOSSY"
-    )
+    is_jpeg = source.driver == "JPEG" or "JPEG" in structure.get("COMPRESSION", "")
+    lossy = source.dtypes[0] == "uint8" and (is_jpeg or structure.get("COMPRESSION_REVERSIBILITY") == "LOSSY")
     flags = source.mask_flag_enums[0]
     has_mask = MaskFlags.per_dataset in flags and MaskFlags.alpha not in flags
     value = given.value if given else source.nodata
@@ -320,10 +312,8 @@ def _description(source: rasterio.DatasetReader, band: int) -> str | None:
     """Return a band's description, or its wavelength where only a tag has that."""
     text = source.descriptions[band - 1]
     tags = {key.lower(): value for ns in (None, "IMAGERY") for key, value in source.tags(band, ns=ns).items()}
-    length = next(
-        (tags[key] for key in ("wavelength", "centralwavelength", "central_wavelength_um") if key in tags),
-        None,
-    )
+    keys = "wavelength", "centralwavelength", "central_wavelength_um"
+    length = next((tags[key] for key in keys if key in tags), None)
     return f"{length} nm" if length and not band_rules.role_of(text) else text
 
 
@@ -356,9 +346,8 @@ def place_of(address: str, source: rasterio.DatasetReader, given: str | None) ->
 
 
 def _overview(source: rasterio.DatasetReader) -> np.ndarray:
-    return source.read(
-        out_shape=(source.count, min(source.height, _OVERVIEW_SIDE), min(source.width, _OVERVIEW_SIDE))
-    )
+    height, width = min(source.height, _OVERVIEW_SIDE), min(source.width, _OVERVIEW_SIDE)
+    return source.read(out_shape=(source.count, height, width))
 
 
 def _sample(source: rasterio.DatasetReader, nodata: float | None) -> tuple[np.ndarray, list[np.ndarray]]:

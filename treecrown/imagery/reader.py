@@ -60,10 +60,8 @@ def read_block(
 def imaged_ground(mosaic: Mosaic) -> shapely.Geometry:
     """Return the imaged part of a mosaic. This reads every pixel."""
     grid = mosaic.grid(4 * float(mosaic.pixel_sizes.min()))
-    blocks = (
-        read_block(mosaic.touching(grid.polygon(box)), grid, box, (), footprint=True)
-        for box in mosaic.tiles(grid, 512)
-    )
+    boxes = mosaic.tiles(grid, 512)
+    blocks = (read_block(mosaic.touching(grid.polygon(box)), grid, box, (), footprint=True) for box in boxes)
     return shapely.simplify(shapely.union_all([piece for block in blocks for piece in block.pieces]), 0)
 
 
@@ -160,9 +158,8 @@ def _resample(
         else:
             halves = box._replace(right=box.left + width // 2), box._replace(left=box.left + width // 2)
         for half in halves:
-            _resample(
-                parts if parts[0][0] is first else [lattice[0], *parts], grid, half, whole, names, out, pieces
-            )
+            needed = parts if parts[0][0] is first else [lattice[0], *parts]
+            _resample(needed, grid, half, whole, names, out, pieces)
         return
     planes = _compose(parts, wanted, names)
     control = to_source(*(np.arange(0, n + CONTROL_STEP, CONTROL_STEP) for n in (width, height))) - wanted[:2]
@@ -198,9 +195,8 @@ def _read(
     colours = [n for n, role in enumerate(roles) if role != "alpha"]
     indices = sorted({*chosen, *(colours if nodata.needs_all_bands() or not chosen else ())})
     inner = Box(window.col_off, window.row_off, window.col_off + window.width, window.row_off + window.height)
-    outer = inner.grown(nodata_rules.MARGIN if nodata.collars else 4).clipped(
-        Box(0, 0, raster.width, raster.height)
-    )
+    margin = nodata_rules.MARGIN if nodata.collars else 4
+    outer = inner.grown(margin).clipped(Box(0, 0, raster.width, raster.height))
     padded = Window(outer.left, outer.top, *outer.shape[::-1])
     with _dataset(raster) as source:
         pixels = source.read([n + 1 for n in indices], window=padded)

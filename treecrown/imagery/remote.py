@@ -110,9 +110,8 @@ def stamp_of(address: str) -> str:
         headers = {name.lower(): value.strip() for name, _, value in pairs}
         gdal.CSLDestroy(lines)
     # The size is spelt as earlier releases did, so that their stamps stay valid.
-    return digest(
-        f"bytes 0-0/{headers.get('content-length')}", headers.get("etag"), headers.get("last-modified")
-    )
+    size = f"bytes 0-0/{headers.get('content-length')}"
+    return digest(size, headers.get("etag"), headers.get("last-modified"))
 
 
 def read_bytes(address: str) -> bytes:

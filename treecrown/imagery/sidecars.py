@@ -1,6 +1,7 @@
 """The files that GDAL reads along with a raster, and the stamp that changes when any of them does."""
 
 import os
+import re
 from collections import defaultdict
 from collections.abc import Iterable
 from contextlib import suppress
@@ -15,17 +16,7 @@ from treecrown.imagery.vrt import source_files
 from treecrown.util.files import checksum, decode, digest, is_url, on_disk
 
 # A GIS rewrites .aux.xml whenever it computes statistics. Only lines with these change how a raster reads.
-_TELLING = (
-    "<SRS",
-    "<GeoTransform",
-    "<NoData",
-    "<Descr",
-    "<ColorInterp",
-    "<Scale",
-    "<Offset",
-    "<Unit",
-    "avelength",
-)
+_TELLING = re.compile("<(SRS|GeoTransform|NoData|Descr|ColorInterp|Scale|Offset|Unit)|avelength")
 
 
 def beside(path: str, *endings: str) -> list[str]:
@@ -98,7 +89,7 @@ def stamp_of(files: Iterable[str], *, by_content: bool = False) -> str:
                 marks.append(remote.stamp_of(file))
             elif file.lower().endswith(".aux.xml"):
                 lines = Path(file).read_text(errors="replace").splitlines()
-                marks += [line.strip() for line in lines if any(word in line for word in _TELLING)]
+                marks += [line.strip() for line in lines if _TELLING.search(line)]
             else:
                 status = os.stat(file)
                 marks.append(checksum(Path(file)) if by_content else f"{status.st_size}:{status.st_mtime_ns}")

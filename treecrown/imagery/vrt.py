@@ -37,9 +37,8 @@ def _resolve(vrt: str, name: ElementTree.Element) -> str:
         return text
     if is_url(vrt) and name.get("relativeToVRT") == "1":
         return urljoin(vrt.removeprefix("/vsicurl/"), text)
-    return os.path.abspath(
-        os.path.join(os.path.dirname(vrt) if name.get("relativeToVRT") == "1" else "", text)
-    )
+    folder = os.path.dirname(vrt) if name.get("relativeToVRT") == "1" else ""
+    return os.path.abspath(os.path.join(folder, text))
 
 
 def source_files(path: str) -> list[str]:
@@ -61,9 +60,8 @@ def tiles_of(path: str) -> list[str]:
     bands = root.findall("VRTRasterBand")
     sources = [[s for s in band if s.tag.endswith("Source")] for band in bands]
     for number, (band, listed) in enumerate(zip(bands, sources, strict=True), 1):
-        as_they_are = all(
-            s.findtext("SourceBand") == str(number) and {c.tag for c in s} <= _PLAIN for s in listed
-        )
+        in_order = all(source.findtext("SourceBand") == str(number) for source in listed)
+        as_they_are = in_order and all(setting.tag in _PLAIN for source in listed for setting in source)
         if band.get("subClass") or len(listed) != len(tiles) or not as_they_are:
             return [path]
     try:
@@ -156,10 +154,8 @@ def plain_view(path: str, source: rasterio.DatasetReader, mask: str | None) -> s
     size, place = (source.width, source.height), source.transform
     if source.count and source.colorinterp[0].name == "palette":
         clear = source.nodata is not None or any(entry[3] == 0 for entry in source.colormap(1).values())
-        bands = [
-            Band(path, 1, size, place, "alpha" if n == 4 else None, source.nodata, n)
-            for n in range(1, 4 + clear)
-        ]
+        names = [None, None, None, "alpha"] if clear else [None, None, None]
+        bands = [Band(path, 1, size, place, name, source.nodata, n) for n, name in enumerate(names, 1)]
         dtype = "uint8"
     elif len(set(source.dtypes)) > 1 or mask:
         about = zip(source.descriptions, source.nodatavals, source.scales, source.offsets, strict=True)

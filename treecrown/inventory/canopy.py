@@ -66,10 +66,8 @@ class CanopyShares:
             self._sums[n] += pixel * np.array([imaged, canopy, 0 if mask.known else imaged])
 
     def percents(self) -> list[float | None]:
-        return [
-            100 * canopy / imaged if imaged and not unknown else None
-            for imaged, canopy, unknown in self._sums.tolist()
-        ]
+        sums = self._sums.tolist()
+        return [100 * canopy / imaged if imaged and not unknown else None for imaged, canopy, unknown in sums]
 
 
 def stored_percents(layer: PathLike, record: Record | None, stands: Stands | None) -> list[float | None]:

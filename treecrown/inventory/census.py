@@ -18,10 +18,8 @@ from treecrown.report.tables import DIAMETER_EDGES
 _SLIVER = 1e-6
 _TOP_TREES_PER_HA = 100  # top height is the mean of so many of the tallest
 MEASURES = ("height_m", "ndvi", "weak", "dead")
-_LATER = (
-    *("canopy_pct", "ndvi_mean", "weak_count", "dbh_mean_cm", "basal_m2_ha", "basal_low", "basal_high"),
-    *("stems_per_ha", "dead_count"),
-)
+_STEMS = ("dbh_mean_cm", "basal_m2_ha", "basal_low", "basal_high", "stems_per_ha")
+_LATER = ("canopy_pct", "ndvi_mean", "weak_count", *_STEMS, "dead_count")
 """These columns come after all others, so that those keep their places."""
 
 
@@ -116,9 +114,7 @@ class Census:
         self.diameters = np.zeros((len(self._names), len(DIAMETER_EDGES)), np.int32)
         self._vitality = np.zeros((3, len(self._names)))  # crowns with an NDVI, its sum, weak ones
         self._dead = np.zeros(len(self._names))
-        self._heights: list[tuple[np.ndarray, np.ndarray]] = [
-            (np.empty(0, np.int32), np.empty(0, np.float32))
-        ]
+        self._heights = [(np.empty(0, np.int32), np.empty(0, np.float32))]  # stands and their heights
 
     def add(
         self,
@@ -128,11 +124,8 @@ class Census:
         measures: Mapping[str, np.ndarray],
     ) -> np.ndarray:
         """Count crowns (areas in m²), and return each one's stand. Only stands need the ``shapes``."""
-        crown, stand = (
-            self.stands.members(centres)
-            if self.stands
-            else (np.arange(len(centres)), np.zeros(len(centres), int))
-        )
+        all_in_one = np.arange(len(centres)), np.zeros(len(centres), int)
+        crown, stand = self.stands.members(centres) if self.stands else all_in_one
         diameters = 2 * np.sqrt(areas[crown] / np.pi)
         for sums, values in zip(self._sums, (None, areas[crown], diameters), strict=True):
             sums += np.bincount(stand, values, len(sums))
@@ -203,15 +196,12 @@ class Census:
         The mask counts whole pixels, so rounding could put canopy below the crowns' exact cover.
         """
         imaged, cover = row.count is not None, min(row.cover_pct or 0, 100)
-        columns: dict[str, Any] = {
-            "canopy_pct": max(canopy, cover) if imaged and canopy is not None else None
-        }
+        columns: dict[str, Any] = {}
+        columns["canopy_pct"] = max(canopy, cover) if imaged and canopy is not None else None
         if "weak" in self.fields and "ndvi" in self.fields:
             known, total, weak = self._vitality[:, n].tolist()
-            columns |= {
-                "ndvi_mean": total / known if known else None,
-                "weak_count": int(weak) if imaged else None,
-            }
+            columns["ndvi_mean"] = total / known if known else None
+            columns["weak_count"] = int(weak) if imaged else None
         if "dead" in self.fields:
             columns["dead_count"] = int(self._dead[n]) if imaged else None
         return columns
@@ -222,18 +212,16 @@ class Census:
         Top height is the mean of the 100 tallest trees a hectare, on the share of the stand that has heights.
         """
         stands, heights = map(np.concatenate, zip(*self._heights, strict=True))
-        groups = np.split(
-            heights[np.lexsort((-heights, stands))], np.cumsum(np.bincount(stands, None, len(rows)))[:-1]
-        )
+        ends = np.cumsum(np.bincount(stands, None, len(rows)))
+        groups = np.split(heights[np.lexsort((-heights, stands))], ends[:-1])
         extended = []
         for row, own in zip(rows, groups, strict=True):
             mean = top = None
             if row.count and len(own):
                 tallest = max(round(_TOP_TREES_PER_HA * (row.area_ha or 0) * len(own) / row.count), 1)
                 mean, top = (round(float(some.mean(dtype=float)), 4) for some in (own, own[:tallest]))
-            extended.append(
-                stand_stats(vars(row) | {"mean_height_m": mean, "top_height_m": top if row.area_ha else None})
-            )
+            columns = {"mean_height_m": mean, "top_height_m": top if row.area_ha else None}
+            extended.append(stand_stats(vars(row) | columns))
         return extended
 
     def _row(self, n: int, area: float, source: str, share: float | None, spacing: float) -> StandStats:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import shapely
@@ -14,7 +15,7 @@ from treecrown.formats.record import Record, read_record, record_path
 from treecrown.ground import Ground, esri_loses, esri_wkt, move_shapes, parse_crs, same_crs
 from treecrown.imagery.bands import Layout
 from treecrown.imagery.delivery import delivery_of, open_delivery
-from treecrown.imagery.mosaic import Mosaic, outline_of
+from treecrown.imagery.mosaic import Mosaic, outlines_of
 from treecrown.imagery.raster import Raster, Reading
 from treecrown.layers.geopackage import layer_name
 from treecrown.layers.labelled.table import Images
@@ -44,11 +45,9 @@ class StandsFile:
     def read(self, crs: str | None) -> Stands | None:
         if self.field and not self.path:
             raise TreecrownError("--stand-id names a field of the stands. Give those with --stands.")
-        return (
-            read_stands(self.path, crs, field=self.field, layer=self.layer, encoding=self.encoding)
-            if self.path
-            else None
-        )
+        if not self.path:
+            return None
+        return read_stands(self.path, crs, field=self.field, layer=self.layer, encoding=self.encoding)
 
 
 @dataclass(frozen=True)
@@ -64,6 +63,16 @@ class Crowns:
         return Ground(self.trees.crs, shapely.bounds(self.footprint) if known else self.trees.extent)
 
     @property
+    def known_ground(self) -> shapely.Geometry | None:
+        """The imaged ground; or, without a record, the box around the trees."""
+        unrecorded = self.footprint is None and len(self.trees)
+        return shapely.box(*self.trees.extent) if unrecorded else self.footprint
+
+    def centres_in(self, shape: shapely.Geometry) -> np.ndarray:
+        near = self.trees.centres[self.trees.near(shape.bounds)]
+        return near[inside(near, shape)]
+
+    @property
     def learnt_from(self) -> list[str]:
         return self.record.parameters.get("learnt_from", []) if self.record else []
 
@@ -72,14 +81,6 @@ class Crowns:
         """Of the run's imagery, where the record tells."""
         samples = [entry.get("sample") for entry in self.record.inputs] if self.record else [None]
         return None if None in samples else fingerprint(list(map(str, samples)))
-
-    @property
-    def images(self) -> Images:
-        return (
-            Images([entry["path"] for entry in self.record.inputs], self.record.crs)
-            if self.record
-            else Images()
-        )
 
     def imagery(self, given: Sequence[PathLike] = ()) -> Mosaic:
         """Open the imagery that ``given`` names; or else the run's rasters, which must be unchanged."""
@@ -94,9 +95,12 @@ class Crowns:
             rasters = _recorded_rasters(record, path, options)
         else:
             raise TreecrownError(f"{path}: has no run record that names its imagery.")
-        return Mosaic(
-            tuple(rasters), np.array([outline_of(r, self.trees.crs) for r in rasters], object), self.trees.crs
-        )
+        return Mosaic(tuple(rasters), outlines_of(rasters, self.trees.crs), self.trees.crs)
+
+
+def images_of(record: Record | None) -> Images:
+    """Return where to look for the images that labels name: among a run's rasters."""
+    return Images([entry["path"] for entry in record.inputs], record.crs) if record else Images()
 
 
 def fingerprint(samples: Sequence[str]) -> str:
@@ -124,13 +128,11 @@ def _recorded_rasters(record: Record, layer: str, options: Reading) -> list[Rast
     rasters = []
     for raster in delivery.rasters:
         entry = entries[raster.path]
-        if entry.get("sample", raster.sample) != raster.sample or len(entry["bands"]) != len(
-            raster.layout.roles
-        ):
+        same_bands = len(entry["bands"]) == len(raster.layout.roles)
+        if entry.get("sample", raster.sample) != raster.sample or not same_bands:
             raise TreecrownError(f"{raster.path}: has changed since {layer} was made from it.")
-        rasters.append(
-            replace(raster, layout=Layout(tuple(entry["bands"]), "as in the run"), gain=entry["gain"])
-        )
+        layout = Layout(tuple(entry["bands"]), "as in the run")
+        rasters.append(replace(raster, layout=layout, gain=entry["gain"]))
     return rasters
 
 
@@ -144,9 +146,8 @@ def open_crowns(
     """
     record = read_record(path)
     usual = layer_name(Path(path)) if record else None
-    with open_layer(
-        path, layer=layer, option=option, images=Images(), usual=usual, label_class=label_class
-    ) as source:
+    choice: dict[str, Any] = {"layer": layer, "option": option, "usual": usual}
+    with open_layer(path, images=Images(), label_class=label_class, **choice) as source:
         if record and (not (record.crs and source.crs) or _is_misspelt(source.crs, record.crs)):
             source.crs = record.crs
         if record and record.crs and Path(path).suffix.lower() == ".csv":  # it is read by its degrees
@@ -182,9 +183,8 @@ def footprint_of(
     footprint = shapely.make_valid(move_shapes(record.footprint, record.crs, crs))
     low, high = np.reshape(footprint.bounds, (2, 2))
     slack = 0.1 * (high - low).max()
-    if np.isfinite(bounds).all() and not (
-        (bounds[:2] >= low - slack).all() and (bounds[2:] <= high + slack).all()
-    ):
+    within = (bounds[:2] >= low - slack).all() and (bounds[2:] <= high + slack).all()
+    if np.isfinite(bounds).all() and not within:
         log.warning("%s: is ignored, because the crowns lie outside its footprint.", record_path(crowns))
         return None
     return footprint
@@ -200,12 +200,9 @@ def tell_warnings(path: PathLike, record: Record) -> None:
         if len(places) < 2:
             alert(log, "%s: %s", places[0] if places else path, " ".join(w["text"] for w in warnings))
             continue
-        alert(
-            log,
-            "%s: %s The same (%s) holds for %d places in all; the next worst: %s. %s lists them.",
-            *(places[0], warnings[0]["text"], kind, len(places), ", ".join(places[1:_WORST_NAMED])),
-            record_path(path),
-        )
+        message = "%s: %s The same (%s) holds for %d places in all; the next worst: %s. %s lists them."
+        next_worst = ", ".join(places[1:_WORST_NAMED])
+        alert(log, message, places[0], warnings[0]["text"], kind, len(places), next_worst, record_path(path))
 
 
 def inside(points: np.ndarray, region: shapely.Geometry | None) -> np.ndarray:

@@ -11,17 +11,16 @@ import shapely
 
 from treecrown.alignment import offset_of
 from treecrown.errors import TreecrownError
-from treecrown.ground import Ground, extent
+from treecrown.ground import Ground, bounds_of, radii_of, unit_of
 from treecrown.inventory import matching
-from treecrown.inventory.crowns import footprint_of, inside, open_crowns
+from treecrown.inventory.crowns import footprint_of, images_of, inside, open_crowns
 from treecrown.inventory.matching import Pairs
-from treecrown.layers.labelled.table import Images
 from treecrown.layers.labels import read_area, tell_assumed_crs, tell_doubles, why_astray
 from treecrown.layers.replacing import check_output, replacing_layer
 from treecrown.layers.shapefile import Field
 from treecrown.layers.store import Store, chunks, store_trees
 from treecrown.layers.vectors import open_layer
-from treecrown.layers.writers import check_format, tell_caveats, write_shapes
+from treecrown.layers.writers import write_shapes
 from treecrown.util.alerts import alert
 from treecrown.util.files import PathLike
 
@@ -141,13 +140,15 @@ def evaluate(
     if distance is not None and not 0 < distance <= 1000:
         raise TreecrownError(f"--distance is {distance:g}. Give a number of metres above 0, at most 1000.")
     target = check_output(output, [crowns, labels, area], overwrite) if output else None
-    with open_crowns(crowns, crowns_layer) as (ours, record), ThreadPoolExecutor(1) as aside:
-        images = Images([entry["path"] for entry in record.inputs], record.crs) if record else Images()
-        with open_layer(labels, layer=layer, images=images, label_class=label_class) as theirs:
-            crs = ours.crs if record else ours.crs or theirs.crs
-            tell_assumed_crs(theirs, crs)
-            reading = aside.submit(store_trees, ours, crs)
-            truth, found = store_trees(theirs, crs), reading.result()
+    with (
+        open_crowns(crowns, crowns_layer) as (ours, record),
+        ThreadPoolExecutor(1) as aside,
+        open_layer(labels, layer=layer, images=images_of(record), label_class=label_class) as theirs,
+    ):
+        crs = ours.crs if record else ours.crs or theirs.crs
+        tell_assumed_crs(theirs, crs)
+        reading = aside.submit(store_trees, ours, crs)
+        truth, found = store_trees(theirs, crs), reading.result()
     tell_doubles(truth)
     region = footprint_of(crowns, record, crs, found.extent)
     if region is None:
@@ -156,9 +157,8 @@ def evaluate(
         region = read_area(area, crs) if region is None else region & read_area(area, crs)
     in_area, wanted = inside(found.centres, region), inside(truth.centres, region)
     around = shapely.box(*found.extent) if region is None else region
-    astray = not wanted.any() or (
-        region is None and not theirs.crs and shapely.disjoint(around, shapely.box(*truth.extent))
-    )
+    in_doubt = region is None and not theirs.crs
+    astray = not wanted.any() or (in_doubt and shapely.disjoint(around, shapely.box(*truth.extent)))
     if astray and len(truth) and (len(found) or area):
         raise TreecrownError(
             f"{labels}: no label lies on the imagery of {crowns}{f' within {area}' if area else ''}. "
@@ -167,10 +167,7 @@ def evaluate(
         )
     if not wanted.all():
         log.info("%d labels are outside the scored area, and left out.", np.sum(~wanted))
-    spots = np.concatenate([found.centres[in_area], truth.centres[wanted]])
-    ground = Ground(
-        crs, extent(shapely.points([spots.min(axis=0), spots.max(axis=0)] if len(spots) else spots))
-    )
+    ground = Ground(crs, bounds_of(np.concatenate([found.centres[in_area], truth.centres[wanted]])))
     result, pairs, counted = _compare(found, truth, ground, (iou, distance), in_area, wanted)
     _tell_offset(found, truth, wanted, ground)
     if target:
@@ -187,13 +184,13 @@ def _tell_offset(found: Store, truth: Store, wanted: np.ndarray, ground: Ground)
     if not (areas.any() and len(found) and wanted.any()):
         return
     scale = np.array(ground.scale(*found.centres[0]))
-    radius = float(np.sqrt(np.median(areas[areas > 0]) * scale.prod() / np.pi))
+    radius = float(radii_of(np.median(areas[areas > 0]), scale))
     if offset := offset_of(truth.centres[wanted] * scale, found.centres * scale, radius):
         alert(
             log,
             "%s: the labels are offset from the crowns by %s, so the score says little. Nothing was moved. "
             "Check the GPS, or the coordinate system of both.",
-            *(truth.path, offset.describe("m" if ground.crs else "px")),
+            *(truth.path, offset.describe(unit_of(ground.crs))),
         )
 
 
@@ -205,7 +202,7 @@ def _by_outline(found: Store, truth: Store, iou: float | None) -> tuple[Pairs, P
 
     def district(rows: np.ndarray) -> tuple[Pairs, Pairs]:
         bounds = found.bounds[rows]
-        others = truth.near(np.append(bounds[:, :2].min(axis=0), bounds[:, 2:].max(axis=0)))
+        others = truth.near(bounds_of(bounds))
         shapes, boxes = found.shapes(rows), "boxes" in (found.kind, truth.kind)
         pairs = matching.by_outline(shapes, truth.shapes(others), iou, boxes=boxes) if iou else Pairs.join([])
         return pairs.among(rows, others), matching.holding(shapes, truth.centres[others]).among(rows, others)
@@ -227,7 +224,7 @@ def _compare(
 
     ``rule`` is the IoU, or else the distance.
     """
-    (iou, distance), kinds, unit = rule, {found.kind, truth.kind}, "m" if ground.crs else "px"
+    (iou, distance), kinds, unit = rule, {found.kind, truth.kind}, unit_of(ground.crs)
     crown_areas, label_areas = (trees.areas * ground.area_scale(trees.centres) for trees in (found, truth))
     by_distance = distance is not None or "points" in kinds
     pairs, held = _by_outline(found, truth, None if by_distance else iou)
@@ -286,29 +283,18 @@ def _write_matches(
     wanted: np.ndarray,
     ground: Ground,
 ) -> None:
-    check_format(path, ground.crs)
     spurious, missed = counted.copy(), wanted.copy()
     spurious[pairs.crowns] = missed[pairs.labels] = False
-    shapes = chain(
-        found.each(np.append(pairs.crowns, np.flatnonzero(spurious))), truth.each(np.flatnonzero(missed))
-    )
+    ours = found.each(np.append(pairs.crowns, np.flatnonzero(spurious)))
+    shapes = chain(ours, truth.each(np.flatnonzero(missed)))
     # A layer holds one kind of geometry, so each point becomes a disc of 1 m.
     discs = (
         s if s.area else s.buffer(ground.area_scale(shapely.get_coordinates(s))[0] ** -0.5, quad_segs=4)
         for s in shapes
     )
-    rows = chain(
-        (("matched", round(quality, 4)) for quality in pairs.quality.tolist()),
-        [("spurious", 0.0)] * spurious.sum() + [("missed", 0.0)] * missed.sum(),
-    )
+    matches = (("matched", round(quality, 4)) for quality in pairs.quality.tolist())
+    rows = chain(matches, [("spurious", 0.0)] * spurious.sum(), [("missed", 0.0)] * missed.sum())
     fields = [Field("status", str, 8), Field("quality", float, 6, 4)]
-    with replacing_layer(path) as staged:
-        write_shapes(
-            staged,
-            ground.crs,
-            fields,
-            discs,
-            rows,
-            "MultiPolygon" if found.multipart or truth.multipart else "Polygon",
-        )
-    tell_caveats(path, ground.crs)
+    with replacing_layer(path, ground.crs) as staged:
+        kind = "MultiPolygon" if found.multipart or truth.multipart else "Polygon"
+        write_shapes(staged, ground.crs, fields, discs, rows, kind)

@@ -22,10 +22,8 @@ class Pairs:
 
     @classmethod
     def join(cls, parts: Iterable["Pairs"]) -> "Pairs":
-        columns = [
-            (np.empty(0, int), np.empty(0, int), np.empty(0)),
-            *((p.crowns, p.labels, p.quality) for p in parts),
-        ]
+        columns = [(np.empty(0, int), np.empty(0, int), np.empty(0))]
+        columns += [(part.crowns, part.labels, part.quality) for part in parts]
         return cls(*map(np.concatenate, zip(*columns, strict=True)))
 
     def among(self, crowns: np.ndarray, labels: np.ndarray) -> "Pairs":
@@ -57,14 +55,11 @@ def shared_areas(first: np.ndarray, second: np.ndarray, rows: np.ndarray, others
     """Return the area that ``first[rows]`` have in common with ``second[others]``."""
     plain, rings = np.ones(len(rows), bool), []
     for shapes, which in ((first, rows), (second, others)):
-        one_ring = (shapely.get_type_id(shapes) == shapely.GeometryType.POLYGON) & (
-            shapely.get_num_interior_rings(shapes) == 0
-        )
+        is_polygon = shapely.get_type_id(shapes) == shapely.GeometryType.POLYGON
+        one_ring = is_polygon & (shapely.get_num_interior_rings(shapes) == 0)
         plain &= one_ring[which]
-        rings += [
-            shapely.get_coordinates(shapes),
-            np.append(0, np.cumsum(shapely.get_num_coordinates(shapes), dtype=np.int64)),
-        ]
+        starts = np.append(0, np.cumsum(shapely.get_num_coordinates(shapes), dtype=np.int64))
+        rings += [shapely.get_coordinates(shapes), starts]
     areas = np.empty(len(rows))
     areas[plain] = _shared(rings[0], rings[1], rings[2], rings[3], rows[plain], others[plain])
     areas[~plain] = shapely.area(shapely.intersection(first[rows[~plain]], second[others[~plain]]))

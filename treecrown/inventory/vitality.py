@@ -54,9 +54,8 @@ def weak_and_dead(ndvi: np.ndarray, centres: np.ndarray, size: float) -> tuple[n
     # A lone tree is compared with all the others.
     around[counts < _FEWEST] = np.quantile(ndvi, np.linspace(0, 1, _NEIGHBOURS))
     last = np.where(counts < _FEWEST, _NEIGHBOURS, counts) - 1
-    low, middle, high = (
-        around[np.arange(len(ndvi)), np.rint(share * last).astype(int)] for share in (0.25, 0.5, 0.75)
-    )
+    rows = np.arange(len(ndvi))
+    low, middle, high = (around[rows, np.rint(share * last).astype(int)] for share in (0.25, 0.5, 0.75))
     spread = np.minimum(high - middle, middle - low) / _QUARTILE
     weak = ndvi < low - np.clip(_DEVIATIONS * spread, _LEAST_DROP, _SURE_DROP)
     return weak, ndvi < np.minimum(low - _DEAD_DROP, _LEAFLESS)

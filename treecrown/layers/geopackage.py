@@ -63,15 +63,12 @@ def _refusing(path: Path) -> Iterator[None]:
     try:
         yield
     except sqlite3.Error as error:
-        busy = "locked" in str(error)
-        remedy = (
-            "Save or discard the edits in your GIS"
-            if busy
-            else "Check the file, its permissions and the free space"
-        )
+        cause, remedy = f"cannot be changed ({error})", "Check the file, its permissions and the free space"
+        if "locked" in str(error):
+            cause, remedy = "another program is writing it", "Save or discard the edits in your GIS"
         raise TreecrownError(
-            f"{path}: {'another program is writing it' if busy else f'cannot be changed ({error})'}, "
-            f"so nothing was changed. {remedy}, then run the same command again; or choose another -o."
+            f"{path}: {cause}, so nothing was changed. {remedy}, "
+            "then run the same command again; or choose another -o."
         ) from error
 
 
@@ -126,9 +123,8 @@ def copy_systems(source: Path, target: Path) -> None:
         pass
     with _refusing(source), closing(connect(source)) as old, closing(connect(target)) as new:
         rows = old.execute(f"SELECT {_SYSTEM} FROM gpkg_spatial_ref_sys").fetchall()
-        new.executemany(
-            f"INSERT OR REPLACE INTO gpkg_spatial_ref_sys ({_SYSTEM}) VALUES (?, ?, ?, ?, ?, ?)", rows
-        )
+        insert = f"INSERT OR REPLACE INTO gpkg_spatial_ref_sys ({_SYSTEM}) VALUES (?, ?, ?, ?, ?, ?)"
+        new.executemany(insert, rows)
 
 
 @contextmanager
@@ -148,9 +144,8 @@ def transplanting(staged: Path, path: Path, check: Callable[[], None]) -> Iterat
         titled = base.execute(titles, [layer]).fetchall()
         _drop(base, layer)
         _insert(base, layer)
-        base.executemany(
-            "UPDATE main.gpkg_contents SET identifier = ?, description = ? WHERE table_name = ?", titled
-        )
+        retitle = "UPDATE main.gpkg_contents SET identifier = ?, description = ? WHERE table_name = ?"
+        base.executemany(retitle, titled)
         _drop_stale_notes(base, layer)
         yield
         base.execute("COMMIT")
@@ -158,10 +153,8 @@ def transplanting(staged: Path, path: Path, check: Callable[[], None]) -> Iterat
 
 def _registers(base: sqlite3.Connection, schema: str) -> list[str]:
     """Return the format's own tables that have rows about a layer."""
-    tables = base.execute(
-        f"SELECT name FROM {schema}.sqlite_master WHERE type = 'table' AND name GLOB 'gpkg_*'"
-    )
-    names = [name for (name,) in tables.fetchall() if name not in _NOTES]
+    query = f"SELECT name FROM {schema}.sqlite_master WHERE type = 'table' AND name GLOB 'gpkg_*'"
+    names = [name for (name,) in base.execute(query).fetchall() if name not in _NOTES]
     return [name for name in names if "table_name" in _columns(base, schema, name)]
 
 
@@ -180,10 +173,8 @@ def _columns(base: sqlite3.Connection, schema: str, table: str) -> list[str]:
 
 
 def _index_of(base: sqlite3.Connection, schema: str, layer: str) -> list[str]:
-    rows = base.execute(
-        f"SELECT column_name FROM {schema}.gpkg_geometry_columns WHERE table_name = ?", [layer]
-    )
-    return [f"rtree_{layer}_{column}" for (column,) in rows]
+    query = f"SELECT column_name FROM {schema}.gpkg_geometry_columns WHERE table_name = ?"
+    return [f"rtree_{layer}_{column}" for (column,) in base.execute(query, [layer])]
 
 
 def _drop(base: sqlite3.Connection, layer: str) -> None:
@@ -196,9 +187,10 @@ def _drop(base: sqlite3.Connection, layer: str) -> None:
 def _insert(base: sqlite3.Connection, layer: str) -> None:
     def create(table: str) -> None:
         if not _columns(base, "main", table):
-            base.execute(
-                base.execute("SELECT sql FROM staged.sqlite_master WHERE name = ?", [table]).fetchone()[0]
-            )
+            [definition] = base.execute(
+                "SELECT sql FROM staged.sqlite_master WHERE name = ?", [table]
+            ).fetchone()
+            base.execute(definition)
 
     for table in (layer, *_index_of(base, "staged", layer)):
         if _columns(base, "staged", table):
@@ -207,16 +199,13 @@ def _insert(base: sqlite3.Connection, layer: str) -> None:
     _insert_system(base, layer)
     for register in sorted(_registers(base, "staged"), key=lambda name: name != "gpkg_contents"):
         create(register)
-        shared = ", ".join(
-            map(quoted, {*_columns(base, "main", register)} & {*_columns(base, "staged", register)})
-        )
+        in_both = {*_columns(base, "main", register)} & {*_columns(base, "staged", register)}
+        shared = ", ".join(map(quoted, in_both))
         rows = f"SELECT {shared} FROM staged.{quoted(register)} WHERE table_name = ?"
         base.execute(f"INSERT INTO main.{quoted(register)} ({shared}) {rows}", [layer])
     # They call functions that only GDAL has, so they come after the rows.
-    triggers = base.execute(
-        "SELECT sql FROM staged.sqlite_master WHERE type = 'trigger' AND tbl_name = ?", [layer]
-    )
-    for (trigger,) in triggers.fetchall():
+    triggers = "SELECT sql FROM staged.sqlite_master WHERE type = 'trigger' AND tbl_name = ?"
+    for (trigger,) in base.execute(triggers, [layer]).fetchall():
         base.execute(trigger)
 
 
@@ -227,13 +216,11 @@ def _insert_system(base: sqlite3.Connection, layer: str) -> None:
     """
     theirs, own = (_columns(base, schema, "gpkg_spatial_ref_sys") for schema in ("main", "staged"))
     if _NEWER_SPELLING in own and _NEWER_SPELLING not in theirs:
-        base.execute(
-            f"ALTER TABLE main.gpkg_spatial_ref_sys ADD {_NEWER_SPELLING} TEXT NOT NULL DEFAULT 'undefined'"
-        )
+        column = f"{_NEWER_SPELLING} TEXT NOT NULL DEFAULT 'undefined'"
+        base.execute(f"ALTER TABLE main.gpkg_spatial_ref_sys ADD {column}")
         theirs.append(_NEWER_SPELLING)
-    values = ", ".join(
-        name if name in own else "'undefined'" if name == _NEWER_SPELLING else "NULL" for name in theirs
-    )
+    blanks = {_NEWER_SPELLING: "'undefined'"}
+    values = ", ".join(name if name in own else blanks.get(name, "NULL") for name in theirs)
     used = "SELECT srs_id FROM staged.gpkg_geometry_columns WHERE table_name = ?"
     rows = f"SELECT {values} FROM staged.gpkg_spatial_ref_sys WHERE srs_id IN ({used})"
     base.execute(f"INSERT OR IGNORE INTO main.gpkg_spatial_ref_sys {rows}", [layer])
@@ -247,9 +234,8 @@ def only_viewed(path: Path, checksum: str) -> bool:
     import fiona
 
     with tempfile.TemporaryDirectory() as folder:
-        with fiona.open(
-            sample := Path(folder, "a.gpkg"), "w", "GPKG", {"geometry": "Point", "properties": {}}
-        ):
+        sample = Path(folder, "a.gpkg")
+        with fiona.open(sample, "w", "GPKG", {"geometry": "Point", "properties": {}}):
             pass
         version = sample.read_bytes()[_VERSION]
     with path.open("rb") as file:

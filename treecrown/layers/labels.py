@@ -7,7 +7,7 @@ import numpy as np
 import shapely
 
 from treecrown.errors import TreecrownError
-from treecrown.ground import crs_name, lon_lat, move_points
+from treecrown.ground import crs_name, lon_lat, middle_of, move_points
 from treecrown.layers.labelled.table import Images
 from treecrown.layers.layer import Layer
 from treecrown.layers.store import Store, store_trees
@@ -65,9 +65,8 @@ def tell_doubles(labels: Store) -> None:
 def read_area(path: PathLike, crs: str | None) -> shapely.Geometry:
     """Return the union of a layer's polygons, in ``crs``."""
     with open_layer(path, option="a file of its own") as source:
-        shapes = [
-            shape for batch, _ in source.batches() for shape in source.placed(batch, crs) if shape.area > 0
-        ]
+        placed = (source.placed(batch, crs) for batch, _ in source.batches())
+        shapes = [shape for batch in placed for shape in batch if shape.area > 0]
     if not shapes:
         raise TreecrownError(f"{path}: holds no polygon. Draw the labelled area as one or more polygons.")
     return shapely.union_all(shapes)
@@ -75,19 +74,14 @@ def read_area(path: PathLike, crs: str | None) -> shapely.Geometry:
 
 def why_astray(layer: Layer, imaged: shapely.Geometry, crs: str | None) -> str:
     """Return a sentence on why a layer lies off the ``imaged`` ground, if its coordinates tell."""
-    middle = np.reshape(layer.bounds, (2, 2)).mean(axis=0)
+    middle = middle_of(layer.bounds)
     for source in (layer.crs,) if layer.crs else (crs, lon_lat()):
         try:
-            if shapely.intersects_xy(
-                shapely.envelope(imaged), *move_points(middle[None, ::-1], source, crs)[0]
-            ):
-                return (
-                    "Its two coordinates seem swapped: x is east or longitude, and y is north or latitude. "
-                )
+            x, y = move_points(middle[None, ::-1], source, crs)[0]
+            if shapely.intersects_xy(shapely.envelope(imaged), x, y):
+                return "Its coordinates seem swapped: x is east or longitude, and y is north or latitude. "
         except TreecrownError:
             continue
-    return (
-        ""
-        if layer.crs or not crs
-        else f"It declares no CRS, and its coordinates are not those of {crs_name(crs)}. "
-    )
+    if layer.crs or not crs:
+        return ""
+    return f"It declares no CRS, and its coordinates are not those of {crs_name(crs)}. "

@@ -46,9 +46,7 @@ class Layer:
         if np.isfinite(self.bounds).all():
             self.bounds = shapely.bounds(move_shapes(shapely.box(*self.bounds), source, crs)).tolist()
         self.crs = crs
-        self.read = lambda names: (
-            (move_shapes(shapes, source, crs), columns) for shapes, columns in read(names)
-        )
+        self.read = lambda names: ((move_shapes(shapes, source, crs), rest) for shapes, rest in read(names))
 
     def note(self, what: str, count: SupportsInt) -> None:
         """Count something that was repaired or skipped; one warning lists it all."""
@@ -64,9 +62,8 @@ class Layer:
         shapes[broken] = shapely.make_valid(shapes[broken], method="structure", keep_collapsed=False)
         for n in np.flatnonzero(shapely.get_type_id(shapes) == shapely.GeometryType.GEOMETRYCOLLECTION):
             shapes[n] = shapely.union_all([p for p in shapely.get_parts(shapes[n]) if p.area > 0])
-        useless = (
-            shapely.is_missing(shapes) | shapely.is_empty(shapes) | (shapely.get_dimensions(shapes) == 1)
-        )
+        is_line = shapely.get_dimensions(shapes) == 1
+        useless = shapely.is_missing(shapes) | shapely.is_empty(shapes) | is_line
         shapes[useless] = None
         self.note("invalid, repaired", (broken & ~useless).sum())
         self.note("null, empty or a line, skipped", useless.sum())
@@ -78,11 +75,8 @@ class Layer:
         A layer without one is taken to be in ``crs``, unless it is plainly in degrees.
         """
         left, bottom, right, top = self.bounds
-        small = (
-            max(abs(left), abs(right)) <= 180
-            and max(abs(bottom), abs(top)) <= 90
-            and right - left + top - bottom < 2
-        )
+        on_globe = max(abs(left), abs(right)) <= 180 and max(abs(bottom), abs(top)) <= 90
+        small = on_globe and right - left + top - bottom < 2
         return self.crs or (lon_lat() if crs and small and not is_geographic(crs) else crs)
 
     def placed(self, shapes: np.ndarray, crs: str | None) -> np.ndarray:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from treecrown.errors import TreecrownError
 from treecrown.layers import geopackage
-from treecrown.layers.writers import check_format
+from treecrown.layers.writers import check_format, tell_caveats
 from treecrown.util.files import PathLike, cannot_write, checksum, inherit_access, refuse_to_clobber
 
 
@@ -35,9 +35,7 @@ def swap(output: Path, staging: Path, check: Callable[[], None], stale: Iterable
     staged = {output.with_name(path.name): path for path in sorted(staging.iterdir())}
     old = [*layer_parts(output), *stale]
     if output.suffix.lower() == ".shp":  # indices that a GIS made of the old layer
-        old += [
-            output.with_suffix(s) for ending in (".qix", ".sbn", ".sbx") for s in (ending, ending.upper())
-        ]
+        old += map(output.with_suffix, (".qix", ".QIX", ".sbn", ".SBN", ".sbx", ".SBX"))
     transaction: AbstractContextManager[None] = nullcontext()
     if geopackage.is_database(output):
         transaction = geopackage.transplanting(staged.pop(output), output, check)
@@ -121,11 +119,12 @@ def _content(layer: Path) -> object:
 
 
 @contextmanager
-def replacing_layer(output: Path, overwrite: bool = True) -> Iterator[Path]:
+def replacing_layer(output: Path, crs: str | None, overwrite: bool = True) -> Iterator[Path]:
     """Yield a path to write the layer to. If the block succeeds, it and any file beside it are moved in.
 
     Without ``overwrite``, only a layer that is just the same may be there already.
     """
+    check_format(output, crs)
     try:
         output.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".", dir=output.parent) as folder:
@@ -140,3 +139,4 @@ def replacing_layer(output: Path, overwrite: bool = True) -> Iterator[Path]:
             swap(output, Path(folder), refuse_other)
     except OSError as error:
         raise cannot_write(output, error) from error
+    tell_caveats(output, crs)

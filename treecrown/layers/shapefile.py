@@ -19,12 +19,8 @@ from treecrown.rings import Rings
 MAX_BYTES = 2**31 - 1
 POLYGON = 5  # the format's number for this type of shape
 HEADER = 100  # bytes, at the start of the .shp and the .shx
-RECORD_HEAD = np.dtype(
-    [
-        *(("number", ">i4"), ("words", ">i4"), ("shape", "<i4"), ("bounds", "<f8", 4)),
-        *(("parts", "<i4"), ("points", "<i4"), ("first", "<i4")),
-    ]
-)
+_RECORD = [("number", ">i4"), ("words", ">i4"), ("shape", "<i4"), ("bounds", "<f8", 4)]
+RECORD_HEAD = np.dtype([*_RECORD, ("parts", "<i4"), ("points", "<i4"), ("first", "<i4")])
 
 
 class Field(NamedTuple):
@@ -63,9 +59,8 @@ class ShapefileWriter:
         heads["shape"], heads["parts"], heads["points"] = POLYGON, 1, rings.counts
         heads["bounds"] = bounds = rings.bounds()
         offsets = np.cumsum(sizes) - sizes
-        self._shx.write(
-            np.column_stack([(self._shp.tell() + offsets) // 2, heads["words"]]).astype(">i4").data
-        )
+        index = np.column_stack([(self._shp.tell() + offsets) // 2, heads["words"]])
+        self._shx.write(index.astype(">i4").data)
         words, is_point = np.empty(sizes.sum() // 8, "<u8"), np.ones(sizes.sum() // 8, bool)
         at_heads = (offsets[:, None] // 8 + np.arange(RECORD_HEAD.itemsize // 8)).ravel()
         is_point[at_heads] = False
@@ -86,16 +81,14 @@ class ShapefileWriter:
         for file in (self._shp, self._shx):
             length = max(file.tell(), HEADER)
             file.seek(0)
-            file.write(
-                struct.pack(">i20xi", 9994, length // 2) + struct.pack("<ii4d32x", 1000, POLYGON, *bounds)
-            )
+            file.write(struct.pack(">i20xi", 9994, length // 2))
+            file.write(struct.pack("<ii4d32x", 1000, POLYGON, *bounds))
         lengths = 33 + 32 * len(self._fields), 1 + sum(field.width for field in self._fields)
         self._dbf.seek(0)
         self._dbf.write(struct.pack("<4BIHH20x", 3, 100, 1, 1, self._count, *lengths))  # dated 2000-01-01
         for name, kind, width, decimals in self._fields:
-            self._dbf.write(
-                struct.pack("<11sc4xBB14x", name.encode(), b"C" if kind is str else b"N", width, decimals)
-            )
+            letter = b"C" if kind is str else b"N"
+            self._dbf.write(struct.pack("<11sc4xBB14x", name.encode(), letter, width, decimals))
         self._dbf.write(b"\r")
 
 

@@ -40,9 +40,10 @@ class Stands:
         A point on the line between two stands goes to the first.
         """
         starts = range(0, len(points) + 1, _CHUNK)
-        point, stand = np.hstack(
-            [self.index.query(shapely.points(points[n : n + _CHUNK])) + np.array([[n], [0]]) for n in starts]
-        )
+        pairs = [
+            self.index.query(shapely.points(points[n : n + _CHUNK])) + np.array([[n], [0]]) for n in starts
+        ]
+        point, stand = np.hstack(pairs)
         order = np.lexsort((stand, point))
         point, stand = point[order], stand[order]
         member = shapely.contains_xy(self.shapes[stand], *points[point].T)
@@ -52,11 +53,8 @@ class Stands:
         return point[member], stand[member]
 
     def together(self) -> "Stands":
-        return Stands(
-            ["all stands" if "all" in self.names else "all"],
-            np.array([shapely.union_all(self.shapes)]),
-            self.crs,
-        )
+        name = "all stands" if "all" in self.names else "all"
+        return Stands([name], np.array([shapely.union_all(self.shapes)]), self.crs)
 
 
 def rows_by_stand(stands: Stands | None, points: np.ndarray) -> list[tuple[str, np.ndarray]]:
@@ -107,9 +105,8 @@ def read_stands(
         raise TreecrownError(f"{path}: holds no polygon. Give --stands a layer of stand polygons.")
     if source.crs is None and crs is not None:
         log.warning("%s: declares no CRS; taken to be in %s.", path, crs_name(source.crs_beside(crs)))
-    stands = Stands(
-        list(parts), np.array([shapely.union_all(p) for p in parts.values()], object), crs or source.crs
-    )
+    whole = np.array([shapely.union_all(pieces) for pieces in parts.values()], object)
+    stands = Stands(list(parts), whole, crs or source.crs)
     _warn_of_overlaps(path, stands)
     return stands
 
@@ -117,11 +114,8 @@ def read_stands(
 def _name_field(source: Layer, wanted: str | None) -> str | None:
     by_lower = {name.lower(): name for name in source.fields}
     if wanted:
-        found = (
-            wanted
-            if wanted in source.fields
-            else by_lower.get(wanted.lower(), by_lower.get(wanted.lower()[:10]))
-        )
+        alike = by_lower.get(wanted.lower(), by_lower.get(wanted.lower()[:10]))  # a shapefile cuts names
+        found = wanted if wanted in source.fields else alike
         if found is None:
             fields = ", ".join(source.fields) or "none (is the .dbf missing?)"
             raise TreecrownError(f"{source.path}: has no field '{wanted}'. Give --stand-id one of: {fields}.")
@@ -136,9 +130,8 @@ def _name_field(source: Layer, wanted: str | None) -> str | None:
         found = found or source.fields[0]
         log.info("Stands are named by the field '%s' (--stand-id sets another).", found)
     else:
-        log.warning(
-            "%s: has no fields (is the .dbf missing?), so its stands are numbered from 1.", source.path
-        )
+        message = "%s: has no fields (is the .dbf missing?), so its stands are numbered from 1."
+        log.warning(message, source.path)
     return found
 
 
@@ -152,11 +145,8 @@ def _warn_of_overlaps(path: PathLike, stands: Stands) -> None:
     a, b = shapely.STRtree(stands.shapes).query(stands.shapes, "intersects")
     a, b = a[a < b], b[a < b]
     shared = shapely.area(shapely.intersection(stands.shapes[a], stands.shapes[b]))
-    real = np.flatnonzero(
-        shared > 1e-4 * np.minimum(shapely.area(stands.shapes[a]), shapely.area(stands.shapes[b]))
-    )
+    areas = shapely.area(stands.shapes)
+    real = np.flatnonzero(shared > 1e-4 * np.minimum(areas[a], areas[b]))
     if len(real):
-        log.warning(
-            "%s: %d pair(s) of stands overlap, such as '%s' and '%s'. A tree in both counts in both.",
-            *(path, len(real), stands.names[a[real[0]]], stands.names[b[real[0]]]),
-        )
+        message = "%s: %d pair(s) of stands overlap, such as '%s' and '%s'. A tree in both counts in both."
+        log.warning(message, path, len(real), stands.names[a[real[0]]], stands.names[b[real[0]]])

@@ -12,7 +12,7 @@ from typing import IO
 import numpy as np
 import shapely
 
-from treecrown.ground import Ground, centres, discs
+from treecrown.ground import Ground, bounds_of, centres, discs
 from treecrown.layers.layer import Layer, is_repeat, numbers
 
 _IN_MEMORY = 16 * 2**20  # bytes of outlines, beyond which they go to the disk
@@ -46,11 +46,7 @@ class Store:
 
     @property
     def extent(self) -> np.ndarray:
-        return (
-            np.append(self.bounds[:, :2].min(axis=0), self.bounds[:, 2:].max(axis=0))
-            if len(self)
-            else np.full(4, np.nan)
-        )
+        return bounds_of(self.bounds)
 
     def shapes(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         return _read(self._file, self._spans[rows], self._turn)
@@ -65,12 +61,8 @@ class Store:
         return rows[(self.bounds[rows, 1] <= bounds[3]) & (self.bounds[rows, 3] >= bounds[1])]
 
 
-_ROW = np.dtype(
-    [
-        *(("centre", float, 2), ("bounds", float, 4), ("area", float), ("id", np.int64)),
-        *(("height", float), ("dead", bool), ("is_box", bool), ("span", np.int64, 2)),
-    ]
-)
+_PLACE = [("centre", float, 2), ("bounds", float, 4), ("area", float), ("is_box", bool)]
+_ROW = np.dtype([*_PLACE, ("id", np.int64), ("height", float), ("dead", bool), ("span", np.int64, 2)])
 
 
 def store_trees(source: Layer, crs: str | None, *, as_discs: bool = False) -> Store:
@@ -150,9 +142,8 @@ def _one_each(shapes: np.ndarray, source: Layer) -> tuple[np.ndarray, np.ndarray
 
 def _is_box(shapes: np.ndarray) -> np.ndarray:
     is_box = shapely.get_num_coordinates(shapes) == 5
-    is_box[is_box] = shapely.area(shapes[is_box]) > 0.97 * shapely.area(
-        shapely.oriented_envelope(shapes[is_box])
-    )
+    four_sided = shapes[is_box]
+    is_box[is_box] = shapely.area(four_sided) > 0.97 * shapely.area(shapely.oriented_envelope(four_sided))
     return is_box
 
 

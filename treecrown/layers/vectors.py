@@ -63,16 +63,8 @@ def open_layer(
         codecs.lookup(encoding or "utf-8")
     except LookupError as error:
         raise TreecrownError(f"--encoding: '{encoding}' is unknown. Give one such as cp1250.") from error
-    faults = (
-        FionaError,
-        CPLE_BaseError,
-        zipfile.BadZipFile,
-        zlib.error,
-        NotImplementedError,
-        EOFError,
-        PermissionError,
-        UnicodeError,
-    )
+    of_archives = zipfile.BadZipFile, zlib.error, NotImplementedError, EOFError
+    faults = FionaError, CPLE_BaseError, PermissionError, UnicodeError, *of_archives
     with ExitStack() as stack:
         try:
             content = _json_in(given)
@@ -130,9 +122,7 @@ def _table(
 def _folder(path: Path, images: Images) -> Table:
     """Read a folder that has a file of labels for each image. A damaged file among them is named."""
     files = sorted(file for file in path.iterdir() if file.is_file() and not file.name.startswith("."))
-    xml, texts, jsons = (
-        [f for f in files if f.suffix.lower() == ending] for ending in (".xml", ".txt", ".json")
-    )
+    xml, texts, jsons = ([f for f in files if f.suffix.lower() == end] for end in (".xml", ".txt", ".json"))
     if xml := [file for file in xml if "<annotation" in decode(read_limited(file)[:999])]:
         return annotations.read_xml(xml, images)
     if any(map(yolo.is_yolo, texts)):
@@ -149,11 +139,8 @@ def _folder(path: Path, images: Images) -> Table:
 
 def _in_memory(path: str, table: Table) -> Layer:
     if table.redrawn:
-        message = (
-            "%s: has the same trees twice, as from two people. "
-            "The last drawing is read, and %d labels are not."
-        )
-        alert(log, message, path, len(table.redrawn))
+        cause = "has the same trees twice, as from two people"
+        alert(log, "%s: %s. The last drawing is read; %d labels are not.", path, cause, len(table.redrawn))
     kept = [n for n in range(len(table.rows)) if n not in table.redrawn]
     shapes, rows = np.array([*table.shapes, None], object)[kept], [table.rows[n] for n in kept]
     fields = list(dict.fromkeys(name for row in rows for name in row if name and name != LINE))
@@ -195,9 +182,8 @@ class _GdalSource:
                 options["ADJUST_TYPE"] = "YES"  # or whole numbers in a very wide field would be rounded
         elif suffix in (".gpkg", ".gdb"):
             names = [name for name in fiona.listlayers(file) if name != "layer_styles"]
-            options["layer"] = _choose(
-                names, wanted or (usual if usual in names else None), Path(path), option
-            )
+            name = wanted or (usual if usual in names else None)
+            options["layer"] = _choose(names, name, Path(path), option)
         elif suffix.endswith("json"):
             options["DATE_AS_STRING"] = "YES"
         self._source = source = stack.enter_context(fiona.open(file, **options))
@@ -265,9 +251,8 @@ class _GdalSource:
         try:
             return raw.decode("utf-8")
         except UnicodeDecodeError:
-            self.layer.note(
-                "named in an undeclared code page, read as Windows-1252 (--encoding sets another)", 1
-            )
+            note = "named in an undeclared code page, read as Windows-1252 (--encoding sets another)"
+            self.layer.note(note, 1)
             return raw.decode("cp1252", "replace")
 
 
@@ -330,11 +315,8 @@ def _usable_copy(path: Path, layer: str | None, option: str, encoding: str | Non
             else:
                 stem = found[_choose(sorted(found), layer, path, option)].filename[:-4]
                 copy = scratch() / "layer.shp"
-                own = [
-                    m
-                    for m in members
-                    if m.filename[:-4] == stem and m.filename[-4:].lower() in _SHAPEFILE_PARTS
-                ]
+                named = (m for m in members if m.filename[:-4] == stem)
+                own = [m for m in named if m.filename[-4:].lower() in _SHAPEFILE_PARTS]
                 parts = {m: copy.with_suffix(m.filename[-4:].lower()) for m in own}
             if sum(m.file_size for m in parts) > _MAX_UNZIPPED or any(m.flag_bits & 1 for m in parts):
                 raise TreecrownError(f"{path}: is encrypted, or unpacks to more than 8 GB. Unzip it first.")

@@ -31,11 +31,8 @@ def check_format(path: PathLike, crs: str | None = None, *, table: bool = False)
     suffix = Path(path).suffix.lower()
     if suffix not in (known := [*DRIVERS, *[".csv"] * table]):
         raise TreecrownError(f"{path}: has no known extension. End the name with {', '.join(known)}.")
-    if (
-        suffix == ".geojson"
-        and crs
-        and not (crs_name(crs).startswith(("EPSG:", "OGC:")) and same_crs(crs, parse_crs(crs_name(crs))))
-    ):
+    code = crs_name(crs) if suffix == ".geojson" and crs else None
+    if code and not (code.startswith(("EPSG:", "OGC:")) and same_crs(crs, parse_crs(code))):
         raise TreecrownError(
             f"{path}: GeoJSON cannot name the CRS '{crs_name(crs)}'. Use .gpkg, or --out-crs."
         )
@@ -73,12 +70,10 @@ def write_crowns(
     if path.suffix.lower() == ".csv":
         return _write_table(path, crs, fields, batches)
     if points:
-        rows = (
-            row for _, columns in batches for row in _rows(columns, ["x", "y", *(f.name for f in fields)])
-        )
-        return _write(
-            path, crs, "Point", fields, (({"type": "Point", "coordinates": r[:2]}, r[2:]) for r in rows)
-        )
+        names = ["x", "y", *(field.name for field in fields)]
+        rows = (row for _, columns in batches for row in _rows(columns, names))
+        spots = (({"type": "Point", "coordinates": row[:2]}, row[2:]) for row in rows)
+        return _write(path, crs, "Point", fields, spots)
     if path.suffix.lower() == ".shp":
         with ExitStack() as stack:
             writer = ShapefileWriter(path, crs, fields, stack)
@@ -121,15 +116,12 @@ def write_shapes(
     fields: list[Field],
     shapes: Iterable[shapely.Geometry],
     rows: Iterable[Any],
-    kind: str | None = None,
+    kind: str = "Polygon",
 ) -> None:
     """Write points or polygons, with a row of attributes each. Failure is an ``OSError``.
 
-    If their ``kind`` is given (Point, Polygon or MultiPolygon), they are not all held at once.
+    ``kind`` is Point, Polygon or MultiPolygon. The shapes are not all held at once.
     """
-    if kind is None:
-        shapes = list(shapes)
-        kind = min((shape.geom_type for shape in shapes), default="Polygon")
     _write(path, crs, kind, fields, zip((_mapping(shape, kind) for shape in shapes), rows, strict=True))
 
 
@@ -138,9 +130,8 @@ def _mapping(shape: shapely.Geometry, kind: str) -> dict[str, Any]:
         return {"type": kind, "coordinates": shapely.get_coordinates(shape)[0].tolist()}
     if kind == "Polygon" and not shapely.get_num_interior_rings(shape):
         return {"type": kind, "coordinates": [shapely.get_coordinates(shape).tolist()]}
-    return shapely.geometry.mapping(
-        shapely.multipolygons(shapely.get_parts(shape)) if kind == "MultiPolygon" else shape
-    )
+    shape = shapely.multipolygons(shapely.get_parts(shape)) if kind == "MultiPolygon" else shape
+    return shapely.geometry.mapping(shape)
 
 
 def _write(
@@ -167,12 +158,9 @@ def _write(
         nonlocal count
         for geometry, values in chain(first, features):
             count += 1
-            properties = fiona.Properties(
-                **{n: v if v == v else None for n, v in zip(names, values, strict=True)}
-            )
-            yield fiona.Feature(
-                fiona.Geometry(geometry["coordinates"], geometry["type"]), properties=properties
-            )
+            properties = {name: v if v == v else None for name, v in zip(names, values, strict=True)}
+            shape = fiona.Geometry(geometry["coordinates"], geometry["type"])
+            yield fiona.Feature(shape, properties=fiona.Properties(**properties))
 
     named = {"layer": layer_name(path)} if driver == "GPKG" else {}
     written = crs

@@ -52,9 +52,8 @@ def find_discs(
         rows = rows[(rows[:, 4] > 0) & (_around(cover, rows, (0, 1)).min(axis=1) > 0.5)]
         energies = (rows[:, 4] / max(spread, 1e-30)) ** 2 * np.pi * rows[:, 2] ** 2 / values.size
         greens = np.full(len(rows), np.nan) if green is None else _around(green, rows, (0.5,)).mean(axis=1)
-        parts.append(
-            (rows[:, 2], energies, _around(image, rows, (0.4, 0.7)), _around(image, rows, (1.25,)), greens)
-        )
+        inside, outside = _around(image, rows, (0.4, 0.7)), _around(image, rows, (1.25,))
+        parts.append((rows[:, 2], energies, inside, outside, greens))
     return Discs(*map(np.concatenate, zip(*parts, strict=True)))
 
 

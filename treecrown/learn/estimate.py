@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from treecrown.contour.likelihood import feature_image
+from treecrown.ground import unit_of
 from treecrown.imagery import radiometry
 from treecrown.imagery.features import SMALLEST_RADIUS, features_of, shared_bands
 from treecrown.imagery.mosaic import Box, Mosaic
@@ -64,20 +65,15 @@ def estimate_with_merit(mosaic: Mosaic, params: Params) -> tuple[Params | None, 
         pixel, count = params.radius / WORKING_RADIUS, _BLOCKS_FOR_INTENSITY
         radii = WORKING_RADIUS * np.array([0.8, 1.25])
     else:
-        low, high = RADII["m" if mosaic.crs else "px"]
+        low, high = RADII[unit_of(mosaic.crs)]
         pixel, count = max(native, 0.3 if mosaic.crs else 1), _BLOCKS_FOR_RADIUS
         radii = max(low / pixel, 1.8) * 2 ** (np.arange(18) / 3)
         radii = radii[: max(np.sum(radii * pixel <= high), 2)]
     for blocks in (count, _BLOCKS_BEFORE_GIVING_UP):
-        sample, whole = sample_blocks(
-            mosaic, pixel, {name for f in features for name in bands_for(f)}, blocks
-        )
-        hypotheses = [
-            hypothesis
-            for name in features
-            if sample
-            for hypothesis in _hypotheses(sample, name, radii, params, len(features) > 1)
-        ]
+        sample, whole = sample_blocks(mosaic, pixel, {b for f in features for b in bands_for(f)}, blocks)
+        hypotheses = []
+        for name in features if sample else ():
+            hypotheses += _hypotheses(sample, name, radii, params, len(features) > 1)
         if hypotheses or whole:
             break
     if not hypotheses:
@@ -153,11 +149,9 @@ def _hypotheses(
 
 def _is_soil(sample: list[Block], brightness: list[np.ndarray]) -> bool:
     """Return True if what is bright is clearly less green than the rest."""
-    known = [block.cover > 0.9 for block in sample]
-    green = np.concatenate(
-        [feature_image(b.bands, "greenness")[k] for b, k in zip(sample, known, strict=True)]
-    )
-    light = np.concatenate([image[k] for image, k in zip(brightness, known, strict=True)])
+    known = np.concatenate([block.cover.ravel() > 0.9 for block in sample])
+    green = np.concatenate([feature_image(block.bands, "greenness").ravel() for block in sample])[known]
+    light = np.concatenate([image.ravel() for image in brightness])[known]
     bright = light > light.mean()
     return bool(green[bright].mean() < green[~bright].mean() - _LEAST_CONTRAST["greenness"])
 
@@ -169,9 +163,8 @@ def _commonest_radius(found: Discs, radii: np.ndarray) -> float:
     """
     trials = np.geomspace(radii[0], radii[-1], 400)
     bins = np.searchsorted(trials, found.radii).clip(0, len(trials) - 1)
-    binned = replace(
-        found, radii=trials, energies=np.bincount(bins, found.energies / found.radii**0.5, len(trials))
-    )
+    energies = np.bincount(bins, found.energies / found.radii**0.5, len(trials))
+    binned = replace(found, radii=trials, energies=energies)
     return float(max(trials, key=lambda radius: binned.near(radius).sum()))
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import shapely
 
 from treecrown.alignment import offset_of
+from treecrown.ground import unit_of
 from treecrown.imagery.mosaic import Mosaic
 from treecrown.learn.region import Scouted, labelled_part, scouted, sizes_of_trees
 from treecrown.learn.scenes import Scene, known_pixels, label_count, read_scenes, split
@@ -65,7 +66,7 @@ def examples_of(
         whole, scenes = scenes, list(threads.map(labelled_part, scenes, scouts, [sizes] * len(scenes)))
         _tell_region(known_pixels(scenes) / known_pixels(whole))
     scenes, radii = [scene for scene in scenes if scene.known.any()], (sizes[0] * radius, sizes[1] * radius)
-    _tell_sizes(radii, "m" if trees.layer.crs else "px")
+    _tell_sizes(radii, unit_of(trees.layer.crs))
     fitting, held_out = split(scenes)
     if label_count(scenes) < FEWEST_TO_HOLD_OUT or not 0 < label_count(held_out) < label_count(scenes):
         fitting, held_out = scenes, []
@@ -77,9 +78,8 @@ def _shift(
 ) -> np.ndarray | None:
     """Return the step in map units that puts the labels on their crowns, if they lie beside them."""
     labels = np.concatenate([s.grid.to_map(s.centres[s.counted], s.box) for s in scenes])
-    crowns = np.concatenate(
-        [s.grid.to_map(scout.centres, s.box) for s, scout in zip(scenes, scouts, strict=True)]
-    )
+    pairs = zip(scenes, scouts, strict=True)
+    crowns = np.concatenate([scene.grid.to_map(scout.centres, scene.box) for scene, scout in pairs])
     if (offset := offset_of(labels * scale, crowns * scale, radius)) is None:
         return None
     layer = sources.trees.layer
@@ -87,7 +87,7 @@ def _shift(
         log,
         "%s: the labels are offset from the crowns in the imagery by %s. They are shifted back for learning. "
         "Check the GPS, or the coordinate system of both.",
-        *(layer.path, offset.describe("m" if layer.crs else "px")),
+        *(layer.path, offset.describe(unit_of(layer.crs))),
     )
     return -np.array(offset) / scale
 
@@ -101,6 +101,5 @@ def _tell_region(share: float) -> None:
 def _tell_sizes(radii: tuple[float, float], unit: str) -> None:
     for word, radius in zip(("under", "over"), radii, strict=True):
         if 0 < radius < np.inf:
-            log.info(
-                "Crowns of %s %.2g %s in radius were passed over, so they are not trees.", word, radius, unit
-            )
+            message = "Crowns of %s %.2g %s in radius were passed over, so they are not trees."
+            log.info(message, word, radius, unit)

@@ -83,9 +83,8 @@ def fine_tuned(
     places = [Place(*view, silent, guide) for view in views]
     trust = labels / (labels + _HALF_TRUST)
     if labels:  # between the labels, the guide would contradict what they teach
-        views_of_labels = _at_labels(
-            scenes, max(int(effort * LABEL_VIEWS[1]), LABEL_VIEWS[0]), network, threads
-        )
+        count = max(int(effort * LABEL_VIEWS[1]), LABEL_VIEWS[0])
+        views_of_labels = _at_labels(scenes, count, network, threads)
         places += [place._replace(guide_weight=_GUIDE_WEIGHT * (1 - trust)) for place in views_of_labels]
     examples = [example for example in threads.map(partial(_example, network, tick), places) if example]
     descent, rate = Descent(network.net, network.weights), _RATE if guide is network else _STUDENT_RATE

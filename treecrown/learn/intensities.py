@@ -24,10 +24,8 @@ def learn_gaussians(scenes: Sequence[Scene], features: Sequence[str]) -> list[Ga
     learnt = []
     for feature in features:
         images = [feature_image(scene.bands, feature) for scene in scenes]
-        inside, outside = (
-            np.concatenate([image[mask[n]] for image, mask in zip(images, masks, strict=True)])
-            for n in (0, 1)
-        )
+        samples = [(image[mask[0]], image[mask[1]]) for image, mask in zip(images, masks, strict=True)]
+        inside, outside = map(np.concatenate, zip(*samples, strict=True))
         learnt.append(gaussians_of(feature, inside, outside))
     return learnt
 

@@ -151,6 +151,5 @@ def _fit_network(task: Task, start: Params, scenes: Sequence[Scene], spots: Sequ
     if guide.backbone and task.likelihood == "texture":
         network = Network(packaged("student"))
     weights = fine_tuned(network, guide, scenes, spots, start.ladder, task.threads, task.tick)
-    return replace(
-        start, texture=(Head if network.backbone else Student)(start.texture.bands, stored(weights))
-    )
+    kind = Head if network.backbone else Student
+    return replace(start, texture=kind(start.texture.bands, stored(weights)))

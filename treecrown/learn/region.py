@@ -68,15 +68,12 @@ def sizes_of_trees(scenes: Sequence[Scene], scouts: Sequence[Scouted]) -> tuple[
     if scenes[0].kind == "points":
         return 0.0, np.inf
     own = np.concatenate([scene.radii[scene.counted] for scene in scenes]) / WORKING_RADIUS
-    strays = np.concatenate(
-        [scout.sizes[~scout.labelled & _among(s, scout)] for s, scout in zip(scenes, scouts, strict=True)]
-    )
+    pairs = zip(scenes, scouts, strict=True)
+    strays = np.concatenate([scout.sizes[~scout.labelled & _among(scene, scout)] for scene, scout in pairs])
     least, most = own.min() / _SIZE_MARGIN, own.max() * _SIZE_MARGIN
     enough = max(_PASSED_OVER * label_count(scenes), 3)
-    return (
-        float(least) if np.sum(strays < least) >= enough else 0.0,
-        float(most) if np.sum(strays > most) >= enough else np.inf,
-    )
+    small_passed, large_passed = np.sum(strays < least) >= enough, np.sum(strays > most) >= enough
+    return float(least) if small_passed else 0.0, float(most) if large_passed else np.inf
 
 
 def _among(scene: Scene, scout: Scouted) -> np.ndarray:

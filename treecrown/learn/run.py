@@ -11,6 +11,7 @@ from treecrown.errors import TreecrownError
 from treecrown.evidence.download import backbone_for
 from treecrown.evidence.maps import Resources
 from treecrown.formats.paramfile import params_text
+from treecrown.ground import unit_of
 from treecrown.imagery import radiometry
 from treecrown.imagery.features import coarseness, feature_named, features_of, lacking, shared_bands
 from treecrown.imagery.mosaic import Mosaic, form_mosaics
@@ -153,16 +154,15 @@ def learn_params(
     with closing_files():
         sources = open_sources(labels, layer, area, as_paths(images), reading, label_class)
         tell_layouts(sources.rasters)
-        unit, weights = "m" if sources.trees.layer.crs else "px", Weights().for_method(method)
+        unit, weights = unit_of(sources.trees.layer.crs), Weights().for_method(method)
         asked = Params(None if radius is None else check_radius(radius), unit, method, weights=weights)
         if likelihood == "teacher":
             backbone_for(model, progress)
         with learning_threads() as threads, progress_bar(_WORK, "Learning", progress) as tick:
             features, examples = _examples(sources, asked, reading.band, threads)
             mosaics = _mosaics(sources, sources.rasters + sources.around)
-            task = Task(
-                examples, mosaics, asked, likelihood, features, Resources(model), threads, tick, progress
-            )
+            resources = Resources(model)
+            task = Task(examples, mosaics, asked, likelihood, features, resources, threads, tick, progress)
             params, scores = learn(task)
     assert params.gaussians
     rasters = [raster for mosaic in mosaics for raster in mosaic.rasters]
@@ -189,24 +189,21 @@ def _examples(
     features = [feature_named(band, sources.rasters[0])] if band else features_of(names)
     names += [name for name in bands_for(features[0]) if name not in names]
     mosaics, radius = _mosaics(sources, sources.rasters), asked.radius
-    _refuse_unsuitable(
-        mosaics, names, radius or (None if trees.kind == "points" else typical_radius(trees, None))
-    )
+    of_labels = None if trees.kind == "points" else typical_radius(trees, None)
+    _refuse_unsuitable(mosaics, names, radius or of_labels)
     if radius is None:
         needs_image = len(trees.shapes) < FEW_LABELS or trees.kind == "points"
         everywhere = _mosaics(sources, sources.rasters + sources.around)
-        radius = typical_radius(
-            trees, median_radius(student_plots(everywhere, asked)) if needs_image else None
-        )
+        seen = median_radius(student_plots(everywhere, asked)) if needs_image else None
+        radius = typical_radius(trees, seen)
     return features, examples_of(sources, mosaics, names, radius, threads)
 
 
 def _refuse_unsuitable(mosaics: list[Mosaic], bands: list[str], radius: float | None) -> None:
     for mosaic in mosaics:
         for raster, pixel in zip(mosaic.rasters, mosaic.pixel_sizes, strict=True):
-            if problem := lacking(raster, bands) or coarseness(
-                raster, pixel, radius and check_radius(radius)
-            ):
+            problem = lacking(raster, bands) or coarseness(raster, pixel, radius and check_radius(radius))
+            if problem:
                 raise problem
 
 

@@ -86,10 +86,8 @@ def outputs_on(plot: Scene, network: Network) -> np.ndarray:
 def model_labelled(plot: Scene, network: Network, weights: Weights) -> Scene:
     """Label a plot with the network's confident crowns. The ground under doubtful ones becomes unknown."""
     found = detect(network_maps(outputs_on(plot, network)), plot.cover, "layered", weights)
-    likely, confident = (
-        scoring.accepted(found.traits, replace(weights, min_score=weights.min_score * factor))
-        for factor in _DOUBTFUL_SCORES
-    )
+    thresholds = (replace(weights, min_score=weights.min_score * factor) for factor in _DOUBTFUL_SCORES)
+    likely, confident = (scoring.accepted(found.traits, threshold) for threshold in thresholds)
     shapes = found.rings.polygons()
     doubtful = paint(shapes[likely & ~confident], plot.cover.shape)[1] > 0.5
     return replace(plot, labels=shapes[confident], kind="polygons").within(~doubtful)

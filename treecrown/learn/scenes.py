@@ -11,7 +11,7 @@ from treecrown.contour.detect import BEYOND
 from treecrown.contour.filters import sample
 from treecrown.evidence.maps import Patch
 from treecrown.evidence.views import Imagery
-from treecrown.ground import centres
+from treecrown.ground import bounds_of, centres
 from treecrown.imagery.mosaic import Box, Grid, Mosaic
 from treecrown.imagery.reader import read_block
 from treecrown.networks.planes import network_bands
@@ -74,9 +74,8 @@ class Scene(Patch):
         spots = self.grid.to_map(np.indices(self.cover.shape)[::-1].reshape(2, -1).T, self.box)
         for other in (other for other in others if other.grid.polygon(other.box).intersects(area)):
             at = other.grid.to_pixels(spots, other.box)
-            known |= sample(other.known, at) & (
-                (at > -0.5) & (at < np.subtract(other.cover.shape[::-1], 0.5))
-            ).all(axis=1)
+            within = ((at > -0.5) & (at < np.subtract(other.cover.shape[::-1], 0.5))).all(axis=1)
+            known |= sample(other.known, at) & within
         return known.reshape(self.cover.shape)
 
     def zoomed(self, factor: float) -> "Scene":
@@ -87,9 +86,8 @@ class Scene(Patch):
         box = _at_least_a_view(grid.box_around(self.grid.polygon(self.box).bounds))
         block = read_block(self.imagery.rasters, grid, box, list(self.bands))
         labels = shapely.transform(self.labels, lambda p: grid.to_pixels(self.grid.to_map(p, self.box), box))
-        scene = Scene(
-            block.bands, block.cover, grid, box, self.imagery, 0.0, labels, self.kind, block.cover >= 0.5
-        )
+        imaged = block.cover >= 0.5
+        scene = Scene(block.bands, block.cover, grid, box, self.imagery, 0.0, labels, self.kind, imaged)
         return scene.within(scene.known_in([self]))
 
     def mask_of(self, area: shapely.Geometry) -> np.ndarray:
@@ -139,7 +137,7 @@ def read_scenes(
         own = centres(labels[np.unique(index.query(mosaic.outlines, "intersects")[1])])
         cores = _around_plots(area, mosaic, grid)
         if not cores and len(own):
-            labelled = grid.box_around([own.min(axis=0), own.max(axis=0)]).grown(_CONTEXT).clipped(whole)
+            labelled = grid.box_around(bounds_of(own)).grown(_CONTEXT).clipped(whole)
             cores = labelled.parts(_SCENE_SIDE, grid.to_pixels(own, labelled))
         for core in cores:
             box = core.grown(_MARGIN).clipped(whole.grown(BEYOND))
@@ -158,11 +156,8 @@ def _around_plots(area: shapely.Geometry | None, mosaic: Mosaic, grid: Grid) -> 
     """Return a box for each group of plots, if ``area`` is made of small ones."""
     if area is None:
         return []
-    groups = shapely.get_parts(
-        shapely.union_all(
-            shapely.buffer(shapely.envelope(shapely.get_parts(area)), 2 * grid.dx, join_style="mitre")
-        )
-    )
+    grown = shapely.buffer(shapely.envelope(shapely.get_parts(area)), 2 * grid.dx, join_style="mitre")
+    groups = shapely.get_parts(shapely.union_all(grown))
     boxes = [grid.box_around(group.bounds) for group in groups if mosaic.touching(group)]
     return boxes if all(max(box.shape) <= _SCENE_SIDE for box in boxes) else []
 

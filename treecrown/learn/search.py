@@ -39,9 +39,8 @@ def maximise(
             move[name] = rng.choice((-1, 1)) * rng.uniform(0.5, 1.5) * (1.2 - 0.7 * done / trials)
             turns = 0
             while turns < 2 and done < trials:
-                point = best | {
-                    key: axes[key].moved(best[key], (1 - 2 * turns) * by) for key, by in move.items()
-                }
+                way = 1 - 2 * turns
+                point = best | {key: axes[key].moved(best[key], way * by) for key, by in move.items()}
                 value, done = (merit(point) if point != best else top), done + 1
                 if value > top + least:
                     best, top = point, value

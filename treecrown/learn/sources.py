@@ -10,9 +10,9 @@ import shapely
 
 from treecrown.errors import TreecrownError
 from treecrown.ground import centres, crs_name, move_shapes
-from treecrown.imagery.delivery import delivery_of
+from treecrown.imagery.delivery import open_delivery
 from treecrown.imagery.finding import find_rasters, rasters_in
-from treecrown.imagery.mosaic import common_crs, outline_of
+from treecrown.imagery.mosaic import common_crs, outline_of, outlines_of
 from treecrown.imagery.raster import Raster, Reading
 from treecrown.inventory.check.answers import checked_trees, is_check, read_plots
 from treecrown.layers.labelled.table import Images
@@ -67,11 +67,10 @@ def open_sources(
     drawn = read_area(area, crs) if area else drawn and move_shapes(drawn, trees.layer.crs, crs)
     trees = trees.to(crs)
     spots = shapely.STRtree(shapely.points(centres(trees.shapes)))
-    on_image = np.unique(spots.query([outline_of(raster, crs) for raster in under], "intersects")[1])
+    on_image = np.unique(spots.query(outlines_of(under, crs), "intersects")[1])
     if len(on_image) < len(trees.shapes):
-        log.warning(
-            "%s: %d labels lie off the imagery, and are left out.", labels, len(trees.shapes) - len(on_image)
-        )
+        off_image = len(trees.shapes) - len(on_image)
+        log.warning("%s: %d labels lie off the imagery, and are left out.", labels, off_image)
     kinds = {(raster.layout.roles, raster.crs) for raster in under}
     others = (raster for raster, held in zip(rasters, holds, strict=True) if not held)
     around = [raster for raster in others if raster.crs and (raster.layout.roles, raster.crs) in kinds]
@@ -90,9 +89,7 @@ def _rasters(labels: PathLike, images: Sequence[PathLike], reading: Reading) -> 
     folder = Path(labels).absolute().parent
     if not (candidates := images or list(rasters_in(folder, reading.recursive))):
         raise TreecrownError(f"{labels}: there is no raster beside it. Name the imagery with --image.")
-    delivery = delivery_of(
-        find_rasters([on_disk(str(path)) for path in candidates], recursive=reading.recursive), reading
-    )
+    delivery = open_delivery([on_disk(str(path)) for path in candidates], reading)
     if not delivery.rasters:
         raise delivery.failures[0]
     for failure in delivery.failures:
@@ -102,18 +99,15 @@ def _rasters(labels: PathLike, images: Sequence[PathLike], reading: Reading) -> 
 
 def _holds_any(raster: Raster, crs: str | None, spots: shapely.STRtree) -> bool:
     try:
-        return bool(
-            len(spots.query(move_shapes(outline_of(raster, raster.crs), raster.crs, crs), "intersects"))
-        )
+        outline = move_shapes(outline_of(raster, raster.crs), raster.crs, crs)
+        return bool(len(spots.query(outline, "intersects")))
     except TreecrownError:  # it lies where the labels' CRS does not reach
         return False
 
 
 def _astray(trees: Trees, rasters: list[Raster]) -> TreecrownError:
     (x, y), first, crs = centres(trees.shapes[:1])[0], rasters[0], trees.layer.crs
-    imaged = shapely.MultiPolygon(
-        [outline_of(raster, first.crs) for raster in rasters if raster.crs == first.crs]
-    )
+    imaged = shapely.multipolygons(outlines_of([r for r in rasters if r.crs == first.crs], first.crs))
     return TreecrownError(
         f"{trees.layer.path}: no label lies on {first.path}{' or the other rasters' * (len(rasters) > 1)}. "
         f"The labels are near ({x:.7g}, {y:.7g}) in {crs_name(crs) if crs else 'an undeclared CRS'}; "

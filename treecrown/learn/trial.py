@@ -58,18 +58,16 @@ class Trial:
             crowns, labels = crowns + len(shapes), labels + len(scene.labels)
         self._pairs = Pairs(*map(np.concatenate, zip(*pairs, strict=True)))
         self._traits = np.concatenate([candidates.traits for candidates in found])
-        self._on_known = np.concatenate(
-            [sample(s.known, c.centres) for s, c in zip(scenes, found, strict=True)]
-        )
+        on_known = [sample(scene.known, own.centres) for scene, own in zip(scenes, found, strict=True)]
+        self._on_known = np.concatenate(on_known)
         self._counted = np.concatenate([scene.counted for scene in scenes])
         self._areas = np.concatenate(areas)
         self._label_area = np.concatenate(label_areas)[self._counted].sum()
         self._has_areas = scenes[0].kind != "points"
 
     def _match(self, kept: np.ndarray) -> tuple[Pairs, np.ndarray]:
-        return matching.settle(
-            self._pairs.take(kept[self._pairs.crowns]), kept & self._on_known, self._counted
-        )
+        pairs = self._pairs.take(kept[self._pairs.crowns])
+        return matching.settle(pairs, kept & self._on_known, self._counted)
 
     def tally(self, weights: Weights) -> Tally:
         pairs, counted = self._match(scoring.accepted(self._traits, weights))

@@ -20,10 +20,8 @@ def truth_of(scene: Scene) -> np.ndarray:
     """
     shape, known = scene.cover.shape, scene.known.astype(f32)
     if scene.kind == "points":
-        (owner, share), (_, near) = (
-            paint(shapely.buffer(scene.labels, reach * WORKING_RADIUS, quad_segs=3), shape)
-            for reach in (_AT_A_POINT, _NEAR_A_POINT)
-        )
+        owner, share = paint(shapely.buffer(scene.labels, _AT_A_POINT * WORKING_RADIUS, quad_segs=3), shape)
+        near = paint(shapely.buffer(scene.labels, _NEAR_A_POINT * WORKING_RADIUS, quad_segs=3), shape)[1]
         weights = [known * np.where(near > 0, share > 0.9, f32(0.3)), known, 0 * known]
     else:
         owner, share = paint(scene.crowns, shape)

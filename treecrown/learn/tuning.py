@@ -58,11 +58,8 @@ def tune(
     resources: Resources = Resources(),
 ) -> Params:
     """Return ``params`` with the best weights found in ``trials`` runs. ``tick`` is called after each."""
-    usual = (
-        params.weights
-        if params.texture and params.method == "layered"
-        else with_sizes(params.weights, scenes)
-    )
+    knows_sizes = params.texture and params.method == "layered"
+    usual = params.weights if knows_sizes else with_sizes(params.weights, scenes)
     scenes = affordable(scenes, 1 if params.method == "layered" else 3)
 
     @cache
@@ -78,9 +75,8 @@ def tune(
         if "pressure" in point:
             values["alpha"] = round(point["pressure"] * point["lam"] / usual.d, 4)
         weights = replace(usual, **values)
-        found = (threads.map if threads else map)(
-            lambda m, s: detect(m, s.cover, params.method, weights), maps_at(weights.edge_level), scenes
-        )
+        each, maps = threads.map if threads else map, maps_at(weights.edge_level)
+        found = each(lambda own, scene: detect(own, scene.cover, params.method, weights), maps, scenes)
         trial = Trial(scenes, list(found))
         selected = trial.with_selection(weights, usual, _NETWORK_FIRMNESS if params.texture else 1)
         # The paper's methods keep all that the descent leaves; their score only ranks it.
@@ -112,9 +108,8 @@ def tune(
 
 def affordable(scenes: Sequence[Scene], cost: float = 1) -> list[Scene]:
     """Return a seeded sample of the scenes, small enough to be run some hundred times."""
-    shuffled = [
-        scenes[n] for n in np.random.default_rng(0).permutation(len(scenes)) if scenes[n].counted.any()
-    ]
+    order = np.random.default_rng(0).permutation(len(scenes))
+    shuffled = [scenes[n] for n in order if scenes[n].counted.any()]
     spent = np.cumsum([max(s.cover.size / _MOST_PIXELS, len(s.labels) / _MOST_LABELS) for s in shuffled])
     return shuffled[: 1 + int(np.searchsorted(spent, 1 / cost))]
 

@@ -91,9 +91,8 @@ class Descent:
         ahead, updates = self.net.layers(mean + f32(0.1) * gradient), self.net.layers(update)
         for name in ahead.keys() - {"last"}:
             taps = updates[name][0].swapaxes(0, 1)
-            taps[:] = f32(0.3) * _whitened(ahead[name][0].swapaxes(0, 1).reshape(len(taps), -1)).reshape(
-                taps.shape
-            )
+            matrix = ahead[name][0].swapaxes(0, 1).reshape(len(taps), -1)
+            taps[:] = f32(0.3) * _whitened(matrix).reshape(taps.shape)
         self.weights -= f32(rate) * (update + f32(self.decay) * self.weights)
 
     def _gradient(self, make: Callable[[], Batch]) -> np.ndarray:

@@ -11,6 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 _TENSOR_TYPES = {"float32": 1, "int8": 3, "int64": 7}
+_OPERATOR_SETS = {"": 17, "com.microsoft": 1}  # the version of each
 _ATTRIBUTE_TYPES = {float: 1, int: 2, str: 3, list: 7}
 
 
@@ -34,9 +35,8 @@ class Graph:
         names = [_field(1, item if isinstance(item, str) else self._constant(item)) for item in inputs]
         settings = [_field(5, _field(1, name), _attribute(value)) for name, value in attributes.items()]
         self._last = f"n{len(self._parts)}"
-        self._parts.append(
-            _field(1, *names, _field(2, self._last), _field(4, operator), *settings, _field(7, domain))
-        )
+        node = _field(1, *names, _field(2, self._last), _field(4, operator), *settings, _field(7, domain))
+        self._parts.append(node)
         return self._last
 
     def _constant(self, array: np.ndarray) -> str:
@@ -55,12 +55,9 @@ class Graph:
         single = _field(1, _TENSOR_TYPES["float32"])
         first = _field(11, _field(1, self.INPUT), _field(2, _field(1, single, sides)))
         last = _field(12, _field(1, self._last), _field(2, _field(1, single)))
-        versions = [
-            _field(8, _field(1, domain), _field(2, n)) for domain, n in (("", 17), ("com.microsoft", 1))
-        ]
-        model = b"".join(
-            [_field(1, 8), _field(7, *self._parts, _field(2, "treecrown"), first, last), *versions]
-        )
+        versions = [_field(8, _field(1, domain), _field(2, n)) for domain, n in _OPERATOR_SETS.items()]
+        graph = _field(7, *self._parts, _field(2, "treecrown"), first, last)
+        model = b"".join([_field(1, 8), graph, *versions])
         onnxruntime.disable_telemetry_events()
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads, options.log_severity_level, options.enable_mem_pattern = 1, 3, False

@@ -62,9 +62,9 @@ class Network:
         """Return what the network reads of a view, whose bands and cover have ``SIDE`` pixels a side."""
         cover = shrunk(fine_cover)
         planes = planes_of({name: shrunk(band) for name, band in fine.items()}, cover=cover)
-        return (
-            (planes, features_of(self.backbone, fine, cover, self.colouring)) if self.backbone else (planes,)
-        )
+        if self.backbone is None:
+            return (planes,)
+        return planes, features_of(self.backbone, fine, cover, self.colouring)
 
     def outputs(self, inputs: tuple[np.ndarray, ...]) -> np.ndarray:
         return self.net.forward(self.weights, *(array[:, None] for array in inputs))[:, 0]

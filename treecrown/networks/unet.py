@@ -133,11 +133,9 @@ class UNet:
             skips.append(apply(f"deep{n}", apply(f"down{n}", halved)))
         x = skips.pop()
         for n in (3, 2, 1):
+            inputs = apply(f"narrow{n}", x, False), "", np.array([1, 1, 2, 2], f32)
             doubled = graph.add(
-                "Resize",
-                *(apply(f"narrow{n}", x, False), "", np.array([1, 1, 2, 2], f32)),
-                coordinate_transformation_mode="asymmetric",
-                nearest_mode="floor",
+                "Resize", *inputs, coordinate_transformation_mode="asymmetric", nearest_mode="floor"
             )
             x = apply(f"up{n}", graph.add("Add", doubled, skips.pop()))
         apply("last", x, False)

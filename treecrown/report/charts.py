@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import shapely
 
-from treecrown.ground import Ground, extent
+from treecrown.ground import Ground, extent, unit_of
 from treecrown.report.pictures import round_length, svg_path
 from treecrown.report.tables import DIAMETER_EDGES
 
@@ -25,7 +25,7 @@ def stand_map(
     rows: Sequence[Any], shapes: np.ndarray, ground: Ground, marks: Mapping[str, np.ndarray]
 ) -> str:
     """Draw the stands, coloured by density; or plain, under points of the kinds in ``marks``."""
-    unit = "m" if ground.crs else "px"
+    unit = unit_of(ground.crs)
     if not shapely.area(shapes).any():
         return "<p>There is no area to draw.</p>"
     low, high = extent(shapes).reshape(2, 2)
@@ -33,9 +33,8 @@ def stand_map(
     zoom = min((_MAP_WIDTH, _MAP_HEIGHT) / ((high - low) * metres))
     width, height = (high - low) * metres * zoom + 4
     corner, flip = ((low[0], high[1]), (1, -1)) if ground.crs else (low, (1, 1))
-    drawn = shapely.simplify(
-        shapely.transform(shapes, lambda p: (p - corner) * metres * flip * zoom + 2), 0.3
-    )
+    placed = shapely.transform(shapes, lambda points: (points - corner) * metres * flip * zoom + 2)
+    drawn = shapely.simplify(placed, 0.3)
     values = [row.density_per_ha if ground.crs else row.count for row in rows]
     step = round_length(max(*(v or 0 for v in values), 1) / len(_GREENS) * 2.5)
     paths, labels = [], []
@@ -45,9 +44,8 @@ def stand_map(
         paths.append(f'<path d="{svg_path(shape)}" fill="{colour}"><title>{hint}</title></path>')
         if len(rows) <= _MOST_LABELS and shape.area > 900:
             spot, name = shape.point_on_surface(), row.stand if len(row.stand) <= 22 else row.stand[:21] + "…"
-            labels.append(
-                f'<text x="{spot.x:.0f}" y="{spot.y:.0f}" text-anchor="middle">{escape(name)}</text>'
-            )
+            place = f'x="{spot.x:.0f}" y="{spot.y:.0f}"'
+            labels.append(f'<text {place} text-anchor="middle">{escape(name)}</text>')
     bar, full = round_length(max(width, 200) / zoom / 4), max(width, 200)
     classes = int(min(max(v or 0 for v in values) / step + 1, len(_GREENS)))
     key = [(_GREENS[n], f"{n * step:,g} to {(n + 1) * step:,g}") for n in range(classes)]
@@ -55,10 +53,8 @@ def stand_map(
     for name, spots in marks.items():  # one dot for each few pixels, so that the page stays small
         dots = np.unique(np.rint((spots - corner) * metres * flip * zoom + 2), axis=0)
         dots = dots[:: len(dots) // _MOST_MARKS + 1]
-        paths += [
-            f'<circle cx="{x:.0f}" cy="{y:.0f}" r="{3 if len(dots) < 500 else 1.5}" fill="{_MARKS[name]}"/>'
-            for x, y in dots
-        ]
+        radius = 3 if len(dots) < 500 else 1.5
+        paths += [f'<circle cx="{x:.0f}" cy="{y:.0f}" r="{radius}" fill="{_MARKS[name]}"/>' for x, y in dots]
     key += [(_GREY, "not imaged")] * (None in values)
     return (
         f'<svg class="map" role="img" aria-label="Map of the stands" width="{full:.0f}" '

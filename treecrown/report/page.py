@@ -12,7 +12,7 @@ import shapely
 
 from treecrown.errors import TreecrownError
 from treecrown.formats.record import Record
-from treecrown.ground import Ground
+from treecrown.ground import Ground, radii_of, unit_of
 from treecrown.imagery.mosaic import Mosaic
 from treecrown.imagery.reader import closing_files
 from treecrown.layers.stands import Stands, rows_by_stand
@@ -83,9 +83,8 @@ class Contents:
 def page(made: Contents) -> str:
     title, ground, rows = made.title, made.ground, made.rows[:-1] if made.with_total else made.rows
     shapes = made.stands.shapes if made.stands else np.array([made.outline])
-    notes = [
-        text for source, text in _SOURCES.items() if any(row.area_source.startswith(source) for row in rows)
-    ]
+    sources = {row.area_source.removesuffix("_pixels") for row in rows}
+    notes = [text for source, text in _SOURCES.items() if source in sources]
     notes += [] if ground.crs else ["There is no georeferencing: all measures are in pixels."]
     tables, table = [], np.array(cells(made.rows), object)
     names = table[0].tolist()
@@ -115,7 +114,7 @@ def page(made: Contents) -> str:
 {stand_map(rows, shapes, ground, {})}
 {"".join(tables)}
 {_views(made, *made.crowns) if made.crowns else ""}
-<h2>Crown diameter ({"m" if ground.crs else "px"})</h2>
+<h2>Crown diameter ({unit_of(ground.crs)})</h2>
 <div class="charts">{histograms(rows, made.diameters) or "<p>There are no crowns.</p>"}</div>
 </body></html>
 """
@@ -125,13 +124,10 @@ def _table(table: Sequence[Sequence[str]], with_total: bool) -> str:
     header, *body = table
     names = (name.replace("_", " ").replace("pct", "%").replace("2", "²") for name in header)
     lines = ["".join(f"<td>{escape(cell)}</td>" for cell in row) for row in body]
-    lines[-1] = lines[-1].replace(
-        f"<td>{escape(body[-1][0])}</td>", "<td>Total</td>", int(with_total or body[-1][0] == "all")
-    )
-    rows = (
-        "".join(f"<tr>{line}</tr>" for line in lines[:-1])
-        + f"<tr{' class=total' * with_total}>{lines[-1]}</tr>"
-    )
+    if with_total or body[-1][0] == "all":
+        lines[-1] = lines[-1].replace(f"<td>{escape(body[-1][0])}</td>", "<td>Total</td>", 1)
+    rows = "".join(f"<tr>{line}</tr>" for line in lines[:-1])
+    rows += f"<tr{' class=total' * with_total}>{lines[-1]}</tr>"
     head = "".join(f"<th scope=col>{name}</th>" for name in names)
     return f'<div class="scroll"><table><tr>{head}</tr>{rows}</table></div>'
 
@@ -140,24 +136,16 @@ def _warnings(made: Contents) -> str:
     """List the run's warnings. A client needs a tile's name, and not the folder where it lay."""
     if made.record is None:
         return ""
-    found = [
-        (entry["path"], f"{entry['cause']} It is left out, and so is its area.")
-        for entry in made.record.failed
-    ]
+    found = [(e["path"], f"{e['cause']} It is left out, and so is its area.") for e in made.record.failed]
     found += [(entry["place"], entry["text"]) for entry in made.record.warnings]
     lines = [
         f"{place if place.startswith('stand ') else Path(place).name or 'The run'}: {text}"
         for place, text in found
     ]
-    lines[_MOST_WARNINGS:] = [f"{len(lines) - _MOST_WARNINGS} more are in the run record."] * (
-        len(lines) > _MOST_WARNINGS
-    )
-    return (
-        "<h2>Warnings</h2>\n<ul "
-        f'class="warnings">{"".join(f"<li>{escape(line)}</li>" for line in lines)}</ul>'
-        if lines
-        else ""
-    )
+    if len(lines) > _MOST_WARNINGS:
+        lines[_MOST_WARNINGS:] = [f"{len(lines) - _MOST_WARNINGS} more are in the run record."]
+    items = "".join(f"<li>{escape(line)}</li>" for line in lines)
+    return f'<h2>Warnings</h2>\n<ul class="warnings">{items}</ul>' if lines else ""
 
 
 def _views(made: Contents, trees: Store, open_imagery: Callable[[], Mosaic]) -> str:
@@ -166,46 +154,31 @@ def _views(made: Contents, trees: Store, open_imagery: Callable[[], Mosaic]) -> 
     They are drawn at random, so that none is chosen for its looks.
     """
     rng, figures = np.random.default_rng(0), []
-    stands = sorted(
-        (stand for stand in rows_by_stand(made.stands, trees.centres) if len(stand[1])),
-        key=lambda stand: -len(stand[1]),
-    )
+    stands = [(name, rows) for name, rows in rows_by_stand(made.stands, trees.centres) if len(rows)]
+    stands.sort(key=lambda stand: -len(stand[1]))
     try:
         with closing_files():
             imagery = open_imagery()
             for name, rows in (stands * _PICTURES)[:_PICTURES]:
-                side = _PICTURE_SIDE * float(
-                    np.sqrt(np.median(trees.areas[rows]) * np.prod(imagery.scale) / np.pi)
-                )
+                side = _PICTURE_SIDE * float(radii_of(np.median(trees.areas[rows]), imagery.scale))
                 shown = picture(imagery, trees.centres[rng.choice(rows)], side, (360, 480))
-                outlines = "".join(
-                    map(
-                        svg_path,
-                        shown.pixels(
-                            trees.shapes(trees.near(np.array(shown.grid.polygon(shown.box).bounds)))
-                        ),
-                    )
-                )
+                outlines = "".join(map(svg_path, shown.pixels(trees.shapes(trees.near(shown.bounds)))))
                 spots = shown.grid.to_pixels(trees.centres[trees.dead], shown.box) + 0.5
-                rings = "".join(
-                    f'<circle class="dead" cx="{x:.0f}" cy="{y:.0f}" r="6"/>'
-                    for x, y in spots[((spots > 0) & (spots < shown.box.shape[0])).all(axis=1)]
-                )
+                spots = spots[((spots > 0) & (spots < shown.box.shape[0])).all(axis=1)]
+                rings = "".join(f'<circle class="dead" cx="{x:.0f}" cy="{y:.0f}" r="6"/>' for x, y in spots)
                 (way, image), size = next(iter(shown.images.items())), shown.box.shape[0]
-                caption = (
-                    f"{f'{escape(name)}: ' * bool(made.stands)}{side:.0f} "
-                    f"{'m' if trees.crs else 'px'} across, in {way}{'; the dead are ringed' * bool(rings)}"
+                caption = f"{escape(name)}: " if made.stands else ""
+                caption += f"{side:.0f} {unit_of(trees.crs)} across, in {way}"
+                caption += "; the dead are ringed" if rings else ""
+                drawing = (
+                    f'<image width="{size}" height="{size}" href="{image}"/><path d="{outlines}"/>{rings}'
                 )
+                svg = f'<svg role="img" aria-label="Crowns on the imagery" viewBox="0 0 {size} {size}">'
                 figures.append(
-                    '<figure class="view"><svg role="img" aria-label="Crowns on the imagery" viewBox="0 0 '
-                    f'{size} {size}">'
-                    f'<image width="{size}" height="{size}" href="{image}"/><path '
-                    f'd="{outlines}"/>{rings}</svg><figcaption>{caption}</figcaption></figure>'
+                    f'<figure class="view">{svg}{drawing}</svg><figcaption>{caption}</figcaption></figure>'
                 )
     except TreecrownError as error:
         log.warning("%s So the report has no pictures.", error)
         return ""
-    return (
-        '<h2>Crowns on the imagery</h2>\n<p>The places are drawn at random.</p>\n<div class="charts '
-        f'views">{"".join(figures)}</div>'
-    )
+    heading = "<h2>Crowns on the imagery</h2>\n<p>The places are drawn at random.</p>"
+    return f'{heading}\n<div class="charts views">{"".join(figures)}</div>'

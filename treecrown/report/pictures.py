@@ -30,6 +30,10 @@ class Picture:
     images: dict[str, str]
     """A JPEG as a data address, for each way of showing the bands."""
 
+    @property
+    def bounds(self) -> np.ndarray:
+        return shapely.bounds(self.grid.polygon(self.box))
+
     def pixels(self, shapes: np.ndarray) -> np.ndarray:
         """Return ``shapes`` in the picture's pixels, from its top left corner."""
         return shapely.transform(shapes, lambda points: self.grid.to_pixels(points, self.box) + 0.5)
@@ -44,14 +48,9 @@ def picture(imagery: Mosaic, middle: np.ndarray, side: float, sides: tuple[int, 
     rasters = imagery.touching(grid.polygon(box))
     ways = composites(rasters or imagery.rasters)
     block = read_block(rasters, grid, box, sorted({name for bands in ways.values() for name in bands}))
-    return Picture(
-        grid,
-        box,
-        {
-            way: _jpeg([block.bands[name] for name in bands], block.cover > 0.5, way)
-            for way, bands in ways.items()
-        },
-    )
+    imaged = block.cover > 0.5
+    images = {way: _jpeg([block.bands[name] for name in bands], imaged, way) for way, bands in ways.items()}
+    return Picture(grid, box, images)
 
 
 def composites(rasters: Sequence[Raster]) -> dict[str, tuple[str, ...]]:

@@ -10,6 +10,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from treecrown.contour.outline import shape_of
+from treecrown.ground import unit_of
 from treecrown.imagery.mosaic import Box, Grid, Mosaic
 from treecrown.imagery.reader import read_block
 from treecrown.report.pictures import MARKS, composites, round_length, stretch_limits, stretched
@@ -31,9 +32,8 @@ class Preview:
         self._all = Mosaic(rasters, np.concatenate([mosaic.outlines for mosaic in mosaics]), mosaics[0].crs)
         self._native = float(self._all.pixel_sizes.min())
         self._way, self._names = list(composites(rasters).items())[-1]  # infrared, if there is any
-        self._pixel = float(
-            (np.diff(self._all.bounds.reshape(2, 2), axis=0) * self._all.scale).max() / _OVERVIEW_SIDE
-        )
+        sides = np.diff(self._all.bounds.reshape(2, 2), axis=0) * self._all.scale
+        self._pixel = float(sides.max() / _OVERVIEW_SIDE)
         self._grid = self._all.grid(self._pixel)
         self._box = self._grid.box_around(self._all.bounds)
         self._marked = np.zeros(self._box.shape, bool)
@@ -69,9 +69,8 @@ class Preview:
         figure = Figure(size, _DPI)
 
         def axes(left: float, wide: float, high: float) -> Any:
-            return figure.add_axes(
-                (left / size[0], 1 - (0.5 + high) / size[1], wide / size[0], high / size[1])
-            )
+            bottom = 1 - (0.5 + high) / size[1]
+            return figure.add_axes((left / size[0], bottom, wide / size[0], high / size[1]))
 
         image, cover = self._read(self._grid, self._box)
         limits = stretch_limits(image, cover > 0.5, self._way)
@@ -80,13 +79,10 @@ class Preview:
             picture[self._marked, :3] += 0.4 * (_OUTLINE - picture[self._marked, :3])
         overview = axes(0.2, width, height)
         self._draw(overview, picture, self._lines, self._grid, self._box, self._pixel)
-        marks = "".join(
-            f"; {sum(map(len, places)):,} {name}, ringed in {MARKS[name][0]}"
-            for name, places in self._marks.items()
-        )
-        overview.set_title(
-            f"{self._count:,} crowns over {', '.join(dict.fromkeys(self._names))}{marks}", loc="left"
-        )
+        title = f"{self._count:,} crowns over {', '.join(dict.fromkeys(self._names))}"
+        for name, places in self._marks.items():
+            title += f"; {sum(map(len, places)):,} {name}, ringed in {MARKS[name][0]}"
+        overview.set_title(title, loc="left")
         fine = self._all.grid(self._native)
         spot = shapely.point_on_surface(self._all.outlines[0])
         box, crowns = self._inset or (fine.box_around(spot.bounds).grown(100), [])
@@ -95,7 +91,7 @@ class Preview:
         self._draw(inset, np.dstack([stretched(image, limits), cover > 0]), crowns, fine, box, self._native)
         inset.set_title("The blue box at full resolution", loc="left")
         frame = self._grid.to_pixels(shapely.get_coordinates(fine.polygon(box)), self._box)
-        overview.plot(*frame.T, color="#00c8ff", linewidth=2, scalex=False, scaley=False)
+        overview.plot(*frame.T, color="#00c8ff", linewidth=2)
         figure.savefig(path, format="png", metadata={"Software": None}, pil_kwargs={"compress_level": 1})
 
     def _read(self, grid: Grid, box: Box) -> tuple[np.ndarray, np.ndarray]:
@@ -106,32 +102,20 @@ class Preview:
         self, axes: Any, picture: np.ndarray, crowns: list[Rings], grid: Grid, box: Box, pixel: float
     ) -> None:
         axes.imshow(picture, interpolation="nearest")
+        axes.set_autoscale_on(False)
         axes.set_anchor("NW")
         axes.set_axis_off()
         lines = [line for r in crowns for line in np.split(grid.to_pixels(r.points, box), r.starts[1:-1])]
         thin = grid is self._grid and self._count > 1500
-        axes.add_collection(
-            LineCollection(lines, colors=[_OUTLINE], linewidths=0.4 if thin else 0.9), autolim=False
-        )
+        axes.add_collection(LineCollection(lines, colors=[_OUTLINE], linewidths=0.4 if thin else 0.9))
         for name, places in self._marks.items():
             spots = grid.to_pixels(np.concatenate(places), box).T
-            axes.plot(
-                *spots,
-                "o",
-                color=MARKS[name][1],
-                markersize=4 if thin else 9,
-                fillstyle="none",
-                mew=2,
-                scalex=False,
-                scaley=False,
-            )
+            axes.plot(*spots, "o", color=MARKS[name][1], markersize=4 if thin else 9, fillstyle="none", mew=2)
         height, width = box.shape
         length = round_length(width * pixel / 4)
         x, y = 0.04 * width, 0.96 * height
         for colour, thickness in (("black", 6), ("white", 3)):
-            axes.plot(
-                (x, x + length / pixel), (y, y), color=colour, linewidth=thickness, scalex=False, scaley=False
-            )
-        label = f"{length:,g} {'m' if grid.crs else 'px'}"
+            axes.plot((x, x + length / pixel), (y, y), color=colour, linewidth=thickness)
+        label = f"{length:,g} {unit_of(grid.crs)}"
         backing = {"facecolor": "white", "linewidth": 0, "pad": 2}
         axes.annotate(label, (x, y), (0, 9), textcoords="offset points", bbox=backing)

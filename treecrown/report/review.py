@@ -2,6 +2,7 @@
 
 import json
 from html import escape
+from itertools import compress
 from pathlib import Path
 from string import Template
 from typing import Any
@@ -11,6 +12,7 @@ import shapely
 from scipy.special import stdtrit
 
 from treecrown.formats.answers import Plot, Sample, content_of
+from treecrown.ground import middle_of, radii_of
 from treecrown.imagery.mosaic import Mosaic
 from treecrown.layers.stands import Stands
 from treecrown.layers.store import Store
@@ -29,13 +31,9 @@ def review_page(
     stands: Stands | None,
     blank: shapely.Geometry,
 ) -> str:
-    side = max(
-        float((np.ptp(np.reshape(plot.shape.bounds, (2, 2)), axis=0) * imagery.scale).max())
-        for plot in sample.plots
-    )
-    radius = (
-        float(np.sqrt(np.median(crowns.areas) * np.prod(imagery.scale) / np.pi)) if len(crowns) else side / 10
-    )
+    corners = shapely.bounds([plot.shape for plot in sample.plots]).reshape(-1, 2, 2)
+    side = float((np.ptp(corners, axis=1) * imagery.scale).max())
+    radius = float(radii_of(np.median(crowns.areas), imagery.scale)) if len(crowns) else side / 10
     data = {
         "answers": content_of(sample),
         "savedAs": saved_as,
@@ -48,10 +46,8 @@ def review_page(
             for plot in sample.plots
         ],
     }
-    html, style, estimator, script = (
-        Path(__file__).with_name(name).read_text("utf-8")
-        for name in ("review.html", "review.css", "estimator.js", "review.js")
-    )
+    files = "review.html", "review.css", "estimator.js", "review.js"
+    html, style, estimator, script = (Path(__file__).with_name(name).read_text("utf-8") for name in files)
     text = json.dumps(data, separators=(",", ":")).replace("<", "\\u003c")
     return Template(html).substitute(title=escape(title), style=style, data=text, script=estimator + script)
 
@@ -63,28 +59,22 @@ def _view(
 
     Geometry is in the picture's pixels, and ``place`` takes those to the map.
     """
-    shown = picture(imagery, np.reshape(plot.shape.bounds, (2, 2)).mean(axis=0), side)
+    shown = picture(imagery, middle_of(plot.shape.bounds), side)
     grid, box = shown.grid, shown.box
-    shapes = crowns.shapes(crowns.near(np.array(grid.polygon(box).bounds)))
+    shapes = crowns.shapes(crowns.near(shown.bounds))
     simple = shapely.get_type_id(shapes) == shapely.GeometryType.POLYGON
     outlines = shown.pixels(shapely.get_exterior_ring(np.where(simple, shapes, shapely.convex_hull(shapes))))
+    rings = shapely.get_rings(shapely.get_parts(shown.pixels(plot.shape)))
+    touched = compress(stands.names, shapely.intersects(stands.shapes, plot.shape)) if stands else ()
     return {
         "images": shown.images,
         "size": box.shape[0],
         "place": [box.left * grid.dx, grid.dx, box.top * grid.dy, grid.dy],
-        "rings": [
-            _points(ring, 3) for ring in shapely.get_rings(shapely.get_parts(shown.pixels(plot.shape)))
-        ],
+        "rings": [_points(ring, 3) for ring in rings],
         "area": plot.shape.area,
         "crowns": [_points(ring, 2) for ring in outlines],
         "radius": radius * box.shape[0] / side,
-        "stands": [
-            name
-            for name, shape in zip(stands.names, stands.shapes, strict=True)
-            if shape.intersects(plot.shape)
-        ]
-        if stands
-        else [],
+        "stands": list(touched),
     }
 
 

@@ -31,17 +31,15 @@ def plot_stability(result: Stability, path: PathLike) -> None:
     ripples.set(xlabel="frequency m", ylabel="e₂", title="Cost of a ripple")
 
     radii = np.linspace(0.02, 2.5, 300) * max(result.d, result.radius / 2)
-    betas = np.array(
-        [Prior.for_radius(r, result.lam, result.alpha, result.d, result.epsilon).beta for r in radii]
-    )
+    priors = (Prior.for_radius(r, result.lam, result.alpha, result.d, result.epsilon) for r in radii)
+    betas = np.array([balanced.beta for balanced in priors])
     betas[betas == 0] = np.nan
     turn = int(np.nanargmin(betas))
     fold.plot(betas[turn:], radii[turn:], label="minimum")
     fold.plot(betas[: turn + 1], radii[: turn + 1], "C3--", label="maximum")
     fold.plot(result.beta or np.nan, result.radius, "ko")
-    fold.set(
-        xlabel="β", ylabel="radius", title="The fold", xlim=(0, max(2.5 * betas[turn], 1.2 * prior.beta))
-    )
+    widest = max(2.5 * betas[turn], 1.2 * prior.beta)
+    fold.set(xlabel="β", ylabel="radius", title="The fold", xlim=(0, widest))
     fold.legend()
     with replacing(path) as partial:
         figure.savefig(partial)

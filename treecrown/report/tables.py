@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import re
 import unicodedata
 from collections.abc import Sequence
 from typing import Any, Protocol
@@ -13,18 +14,8 @@ from treecrown.util.files import as_text
 
 DIAMETER_EDGES = np.concatenate([np.arange(0, 40, 0.25), np.arange(40, 402, 2)])
 """The bins in which crown diameters are counted; the last one takes all that is larger."""
-_ONE_DECIMAL = (
-    "_pct",
-    "density_",
-    "crown_area",
-    "area_lost",
-    "area_gained",
-    "growth",
-    "_deg",
-    "height",
-    "dbh",
-    "basal",
-    "stems_",
+_ONE_DECIMAL = re.compile(
+    "_pct|density_|crown_area|area_lost|area_gained|growth|_deg|height|dbh|basal|stems_"
 )
 
 
@@ -59,18 +50,15 @@ def csv_text(rows: Sequence[Row], *, for_file: bool = False) -> str:
 def cells(rows: Sequence[Row]) -> list[list[str]]:
     """Return a header and the rows, rounded for reading. In pixels there are no columns of hectares."""
     pixels = any(getattr(row, "area_source", "").endswith("pixels") for row in rows)
-    columns = [
-        name
-        for name in vars(rows[0])
-        if not (pixels and (name.endswith("_ha") or name.startswith("density")))
-    ]
+    columns = list(vars(rows[0]))
+    if pixels:
+        columns = [name for name in columns if not (name.endswith("_ha") or name.startswith("density"))]
 
     def cell(name: str, value: Any) -> str:
         if not isinstance(value, float):
             return "" if value is None else str(value)
-        return (
-            f"{value:.{3 if name == 'area_ha' else 1 if any(part in name for part in _ONE_DECIMAL) else 2}f}"
-        )
+        decimals = 3 if name == "area_ha" else 1 if _ONE_DECIMAL.search(name) else 2
+        return f"{value:.{decimals}f}"
 
     header = [name.replace("_m", "_px") if pixels and "height" not in name else name for name in columns]
     return [header, *([cell(name, getattr(row, name)) for name in columns] for row in rows)]

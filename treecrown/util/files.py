@@ -67,9 +67,8 @@ def is_there(path: str) -> bool:
 
 def on_disk(path: str) -> str:
     """Return the archive that a name of GDAL's points into; any other name as it is."""
-    inside = re.match(
-        r"/vsi(?:zip|tar)/\{?(.*?\.(?:zip|tar|tgz|tar\.gz))\}?(?:[/\\]|$)|/vsigzip/(.*)", path, re.I
-    )
+    archive = r"/vsi(?:zip|tar)/\{?(.*?\.(?:zip|tar|tgz|tar\.gz))\}?(?:[/\\]|$)"
+    inside = re.match(archive + r"|/vsigzip/(.*)", path, re.I)
     return (inside[1] or inside[2]) if inside else path
 
 

@@ -39,8 +39,3 @@ class ArrayCache:
                 while self._bytes > self._most_bytes:
                     self._bytes -= self._arrays.popitem(last=False)[1].nbytes + _ENTRY_BYTES
             return array
-
-    def clear(self) -> None:
-        with self._lock:
-            self._arrays.clear()
-            self._bytes = 0

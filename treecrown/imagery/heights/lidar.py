@@ -109,9 +109,8 @@ def _chunks(path: str, wanted: tuple[float, ...]) -> Iterator[_Points]:
 
 def _rasterise(path: str, crs: str, unit: float | None, wanted: tuple[float, ...], target: Path) -> bool:
     """Write the height model. Return False if no point lies within ``wanted``."""
-    extents = np.array(
-        [(p.x.min(), p.y.min(), p.x.max(), p.y.max(), len(p.x)) for p in _chunks(path, wanted)]
-    )
+    chunks = _chunks(path, wanted)
+    extents = np.array([(p.x.min(), p.y.min(), p.x.max(), p.y.max(), len(p.x)) for p in chunks])
     if not len(extents):
         return False
     (left, bottom), (right, top) = extents[:, :2].min(axis=0), extents[:, 2:4].max(axis=0)
@@ -144,19 +143,10 @@ def _rasterise(path: str, crs: str, unit: float | None, wanted: tuple[float, ...
     heights, other_heights = ((top_z - terrain) * (unit or map_unit) for top_z in (trees, others))
     doubts = list(_class_doubts(present, np.sum(heights > _HIGH), np.sum(other_heights > _HIGH)))
     if not unit and map_unit != 1:
-        doubts.append(
-            "it declares no unit of height, so that of its map, feet, is assumed. If not, give --height-unit."
-        )
-    profile = (
-        "GTiff",
-        shape[1],
-        shape[0],
-        1,
-        crs,
-        rasterio.Affine(cell, 0, left, 0, -cell, top),
-        "float32",
-        np.nan,
-    )
+        assumed = "it declares no unit of height, so that of its map, feet, is assumed."
+        doubts.append(f"{assumed} If not, give --height-unit.")
+    transform = rasterio.Affine(cell, 0, left, 0, -cell, top)
+    profile = "GTiff", shape[1], shape[0], 1, crs, transform, "float32", np.nan
     with (
         replacing(target) as partial,
         rasterio.open(partial, "w", *profile, tiled=True, compress="deflate") as model,

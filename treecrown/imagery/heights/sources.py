@@ -15,7 +15,7 @@ from treecrown.imagery.finding import find_rasters
 from treecrown.imagery.heights import lidar
 from treecrown.imagery.heights.tiles import Tile, is_model, open_tile
 from treecrown.imagery.heights.units import UNITS
-from treecrown.imagery.mosaic import outline_of
+from treecrown.imagery.mosaic import outlines_of
 from treecrown.imagery.raster import Raster
 from treecrown.imagery.sidecars import files_of, stamp_of
 from treecrown.util.files import PathLike, digest, is_url
@@ -48,11 +48,8 @@ class HeightModel:
     @property
     def mark(self) -> str:
         tiles = [tile for surface in self.tiles for tile in (surface, *surface.terrain)]
-        return digest(
-            [(stamp_of(files_of(t.path)), t.transform, t.scale, t.offset) for t in tiles],
-            self.least,
-            self.doubts,
-        )
+        marks = [(stamp_of(files_of(t.path)), t.transform, t.scale, t.offset) for t in tiles]
+        return digest(marks, self.least, self.doubts)
 
 
 @dataclass(frozen=True)
@@ -89,7 +86,7 @@ class Heights:
         """
         if not self.path:
             return None
-        imaged = shapely.union_all([outline_of(raster, crs) for raster in imagery])
+        imaged = shapely.union_all(outlines_of(imagery, crs))
         try:
             tiles = self._tiles(self.path, imaged, crs, scratch)
             if self.terrain:
@@ -107,9 +104,8 @@ class Heights:
         files = sorted(given.iterdir()) if given.is_dir() else [given] * given.is_file()
         clouds = [str(file) for file in files if file.suffix.lower() in lidar.ENDINGS]
         if clouds:
-            tiles = [
-                tile for cloud in clouds if (tile := lidar.height_model(cloud, imaged, crs, unit, scratch))
-            ]
+            models = (lidar.height_model(cloud, imaged, crs, unit, scratch) for cloud in clouds)
+            tiles = [model for model in models if model]
         else:
             rasters = find_rasters([path])
             tiles = [open_tile(model, crs, unit) for model in list(filter(is_model, rasters)) or rasters]
@@ -157,11 +153,8 @@ def _over(surfaces: list[Tile], terrain: list[Tile], path: PathLike) -> list[Til
             f"{path}: is not needed, since a classified point cloud has its ground. Leave --terrain out."
         )
     index = shapely.STRtree([tile.outline for tile in terrain])
-    tiles = [
-        replace(tile, terrain=tuple(terrain[n] for n in sorted(near)))
-        for tile in surfaces
-        if len(near := index.query(tile.outline, "intersects"))
-    ]
+    under = ((tile, sorted(index.query(tile.outline, "intersects"))) for tile in surfaces)
+    tiles = [replace(tile, terrain=tuple(terrain[n] for n in near)) for tile, near in under if near]
     if not tiles:
         raise TreecrownError(
             f"{path}: the terrain model lies nowhere under the surface model. Check the CRS of both."
@@ -200,27 +193,22 @@ def _doubts(path: PathLike, tiles: Sequence[Tile], told: bool) -> Iterator[str]:
         floors = np.where(voids, np.minimum(floors, 0), floors)
     low, usual = np.percentile(floors, (10, 50))
     plain = not (tiles[0].terrain or tiles[0].above_ground)
-    if plain and (
-        low > (TALLEST / 2 if told else _GROUND) or usual < -_GROUND or (usual > 2 * _GROUND and not told)
-    ):
+    too_high = low > TALLEST / 2 if told else low > _GROUND or usual > 2 * _GROUND
+    if plain and (too_high or usual < -_GROUND):
         raise TreecrownError(
             f"{path}: seems to be a surface model: its ground is near {usual:.0f} m, not 0. "
             "Give the terrain model with --terrain. "
             "If it is a height model of a closed canopy, or in another unit, say so with --height-unit."
         )
     if top > TALLEST or usual < -_GROUND:
-        remedy = (
-            "Check that surface and terrain share their zero and their unit"
-            if tiles[0].terrain
-            else "If they are in another unit, give --height-unit, such as cm"
-        )
+        remedy = "If they are in another unit, give --height-unit, such as cm"
+        if tiles[0].terrain:
+            remedy = "Check that surface and terrain share their zero and their unit"
         raise TreecrownError(f"{path}: its heights run from {usual:.0f} to {top:.0f} m. {remedy}.")
     if np.mean(np.abs(floors) < _LEVEL) < _WITH_GROUND and not tiles[0].above_ground:
-        cause = (
-            "surface and terrain do not share their zero"
-            if tiles[0].terrain
-            else "it is a surface model: give --terrain"
-        )
+        cause = "it is a surface model: give --terrain"
+        if tiles[0].terrain:
+            cause = "surface and terrain do not share their zero"
         yield (
             f"its lowest places lie from {floors.min():.1f} to {floors.max():.1f} m, not at 0. "
             f"Unless the canopy is closed there, the heights are wrong, because {cause}."

@@ -68,12 +68,10 @@ class Tile:
     def _ground(self, window: Window) -> np.ndarray:
         from scipy.ndimage import map_coordinates
 
-        rows, columns = (
-            np.mgrid[0 : window.height : _TERRAIN_STEP, 0 : window.width : _TERRAIN_STEP] + _TERRAIN_STEP / 2
-        )
-        places = np.column_stack(
-            self.transform @ (columns.ravel() + window.col_off, rows.ravel() + window.row_off)
-        )
+        corners = np.mgrid[0 : window.height : _TERRAIN_STEP, 0 : window.width : _TERRAIN_STEP]
+        rows, columns = corners + _TERRAIN_STEP / 2
+        pixels = columns.ravel() + window.col_off, rows.ravel() + window.row_off
+        places = np.column_stack(self.transform @ pixels)
         ground = np.full(len(places), np.nan, np.float32)
         for tile in self.terrain:
             at = tile.to_pixels(places, self.crs)
@@ -116,24 +114,13 @@ def open_tile(path: str, layer_crs: str | None, unit: float | None) -> Tile:
                 f"{path}: either it or the imagery has no georeferencing. Georeference both, or neither."
             )
         unit, size = unit or _unit_of(path, source), (source.width, source.height)
-        in_doubt = not unit and bool(
-            source.crs and source.crs.is_projected and source.crs.units_factor[1] != 1
-        )
+        other_map_unit = source.crs and source.crs.is_projected and source.crs.units_factor[1] != 1
+        doubts = (_UNIT_IN_DOUBT,) if other_map_unit and not unit else ()
         factor, border = unit or 1.0, shapely.segmentize(shapely.box(0, 0, *size), max(size) / 8)
-        outline = move_shapes(
-            shapely.transform(border, lambda p: np.column_stack(transform @ tuple(p.T))), crs, layer_crs
-        )
-        return Tile(
-            path,
-            crs,
-            transform,
-            size,
-            outline,
-            source.scales[0] * factor,
-            source.offsets[0] * factor,
-            Path(path).name,
-            (_UNIT_IN_DOUBT,) if in_doubt else (),
-        )
+        placed = shapely.transform(border, lambda p: np.column_stack(transform @ tuple(p.T)))
+        outline = move_shapes(placed, crs, layer_crs)
+        scale, offset = source.scales[0] * factor, source.offsets[0] * factor
+        return Tile(path, crs, transform, size, outline, scale, offset, Path(path).name, doubts)
 
 
 def _unit_of(path: str, source: rasterio.DatasetReader) -> float | None:

@@ -11,7 +11,7 @@ import shapely
 from treecrown.alignment import Offset, offset_of
 from treecrown.contour.filters import blur, peaks, sample
 from treecrown.contour.outline import shape_of
-from treecrown.ground import move_points
+from treecrown.ground import bounds_of, move_points, radii_of, unit_of
 from treecrown.imagery.heights.sources import TALLEST, HeightModel
 from treecrown.imagery.heights.tiles import Tile
 from treecrown.rings import Rings
@@ -48,7 +48,7 @@ class Measuring:
         if not crowns:
             return
         areas, centres, _ = shape_of(Rings.join(crowns))
-        radius = float(np.sqrt(np.median(areas) * np.prod(scale) / np.pi))
+        radius = float(radii_of(np.median(areas), scale))
         groups = _groups(centres, _CELL * radius / 10 / min(scale))
         centres = centres[max(groups, key=len)]
         tops = [self._tops_near(tile, centres, radius) for tile in self._tiles_near(centres)]
@@ -59,7 +59,7 @@ class Measuring:
     def of(self, rings: Rings, scale: tuple[float, float]) -> np.ndarray:
         """Return each crown's height in metres; NaN where the model has none."""
         areas, centres, _ = shape_of(rings)
-        radii, owner = np.sqrt(areas * np.prod(scale) / np.pi), np.repeat(np.arange(len(rings)), rings.counts)
+        radii, owner = radii_of(areas, scale), np.repeat(np.arange(len(rings)), rings.counts)
         cores = Rings(centres[owner] + _CORE * (rings.points - centres[owner]) + self._shift, rings.starts)
         found, at_fault = np.full((len(rings), 2), np.nan), np.full(len(rings), self.model.path, object)
         for tile in self._tiles_near(cores.points):
@@ -81,9 +81,8 @@ class Measuring:
     def _tops_in(self, tile: Tile, cores: Rings, centres: np.ndarray, radii: np.ndarray) -> np.ndarray:
         """Return each core's highest pixel in one tile: without spikes, and with them."""
         found, ring = np.full((len(cores), 2), np.nan), max(round(_RING / tile.pixel), 1)
-        jumps = np.where(
-            ring * tile.pixel > _WIDEST_RING * radii, np.inf, _SPIKE + _STEEPEST * ring * tile.pixel
-        )
+        metres = ring * tile.pixel
+        jumps = np.where(metres > _WIDEST_RING * radii, np.inf, _SPIKE + _STEEPEST * metres)
         points, middles = (tile.to_pixels(p, self.model.crs) for p in (cores.points, centres))
         for rows in _groups(middles, _CELL):
             some = Rings(points, cores.starts).take(rows)
@@ -115,11 +114,9 @@ class Measuring:
         """Yield what is doubtful, each with the file that is at fault."""
         said = [*self.model.doubts, *(f"{self.model.path}: {text}" for text in self._of_the_result())]
         if self._blank.total() > _MANY * self._crowns:
-            said.append(
-                f"{self._blank.most_common(1)[0][0]}: "
-                f"{self._blank.total()} crowns lie where it has no value. "
-                "They count, and their height is blank."
-            )
+            file, count = self._blank.most_common(1)[0][0], self._blank.total()
+            outcome = "They count, and their height is blank."
+            said.append(f"{file}: {count} crowns lie where it has no value. {outcome}")
         elif self._blank:
             log.info("%d crowns lie where the height model has no value.", self._blank.total())
         return (f"the height model {text}" for text in said)
@@ -127,7 +124,7 @@ class Measuring:
     def _of_the_result(self) -> Iterator[str]:
         if self._offsets:
             offset = max(self._offsets, key=lambda offset: np.hypot(*offset))
-            words = offset.describe("m" if self.model.crs else "px")
+            words = offset.describe(unit_of(self.model.crs))
             yield f"it is offset from the imagery by {words}, and was shifted back. Check the CRS of both."
         if self._spiked > _MANY_SPIKES * self._crowns:
             yield f"spikes or wires stand above {self._spiked} crowns, and were left out of their heights."
@@ -144,7 +141,7 @@ class Measuring:
                 )
 
     def _tiles_near(self, points: np.ndarray) -> list[Tile]:
-        around = shapely.envelope(shapely.multipoints([points.min(axis=0), points.max(axis=0)]))
+        around = shapely.envelope(shapely.multipoints(bounds_of(points).reshape(2, 2)))
         return [tile for tile in self.model.tiles if tile.outline.intersects(around)]
 
     def _tops_near(self, tile: Tile, centres: np.ndarray, radius: float) -> np.ndarray:
@@ -186,9 +183,8 @@ def _tops(
                 left, right = min(left, middle), max(right, middle)
             if left > right:
                 continue
-            for x in range(
-                max(int(np.ceil(left - 0.5)), 0), min(int(np.floor(right - 0.5)) + 1, heights.shape[1])
-            ):
+            first, last = int(np.ceil(left - 0.5)), int(np.floor(right - 0.5))
+            for x in range(max(first, 0), min(last + 1, heights.shape[1])):
                 value = heights[y, x]
                 if value <= TALLEST and not value <= tops[n, 0]:
                     around = _ring_median(heights, x, y, ring)

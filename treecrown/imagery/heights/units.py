@@ -39,9 +39,8 @@ def split_crs(wkt: str) -> tuple[str | None, float | None]:
 
     crs = pyproj.CRS.from_wkt(wkt)
     parts = crs.sub_crs_list or [crs]
-    axes = [
-        axis for part in parts for axis in ((part.source_crs if part.is_bound else None) or part).axis_info
-    ]
+    unbound = [(part.source_crs if part.is_bound else None) or part for part in parts]
+    axes = [axis for part in unbound for axis in part.axis_info]
     unit = next((axis.unit_conversion_factor for axis in axes if axis.direction == "up"), None)
     flat = next((part.to_2d() for part in parts if part.is_projected or part.is_geographic), None)
     return flat.to_wkt() if flat else None, unit
@@ -49,9 +48,8 @@ def split_crs(wkt: str) -> tuple[str | None, float | None]:
 
 def cloud_reference(header: Any) -> tuple[str | None, float | None]:
     """Return the CRS and the unit of height that the header of a LAS file declares."""
-    records = {
-        r.record_id: r for r in [*header.vlrs, *(header.evlrs or ())] if r.user_id == "LASF_Projection"
-    }
+    every = [*header.vlrs, *(header.evlrs or ())]
+    records = {record.record_id: record for record in every if record.user_id == "LASF_Projection"}
     texts = (getattr(record, "string", "").strip("\0 ") for record in records.values())
     wkt = next(filter(None, texts), None)
     declared = [split_crs(wkt)] if wkt else []
@@ -66,30 +64,23 @@ def _from_geotiff_keys(records: dict[int, Any]) -> tuple[str | None, float | Non
     import pyproj.database
     from PIL import Image, TiffImagePlugin, TiffTags
 
-    keys = {
-        k.id: (k.tiff_tag_location, k.count, k.value_offset) for k in records[_KEY_DIRECTORY].geo_keys if k.id
-    }
+    directory = records[_KEY_DIRECTORY].geo_keys
+    keys = {key.id: (key.tiff_tag_location, key.count, key.value_offset) for key in directory if key.id}
     if _PROJECTED_KEY in keys:
         keys.setdefault(_MODEL_TYPE_KEY, (0, 1, 1))
     tags = TiffImagePlugin.ImageFileDirectory_v2()
-    tags.tagtype |= {
-        _KEY_DIRECTORY: TiffTags.SHORT,
-        _KEY_DOUBLES: TiffTags.DOUBLE,
-        _KEY_TEXTS: TiffTags.ASCII,
-    }
+    tags.tagtype[_KEY_DIRECTORY] = TiffTags.SHORT
+    tags.tagtype[_KEY_DOUBLES] = TiffTags.DOUBLE
+    tags.tagtype[_KEY_TEXTS] = TiffTags.ASCII
     tags[_KEY_DIRECTORY] = (1, 1, 0, len(keys), *(n for key in sorted(keys) for n in (key, *keys[key])))
     if doubles := getattr(records.get(_KEY_DOUBLES), "doubles", None):
         tags[_KEY_DOUBLES] = tuple(double.value for double in doubles)
     if _KEY_TEXTS in records:
-        tags[_KEY_TEXTS] = (
-            records[_KEY_TEXTS].record_data_bytes().decode("ascii", "replace").replace("\0", "|")
-        )
+        texts = records[_KEY_TEXTS].record_data_bytes().decode("ascii", "replace")
+        tags[_KEY_TEXTS] = texts.replace("\0", "|")
     Image.new("L", (1, 1)).save(tiff := io.BytesIO(), "TIFF", tiffinfo=tags)
-    with (
-        rasterio.Env(GTIFF_REPORT_COMPD_CS=True),
-        rasterio.MemoryFile(tiff.getvalue()) as file,
-        file.open() as source,
-    ):
+    with_vertical = rasterio.Env(GTIFF_REPORT_COMPD_CS=True)
+    with with_vertical, rasterio.MemoryFile(tiff.getvalue()) as file, file.open() as source:
         crs, unit = split_crs(source.crs.to_wkt()) if source.crs else (None, None)
     lengths = {u.code: u.conv_factor for u in pyproj.database.get_units_map("EPSG", "linear").values()}
     return crs, lengths.get(str(keys.get(_VERTICAL_UNIT_KEY, (0, 0, 0))[2]), unit)

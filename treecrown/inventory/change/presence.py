@@ -14,6 +14,7 @@ from treecrown.contour.filters import blur, sample
 from treecrown.evidence.maps import Patch, bands_needed, maps_for
 from treecrown.evidence.views import Imagery
 from treecrown.formats.paramfile import from_tables
+from treecrown.ground import bounds_of
 from treecrown.imagery.features import lacking, shared_bands
 from treecrown.imagery.mosaic import Mosaic
 from treecrown.imagery.reader import read_block
@@ -25,15 +26,11 @@ from treecrown.util.threads import thread_count, threads
 _DISTRICT_SIDE = 640  # working pixels, of the squares that are read at once
 _MARGIN = 40  # working pixels that are read around a district's crowns
 # In a crown's radii: where its signal and colour are sampled.
-_CORE_POINTS = (
-    np.array([0, *(r * np.exp(2j * np.pi * k / 8 + r) for r in (0.3, 0.55) for k in range(8))])
-    .view(float)
-    .reshape(-1, 2)
-)
+_CORE = np.array([0, *(r * np.exp(2j * np.pi * k / 8 + r) for r in (0.3, 0.55) for k in range(8))])
+_CORE_POINTS = np.column_stack([_CORE.real, _CORE.imag])
 # In a crown's radii: where its picture is sampled.
-_PICTURE_POINTS = np.array(
-    [(x, y) for y in np.linspace(-1.3, 1.3, 9) for x in np.linspace(-1.3, 1.3, 9) if np.hypot(x, y) < 1.35]
-)
+_STEPS = np.linspace(-1.3, 1.3, 9)
+_PICTURE_POINTS = np.array([(x, y) for y in _STEPS for x in _STEPS if np.hypot(x, y) < 1.35])
 # Pixels by which one picture is shifted to match the other.
 _NUDGES = np.array([(x, y) for x in (-1.0, 0, 1) for y in (-1.0, 0, 1)])
 _LEAST_SCATTER = 0.1  # of the correlation between a standing tree's two pictures
@@ -64,9 +61,8 @@ class Flight:
         for entry in (entry for entry in crowns.record.mosaics if entry["radius"] or common.ladder):
             params = common
             if not common.ladder:
-                own = from_tables(
-                    {"format_version": 1} | {n: entry[n] for n in ("radius", "band", "gaussian")}
-                )
+                estimated = {name: entry[name] for name in ("radius", "band", "gaussian")}
+                own = from_tables({"format_version": 1} | estimated)
                 params = replace(common, radius=own.radius, gaussians=own.gaussians)
             self.params |= {name: params for path in entry["rasters"] for name in (path, Path(path).name)}
 
@@ -78,13 +74,9 @@ class Flight:
         Return the likelihood's signal, the log of each band, and slightly shifted pictures.
         """
         grid = self.imagery.grid(otherwise.radii[0] / WORKING_RADIUS)
-        near = self.imagery.touching(
-            grid.polygon(grid.box_around([spots.min(axis=0), spots.max(axis=0)]).grown(1))
-        )
-        params = next(
-            (p for r in near if (p := self.params.get(r.path) or self.params.get(Path(r.path).name))),
-            otherwise,
-        )
+        near = self.imagery.touching(grid.polygon(grid.box_around(bounds_of(spots)).grown(1)))
+        known = (self.params.get(raster.path) or self.params.get(Path(raster.path).name) for raster in near)
+        params = next(filter(None, known), otherwise)
         signal, colours = np.full(len(spots), np.nan), np.full((len(spots), len(names)), np.nan)
         pictures = np.zeros((len(spots), len(_NUDGES), len(_PICTURE_POINTS)), np.float32)
         needed = bands_needed(params, shared_bands(near)) if near else ()
@@ -96,9 +88,7 @@ class Flight:
         for n in np.unique(nearest):
             rows, pixel = np.flatnonzero(nearest == n), scales[n] / WORKING_RADIUS
             grid = self.imagery.grid(pixel)
-            box = (
-                grid.box_around([spots[rows].min(axis=0), spots[rows].max(axis=0)]).grown(_MARGIN).aligned(8)
-            )
+            box = grid.box_around(bounds_of(spots[rows])).grown(_MARGIN).aligned(8)
             block = read_block(self.imagery.touching(grid.polygon(box)), grid, box, sorted({*needed, *names}))
             imagery = Imagery.of(self.imagery, grid, box, needed)
             scale = np.log(scales[n] / scales[0])
@@ -106,18 +96,14 @@ class Flight:
             maps = maps_for(Patch(bands, block.cover, grid, box, imagery, float(scale)), params)
             middles, sizes = grid.to_pixels(spots[rows], box)[:, None], radii[rows, None, None] / pixel
             core = middles + sizes * _CORE_POINTS
-            signal[rows] = np.where(
-                _at(block.cover, core).mean(axis=1) > 0.7,
-                _at(maps.signal, core).clip(-0.5, 1.5).mean(axis=1),
-                np.nan,
-            )
+            is_imaged = _at(block.cover, core).mean(axis=1) > 0.7
+            signal[rows] = np.where(is_imaged, _at(maps.signal, core).clip(-0.5, 1.5).mean(axis=1), np.nan)
             # One level for all bands: after a clear cut, each band's own would hide the change of colour.
             level = np.mean([np.abs(block.bands[name]).mean() for name in names]) + 1e-12
             logs = [np.log(np.maximum(block.bands[name], 0) / level + 0.1) for name in names]
             colours[rows] = np.column_stack([_at(image, core).mean(axis=1) for image in logs])
-            pictures[rows] = _at(
-                blur(logs[-1], 0.8), (middles + sizes * _PICTURE_POINTS)[:, None] + _NUDGES[:, None]
-            )
+            nudged = (middles + sizes * _PICTURE_POINTS)[:, None] + _NUDGES[:, None]
+            pictures[rows] = _at(blur(logs[-1], 0.8), nudged)
         return signal, colours, pictures
 
 
@@ -145,10 +131,8 @@ def evidence_at(
     moves = np.full((len(radii), len(common) or 1), np.nan, np.float32)
 
     def look(rows: np.ndarray) -> None:
-        old, new = (
-            f.look(s[rows], radii[rows], common or b[-1:], otherwise)
-            for f, s, b in zip(flights, spots, bands, strict=True)
-        )
+        old = flights[0].look(spots[0][rows], radii[rows], common or bands[0][-1:], otherwise)
+        new = flights[1].look(spots[1][rows], radii[rows], common or bands[1][-1:], otherwise)
         signals[rows], moves[rows] = np.column_stack([old[0], new[0]]), new[1] - old[1]
         first, second = _standardised(old[2][:, len(_NUDGES) // 2, None]), _standardised(new[2])
         likeness[rows] = (first * second).mean(axis=2).max(axis=1)

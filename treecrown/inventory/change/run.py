@@ -10,12 +10,13 @@ import numpy as np
 import shapely
 
 from treecrown.errors import TreecrownError
+from treecrown.ground import unit_of
 from treecrown.inventory.change.statuses import FELLED, NEW, NOT_IMAGED, STATUSES, Fates, fates_of
 from treecrown.inventory.crowns import Crowns, StandsFile, read_crowns
 from treecrown.layers.replacing import check_output, replacing_layer
 from treecrown.layers.shapefile import Field
 from treecrown.layers.stands import Stands, rows_by_stand, stand_names
-from treecrown.layers.writers import check_format, tell_caveats, write_shapes
+from treecrown.layers.writers import write_shapes
 from treecrown.util.files import PathLike
 
 log = logging.getLogger(__name__)
@@ -135,10 +136,8 @@ def change(
     areas = StandsFile(stands, stand_id, layer, encoding).read(now.trees.crs)
     comparison = Comparison(old, now)
     if target:
-        check_format(target, now.trees.crs)
-        with replacing_layer(target, overwrite) as staged:
+        with replacing_layer(target, now.trees.crs, overwrite) as staged:
             comparison.write(staged, areas)
-        tell_caveats(target, now.trees.crs)
     return Change(target, comparison.rows(areas))
 
 
@@ -153,32 +152,19 @@ class Comparison:
         ]
         self._growth = np.where(self.fates.paired, self._areas[1] - self._areas[0], np.nan)
         if (shifts := self.fates.shifts[self.fates.paired]).size:
-            log.info(
-                "The new flight lies %+.1f %s along x and %+.1f along y from the old; "
-                "the shift is at most %.1f.",
-                *(
-                    np.median(shifts[:, 0]),
-                    "m" if new.trees.crs else "px",
-                    np.median(shifts[:, 1]),
-                    np.hypot(*shifts.T).max(),
-                ),
-            )
+            (x, y), most = np.median(shifts, axis=0), np.hypot(*shifts.T).max()
+            message = "The new flight is shifted by %+.1f %s along x and %+.1f along y; nowhere by over %.1f."
+            log.info(message, x, unit_of(new.trees.crs), y, most)
 
     def rows(self, stands: Stands | None) -> list[StandChange]:
         fates, result = self.fates, []
         for name, rows in rows_by_stand(stands, fates.spots):
             status, shifts = fates.status[rows], fates.shifts[rows[fates.status[rows] != NOT_IMAGED]]
-            sums = (
-                self._areas[0][rows[status == FELLED]].sum(),
-                self._areas[1][rows[status == NEW]].sum(),
-                np.nansum(self._growth[rows]),
-            )
+            lost, gained = self._areas[0][rows[status == FELLED]], self._areas[1][rows[status == NEW]]
+            sums = [float(lost.sum()), float(gained.sum()), float(np.nansum(self._growth[rows]))]
             shift = np.median(shifts, axis=0).round(2).tolist() if len(shifts) else [None, None]
-            result.append(
-                StandChange(
-                    name, *np.bincount(status, None, len(STATUSES)).tolist(), *map(float, sums), *shift
-                )
-            )
+            counts = np.bincount(status, None, len(STATUSES)).tolist()
+            result.append(StandChange(name, *counts + sums + shift))
         return result
 
     def write(self, path: Path, stands: Stands | None) -> None:
@@ -193,37 +179,26 @@ class Comparison:
             for at in chunks:
                 is_new, found = fates.drawn_new[at], np.empty(len(fates.status[at]), object)
                 gone = old.shapes(rows := fates.old[at][~is_new])
-                moves = np.repeat(
-                    fates.spots[at][~is_new] - old.centres[rows], shapely.get_num_coordinates(gone), axis=0
-                )
+                steps = fates.spots[at][~is_new] - old.centres[rows]
+                moves = np.repeat(steps, shapely.get_num_coordinates(gone), axis=0)
                 found[is_new] = new.shapes(fates.new[at][is_new])
                 found[~is_new] = shapely.transform(gone, moves.__add__)
                 yield from found
 
-        ids = [
-            np.append(trees.ids.astype(object), np.nan)[rows]
-            for trees, rows in ((old, fates.old), (new, fates.new))
-        ]
+        old_ids = np.append(old.ids.astype(object), np.nan)[fates.old]
+        new_ids = np.append(new.ids.astype(object), np.nan)[fates.new]
 
         def rows() -> Iterator[tuple[Any, ...]]:
             for at in chunks:
-                numbers = (
-                    column[at].round(4).tolist() for column in (*self._areas, self._growth, *fates.shifts.T)
-                )
+                columns = *self._areas, self._growth, *fates.shifts.T
+                numbers = (column[at].round(4).tolist() for column in columns)
                 names = [stand_names(stands, fates.spots[at])] if stands else []
-                yield from zip(
-                    np.take(STATUSES, fates.status[at]).tolist(),
-                    ids[0][at],
-                    ids[1][at],
-                    *numbers,
-                    *names,
-                    strict=True,
-                )
+                statuses = np.take(STATUSES, fates.status[at]).tolist()
+                yield from zip(statuses, old_ids[at], new_ids[at], *numbers, *names, strict=True)
 
         kind = "MultiPolygon" if old.multipart or new.multipart else "Polygon"
-        write_shapes(
-            path, new.crs, _FIELDS + [Field("stand", str, 254)] * bool(stands), shapes(), rows(), kind
-        )
+        fields = [*_FIELDS, Field("stand", str, 254)] if stands else _FIELDS
+        write_shapes(path, new.crs, fields, shapes(), rows(), kind)
 
 
 def _refuse_strangers(old: Crowns, new: Crowns) -> None:
@@ -232,12 +207,9 @@ def _refuse_strangers(old: Crowns, new: Crowns) -> None:
             raise TreecrownError(
                 f"{crowns.trees.path}: holds points, which have no area. Give a layer of crown polygons."
             )
-    grounds = [
-        c.footprint if c.footprint or not len(c.trees) else shapely.box(*c.trees.extent) for c in (old, new)
-    ]
-    if (old.trees.crs is None) != (new.trees.crs is None) or (
-        grounds[0] and grounds[1] and grounds[0].disjoint(grounds[1])
-    ):
+    grounds = old.known_ground, new.known_ground
+    lie_apart = grounds[0] and grounds[1] and grounds[0].disjoint(grounds[1])
+    if lie_apart or (old.trees.crs is None) != (new.trees.crs is None):
         raise TreecrownError(
             f"{old.trees.path}: shares no ground with {new.trees.path}. "
             "Give two runs of the same place, and check their CRS."

@@ -4,10 +4,10 @@ import logging
 from dataclasses import dataclass
 
 import numpy as np
-import shapely
 
 from treecrown.alignment import local_shifts
 from treecrown.errors import TreecrownError
+from treecrown.ground import middle_of, radii_of
 from treecrown.imagery.reader import closing_files
 from treecrown.inventory import matching
 from treecrown.inventory.change.presence import Evidence, Flight, evidence_at
@@ -52,49 +52,39 @@ class Fates:
 def fates_of(old: Crowns, new: Crowns) -> Fates:
     """Decide what became of each tree. Both runs must be in one CRS."""
     bounds = next((b for b in (new.trees.extent, old.trees.extent) if np.isfinite(b).all()), np.zeros(4))
-    scale = np.array(new.ground.scale(*bounds.reshape(2, 2).mean(axis=0)))
-    before, after = (
-        np.column_stack([c.trees.centres * scale, np.sqrt(c.trees.areas * scale.prod() / np.pi)])
-        for c in (old, new)
-    )
+    scale = np.array(new.ground.scale(*middle_of(bounds)))
+    before = np.column_stack([old.trees.centres * scale, radii_of(old.trees.areas, scale)])
+    after = np.column_stack([new.trees.centres * scale, radii_of(new.trees.areas, scale)])
     shifts, found = local_shifts(before, after, np.concatenate([before[:, :2], after[:, :2]]))
     if not found and len(before) and len(after):
-        alert(
-            log,
-            "%s and %s share too few trees to tell how far the flights lie apart, or lie too far. "
-            "No shift is applied.",
-            old.trees.path,
-            new.trees.path,
-        )
+        cause = "share too few trees to tell how far the flights lie apart, or lie too far"
+        alert(log, "%s and %s %s. No shift is applied.", old.trees.path, new.trees.path, cause)
     before[:, :2] += shifts[: len(before)]
     pairs, part_of = _matched(before, after)
     lost = np.setdiff1d(np.arange(len(before)), pairs.crowns)
     gained = np.setdiff1d(np.arange(len(after)), pairs.labels)
-    rows = (
-        np.concatenate([pairs.crowns, lost, part_of[1][gained]]),
-        np.concatenate([pairs.labels, part_of[0][lost], gained]),
-    )
+    old_rows = np.concatenate([pairs.crowns, lost, part_of[1][gained]])
+    new_rows = np.concatenate([pairs.labels, part_of[0][lost], gained])
     source = np.repeat([STANDING, FELLED, NEW], [len(pairs.crowns), len(lost), len(gained)])
     own = np.concatenate([len(before) + pairs.labels, lost, len(before) + gained])
     trees, shifts = np.concatenate([before, after])[own], shifts[own]
     spots = (trees[:, :2] - shifts) / scale, trees[:, :2] / scale
-    status = np.where(np.minimum(*rows) >= 0, STANDING, UNSURE)
+    status = np.where(np.minimum(old_rows, new_rows) >= 0, STANDING, UNSURE)
     for kind, crowns, at in ((FELLED, new, spots[1]), (NEW, old, spots[0])):
         asked = np.flatnonzero((source == kind) & (status == UNSURE))
         status[asked[~_is_imaged(crowns, at[asked], 0.4 * trees[asked, 2:] / scale)]] = NOT_IMAGED
     asked = np.flatnonzero((source != STANDING) & (status != NOT_IMAGED))
     paired = source == STANDING
     if len(status) and (evidence := _evidence(old, new, spots, trees[:, 2], paired)):
-        status[asked] = _judged(
-            Evidence(*(column[asked] for column in evidence)), source[asked], status[asked]
-        )
+        of_asked = Evidence(*(column[asked] for column in evidence))
+        status[asked] = _judged(of_asked, source[asked], status[asked])
         replaced = (source != NEW) & (status != NOT_IMAGED)
         replaced &= evidence.change * evidence.unlikeness > _REPLACED
         replaced &= paired | (evidence.signals[:, 0] > _REAL_SIGNAL)
         replaced &= np.minimum(evidence.change, evidence.unlikeness) > _REPLACED_IN_EACH
         status[replaced], source[replaced] = FELLED, FELLED
-    rows[0][status == NEW], rows[1][status == FELLED] = -1, -1
-    return Fates(status, *rows, source == STANDING, source != FELLED, spots[1], shifts)
+    old_rows[status == NEW], new_rows[status == FELLED] = -1, -1
+    return Fates(status, old_rows, new_rows, source == STANDING, source != FELLED, spots[1], shifts)
 
 
 def _matched(before: np.ndarray, after: np.ndarray) -> tuple[Pairs, tuple[np.ndarray, np.ndarray]]:
@@ -122,12 +112,8 @@ def _is_imaged(crowns: Crowns, spots: np.ndarray, reach: np.ndarray) -> np.ndarr
 
     A crown that the imagery's edge cuts near its middle may have been missed for that reason.
     """
-    footprint = crowns.footprint
-    if footprint is None and len(crowns.trees):
-        footprint = shapely.box(*crowns.trees.extent)
-    return np.all(
-        [inside(spots + reach * step, footprint) for step in ((1, 0), (-1, 0), (0, 1), (0, -1))], axis=0
-    )
+    steps = (1, 0), (-1, 0), (0, 1), (0, -1)
+    return np.all([inside(spots + reach * step, crowns.known_ground) for step in steps], axis=0)
 
 
 def _evidence(
@@ -136,19 +122,12 @@ def _evidence(
     try:
         with closing_files():
             flights = Flight(old), Flight(new)
-            return (
-                evidence_at(flights, spots, radii, standing)
-                if flights[0].params or flights[1].params
-                else None
-            )
+            has_trees = flights[0].params or flights[1].params
+            return evidence_at(flights, spots, radii, standing) if has_trees else None
     except TreecrownError as error:
         message = "%s Without the imagery of both runs, no tree is called felled or new: those are unsure."
         alert(log, message, error)
         return None
-
-
-def _change(evidence: Evidence) -> np.ndarray:
-    return evidence.change + _PICTURE_WEIGHT * evidence.unlikeness
 
 
 def _judged(evidence: Evidence, source: np.ndarray, status: np.ndarray) -> np.ndarray:
@@ -158,7 +137,7 @@ def _judged(evidence: Evidence, source: np.ndarray, status: np.ndarray) -> np.nd
     far.
     """
     own, other = np.where((source == FELLED)[:, None], evidence.signals, evidence.signals[:, ::-1]).T
-    change = _change(evidence)
+    change = evidence.change + _PICTURE_WEIGHT * evidence.unlikeness
     absent = (other < _ABSENT_SIGNAL) & (own > _REAL_SIGNAL) & (change > _CHANGED)
     present = (other > _PRESENT_SIGNAL) | ((own > _REAL_SIGNAL) & (change < _UNCHANGED))
     return np.select([absent, present], [source, STANDING], status)

@@ -60,13 +60,10 @@ def read_plots(path: PathLike) -> Sample:
             raise TreecrownError(
                 f"{path}: is no sample of plots. Give the layer that treecrown check wrote, or its answers."
             )
-        rows = [
-            row for shapes, columns in source.batches(*_DESIGN) for row in zip(shapes, *columns, strict=True)
-        ]
+        batches = source.batches(*_DESIGN)
+        rows = [row for shapes, columns in batches for row in zip(shapes, *columns, strict=True)]
     try:
-        plots = [
-            Plot(int(number), shape, float(chance), int(draws)) for shape, number, chance, draws, _, _ in rows
-        ]
+        plots = [Plot(int(n), shape, float(chance), int(draws)) for shape, n, chance, draws, _, _ in rows]
         sample = Sample(rows[0][4], source.crs, float(rows[0][5]), plots, {})
         check_design(sample)
     except (ValueError, TypeError, IndexError) as error:
@@ -83,10 +80,8 @@ def read_answered(path: PathLike) -> Sample:
     """
     sample, given = read_plots(path), Path(path)
     if not sample.imagery:
-        saved = sorted(
-            given.parent.glob(f"{glob.escape(answers_path(given).stem)}*.json"),
-            key=lambda p: p.stat().st_mtime_ns,
-        )
+        files = given.parent.glob(f"{glob.escape(answers_path(given).stem)}*.json")
+        saved = sorted(files, key=lambda file: file.stat().st_mtime_ns)
         own = next((file for file in reversed(saved) if read_answers(file).name == sample.name), None)
         if own is None:
             found = f"{saved[-1]} holds answers for other plots" if saved else "has no answers beside it"
@@ -116,9 +111,8 @@ def checked_trees(
     for plot in plots:  # a neighbour that stands in another plot is that plot's to answer
         assert plot.trees is not None
         middles = shapely.centroid(plot.trees)
-        own = shapely.intersects(plot.shape, middles) | (
-            shapely.intersects(plot.shape, plot.trees) & shapely.disjoint(area, middles)
-        )
+        overhanging = shapely.intersects(plot.shape, plot.trees) & shapely.disjoint(area, middles)
+        own = shapely.intersects(plot.shape, middles) | overhanging
         shapes += list(plot.trees[own])
     trees = np.array(list({shape.wkb: shape for shape in shapes}.values()), object)
     layer = Layer(str(path), sample.crs, [], tuple(extent(trees)), lambda names: iter(()))
@@ -129,9 +123,8 @@ def _imagery(path: PathLike, sample: Sample, images: Sequence[PathLike], reading
     try:
         said = {name: value for name, value in vars(reading).items() if value}
         reading = replace(Reading(**sample.imagery["options"]), **said)
-        places = [
-            [file, *moved_with(file, sample.imagery["folder"], path)] for file in sample.imagery["paths"]
-        ]
+        folder = sample.imagery["folder"]
+        places = [[file, *moved_with(file, folder, path)] for file in sample.imagery["paths"]]
     except (KeyError, TypeError, AttributeError) as error:
         raise TreecrownError(
             f"{path}: does not say what imagery it is of. Save it again from the review page."
@@ -141,16 +134,14 @@ def _imagery(path: PathLike, sample: Sample, images: Sequence[PathLike], reading
         raise TreecrownError(
             f"{path}: its imagery, {places[paths.index(None)][0]}, is no longer there. Name it with --image."
         )
-    delivery = (
-        open_delivery(images, reading)
-        if images
-        else delivery_of(sorted(map(str, paths)), replace(reading, prefer=None))
-    )
+    if images:
+        delivery = open_delivery(images, reading)
+    else:
+        delivery = delivery_of(sorted(map(str, paths)), replace(reading, prefer=None))
     if delivery.failures:
         raise delivery.failures[0]
-    if not images and fingerprint([raster.sample for raster in delivery.rasters]) != sample.imagery.get(
-        "fingerprint"
-    ):
+    now = fingerprint([raster.sample for raster in delivery.rasters])
+    if not images and now != sample.imagery.get("fingerprint"):
         raise TreecrownError(
             f"{path}: its imagery, {paths[0]}, has changed since the plots were drawn. "
             "Name the old one with --image."

@@ -59,10 +59,8 @@ def estimate(
     n, weights = len(trees), 1 / included
     unsampled = np.maximum(1 - included, _LEAST_UNSAMPLED)
     per_area = 1 / area if area else 0.0
-    known = (
-        np.column_stack([areas * per_area, ours / max(count, 1), blanks * per_area + np.zeros(n)])
-        * weights[:, None]
-    )
+    shares = np.column_stack([areas * per_area, ours / max(count, 1), blanks * per_area + np.zeros(n)])
+    known = shares * weights[:, None]
     errors = (trees - ours) * weights
     # Row 0 is the whole sample; row i + 1 leaves plot i out, for the jackknife.
     kept, grown = 1 - np.eye(n + 1, n, -1), np.append(1, np.full(n, n / (n - 1)))
@@ -77,11 +75,8 @@ def estimate(
     skew, half = (pulls**3).sum() / variance**1.5, float(stdtrit(n - 2, 0.975)) * math.sqrt(variance)
     seen = float(trees.sum())
     total = max(float(totals[0]), seen)
-    return Interval(
-        total,
-        max(total - half * (1 + _LEAN * max(-skew, 0)), seen),
-        total + half * (1 + _LEAN * max(skew, 0)),
-    )
+    below, above = half * (1 + _LEAN * max(-skew, 0)), half * (1 + _LEAN * max(skew, 0))
+    return Interval(total, max(total - below, seen), total + above)
 
 
 def plots_for(margin: float, interval: Interval, included: np.ndarray) -> int:

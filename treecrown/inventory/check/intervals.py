@@ -15,22 +15,16 @@ from treecrown.inventory.census import StandStats
 from treecrown.inventory.check.answers import read_answered, read_plots
 from treecrown.inventory.check.estimator import FEWEST_PLOTS, Interval, estimate, inclusion, plots_for
 from treecrown.inventory.check.plots import blank_ground
-from treecrown.inventory.crowns import Crowns, inside
+from treecrown.inventory.crowns import Crowns, images_of, inside
 from treecrown.layers.labels import read_trees, why_astray
 from treecrown.util.alerts import alert
 from treecrown.util.files import PathLike
 
 log = logging.getLogger(__name__)
 
-COLUMNS = (
-    "count_checked",
-    "count_low",
-    "count_high",
-    "plots",
-    "density_checked",
-    "density_low",
-    "density_high",
-)
+_COUNTS = ("count_checked", "count_low", "count_high")
+_DENSITIES = ("density_checked", "density_low", "density_high")
+COLUMNS = (*_COUNTS, "plots", *_DENSITIES)
 _WANTED_MARGIN = 0.05  # the half width, as a share of the count, for which further plots are advised
 _DOUBTFUL_CROWNS = 3  # so many crowns on a plot without a labelled tree raise a doubt
 _CREW_SHARE = 0.7  # a crew that mapped only the plots has at least this share of its trees on them
@@ -45,35 +39,26 @@ class Checked:
         sample, self._crowns = read_plots(path) if labels else read_answered(path), crowns
         if (sample.crs is None) != (crowns.trees.crs is None):
             raise _other_layer(path, crowns, "only one of them is georeferenced")
-        shapes = move_shapes(
-            np.array([plot.shape for plot in sample.plots], object), sample.crs, crowns.trees.crs
-        )
+        drawn = np.array([plot.shape for plot in sample.plots], object)
+        shapes = move_shapes(drawn, sample.crs, crowns.trees.crs)
         self._area = sample.area * shapely.area(shapes).sum() / sum(plot.shape.area for plot in sample.plots)
         _refuse_strangers(path, sample, shapes, self._area, crowns)
         if labels:
             trees = _labelled(labels, shapes, crowns, label_class)
-            sample = replace(
-                sample,
-                plots=[replace(plot, trees=own) for plot, own in zip(sample.plots, trees, strict=True)],
-            )
-        looked = [
-            (plot, shape) for plot, shape in zip(sample.plots, shapes, strict=True) if plot.trees is not None
-        ]
+            answered = [replace(plot, trees=own) for plot, own in zip(sample.plots, trees, strict=True)]
+            sample = replace(sample, plots=answered)
+        looked = [plot for plot in sample.plots if plot.trees is not None]
         if len(looked) < len(shapes) and not labels:
             message = "%s: %d of its %d plots were not looked at, and are left out."
             log.warning(message, path, len(shapes) - len(looked), len(shapes))
-        self._shapes = np.array([shape for _, shape in looked], object)
-        self._included = inclusion(
-            np.array([plot.chance for plot, _ in looked]), sum(plot.draws for plot, _ in looked)
-        )
+        self._shapes = shapes[[plot.trees is not None for plot in sample.plots]]
+        self._included = inclusion(np.array([p.chance for p in looked]), sum(p.draws for p in looked))
         source = crowns.trees.crs if labels else sample.crs
-        self._trees = [
-            centres(move_shapes(np.asarray(plot.trees), source, crowns.trees.crs)) for plot, _ in looked
-        ]
+        self._trees = [centres(move_shapes(np.asarray(p.trees), source, crowns.trees.crs)) for p in looked]
         self._blank = shapely.MultiPolygon()
         if crowns.footprint:
             self._blank = blank_ground(crowns.footprint, crowns.trees.centres, crowns.ground)
-        self._ours = [crowns.trees.centres[crowns.trees.near(shape.bounds)] for shape in self._shapes]
+        self._ours = [crowns.centres_in(shape) for shape in self._shapes]
 
     def columns(self, row: StandStats, stand: shapely.Geometry | None) -> tuple[dict[str, Any], str]:
         """Return the columns for a stand, or for all imaged ground, and a sentence on what they mean."""
@@ -83,10 +68,8 @@ class Checked:
         whole = stand is None and len(used) > 3 and self._included.min() > 0.99
         if row.count is None or not (len(used) >= FEWEST_PLOTS or whole):
             return columns, f"{len(used)} plots are too few for an interval; it takes {FEWEST_PLOTS}."
-        trees, ours = (
-            np.array([inside(points[n], parts[n]).sum() for n in used])
-            for points in (self._trees, self._ours)
-        )
+        trees = np.array([inside(self._trees[n], parts[n]).sum() for n in used])
+        ours = np.array([inside(self._ours[n], parts[n]).sum() for n in used])
         footprint = self._crowns.footprint
         blank = self._blank if stand is None else self._blank & stand
         # Without a record, nothing tells how much of a stand is imaged.
@@ -94,29 +77,25 @@ class Checked:
         areas, blanks = shapely.area(parts[used]), shapely.area(shapely.intersection(parts[used], blank))
         interval = estimate(trees, ours, areas, self._included[used], row.count, area, blanks, blank.area)
         counts = round(interval.total), math.floor(interval.low), math.ceil(interval.high)
-        columns |= zip(COLUMNS[:3], counts, strict=True)
+        columns |= zip(_COUNTS, counts, strict=True)
         if row.area_ha:
-            columns |= zip(COLUMNS[4:], (count / row.area_ha for count in counts), strict=True)
+            columns |= zip(_DENSITIES, (count / row.area_ha for count in counts), strict=True)
         return columns, _verdict(counts, interval, self._included[used])
 
 
 def _verdict(counts: tuple[int, int, int], interval: Interval, included: np.ndarray) -> str:
     more = plots_for(_WANTED_MARGIN, interval, included) - len(included)
-    advice = (
-        f"About {more} more plots would reach ±{_WANTED_MARGIN:.0%}."
-        if more > 0
-        else f"No more plots are needed for ±{_WANTED_MARGIN:.0%}."
-    )
-    found = "From {} checked plots there are {:,} trees, with a 95 % interval of {:,} to {:,}".format(
-        len(included), *counts
-    )
-    return f"{found} (±{100 * interval.margin:.1f} %). {advice.replace('%', ' %')}"
+    advice = f"About {more} more plots would reach" if more > 0 else "No more plots are needed for"
+    total, low, high = counts
+    found = f"From {len(included)} checked plots there are {total:,} trees"
+    interval_text = f"a 95 % interval of {low:,} to {high:,} (±{100 * interval.margin:.1f} %)"
+    return f"{found}, with {interval_text}. {advice} ±{100 * _WANTED_MARGIN:.0f} %."
 
 
 def _labelled(
     labels: PathLike, plots: np.ndarray, crowns: Crowns, label_class: str | None
 ) -> list[np.ndarray | None]:
-    trees = read_trees(labels, images=crowns.images, label_class=label_class).to(crowns.trees.crs)
+    trees = read_trees(labels, images=images_of(crowns.record), label_class=label_class).to(crowns.trees.crs)
     points = shapely.centroid(trees.shapes)
     around = crowns.footprint or shapely.envelope(shapely.geometrycollections(plots))
     if len(points) and not inside(centres(points), around).any():
@@ -139,8 +118,7 @@ def _unvisited(
 
     A layer cannot say that nobody went to a plot. That may be so where it has no tree and we see many.
     """
-    centres_of = [crowns.trees.centres[crowns.trees.near(plot.bounds)] for plot in plots]
-    ours = np.array([inside(own, plot).sum() for own, plot in zip(centres_of, plots, strict=True)])
+    ours = np.array([len(crowns.centres_in(plot)) for plot in plots])
     empty = np.array([not len(trees) for trees in found])
     if not (doubtful := int(np.sum(empty & (ours >= _DOUBTFUL_CROWNS)))):
         return []
@@ -161,9 +139,8 @@ def _refuse_strangers(
 ) -> None:
     if sample.name in crowns.learnt_from:
         raise TreecrownError(
-            f"{path}: the parameters of {crowns.trees.path} were learnt from these plots, "
-            "so its crowns are better there "
-            "than elsewhere, and the interval would be too narrow. Draw new plots with treecrown check."
+            f"{path}: the parameters of {crowns.trees.path} were learnt from these plots, so its crowns are "
+            "better there, and the interval would be too narrow. Draw new plots with treecrown check."
         )
     footprint = crowns.footprint
     if footprint is None:

@@ -60,10 +60,8 @@ class _Zone:
             return 0.0
         low, high = np.reshape(square.bounds, (2, 2))
         crowns = ((self.centres >= low) & (self.centres < high)).all(axis=1).sum() / max(len(self.centres), 1)
-        return (
-            self.by_area * square.intersection(self.shape).area / self.shape.area
-            + (1 - self.by_area) * crowns
-        )
+        ground = self.by_area * square.intersection(self.shape).area / self.shape.area
+        return ground + (1 - self.by_area) * crowns
 
 
 class Frame:
@@ -80,17 +78,13 @@ class Frame:
         self._step, self.blank = _step(footprint, centres, ground), blank_ground(footprint, centres, ground)
         self._known: dict[tuple[int, ...], tuple[shapely.Geometry, float]] = {}
         imaged = [shape for stand in stands if (shape := polygonal(stand & footprint)).area > 0]
-        shares = [
-            (footprint, _ANYWHERE_SHARE if imaged else 1.0),
-            *((shape, _EVEN_SHARE / len(imaged)) for shape in imaged),
-        ]
+        shares = [(footprint, _ANYWHERE_SHARE if imaged else 1.0)]
+        shares += [(shape, _EVEN_SHARE / len(imaged)) for shape in imaged]
         shares += [(shapely.union_all(imaged), 1 - _ANYWHERE_SHARE - _EVEN_SHARE)] if imaged else []
         if more := _BLANK_SHARE * min(self.blank.area / footprint.area / _MUCH_BLANK, 1):
             shares = [*((shape, share * (1 - more)) for shape, share in shares), (self.blank, more)]
         shapely.prepare([shape for shape, _ in shares])
-        self._zones = [
-            _Zone(shape, centres[shapely.intersects_xy(shape, *centres.T)], share) for shape, share in shares
-        ]
+        self._zones = [_Zone(s, centres[shapely.intersects_xy(s, *centres.T)], share) for s, share in shares]
 
     def draw(self, count: int, rng: np.random.Generator) -> list[Plot]:
         """Draw ``count`` plots, or fewer if the imagery does not hold so many."""
@@ -109,9 +103,8 @@ class Frame:
 
     def _plot(self, cell: tuple[int, ...]) -> tuple[shapely.Geometry, float]:
         if cell not in self._known:
-            square = shapely.box(
-                *self._corner + self._step * cell, *self._corner + self._step * np.add(cell, 1)
-            )
+            low, high = self._corner + self._step * cell, self._corner + self._step * np.add(cell, 1)
+            square = shapely.box(*low, *high)
             chance = sum(zone.share * zone.chance(square) for zone in self._zones)
             self._known[cell] = polygonal(square & self._footprint), float(chance)
         return self._known[cell]
@@ -143,9 +136,8 @@ def _step(footprint: shapely.Geometry, centres: np.ndarray, ground: Ground) -> n
 
 
 def polygonal(shape: shapely.Geometry) -> shapely.MultiPolygon:
-    return shapely.MultiPolygon(
-        [part for part in shapely.get_parts(shapely.get_parts(shape)) if part.area > 0]
-    )
+    parts = shapely.get_parts(shapely.get_parts(shape))
+    return shapely.MultiPolygon([part for part in parts if part.area > 0])
 
 
 def _side(centres: np.ndarray, in_metres: bool) -> float:

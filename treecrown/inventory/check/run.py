@@ -18,9 +18,9 @@ from treecrown.imagery.reader import closing_files, imaged_ground
 from treecrown.inventory.check.answers import FIELDS, answers_path, is_check, read_answered, read_plots
 from treecrown.inventory.check.estimator import FEWEST_PLOTS
 from treecrown.inventory.check.plots import Frame
-from treecrown.inventory.crowns import Crowns, StandsFile, fingerprint, inside, read_crowns
+from treecrown.inventory.crowns import Crowns, StandsFile, fingerprint, read_crowns
 from treecrown.layers.replacing import check_output, replacing_layer
-from treecrown.layers.writers import check_format, tell_caveats, write_shapes
+from treecrown.layers.writers import check_format, write_shapes
 from treecrown.report.review import review_page
 from treecrown.util.files import PathLike, as_paths, digest
 
@@ -124,33 +124,16 @@ def check(
         frame = Frame(footprint, found.trees.centres, ground, list(areas.shapes) if areas else [])
         sample = _sample(found, frame, footprint, imagery, plots, seed)
         sample = _continued(target, sample, overwrite)
-        page = review_page(
-            Path(crowns).name, answers_path(target).name, sample, found.trees, imagery, areas, frame.blank
-        )
+        title, saved_as = Path(crowns).name, answers_path(target).name
+        page = review_page(title, saved_as, sample, found.trees, imagery, areas, frame.blank)
     shapes = [plot.shape for plot in sample.plots]
-    rows = [
-        (
-            plot.number,
-            int(inside(found.trees.centres[found.trees.near(plot.shape.bounds)], plot.shape).sum()),
-            plot.chance,
-            plot.draws,
-            sample.name,
-            repr(sample.area),
-        )
-        for plot in sample.plots
-    ]
-    with replacing_layer(target) as staged:
+    about = sample.name, repr(sample.area)
+    rows = [(p.number, len(found.centres_in(p.shape)), p.chance, p.draws, *about) for p in sample.plots]
+    with replacing_layer(target, sample.crs) as staged:
         single = all(len(shape.geoms) == 1 for shape in shapes)
-        write_shapes(
-            staged,
-            sample.crs,
-            FIELDS,
-            [shape.geoms[0] for shape in shapes] if single else shapes,
-            rows,
-            "Polygon" if single else "MultiPolygon",
-        )
+        shapes = [shape.geoms[0] for shape in shapes] if single else shapes
+        write_shapes(staged, sample.crs, FIELDS, shapes, rows, "Polygon" if single else "MultiPolygon")
         staged.with_suffix(".html").write_bytes(page.encode("utf-8", "xmlcharrefreplace"))
-    tell_caveats(target, sample.crs)
     if len(shapes) < plots:
         log.info("The imagery holds only %d plots, so these are all of it.", len(shapes))
     return Check(target, target.with_suffix(".html"), answers_path(target), len(shapes))
@@ -161,13 +144,10 @@ def _imagery(found: Crowns, images: list[PathLike]) -> Mosaic:
         imagery = found.imagery(images)
     except TreecrownError as error:
         raise error if images else TreecrownError(f"{error} Name the imagery with --image.") from None
-    around = found.footprint or (
-        shapely.multipoints(found.trees.centres).convex_hull if len(found.trees) else None
-    )
+    around = found.footprint or shapely.MultiPoint(found.trees.centres).convex_hull
     shown = shapely.union_all(imagery.outlines)
-    if around and (
-        around.disjoint(shown) or (found.footprint and (around - shown).area > 0.02 * around.area)
-    ):
+    lacks_part = found.footprint and (around - shown).area > 0.02 * around.area
+    if around and (lacks_part or around.disjoint(shown)):
         raise TreecrownError(
             f"{imagery.name}: does not show all the ground of {found.trees.path}. "
             "Give --image all of its imagery."
@@ -209,10 +189,8 @@ def _continued(target: Path, sample: Sample, overwrite: bool) -> Sample:
             if answered.imagery.get("fingerprint") != sample.imagery["fingerprint"]:
                 earlier = None
             else:
-                kept = [
-                    replace(plot, trees=old.trees)
-                    for plot, old in zip(sample.plots, answered.plots, strict=False)
-                ]
+                pairs = zip(sample.plots, answered.plots, strict=False)
+                kept = [replace(plot, trees=old.trees) for plot, old in pairs]
                 sample = replace(sample, plots=kept + sample.plots[len(kept) :])
         if earlier:
             return replace(sample, name=earlier.name)
@@ -225,7 +203,6 @@ def _continued(target: Path, sample: Sample, overwrite: bool) -> Sample:
 
 
 def _begins_with(sample: Sample, earlier: Sample) -> bool:
-    return len(earlier.plots) <= len(sample.plots) and all(
-        (plot.shape ^ old.shape).area < 1e-4 * plot.shape.area and plot.draws == old.draws
-        for plot, old in zip(sample.plots, earlier.plots, strict=False)
-    )
+    pairs = zip(sample.plots, earlier.plots, strict=False)
+    same = ((a.shape ^ b.shape).area < 1e-4 * a.shape.area and a.draws == b.draws for a, b in pairs)
+    return len(earlier.plots) <= len(sample.plots) and all(same)

@@ -34,9 +34,8 @@ class Patterns(NamedTuple):
 
 
 def patterns_of(points: np.ndarray, index: KDTree) -> Patterns:
-    found = Patterns(
-        np.zeros(len(points), complex), np.zeros(len(points), complex), np.zeros(len(points), bool)
-    )
+    none = np.zeros(len(points), complex)
+    found = Patterns(none, none.copy(), np.zeros(len(points), bool))
     if len(points) < _FEWEST_TREES:
         return found
     patches, places = list(chunks(points, _PATCH_TREES)), points @ (1, 1j)
@@ -54,9 +53,8 @@ def patterns_of(points: np.ndarray, index: KDTree) -> Patterns:
             heard, at = np.unique(close, return_inverse=True)
             steps = steps_from(heard)[0]
             fits = np.array([_excess(steps, *option)[at.reshape(close.shape)] for option in options])
-            merits = (
-                fits.mean(axis=2) + fits[..., 0] / 2 + 0.03 * np.array([[option[2]] for option in options])
-            )
+            in_step = np.array([[option[2]] for option in options])
+            merits = fits.mean(axis=2) + fits[..., 0] / 2 + 0.03 * in_step
             on = merits.max(axis=0) > 0.17
             for column, values in zip(found, zip(*options, strict=True), strict=True):
                 column[rows[on]] = np.array(values)[merits.argmax(axis=0)[on]]
@@ -64,19 +62,16 @@ def patterns_of(points: np.ndarray, index: KDTree) -> Patterns:
 
 
 def _offsets(along: complex, across: complex, in_step: bool) -> np.ndarray:
-    return np.array(
-        [along, 2 * along, across, across - along, across + along]
-        if in_step
-        else [along, 2 * along, 3 * along]
-    )
+    if in_step:
+        return np.array([along, 2 * along, across, across - along, across + along])
+    return np.array([along, 2 * along, 3 * along])
 
 
 def _excess(steps: np.ndarray, along: complex, across: complex, in_step: bool) -> np.ndarray:
     """Return for each tree, how much more often than by chance it has neighbours where the pattern says."""
     offsets = _offsets(along, across, in_step)
-    fits = _fits(steps, np.outer([1, *_TURNS[2::3]], offsets).ravel(), _SLACK * abs(along)).reshape(
-        len(steps), -1, len(offsets)
-    )
+    turned = np.outer([1, *_TURNS[2::3]], offsets)
+    fits = _fits(steps, turned.ravel(), _SLACK * abs(along)).reshape(len(steps), *turned.shape)
     return fits[:, 0].mean(axis=1) - fits[:, 1:].mean(axis=(1, 2))
 
 
@@ -91,11 +86,8 @@ def _proposal(steps: np.ndarray) -> tuple[complex, complex, bool] | None:
     along = complex(strong[np.argmin(np.abs(strong))])
     offsets = np.array([along, 2 * along])
     fits = _fits(steps, np.outer([1, *_TURNS], offsets).ravel(), slack).mean(axis=0).reshape(-1, 2)
-    if not (
-        abs(along) > 0
-        and fits[0, 0] > _LEAST_FIT
-        and fits[0].sum() > (_OVER_CHANCE + 10 / len(steps)) * np.median(fits[1:].sum(axis=1))
-    ):
+    over_chance = fits[0].sum() > (_OVER_CHANCE + 10 / len(steps)) * np.median(fits[1:].sum(axis=1))
+    if not (abs(along) > 0 and fits[0, 0] > _LEAST_FIT and over_chance):
         return None
     # In the row's own frame the next row is the commonest distance across, and its places are whole steps
     # apart.
@@ -123,9 +115,8 @@ def _fits(steps: np.ndarray, offsets: np.ndarray, slack: float) -> np.ndarray:
             for step in steps[n]:
                 ahead = min(ahead, (step.real - offsets[k].real) ** 2 + (step.imag - offsets[k].imag) ** 2)
                 behind = min(behind, (step.real + offsets[k].real) ** 2 + (step.imag + offsets[k].imag) ** 2)
-            fits[n, k] = (
-                max(1 - ahead / (4 * slack**2), 0) ** 2 + max(1 - behind / (4 * slack**2), 0) ** 2
-            ) / 2
+            reach = 4 * slack**2
+            fits[n, k] = (max(1 - ahead / reach, 0) ** 2 + max(1 - behind / reach, 0) ** 2) / 2
     return fits
 
 

@@ -8,13 +8,14 @@ import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
+from treecrown.ground import middle_of, radii_of
 from treecrown.inventory.crowns import Crowns, StandsFile, inside, read_crowns
 from treecrown.inventory.gaps.lattice import patterns_of
 from treecrown.inventory.gaps.vacancies import vacancies
 from treecrown.layers.replacing import check_output, replacing_layer
 from treecrown.layers.shapefile import Field
 from treecrown.layers.stands import Stands, rows_by_stand, stand_names
-from treecrown.layers.writers import check_format, tell_caveats, write_shapes
+from treecrown.layers.writers import write_shapes
 from treecrown.util.files import PathLike
 
 log = logging.getLogger(__name__)
@@ -122,14 +123,11 @@ def gaps(
     areas = StandsFile(stands, stand_id, layer, encoding).read(found.trees.crs)
     planting = Planting(found, areas)
     if found.footprint is None:
-        log.warning(
-            "%s: has no run record, so all the ground between its trees is taken to be imaged.", crowns
-        )
+        message = "%s: has no run record, so all the ground between its trees is taken to be imaged."
+        log.warning(message, crowns)
     if target:
-        check_format(target, found.trees.crs)
-        with replacing_layer(target, overwrite) as staged:
+        with replacing_layer(target, found.trees.crs, overwrite) as staged:
             planting.write(staged, areas)
-        tell_caveats(target, found.trees.crs)
     return Gaps(target, planting.rows(areas))
 
 
@@ -138,31 +136,26 @@ class Planting:
 
     def __init__(self, crowns: Crowns, stands: Stands | None) -> None:
         self._trees = trees = crowns.trees
-        middle = trees.extent.reshape(2, 2).mean(axis=0) if len(trees) else np.zeros(2)
+        middle = middle_of(trees.extent) if len(trees) else np.zeros(2)
         scale = np.array(crowns.ground.scale(*middle)) * (1, 1 if trees.crs else -1)
         points = (trees.centres - middle) * scale
         index = KDTree(points)
         self._patterns = patterns_of(points, index)
-        places = vacancies(
-            points @ (1, 1j), np.sqrt(trees.areas * abs(scale.prod()) / np.pi), index, self._patterns
-        )
+        places = vacancies(points @ (1, 1j), radii_of(trees.areas, scale), index, self._patterns)
         spots = np.column_stack([places.real, places.imag]) / scale + middle
         kept = np.zeros(len(spots), bool)
-        for (_, rows), (_, empty) in zip(
-            rows_by_stand(stands, trees.centres), rows_by_stand(stands, spots), strict=True
-        ):
+        pairs = zip(rows_by_stand(stands, trees.centres), rows_by_stand(stands, spots), strict=True)
+        for (_, rows), (_, empty) in pairs:
             kept[empty] |= self._is_planted(rows)
         self.spots = spots[kept & inside(spots, crowns.footprint)]
 
     def _is_planted(self, rows: np.ndarray) -> bool:
-        return int(np.count_nonzero(self._patterns.along[rows])) >= max(
-            _PLANTED_SHARE * len(rows), _FEWEST_PLANTED
-        )
+        on_pattern = int(np.count_nonzero(self._patterns.along[rows]))
+        return on_pattern >= max(_PLANTED_SHARE * len(rows), _FEWEST_PLANTED)
 
     def rows(self, stands: Stands | None) -> list[StandGaps]:
-        pairs = zip(
-            rows_by_stand(stands, self._trees.centres), rows_by_stand(stands, self.spots), strict=True
-        )
+        trees, spots = rows_by_stand(stands, self._trees.centres), rows_by_stand(stands, self.spots)
+        pairs = zip(trees, spots, strict=True)
         return [self._row(name, rows, len(empty)) for (name, rows), (_, empty) in pairs]
 
     def _row(self, name: str, rows: np.ndarray, empty: int) -> StandGaps:
@@ -170,9 +163,8 @@ class Planting:
         if not self._is_planted(rows):
             return StandGaps(name, NO_PATTERN)
         planted = rows[self._patterns.along[rows] != 0]
-        kind, direction, spacing, between = _described(
-            *(column[planted[:: len(planted) // 400 + 1]] for column in self._patterns)
-        )
+        some = planted[:: len(planted) // 400 + 1]
+        kind, direction, spacing, between = _described(*(column[some] for column in self._patterns))
         places = len(planted) + empty
         return StandGaps(name, kind, direction, spacing, between, places, empty, 100 * len(planted) / places)
 
@@ -180,14 +172,8 @@ class Planting:
         parts = np.array_split(self.spots, len(self.spots) // _CHUNK + 1)
         columns = [range(1, len(self.spots) + 1), *([stand_names(stands, self.spots)] if stands else [])]
         fields = [Field("id", int, 9), Field("stand", str, 254)][: len(columns)]
-        write_shapes(
-            path,
-            self._trees.crs,
-            fields,
-            (point for part in parts for point in shapely.points(part)),
-            zip(*columns, strict=True),
-            "Point",
-        )
+        points = (point for part in parts for point in shapely.points(part))
+        write_shapes(path, self._trees.crs, fields, points, zip(*columns, strict=True), "Point")
 
 
 def _described(along: np.ndarray, across: np.ndarray, in_step: np.ndarray) -> tuple[str, float, float, float]:
@@ -206,9 +192,5 @@ def _described(along: np.ndarray, across: np.ndarray, in_step: np.ndarray) -> tu
         kind = "square" if abs(ratio - 1) < 0.1 else "rectangular"
     elif in_step[same].mean() > 0.5 and slant > 0.35:
         kind = "triangular"
-    return (
-        kind,
-        round(float(90 - np.degrees(np.angle(step))), 1) % 180,
-        round(float(abs(step)), 3),
-        round(between, 3),
-    )
+    bearing = round(float(90 - np.degrees(np.angle(step))), 1) % 180
+    return kind, bearing, round(float(abs(step)), 3), round(between, 3)

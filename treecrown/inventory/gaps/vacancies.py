@@ -119,11 +119,8 @@ def _on_track(steps: np.ndarray, theirs: np.ndarray, along: np.ndarray, across: 
         for angle in np.arange(36) * np.pi / 36:
             cos, sin, blocked = np.cos(angle), np.sin(angle), False
             for k in range(len(x)):
-                if (
-                    ours[k]
-                    and abs(x[k] * cos + y[k] * sin) < _TRACK_LENGTH
-                    and abs(y[k] * cos - x[k] * sin) < _TRACK_WIDTH
-                ):
+                ahead, aside = x[k] * cos + y[k] * sin, y[k] * cos - x[k] * sin
+                if ours[k] and abs(ahead) < _TRACK_LENGTH and abs(aside) < _TRACK_WIDTH:
                     blocked = True
                     break
             track[n] |= not blocked

@@ -79,7 +79,8 @@ class AllStems:
     def _totals(self, stands: Stands | None) -> list[np.ndarray]:
         """Return for each stand the draws of its basal area, summed diameters and stems: (3, draws)."""
         plots, crowns, rng = self._plots, self._crowns, np.random.default_rng(0)
-        measured, seen = (np.array([sums(plot) for plot in plots]) for sums in (self._measured, self._seen))
+        measured = np.array([self._measured(plot) for plot in plots])
+        seen = np.array([_seen_on(plot, crowns) for plot in plots])
         homes = np.full(len(plots), -1) - np.arange(len(plots))  # a plot in no stand is a stand of its own
         for n, (_, members) in enumerate(rows_by_stand(stands, centres(plots))):
             homes[members] = n
@@ -88,19 +89,15 @@ class AllStems:
         surveyed, totals = shapely.union_all(plots), []
         for n, (name, members) in enumerate(rows_by_stand(stands, crowns.trees.centres)):
             known = surveyed & stands.shapes[n] if stands else surveyed
-            rest = _traits(crowns, members).sum(axis=0) - self._seen(known)
+            rest = _traits(crowns, members).sum(axis=0) - _seen_on(known, crowns)
             if stands and known.area > 0.99 * stands.shapes[n].area:
                 rest[:] = 0
-            draws = self._measured(known)[:, None] + [
-                fit.total(n, max(x, 0), rng) for fit, x in zip(fits, rest, strict=True)
-            ]
+            predicted = [fit.total(n, max(x, 0), rng) for fit, x in zip(fits, rest, strict=True)]
+            draws = self._measured(known)[:, None] + predicted
             size = rest[1] / rest[2] if len(members) and n not in homes and len(sizes) else None
             if size and not sizes.min() / _OTHER_SIZE < size < sizes.max() * _OTHER_SIZE:
-                message = (
-                    "%s: the crowns of stand %s are unlike those of any plot, so it gets no figure. "
-                    "Measure a plot there."
-                )
-                alert(log, message, self._path, name)
+                cause = f"the crowns of stand {name} are unlike those of any plot"
+                alert(log, "%s: %s, so it gets no figure. Measure a plot there.", self._path, cause)
                 draws[:] = np.nan
             totals.append(draws)
         return totals
@@ -109,9 +106,6 @@ class AllStems:
         """Return the basal area, the summed diameters and the number of the stems on ``ground``."""
         diameters = self._diameters[inside(self._sheet.places, ground)]
         return np.array([basal_areas(diameters).sum(), diameters.sum(), len(diameters)])
-
-    def _seen(self, ground: shapely.Geometry) -> np.ndarray:
-        return _seen_on(ground, self._crowns)
 
 
 def _traits(crowns: Crowns, rows: np.ndarray) -> np.ndarray:
@@ -152,16 +146,14 @@ class _RatioModel:
         self._means = np.bincount(stand_of, weights * relative) / self._weights
         within = np.sum(weights * (relative - self._means[stand_of]) ** 2)
         # A grid of the variances between stands, and between plots of the usual size.
-        between, own = (
-            v.ravel() ** 2 for v in np.meshgrid(np.linspace(0.01, 1.5, 75), np.geomspace(0.03, 3, 60))
-        )
+        deviations = np.meshgrid(np.linspace(0.01, 1.5, 75), np.geomspace(0.03, 3, 60))
+        between, own = (deviation.ravel() ** 2 for deviation in deviations)
         precisions = 1 / (between[:, None] + own[:, None] / self._weights)
         total = precisions.sum(axis=1)
         common = precisions @ self._means / total
         misfit = (precisions * (self._means - common[:, None]) ** 2).sum(axis=1) + within / own
-        spread = (
-            np.log(total) - np.log(precisions).sum(axis=1) + (len(seen) - len(self._stands)) * np.log(own)
-        )
+        freedom = len(seen) - len(self._stands)
+        spread = np.log(total) - np.log(precisions).sum(axis=1) + freedom * np.log(own)
         log_posterior = -0.5 * (misfit + spread + between / _STAND_SPREAD**2) + 0.5 * np.log(between)
         posterior = np.exp(log_posterior - log_posterior.max())
         drawn = rng.choice(len(posterior), _DRAWS, p=posterior / posterior.sum())
@@ -173,9 +165,8 @@ class _RatioModel:
         weight, mean = self._weights[self._stands == stand].sum(), self._means[self._stands == stand].sum()
         pull = self._between * weight / (self._between * weight + self._own)
         variance = (1 - pull) * self._between * seen**2 + self._own * self._usual_seen * seen
-        return self._ratio * rng.normal(
-            (self._common + pull * (mean - self._common)) * seen, variance**0.5
-        ).clip(0)
+        expected = (self._common + pull * (mean - self._common)) * seen
+        return self._ratio * rng.normal(expected, variance**0.5).clip(0)
 
 
 def _usable_plots(path: PathLike, sheet: Sheet, crowns: Crowns) -> np.ndarray:
@@ -185,15 +176,12 @@ def _usable_plots(path: PathLike, sheet: Sheet, crowns: Crowns) -> np.ndarray:
     if crowns.footprint is None:  # then only a plot that is far from all crowns is known to be elsewhere
         unseen = shapely.disjoint(plots, shapely.box(*crowns.trees.extent))
     else:
-        unseen = shapely.area(shapely.intersection(plots, crowns.footprint)) < _LEAST_IMAGED * shapely.area(
-            plots
-        )
+        imaged = shapely.area(shapely.intersection(plots, crowns.footprint))
+        unseen = imaged < _LEAST_IMAGED * shapely.area(plots)
     wooded = np.array([_seen_on(plot, crowns)[0] for plot in plots]) > _WOODED * crowns.ground.areas(plots)
     unvisited = wooded & ~np.array([inside(sheet.places, plot).any() for plot in plots]) & ~unseen
-    for left_out, why in (
-        (unseen, "not wholly imaged"),
-        (unvisited, f"wooded, but without a stem in {sheet.path}"),
-    ):
+    reasons = (unseen, "not wholly imaged"), (unvisited, f"wooded, but without a stem in {sheet.path}")
+    for left_out, why in reasons:
         if left_out.any():
             alert(log, "%s: left out as %s: %s.", path, why, listed(names[left_out]))
     return plots[~unseen & ~unvisited]
@@ -204,12 +192,10 @@ def _read_plots(path: PathLike, crowns: Crowns) -> np.ndarray:
     crs = crowns.trees.crs
     with open_layer(path, option="a file of its own") as source:
         tell_assumed_crs(source, crs)
-        size = column_named(source.fields, r"(plot )?(r|rad|radius|radio|rayon)") or column_named(
-            source.fields, r"(plot )?(area|size) (m2|ha)"
-        )
-        batches = [
-            (source.placed(shapes, crs), values) for shapes, values in source.batches(*filter(None, [size]))
-        ]
+        size = column_named(source.fields, r"(plot )?(r|rad|radius|radio|rayon)")
+        size = size or column_named(source.fields, r"(plot )?(area|size) (m2|ha)")
+        names = [size] if size else []
+        batches = [(source.placed(shapes, crs), values) for shapes, values in source.batches(*names)]
     plots = np.concatenate([np.empty(0, object), *(shapes for shapes, _ in batches)])
     points = shapely.get_dimensions(plots) == 0
     if not len(plots) or (points.any() and size is None):
@@ -220,9 +206,8 @@ def _read_plots(path: PathLike, crowns: Crowns) -> np.ndarray:
         values = numbers([value for _, (column,) in batches for value in column])
         square_metres = {"m2": 1.0, "ha": 1e4}.get(words_of(size).rpartition(" ")[2])
         unit = split_unit(size)[1]
-        radii = (
-            np.sqrt(values.clip(0) * square_metres / np.pi) if square_metres else values * METRES[unit or "m"]
-        )
+        metres = METRES[unit or "m"]
+        radii = np.sqrt(values.clip(0) * square_metres / np.pi) if square_metres else values * metres
         if (wrong := points & ~((radii >= _RADIUS_LIMITS[0]) & (radii <= _RADIUS_LIMITS[1]))).any():
             raise TreecrownError(
                 f"{path}: plot {np.argmax(wrong) + 1} has no credible radius in the column '{size}'. "
@@ -230,9 +215,8 @@ def _read_plots(path: PathLike, crowns: Crowns) -> np.ndarray:
             )
         if not (square_metres or unit):
             alert(log, "%s: '%s' is assumed to be in metres. Call it radius_m or radius_ft.", path, size)
-        plots[points] = [
-            _circle(c, r, crowns.ground) for c, r in zip(centres(plots[points]), radii[points], strict=True)
-        ]
+        circles = zip(centres(plots[points]), radii[points], strict=True)
+        plots[points] = [_circle(centre, radius, crowns.ground) for centre, radius in circles]
     return plots[~is_repeat(plots)]
 
 

@@ -50,10 +50,8 @@ class Statistics:
         return [self.census.stands, *[self.total] * bool(self.total)]
 
     def add(self, columns: list[dict]) -> None:
-        self.rows = [
-            stand_stats(vars(row) | more | {"stand": row.stand})
-            for row, more in zip(self.rows, columns, strict=True)
-        ]
+        pairs = zip(self.rows, columns, strict=True)
+        self.rows = [stand_stats(vars(row) | more | {"stand": row.stand}) for row, more in pairs]
 
 
 def stats(
@@ -127,9 +125,8 @@ def stats(
     TreecrownError
         If a file cannot be read, or does not belong to these crowns.
     """
-    refuse_to_clobber(
-        report, [crowns, record_path(crowns), stands, check, labels, since, field_trees, field_plots]
-    )
+    inputs = [crowns, record_path(crowns), stands, check, labels, since, field_trees, field_plots]
+    refuse_to_clobber(report, inputs)
     if (field_plots or dbh_unit) and not field_trees:
         raise TreecrownError(
             "--field-plots and --dbh-unit need the measured trees. Give them with --field-trees."
@@ -142,14 +139,8 @@ def stats(
         )
     crowns_class = None if labels else label_class
     own_layer = crowns_layer if stands else crowns_layer or layer
-    made = _counted(
-        crowns,
-        own_layer,
-        crowns_class,
-        StandsFile(stands, stand_id, layer, encoding),
-        crs,
-        bool(report or check),
-    )
+    areas = StandsFile(stands, stand_id, layer, encoding)
+    made = _counted(crowns, own_layer, crowns_class, areas, crs, with_total=bool(report or check))
     trees = None
     if check or since or gaps or field_trees or (report and made.record):
         trees = read_crowns(crowns, own_layer, made.census.ground.crs, crowns_class)
@@ -180,56 +171,40 @@ def _counted(
     crs: str | None,
     with_total: bool,
 ) -> Statistics:
-    with open_crowns(crowns, layer, "--crowns-layer" if stands.path else "--layer", label_class) as (
-        source,
-        record,
-    ):
+    option = "--crowns-layer" if stands.path else "--layer"
+    with open_crowns(crowns, layer, option, label_class) as (source, record):
         known_crs = source.crs or (parse_crs(crs) if crs and not record else None)
         areas = stands.read(known_crs)
         if known_crs is None and not record and areas and areas.crs:
             known_crs = areas.crs
-            log.warning(
-                "%s: declares no CRS; taken to be in %s, like the stands.", crowns, crs_name(known_crs)
-            )
+            message = "%s: declares no CRS; taken to be in %s, like the stands."
+            log.warning(message, crowns, crs_name(known_crs))
         if known_crs is None:
             advice = "" if record else " If it has a CRS, name it with --crs."
             message = "%s: has no CRS, so lengths and areas are in pixels and there are no hectares.%s"
             log.warning(message, crowns, advice)
         footprint = footprint_of(crowns, record, known_crs, source.bounds)
-        ground = Ground(
-            known_crs, source.bounds if footprint is None or footprint.is_empty else footprint.bounds
-        )
+        ground = Ground(known_crs, footprint.bounds if footprint else source.bounds)
         total = areas.together() if areas and with_total else None
         fields = source.fields if "circ" in source.fields else ()  # another tool's may mean something else
         censuses = [Census(ground, group, fields) for group in (areas, *[total] * bool(total))]
         hull = count_layer(source, censuses, foreign=footprint is None)
     own = None if footprint is None else record
-    rows = [
-        row
-        for census in censuses
-        for row in census.rows(footprint, hull, canopy=stored_percents(crowns, own, census.stands))
-    ]
+    rows = []
+    for census in censuses:
+        rows += census.rows(footprint, hull, canopy=stored_percents(crowns, own, census.stands))
     if footprint is None:
-        taken = (
-            "each stand is taken as wholly imaged" if areas else "the area is the convex hull of the crowns"
-        )
+        taken = "each stand is taken as wholly imaged" if areas else "the area is the crowns' convex hull"
         log.warning("%s: has no run record, so %s.", crowns, taken)
     elif record:
         tell_warnings(crowns, record)
         if record.failed:
-            log.warning(
-                "%s: its run left out %d raster(s); their area is not counted.", crowns, len(record.failed)
-            )
+            message = "%s: its run left out %d raster(s); their area is not counted."
+            log.warning(message, crowns, len(record.failed))
     if areas and censuses[0].outside:
         level = logging.INFO if any(row.count for row in rows) else logging.WARNING
         log.log(level, "%d crowns of %s are in no stand of %s.", censuses[0].outside, crowns, stands.path)
-    return Statistics(
-        own,
-        censuses[0],
-        total,
-        hull if footprint is None else footprint,
-        rows,
-    )
+    return Statistics(own, censuses[0], total, hull if footprint is None else footprint, rows)
 
 
 def _add_asked(
@@ -256,10 +231,8 @@ def _add_asked(
 
         comparison = Comparison(since, crowns)
         made.add([vars(row) for group in made.groups for row in comparison.rows(group)])
-        made.marks |= {
-            name: comparison.fates.spots[comparison.fates.status == n]
-            for name, n in (("felled", FELLED), ("new", NEW))
-        }
+        spots, status = comparison.fates.spots, comparison.fates.status
+        made.marks |= {"felled": spots[status == FELLED], "new": spots[status == NEW]}
     if gaps:
         from treecrown.inventory.gaps.run import Planting
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from treecrown.errors import TreecrownError
 from treecrown.ground import centres, lon_lat, move_points
-from treecrown.inventory.crowns import Crowns
+from treecrown.inventory.crowns import Crowns, images_of
 from treecrown.inventory.stats.sheet_columns import (
     METRES,
     column_named,
@@ -71,9 +71,8 @@ class _Table:
         return column_named(list(self.columns), pattern)
 
     def words(self, name: str) -> np.ndarray:
-        return np.array(
-            [words_of("" if value is None else str(value)) for value in self.columns[name]], object
-        )
+        texts = ("" if value is None else str(value) for value in self.columns[name])
+        return np.array([words_of(text) for text in texts], object)
 
 
 def listed(rows: Sequence[str] | np.ndarray) -> str:
@@ -82,10 +81,17 @@ def listed(rows: Sequence[str] | np.ndarray) -> str:
     return ", ".join(rows[:_MOST_NAMED]) + more
 
 
+def with_diameters(rows: np.ndarray, diameters: np.ndarray) -> str:
+    """Name the first few rows, each with its diameter in centimetres."""
+    return listed([f"{row} ({value:.4g} cm)" for row, value in zip(rows, diameters, strict=True)])
+
+
 def read_sheet(path: PathLike, crowns: Crowns, unit: str | None) -> Sheet:
     """Read the measured trees. ``unit`` is the value of --dbh-unit."""
     crs = crowns.trees.crs
-    with open_layer(path, option="a file of its own", images=crowns.images, label_class="all") as source:
+    with open_layer(
+        path, option="a file of its own", images=images_of(crowns.record), label_class="all"
+    ) as source:
         tell_assumed_crs(source, crs)
         names = [*source.fields, *[LINE] * source.has_lines]
         batches = [(centres(source.placed(shapes, crs)), values) for shapes, values in source.batches(*names)]
@@ -130,21 +136,14 @@ def _diameters(table: _Table, given: str | None) -> tuple[np.ndarray, str]:
             f"{path}: the column '{column.name}' has no unit, and '{imperial}' suggests inches, not "
             "centimetres. Say which with --dbh-unit in or --dbh-unit cm."
         )
-    if (
-        np.isfinite(values).any()
-        and not _USUAL_MEDIAN[0] <= (middle := np.nanmedian(values)) <= _USUAL_MEDIAN[1]
-    ):
+    middle = np.nanmedian(values) if np.isfinite(values).any() else None
+    if middle is not None and not _USUAL_MEDIAN[0] <= middle <= _USUAL_MEDIAN[1]:
         raise TreecrownError(
             f"{path}: its stems are about {middle:g} cm thick, going by '{column.name}'. "
             "If that is in another unit, give --dbh-unit, or say so in the column's name, such as dbh_m."
         )
-    source = (
-        "by --dbh-unit"
-        if given
-        else "assumed; --dbh-unit sets another unit"
-        if unstated
-        else "as the sheet says"
-    )
+    source = "assumed; --dbh-unit sets another unit" if unstated else "as the sheet says"
+    source = "by --dbh-unit" if given else source
     words = {"cm": "centimetres", "mm": "millimetres", "in": "inches", "m": "metres"}.get(unit or "cm", unit)
     note = f"'{column.name}' is read as {'girths' if column.is_girth else 'diameters'} in {words} ({source})."
     if unstated:
@@ -161,11 +160,8 @@ def _credible(table: _Table, diameters: np.ndarray, kept: np.ndarray) -> np.ndar
         return diameters
     slips = diameters > _TOO_THICK * np.nanquantile(diameters, 0.9, method="lower")
     if slips.any():
-        named = [
-            f"{row} ({value:g} cm)" for row, value in zip(table.rows[slips], diameters[slips], strict=True)
-        ]
         message = "%s: implausibly thick beside the others: %s. They count as not measured."
-        alert(log, message, table.path, listed(named))
+        alert(log, message, table.path, with_diameters(table.rows[slips], diameters[slips]))
     return np.where(slips, np.nan, diameters)
 
 
@@ -189,12 +185,9 @@ def _at_the_trees(table: _Table, places: np.ndarray, crowns: Crowns) -> np.ndarr
             f"distance in '{distance}'. Correct it; if the angles are in gon, call the column azimuth_gon."
         )
     unit = split_unit(distance)[1]
-    message = (
-        "%s: trees are placed from their plot's centre by '%s' (of %d, from true north) and '%s' (in %s)."
-    )
-    (log.info if unit else partial(alert, log))(
-        message, table.path, azimuth, circle, distance, unit or "m, assumed"
-    )
+    how = f"by '{azimuth}' (of {circle}, from true north) and '{distance}' (in {unit or 'm, assumed'})"
+    say = log.info if unit else partial(alert, log)
+    say("%s: trees are placed from their plot's centre %s.", table.path, how)
     if (crs := crowns.trees.crs) is None:
         raise TreecrownError(f"{table.path}: an azimuth needs crowns on a map. Georeference the imagery.")
     import pyproj
@@ -227,9 +220,7 @@ def _is_dead(table: _Table) -> np.ndarray:
         dead |= [word in answers or bool(_DEAD.search(word)) for word in words]
         unknown = sorted({word for word in words if not (_DEAD.search(word) or _ALIVE.search(word))})
         if unknown and not answers and len(set(words)) > 1:
-            message = (
-                "%s: the status %s in '%s' is not known, and is taken as alive. Write dead for a dead tree."
-            )
+            message = "%s: the status %s in '%s' is not known, and is taken as alive. If not, write dead."
             alert(log, message, table.path, listed(unknown), name)
     if dead.any():
         alert(log, "%s: %d dead stems are left out: %s.", table.path, dead.sum(), listed(table.rows[dead]))

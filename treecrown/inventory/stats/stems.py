@@ -14,9 +14,10 @@ from scipy.special import stdtrit
 
 from treecrown.alignment import offset_of
 from treecrown.errors import TreecrownError
+from treecrown.ground import radii_of
 from treecrown.inventory.census import StandStats
 from treecrown.inventory.crowns import Crowns, inside
-from treecrown.inventory.stats.sheet import Sheet, listed
+from treecrown.inventory.stats.sheet import Sheet, with_diameters
 from treecrown.util.alerts import alert
 
 log = logging.getLogger(__name__)
@@ -61,21 +62,14 @@ class _Fit:
         normal = np.einsum("rn,ni,nj->rij", weights, table, table)
         coefficients = np.einsum("rij,rj->ri", np.linalg.pinv(normal), (weights * logs) @ table)
         fitted = np.exp(coefficients @ table.T)
-        factors = np.column_stack(
-            [(weights @ diameters**n) / (weights * fitted**n).sum(axis=1) for n in (1, 2)]
-        )
+        ratios = [(weights @ diameters**n) / (weights * fitted**n).sum(axis=1) for n in (1, 2)]
+        factors = np.column_stack(ratios)
         leverage = np.einsum("ni,ij,nj->n", table, np.linalg.pinv(table.T @ table), table).clip(0, 0.9)
         held_out = np.exp(logs - (logs - np.log(fitted[0])) / (1 - leverage)) * factors[0, 0]
         scatter = float(np.var(diameters**2 / (factors[0, 1] * fitted[0] ** 2)))
         limits = np.array([table.min(axis=0) - _BEYOND, table.max(axis=0) + _BEYOND])
-        return cls(
-            coefficients,
-            factors,
-            limits,
-            scatter,
-            count,
-            float(np.sqrt(np.mean((held_out - diameters) ** 2))),
-        )
+        error = float(np.sqrt(np.mean((held_out - diameters) ** 2)))
+        return cls(coefficients, factors, limits, scatter, count, error)
 
     def basal_areas(self, table: np.ndarray, row: int) -> np.ndarray:
         return np.pi / 4e4 * self.factors[row, 1] * np.exp(2 * table @ self.coefficients[row])
@@ -102,9 +96,8 @@ class VisibleStems:
         tall = np.isfinite(heights)
         with_height = tall[rows].sum() >= FEWEST_TREES
         if with_height:  # a crown without a height gets the usual one of its size
-            self._table[~tall, 2] = (
-                self._table[~tall, :2] @ np.linalg.lstsq(self._table[tall, :2], heights[tall])[0]
-            )
+            by_size = np.linalg.lstsq(self._table[tall, :2], heights[tall])[0]
+            self._table[~tall, 2] = self._table[~tall, :2] @ by_size
         self._table = self._table[:, : 2 + with_height]
         kept = _without_outliers(self._table[rows], diameters, names, path)
         self._fit = _Fit.of(self._table[rows[kept]], diameters[kept])
@@ -150,18 +143,15 @@ def _without_outliers(table: np.ndarray, diameters: np.ndarray, names: np.ndarra
         misses = logs - table @ np.linalg.lstsq(table[kept], logs[kept])[0]
         misses = np.abs(misses - np.median(misses))
         kept = misses < max(_OUTLIER_SPREADS * np.median(misses) / 0.675, np.log(_OUTLIER_RATIO))
-    described = np.array(
-        [f"{name} ({value:.4g} cm)" for name, value in zip(names, diameters, strict=True)], object
-    )
     if not kept.all():
         message = "%s: outliers for the size of their crowns, and left out: %s."
-        alert(log, message, path, listed(described[~kept]))
+        alert(log, message, path, with_diameters(names[~kept], diameters[~kept]))
     basal = diameters**2 * kept
     expected = np.exp(2 * (table @ np.linalg.lstsq(table[kept], logs[kept])[0])) * kept
     without_each = (basal.sum() - basal) / (expected.sum() - expected) * expected.sum() / basal.sum()
     if (heavy := np.abs(without_each - 1) > _HEAVY_TREE).any():
         message = "%s: each of these alone moves the basal area by over 5 %%: %s."
-        alert(log, message, path, listed(described[heavy]))
+        alert(log, message, path, with_diameters(names[heavy], diameters[heavy]))
     return kept
 
 
@@ -192,7 +182,7 @@ def _matched(sheet: Sheet, crowns: Crowns) -> tuple[np.ndarray, np.ndarray, np.n
         return np.empty(0, int), np.empty(0), np.empty(0, object), ""
     imaged, scale = inside(places, crowns.footprint), np.array(crowns.ground.scale(*trees.centres[0]))
     middles, places = trees.centres[living] * scale, places * scale
-    radii = np.sqrt(trees.areas[living] * scale.prod() / np.pi)
+    radii = radii_of(trees.areas[living], scale)
     if offset := offset_of(places, middles, float(np.median(radii))):
         message = "%s: the stems are offset from the crowns by %s, and were shifted back."
         alert(log, message, sheet.path, offset.describe())

@@ -17,9 +17,8 @@ def count_layer(source: Layer, censuses: Sequence[Census], foreign: bool) -> sha
     Another tool's crowns may overlap or repeat. That is sought among features near each other in the file.
     """
     hull, before, ground = shapely.Polygon(), np.empty(0, object), censuses[0].ground
-    names = [name for name in MEASURES if name in censuses[0].fields] + ["area_m2"] * (
-        "area_m2" in source.fields
-    )
+    names = [name for name in MEASURES if name in censuses[0].fields]
+    names += ["area_m2"] if "area_m2" in source.fields else []
     for shapes, columns in source.batches(*names):
         measures = {name: numbers(column) for name, column in zip(names, columns, strict=True)}
         points, twice = bool((shapely.get_dimensions(shapes) == 0).any()), np.empty(0, object)
@@ -37,9 +36,7 @@ def count_layer(source: Layer, censuses: Sequence[Census], foreign: bool) -> sha
             shapes = discs(middles, areas / ground.area_scale(middles))
         if foreign and len(shapes):
             repeated, twice = (np.empty(0, int), twice) if points else _overlaps(shapes, before, source)
-            shapes, middles, areas = (
-                np.delete(array, repeated, axis=0) for array in (shapes, middles, areas)
-            )
+            shapes, middles, areas = (np.delete(a, repeated, axis=0) for a in (shapes, middles, areas))
             measures = {name: np.delete(values, repeated) for name, values in measures.items()}
             hull = shapely.convex_hull(shapely.GeometryCollection([hull, *shapes]))
             before = np.concatenate([before[-40_000:], shapes])

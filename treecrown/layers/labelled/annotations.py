@@ -14,26 +14,20 @@ from xml.etree.ElementTree import Element
 import numpy as np
 import shapely
 from shapely import affinity
+from shapely.errors import ShapelyError
 
 from treecrown.errors import TreecrownError
+from treecrown.ground import bounds_of
 from treecrown.layers.labelled import masks
-from treecrown.layers.labelled.table import Images, Labelled, Table, read_xml_file
+from treecrown.layers.labelled.markup import read_xml_file
+from treecrown.layers.labelled.table import Images, Labelled, Table
 
 Shape: TypeAlias = shapely.Geometry | None
 Drawing = tuple[str, list[Labelled], Sequence[float]]
 """An image's name, the shapes on it, and the size of the copy that they were drawn on, or else 0."""
 # The kinds of COCO annotation that are refused, by the key that marks each.
 _UNREAD_COCO = {"segments_info": "panoptic masks", "caption": "captions", "video_id": "tracks"}
-_FAULTS = (
-    KeyError,
-    IndexError,
-    TypeError,
-    ValueError,
-    AttributeError,
-    OverflowError,
-    OSError,
-    shapely.errors.ShapelyError,
-)
+_FAULTS = (LookupError, TypeError, ValueError, AttributeError, OverflowError, OSError, ShapelyError)
 
 
 @contextmanager
@@ -48,9 +42,8 @@ def _whole(path: Path) -> Iterator[None]:
 
 
 def _unread(path: Path, what: str) -> TreecrownError:
-    return TreecrownError(
-        f"{path}: holds {what}, which treecrown does not read. Export boxes, outlines or points on images."
-    )
+    remedy = "Export boxes, outlines or points on images."
+    return TreecrownError(f"{path}: holds {what}, which treecrown does not read. {remedy}")
 
 
 def read_xml(paths: Sequence[Path], images: Images) -> Table:
@@ -64,18 +57,15 @@ def read_xml(paths: Sequence[Path], images: Images) -> Table:
         if unread := next((tag for tag in ("track", "skeleton") if root.find(f".//{tag}") is not None), None):
             raise _unread(path, "tracks" if unread == "track" else "poses")
         with _whole(path):
-            for name, shapes, size in (
-                map(_cvat, root.iter("image")) if root.tag == "annotations" else [_voc(root, table)]
-            ):
+            drawings = map(_cvat, root.iter("image")) if root.tag == "annotations" else [_voc(root, table)]
+            for name, shapes, size in drawings:
                 images.place(table, name or path.name, path, shapes, size)
     return table
 
 
 def is_json_labels(content: Any) -> bool:
     first = content[0] if isinstance(content, list) and content else content
-    return isinstance(first, dict) and (
-        "annotations" in first or "shapes" in first or "annotation_id" in first
-    )
+    return isinstance(first, dict) and bool(first.keys() & {"annotations", "shapes", "annotation_id"})
 
 
 def read_json(files: Sequence[tuple[Path, Any]], images: Images) -> Table:
@@ -95,6 +85,10 @@ def read_json(files: Sequence[tuple[Path, Any]], images: Images) -> Table:
 
 def _number(text: str | None) -> float:
     return float((text or "").replace(",", "."))
+
+
+def _size(entry: dict[str, Any], keys: tuple[str, str] = ("width", "height")) -> list[float]:
+    return [float(entry.get(key) or 0) for key in keys]
 
 
 def _polygon(points: Any) -> Shape:
@@ -120,9 +114,7 @@ def _voc(root: Element, table: Table) -> Drawing:
 
 
 def _cvat(image: Element) -> Drawing:
-    shapes = [
-        Labelled(_cvat_shape(element), element.get("label")) for element in image if element.tag != "tag"
-    ]
+    shapes = [Labelled(_cvat_shape(part), part.get("label")) for part in image if part.tag != "tag"]
     return image.attrib["name"], shapes, [_number(image.get(side, "0")) for side in ("width", "height")]
 
 
@@ -132,17 +124,13 @@ def _cvat_shape(element: Element) -> Shape:
 
     if element.tag in ("box", "ellipse"):
         box = element.tag == "box"
-        shape = (
-            shapely.box(*numbers("xtl", "ytl", "xbr", "ybr"))
-            if box
-            else _ellipse(*numbers("cx", "cy", "rx", "ry"))
-        )
+        values = numbers("xtl", "ytl", "xbr", "ybr") if box else numbers("cx", "cy", "rx", "ry")
+        shape = shapely.box(*values) if box else _ellipse(*values)
         return shape and affinity.rotate(shape, _number(element.get("rotation", "0")))
     if element.tag == "mask":
         left, top, width = numbers("left", "top", "width")
-        shape = masks.outline_of_runs(
-            [int(run) for run in element.attrib["rle"].split(",")], int(width), False
-        )
+        runs = [int(run) for run in element.attrib["rle"].split(",")]
+        shape = masks.outline_of_runs(runs, int(width), by_columns=False)
         return shape and affinity.translate(shape, left, top)
     if element.tag not in ("polygon", "points"):
         return None
@@ -168,10 +156,7 @@ def _coco(content: dict[str, Any], table: Table, path: Path) -> list[Drawing]:
         else:
             by_image[entry["image_id"]].append(Labelled(_coco_shape(entry), classes.get(kind) or str(kind)))
     known = {image["id"]: image for image in content["images"]}
-    return [
-        (known[key]["file_name"], shapes, [float(known[key].get(side) or 0) for side in ("width", "height")])
-        for key, shapes in by_image.items()
-    ]
+    return [(known[key]["file_name"], shapes, _size(known[key])) for key, shapes in by_image.items()]
 
 
 def _coco_shape(entry: dict[str, Any]) -> Shape:
@@ -195,17 +180,13 @@ def _labelme(content: dict[str, Any]) -> Drawing:
         Labelled(parts[0] if len(parts) == 1 else shapely.union_all(shapely.make_valid(parts)), label)
         for (label, *_), parts in groups.items()
     ]
-    return (
-        content.get("imagePath") or "",
-        shapes,
-        [float(content.get(f"image{side}") or 0) for side in ("Width", "Height")],
-    )
+    return content.get("imagePath") or "", shapes, _size(content, ("imageWidth", "imageHeight"))
 
 
 def _labelme_shape(entry: dict[str, Any]) -> Shape:
     points, kind = np.array(entry["points"], float).reshape(-1, 2), entry.get("shape_type") or "polygon"
     if kind == "rectangle":
-        return shapely.box(*points.min(axis=0), *points.max(axis=0))
+        return shapely.box(*bounds_of(points))
     if kind == "circle":
         return _ellipse(*points[0], *[np.hypot(*(points[1] - points[0]))] * 2)
     if kind == "mask":

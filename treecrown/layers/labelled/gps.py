@@ -12,15 +12,8 @@ import shapely
 
 from treecrown.errors import TreecrownError
 from treecrown.ground import lon_lat
-from treecrown.layers.labelled.table import (
-    MOST_XML_BYTES,
-    Table,
-    parse_xml,
-    read_limited,
-    read_xml_file,
-    too_large,
-    xml_text,
-)
+from treecrown.layers.labelled.markup import MOST_XML_BYTES, parse_xml, read_xml_file, xml_text
+from treecrown.layers.labelled.table import Table, read_limited, too_large
 from treecrown.util.alerts import alert
 
 log = logging.getLogger(__name__)
@@ -66,11 +59,8 @@ def _documents(path: Path) -> list[str]:
     if not zipfile.is_zipfile(path):
         return [xml_text(read_limited(path, MOST_XML_BYTES))]
     with zipfile.ZipFile(path) as archive:
-        members = [
-            m
-            for m in archive.infolist()
-            if m.filename.lower().endswith(".kml") and "__MACOSX" not in m.filename
-        ]
+        members = [member for member in archive.infolist() if member.filename.lower().endswith(".kml")]
+        members = [member for member in members if "__MACOSX" not in member.filename]
         if not members or any(member.flag_bits & 1 for member in members):
             raise TreecrownError(f"{path}: holds no plain KML file. Export it again.")
         if sum(member.file_size for member in members) > MOST_XML_BYTES:
@@ -107,11 +97,8 @@ def read_gpx(path: Path, outlines: bool) -> Table:
     walks = [*root.iter("trk"), *root.iter("rte")]
     for element in walks if outlines else root.iter("wpt"):
         try:
-            points = [
-                (float(p.attrib["lon"]), float(p.attrib["lat"]))
-                for p in element.iter()
-                if p.tag.endswith("pt")
-            ]
+            fixes = (part.attrib for part in element.iter() if part.tag.endswith("pt"))
+            points = [(float(fix["lon"]), float(fix["lat"])) for fix in fixes]
             shape = shapely.Polygon(points) if outlines else shapely.Point(points[0])
         except (KeyError, ValueError):
             shape = None

@@ -35,9 +35,8 @@ def _outline(starts: np.ndarray, stops: np.ndarray, line: int, by_columns: bool)
     if total > MOST_PIXELS:
         raise ValueError("a mask that is too large")
     lengths = stops - starts
-    slow, fast = np.divmod(
-        np.repeat(starts - (np.cumsum(lengths) - lengths), lengths) + np.arange(total), line
-    )
+    pixels = np.repeat(starts - (np.cumsum(lengths) - lengths), lengths) + np.arange(total)
+    slow, fast = np.divmod(pixels, line)
     x, y = (slow, fast) if by_columns else (fast, slow)
     if (int(np.ptp(x)) + 1) * (int(np.ptp(y)) + 1) > MOST_PIXELS:
         raise ValueError("a mask that is too large")

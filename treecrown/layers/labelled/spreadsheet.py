@@ -13,15 +13,8 @@ import shapely
 
 from treecrown.errors import TreecrownError
 from treecrown.ground import lon_lat
-from treecrown.layers.labelled.table import (
-    LINE,
-    MOST_BYTES,
-    MOST_DEPTH,
-    Images,
-    Labelled,
-    Table,
-    read_limited,
-)
+from treecrown.layers.labelled.markup import MOST_DEPTH
+from treecrown.layers.labelled.table import LINE, MOST_BYTES, Images, Labelled, Table, read_limited
 from treecrown.util.files import decode
 
 _UNITS = r"( (m|ft|deg|degrees?|dd|wgs ?84|utm\w*|coord\w*|\d+))*"
@@ -66,9 +59,8 @@ def _table(text: str, path: Path, images: Images) -> Table:
             table.notes["rows without coordinates, skipped"] += 1
             table.skipped_lines.append(line)
         elif "image" in columns and (len(layout) != 2 or _is_pixel(shape, layout)):
-            image, person, kind = (
-                row[columns[name]] if name in columns else "" for name in ("image", "person", "class")
-            )
+            named = {name: row[column] for name, column in columns.items()}
+            image, person, kind = named["image"], named.get("person", ""), named.get("class", "")
             by_image[image, person].append(Labelled(shape, kind))
         else:
             table.add(shape, dict(zip(header, row, strict=False)) | {LINE: line})
@@ -86,32 +78,23 @@ def _header(text: str, path: Path) -> tuple[list[str], dict[str, int], Iterator[
     lines = text.split("\n")
     for skipped, line in enumerate(lines[:_TITLE_ROWS]):
         for separator in ";\t,| " if len(line) <= _LONGEST_HEADER else "":
-            header = [
-                cell.strip()
-                for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-            ]
+            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+            header = [cell.strip() for cell in cells]
             plain = [re.sub(r"[\W_]+", " ", _bare(cell[:_LONGEST_NAME])).strip() for cell in header]
-            found = {
-                name: [n for n, cell in enumerate(plain) if re.fullmatch(f"(?:{pattern}){_UNITS}", cell)]
-                for name, pattern in _COLUMNS.items()
-            }
-            columns = {
-                name: max(places, key=lambda n: plain[n] not in ("n", "e"))
-                for name, places in found.items()
-                if places
-            }
+            columns = {}
+            for name, pattern in _COLUMNS.items():
+                if places := [
+                    n for n, cell in enumerate(plain) if re.fullmatch(f"(?:{pattern}){_UNITS}", cell)
+                ]:
+                    columns[name] = max(places, key=lambda n: plain[n] not in ("n", "e"))
             layout = next((names for names in _LAYOUTS if set(names) <= columns.keys()), None)
-            if (
-                layout
-                and (separator != " " or len(plain) < 2 * len(columns) + 2)
-                and (len(header) > 1 or separator == ",")
-            ):
+            is_prose = separator == " " and len(plain) >= 2 * len(columns) + 2
+            if layout and not is_prose and (len(header) > 1 or separator == ","):
                 used = max(columns[name] for name in layout)
                 return header, columns, _rows(lines, skipped + 1, separator, (len(header), used), path)
     raise TreecrownError(
-        f"{path}: no row names the columns of its coordinates. "
-        "Give it a header with latitude and longitude, x and y, "
-        "image_path, xmin, ymin, xmax and ymax, or wkt."
+        f"{path}: no row names the columns of its coordinates. Give it a header with latitude and longitude, "
+        "x and y, image_path, xmin, ymin, xmax and ymax, or wkt."
     )
 
 
@@ -128,9 +111,8 @@ def _rows(
         row, line = [cell.strip() for cell in cells], start + reader.line_num
         if any(row[widths[0] :]):
             raise TreecrownError(
-                f"{path}: "
-                f"line {line} has more values than the header has names, as when '{separator}' is both "
-                "the separator and part of a value. Save it with another separator, or with quotes."
+                f"{path}: line {line} has more values than the header has names, as when '{separator}' is "
+                "both the separator and part of a value. Save it with another separator, or with quotes."
             )
         if any(row) and not (row[0].startswith("#") and len(row) <= widths[1]) and cells != header:
             yield line, row + [""] * (widths[0] - len(row))
@@ -141,9 +123,8 @@ def _shape(cells: list[str], where: str, layout: tuple[str, ...]) -> shapely.Geo
         return None
     values = [_number(cell, where, name) for cell, name in zip(cells, layout, strict=True)]
     if layout[0] == "lon" and (abs(values[0]) > 360 or abs(values[1]) > 90):
-        cause = (
-            "they seem swapped" if abs(values[0]) <= 90 and abs(values[1]) <= 180 else "they are not degrees"
-        )
+        swapped = abs(values[0]) <= 90 and abs(values[1]) <= 180
+        cause = "they seem swapped" if swapped else "they are not degrees"
         raise TreecrownError(
             f"{where}: has latitude {cells[1]} and longitude {cells[0]}, so {cause}. "
             "Correct the header; call map coordinates x and y."
@@ -153,34 +134,24 @@ def _shape(cells: list[str], where: str, layout: tuple[str, ...]) -> shapely.Geo
 
 def _number(text: str, where: str, column: str) -> float:
     """Parse a number with a decimal point or comma and any grouping, or as degrees, minutes and seconds."""
-    unclear = (
-        f"{where}: has '{text[:30]}' for {column}, which is not one clear number. Write it like 46.7574."
-    )
+    unclear = f"{where}: has '{text[:30]}' for {column}, which is not one clear number. Write it as 46.7574."
     if len(text) > _LONGEST_NUMBER:
         raise TreecrownError(unclear)
-    plain = (
-        text.replace("−", "-").replace(",", ".")
-        if not re.search(r"[.,].*[.,]", text)
-        else text.replace("−", "-")
-    )
+    plain = text.replace("−", "-")
+    if not re.search(r"[.,].*[.,]", text):
+        plain = plain.replace(",", ".")
     angle = re.fullmatch(
         r"([-+NSEWO])?\s*([\d.,]+)\s*[°º]?\s*(?:([\d.,]+)\s*['′’]?\s*)?(?:([\d.,]+)\s*(?:[\"″”]|'')?\s*)?([NSEWO])?",
         plain,
         re.I,
     )
     try:
-        if (
-            angle
-            and column in ("lat", "lon")
-            and re.search(r"[°ºNSEWO]", plain, re.I)
-            and not re.search(r"\de[-+]?\d", plain, re.I)
-        ):
-            parts = [
-                float((part or "0").replace(",", ".")) / 60**n for n, part in enumerate(angle.group(2, 3, 4))
-            ]
-            return sum(parts) * (
-                -1 if {(angle[1] or "").upper(), (angle[5] or "").upper()} & {"-", "S", "W"} else 1
-            )
+        is_marked = re.search(r"[°ºNSEWO]", plain, re.I) and not re.search(r"\de[-+]?\d", plain, re.I)
+        if angle and is_marked and column in ("lat", "lon"):
+            parts = (float((part or "0").replace(",", ".")) for part in angle.group(2, 3, 4))
+            degrees = sum(part / 60**n for n, part in enumerate(parts))
+            signs = {(sign or "").upper() for sign in angle.group(1, 5)}
+            return -degrees if signs & {"-", "S", "W"} else degrees
         plain = re.sub(r"[\s'’]", "", plain)
         if grouped := re.fullmatch(r"([-+]?\d{1,3}([.,])\d{3}(?:\2\d{3})*)(?!\2)[.,](\d+)", plain):
             plain = f"{grouped[1].replace(grouped[2], '')}.{grouped[3]}"
@@ -207,7 +178,6 @@ def _wkt(text: str) -> shapely.Geometry | None:
 def _read_wkt(header: list[str], column: int, rows: Iterator[tuple[int, list[str]]]) -> Table:
     table = Table()
     for line, row in rows:
-        table.add(
-            _wkt(row[column]), {name: row[n] for n, name in enumerate(header) if n != column} | {LINE: line}
-        )
+        values = {name: row[n] for n, name in enumerate(header) if n != column}
+        table.add(_wkt(row[column]), values | {LINE: line})
     return table

@@ -3,12 +3,10 @@
 import os
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path, PureWindowsPath
 from typing import Any, NamedTuple
-from xml.etree import ElementTree
-from xml.parsers import expat
 
 import numpy as np
 import shapely
@@ -19,11 +17,8 @@ from treecrown.ground import move_shapes
 from treecrown.imagery.finding import PICTURES, RASTERS
 from treecrown.imagery.raster import open_dataset, place_of, reading
 from treecrown.layers.labelled.classes import CLASS_FIELD
-from treecrown.util.files import decode
 
 MOST_BYTES = 2**28  # of a file that is read whole
-MOST_DEPTH = 100  # of the nesting in XML or WKT
-MOST_XML_BYTES = 2**26
 LINE = " line"
 """The key under which a row of a CSV file has its line number. It is not one of the layer's fields."""
 # What Label Studio puts before an uploaded file's name, and Roboflow after it.
@@ -84,14 +79,13 @@ class Images:
         swapped = Path(*("images" if part == "labels" else part for part in home.parts))
         near = home, swapped, home / "images", home.parent / "images", home.parent / "JPEGImages", home.parent
         stems = dict.fromkeys([wanted.stem.lower(), _ADDED.sub("", wanted.stem.lower())])
-        alike += [
-            path for folder in (None, *near) for stem in stems for path in self._listed(folder).get(stem, ())
-        ]
+        for folder in (None, *near):
+            alike += [path for stem in stems for path in self._listed(folder).get(stem, ())]
         if not alike:
+            image = wanted.stem if wanted.suffix == ".txt" else wanted.name
+            remedy = "Put the image beside the labels."
             raise TreecrownError(
-                f"{labels}: "
-                f"is in pixels of the image '{wanted.stem if wanted.suffix == '.txt' else wanted.name}', "
-                "which is not there. Put the image beside the labels."
+                f"{labels}: is in pixels of the image '{image}', which is not there. {remedy}"
             )
         return sorted(alike, key=lambda path: Path(path).name.lower() != wanted.name.lower())
 
@@ -111,9 +105,8 @@ class Images:
             return found[0]
         if abs(size[0] * whole[1] / (size[1] * whole[0]) - 1) > 0.01:
             raise TreecrownError(
-                f"{labels}: is drawn on {path}, "
-                f"which has no georeferencing and another shape than {original}. "
-                "Give it a world file, or label a copy of the whole tile."
+                f"{labels}: is drawn on {path}, which has no georeferencing and another shape than "
+                f"{original}. Give it a world file, or label a copy of the whole tile."
             )
         return path, size, crs, transform @ Affine.scale(*(whole / size))
 
@@ -150,9 +143,8 @@ class Images:
 
 def _are_the_same_trees(table: Table, first: range, second: range) -> bool:
     """Return True if most shapes of the smaller drawing have their centre in a shape of the other."""
-    fewer, more = (
-        np.array([table.shapes[n] for n in rows], object) for rows in sorted((first, second), key=len)
-    )
+    drawings = sorted((first, second), key=len)
+    fewer, more = (np.array([table.shapes[n] for n in rows], object) for rows in drawings)
     covered = shapely.STRtree(shapely.envelope(more)).query(shapely.centroid(fewer))[0]
     return len(np.unique(covered)) > len(fewer) / 2
 
@@ -166,58 +158,5 @@ def read_limited(path: Path, most: int = MOST_BYTES) -> bytes:
 
 
 def too_large(path: Path, most: int) -> TreecrownError:
-    return TreecrownError(
-        f"{path}: holds more than {most // 2**20} MB, the limit for this format. Save it as a GeoPackage, "
-        "or in parts."
-    )
-
-
-def xml_text(data: bytes) -> str:
-    """Decode XML, whatever encoding it declares.
-
-    People's editors change the encoding and leave the declaration.
-    """
-    declared = re.match(rb"<\?xml[^>]{0,99}encoding=.([\w-]+)", data)
-    try:
-        text = data.decode("utf-8") if b"\0" not in data[:4] else decode(data)
-    except UnicodeDecodeError:
-        try:
-            text = data.decode(declared[1].decode()) if declared else decode(data)
-        except (LookupError, ValueError):
-            text = decode(data)
-    return re.sub(r"^<\?xml[^>]*>", "", text.lstrip("\ufeff \t\r\n"))
-
-
-def parse_xml(text: str, path: Path, spelling: Callable[[str], str] = str.lower) -> ElementTree.Element:
-    """Return the root, with every tag in this ``spelling`` and without its prefix.
-
-    A prefix need not be declared.
-    """
-    builder, parser, depth = ElementTree.TreeBuilder(), expat.ParserCreate(), 0
-
-    def start(tag: str, attributes: dict[str, str]) -> None:
-        nonlocal depth
-        if (depth := depth + 1) > MOST_DEPTH:
-            raise TreecrownError(f"{path}: is nested more than {MOST_DEPTH} deep. Export it again.")
-        builder.start(spelling(tag.rpartition(":")[2]), attributes)
-
-    def end(tag: str) -> None:
-        nonlocal depth
-        depth -= 1
-        builder.end(spelling(tag.rpartition(":")[2]))
-
-    def refuse_entities(*_: object) -> None:
-        raise TreecrownError(f"{path}: defines XML entities, which can grow without limit. Export it again.")
-
-    parser.buffer_text = True
-    parser.StartElementHandler, parser.EndElementHandler = start, end
-    parser.CharacterDataHandler, parser.EntityDeclHandler = builder.data, refuse_entities
-    try:
-        parser.Parse(text, True)
-    except (expat.ExpatError, ValueError) as error:
-        raise TreecrownError(f"{path}: is not well-formed XML ({error}). Export it again.") from error
-    return builder.close()
-
-
-def read_xml_file(path: Path) -> ElementTree.Element:
-    return parse_xml(xml_text(read_limited(path, MOST_XML_BYTES)), path)
+    remedy = "Save it as a GeoPackage, or in parts."
+    return TreecrownError(f"{path}: holds more than {most // 2**20} MB, the limit for this format. {remedy}")

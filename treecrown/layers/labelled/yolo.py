@@ -67,10 +67,8 @@ def _class_names(folder: Path) -> dict[int, str]:
                 return dict(enumerate(filter(None, map(str.strip, _lines(file)))))
             with suppress(yaml.YAMLError, KeyError, TypeError, ValueError):
                 names = yaml.safe_load(decode(read_limited(file)))["names"]
-                return {
-                    int(n): str(name)
-                    for n, name in (names.items() if isinstance(names, dict) else enumerate(names))
-                }
+                numbered = names.items() if isinstance(names, dict) else enumerate(names)
+                return {int(n): str(name) for n, name in numbered}
     return {}
 
 
