@@ -5,7 +5,6 @@
 DATA holds the set naip. The settings for dead trees were chosen on its even tiles.
 """
 
-import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -26,6 +25,7 @@ RUNS = {
     "texture": ("--likelihood", "texture"),
     "no options": (),
 }
+_BASELINE_RUNS = 5  # the Gaussians are so quick that single runs differ by a third, so the median counts
 _BANDS_EVERY = 3  # one tile in so many is counted in each set of bands
 _SMALLEST_DEAD = 3.0  # m², of a labelled dead tree that counts
 _LEAST_SHARED = 0.3  # of the smaller of a dead tree and a crown that match
@@ -43,8 +43,9 @@ def cost(data: Path, work: Path) -> None:
     tiles = with_bands(data / "naip", work / "cir", "cir")
     km2, rows, first = sum(box.area for box in outlines(tiles)) / 1e6, [], None
     for n, (name, options) in enumerate(RUNS.items()):
-        shutil.rmtree(work / f"cost-{n}", ignore_errors=True)
-        spent = measure(*TREECROWN, "segment", work / "cir", "-o", work / f"cost-{n}/out.shp", *options)
+        command = *TREECROWN, "segment", work / "cir", "-o", work / f"cost-{n}/out.shp", "--fresh", *options
+        runs = [measure(*command) for _ in range(1 if first else _BASELINE_RUNS)]
+        spent = sorted(runs, key=lambda run: run.cpu_seconds)[len(runs) // 2]
         first = first or spent.cpu_seconds
         figures = (
             f"{value:.1f}"

@@ -105,7 +105,7 @@ def _averaged(
     deviation, in rungs.
     """
     x, y, radius, probability = votes.T
-    rung = 2 * np.log2(radius / unit_grid.dx / ladder.smallest)
+    rung = 2 * np.log2(radius / unit_grid.dx / ladder.smallest)  # ``Ladder.rung_of``, for an array
     weight = np.pi * (radius / cells.dx) ** 2 * probability**CONFIDENCE_POWER
     edges = np.arange(box.top, box.bottom + 1), np.arange(box.left, box.right + 1)
     sums = (np.histogram2d(y / cells.dy, x / cells.dx, edges, weights=weight * rung**n)[0] for n in range(3))

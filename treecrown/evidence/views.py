@@ -5,12 +5,15 @@ are added.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import shapely
 
 from treecrown.contour.detect import BEYOND
+from treecrown.ground import bounds_of
 from treecrown.imagery.mosaic import Box, Grid, Mosaic, outline_of, outlines_of
 from treecrown.imagery.raster import Raster
 from treecrown.imagery.reader import read_block
@@ -25,7 +28,7 @@ f32 = np.float32
 VIEW_STRIDE = 56  # working pixels from one of the teacher's views to the next
 REACH = {"m": 250.0, "px": 2000.0}  # by unit: how far beyond a box the imagery for its evidence is read
 _STUDENT_TILE = 256  # the side of the squares that a student is run on, in working pixels
-_STUDENT_CONTEXT = 24  # working pixels that are read around each
+_STUDENT_CONTEXT = 16  # working pixels that are read around each
 _FORMAT_3_REACH = 94  # working pixels that the coarsest view of params format 3 may reach beyond a box
 _RAMP = np.minimum(np.minimum(np.arange(VIEW), np.arange(VIEW)[::-1]) + 0.5, 12)
 _VIEW_WEIGHTS = np.outer(_RAMP, _RAMP).astype(f32)  # where views overlap, each fades out towards its edge
@@ -122,7 +125,8 @@ def teacher_outputs(
     return total / weight
 
 
-class StudentTile(NamedTuple):
+@dataclass(frozen=True)
+class StudentTile:
     """A square of a grid that a student is run on, cut down to the rasters in it."""
 
     grid: Grid
@@ -131,11 +135,11 @@ class StudentTile(NamedTuple):
     """The working pixels that are read around ``core``."""
     imagery: Imagery
 
-    @property
+    @cached_property
     def box(self) -> Box:
         """The pixels that are read."""
-        outlines = outlines_of(self.imagery.rasters, self.grid.crs)
-        imaged = self.grid.box_around(shapely.total_bounds(outlines)).grown(BEYOND)
+        corners = shapely.get_coordinates(outlines_of(self.imagery.rasters, self.grid.crs))
+        imaged = self.grid.box_around(bounds_of(corners)).grown(BEYOND)
         return self.core.grown(self.context).clipped(imaged).aligned(STRIDE)
 
     @property
