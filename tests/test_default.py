@@ -196,6 +196,21 @@ def test_a_student_serves_updates_and_outlives_the_workspace_until_fresh(tiny_mo
     assert "Teaching" in cli("segment", *tiles, *options, "--likelihood", "texture", "--fresh").stderr
 
 
+def test_a_student_gets_more_views_where_there_are_many_small_mosaics(tiny_model, monkeypatch):
+    taught_on = []
+
+    def fine_tuned(network, guide, scenes, spots, *_):
+        taught_on.extend(spot.mosaic.name for spot in spots)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(fine_tuning, "fine_tuned", fine_tuned)
+    for n in range(20):
+        raster(f"tiles/{n}.tif", pixels()[:, :40, :40], transform=PLACE @ Affine.translation(900 * n, 0))
+    with pytest.raises(KeyboardInterrupt):
+        treecrown.segment("tiles", likelihood="texture", model=tiny_model)
+    assert len(taught_on) == 2 * 20 - 5 and max(map(taught_on.count, taught_on)) <= 3  # five are held out
+
+
 @pytest.mark.teacher
 def test_the_quick_way_agrees_with_the_teacher(tile):
     run = treecrown.segment(tile, "out.shp", likelihood="texture")

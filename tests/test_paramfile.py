@@ -14,9 +14,10 @@ from tests.builders import (
     truth,
 )
 from treecrown.contour.likelihood import network_maps
+from treecrown.evidence.maps import packaged_params
 from treecrown.formats.paramfile import params_text, presets
 from treecrown.networks import classifier as network
-from treecrown.params import Gaussians, Texture
+from treecrown.params import Gaussians, Params, Texture
 
 TEXT = params_text(PARAMS)
 
@@ -108,3 +109,16 @@ def test_a_huge_file_is_refused():
 def test_presets_work_by_name(tile, name):
     assert name in presets()
     assert agreement(read(treecrown.segment(tile, params=name).output)[0], truth()) > 0.95
+
+
+def test_a_ladder_needs_every_key_but_the_optional_ones():
+    params = packaged_params(Params(), teacher=True)
+
+    def without(key):
+        return "".join(
+            line for line in params_text(params).splitlines(True) if not line.startswith(f"{key} ")
+        )
+
+    assert load(without("even_offset")) == params
+    with pytest.raises(treecrown.TreecrownError, match=r"ladder\.shift_at is missing"):
+        load(without("shift_at"))

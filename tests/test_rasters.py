@@ -1,6 +1,7 @@
 """An ordinary raster gives the same answer as a clean one; an ambiguous one gets a message."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,8 @@ import pytest
 import rasterio
 import rasterio.shutil
 import shapely
+from hypothesis import given
+from hypothesis import strategies as st
 from rasterio import Affine
 from rasterio.warp import Resampling, calculate_default_transform, reproject
 from rasterio.warp import transform as move
@@ -32,6 +35,10 @@ from tests.builders import (
     truth,
     vector,
 )
+from treecrown.imagery.bands import Layout
+from treecrown.imagery.mosaic import form_mosaics
+from treecrown.imagery.nodata import Nodata
+from treecrown.imagery.raster import Raster
 from treecrown.inventory import matching
 from treecrown.params import Gaussians, Params
 
@@ -288,3 +295,13 @@ def test_a_mask_counts_though_only_the_pixels_have_overviews():
         file.build_overviews([2, 4, 8])
         file.write_mask(np.indices(file.shape)[1] < 300)
     assert treecrown.segment(path, radius=2.3).rows[0].area_ha == pytest.approx(0.045, rel=0.01)
+
+
+@given(st.lists(st.integers(0, 12), min_size=1, max_size=8, unique=True))
+def test_rasters_in_a_row_share_a_mosaic_unless_there_is_a_gap(columns):
+    one = Raster("", 50, 50, PLACE, None, "uint8", Nodata(), Layout((), ""), (), "")
+    rasters = [replace(one, path=str(n), transform=PLACE @ Affine.translation(50 * n, 0)) for n in columns]
+    groups = [[int(raster.path) for raster in mosaic.rasters] for mosaic in form_mosaics(rasters, None)]
+    assert len(groups) == sum(n - 1 not in columns for n in columns)
+    assert all(sorted(group) == list(range(min(group), max(group) + 1)) for group in groups)
+    assert [group[0] for group in groups] == sorted((group[0] for group in groups), key=columns.index)

@@ -5,10 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from treecrown.evidence import scale_field
+from treecrown.evidence import blending, scale_field
 from treecrown.evidence.maps import packaged_params
 from treecrown.evidence.views import Imagery
-from treecrown.imagery.mosaic import Grid
+from treecrown.imagery.mosaic import Box, Grid
 from treecrown.params import Params
 from treecrown.util.memo import ArrayCache
 
@@ -38,6 +38,24 @@ def test_an_even_stand_is_seen_from_further_off_than_a_mixed_one():
 
 def test_faint_votes_leave_the_scale_of_open_ground():
     assert radius_from([1.2], probability=0.05) == pytest.approx(4, rel=0.01)
+
+
+@given(st.floats(0, 6))
+def test_no_rung_is_looked_at_that_lies_over_half_a_rung_below_the_scale(scale):
+    """Each finer rung would double the cost."""
+    grid, box, looked_at = Grid(None, 1.0, -1.0), Box(0, 0, 4, 4), []
+
+    def outputs(network, ladder, rung, *_):
+        looked_at.append(rung)
+        return np.full((4, 4, 4), 3.0)
+
+    with pytest.MonkeyPatch.context() as patch:
+        field = scale_field.ScaleField(grid, box, np.full(box.shape, scale, "f4"))
+        patch.setattr(blending, "scale_field", lambda *_: field)
+        patch.setattr(blending, "finest_rung", lambda *_: 0)
+        patch.setattr(blending, "_rung_outputs", outputs)
+        blended = blending.blended_outputs(None, LADDER, Imagery((), (), (), grid), grid, box, 1)
+    assert abs(min(looked_at) - scale) <= 0.5 + 1e-6 and blended == pytest.approx(3.0)
 
 
 def test_the_cache_forgets_what_was_used_longest_ago():
