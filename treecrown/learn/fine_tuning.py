@@ -48,7 +48,8 @@ _STUDENT_RATE = 1.5e-3  # that of a student, which has further to go
 _PARTS = 2  # of a batch, for threads to share
 _VIEWS_PER_PART = 3
 _DROPOUT = 0.2  # the share of DINOv2's features that each view loses
-_GUIDE_WEIGHT = 0.3  # how much a guide's output counts, beside a label
+_GUIDE_WEIGHT = 0.3  # how much a guide's output counts between the labels, beside a label
+_SPOT_WEIGHT = 2.0  # the same away from them, where it alone keeps the network from forgetting
 _HALF_TRUST = 20  # so many labels move the teacher half of the way that descent would
 
 
@@ -61,7 +62,7 @@ class Place(NamedTuple):
     """What labels say of it."""
     guide: Network
     """The network whose outputs stand in where they are silent."""
-    guide_weight: float = _GUIDE_WEIGHT
+    guide_weight: float
 
 
 def fine_tuned(
@@ -80,12 +81,11 @@ def fine_tuned(
     steps = max(int(effort * most), least, 0 if guide is network else _STEPS_PER_TAUGHT_VIEW * len(spots))
     silent = np.zeros((TRUTHS, VIEW, VIEW), f32)
     views = threads.map(lambda n: spots[n].view(ladder, _SPOT_ZOOMS[n % len(_SPOT_ZOOMS)]), range(len(spots)))
-    places = [Place(*view, silent, guide) for view in views]
+    places = [Place(*view, silent, guide, _SPOT_WEIGHT) for view in views]
     trust = labels / (labels + _HALF_TRUST)
     if labels:  # between the labels, the guide would contradict what they teach
         count = max(int(effort * LABEL_VIEWS[1]), LABEL_VIEWS[0])
-        views_of_labels = _at_labels(scenes, count, network, threads)
-        places += [place._replace(guide_weight=_GUIDE_WEIGHT * (1 - trust)) for place in views_of_labels]
+        places += _at_labels(scenes, count, network, _GUIDE_WEIGHT * (1 - trust), threads)
     examples = [example for example in threads.map(partial(_example, network, tick), places) if example]
     descent, rate = Descent(network.net, network.weights), _RATE if guide is network else _STUDENT_RATE
     for step in range(steps if examples else 0):
@@ -118,7 +118,9 @@ def distilled(
     return replace(teacher, texture=texture, weights=weights), agreement
 
 
-def _at_labels(scenes: Sequence[Scene], count: int, guide: Network, threads: Executor) -> list[Place]:
+def _at_labels(
+    scenes: Sequence[Scene], count: int, guide: Network, weight: float, threads: Executor
+) -> list[Place]:
     """Return views around labels drawn at random, at several scales and turned every way."""
     counts = np.array([scene.counted.sum() for scene in scenes])
     drawn_scenes = np.random.default_rng(0).choice(len(scenes), count, p=counts / counts.sum())
@@ -133,7 +135,8 @@ def _at_labels(scenes: Sequence[Scene], count: int, guide: Network, threads: Exe
             corner = centre - VIEW / 2 + rng.uniform(-VIEW / 3, VIEW / 3, 2)
             corner = corner.clip(0, np.subtract(scene.cover.shape[::-1], VIEW)) // 2 * 2 + scene.box[:2]
             view = View(scene.grid, int(corner[0]), int(corner[1]), TURNS[rng.integers(len(TURNS))])
-            places.append(Place(view, scene.imagery, truth[:, *view.box.within(scene.box)].copy(), guide))
+            own = truth[:, *view.box.within(scene.box)].copy()
+            places.append(Place(view, scene.imagery, own, guide, weight))
         return places
 
     return [place for some in threads.map(places_in, *np.unique(drawn, axis=0).T) for place in some]

@@ -28,9 +28,10 @@ _MARGIN = 40  # working pixels that are read around a district's crowns
 # In a crown's radii: where its signal and colour are sampled.
 _CORE = np.array([0, *(r * np.exp(2j * np.pi * k / 8 + r) for r in (0.3, 0.55) for k in range(8))])
 _CORE_POINTS = np.column_stack([_CORE.real, _CORE.imag])
-# In a crown's radii: where its picture is sampled.
-_STEPS = np.linspace(-1.3, 1.3, 9)
-_PICTURE_POINTS = np.array([(x, y) for y in _STEPS for x in _STEPS if np.hypot(x, y) < 1.35])
+# In a crown's radii: where its picture is sampled. The rim is left out, since the gap that a felled tree
+# leaves has the same outline.
+_STEPS = np.linspace(-0.85, 0.85, 9)
+_PICTURE_POINTS = np.array([(x, y) for y in _STEPS for x in _STEPS if np.hypot(x, y) < 0.88])
 # Pixels by which one picture is shifted to match the other.
 _NUDGES = np.array([(x, y) for x in (-1.0, 0, 1) for y in (-1.0, 0, 1)])
 _LEAST_SCATTER = 0.1  # of the correlation between a standing tree's two pictures
