@@ -81,12 +81,9 @@ class Doubts:
             yield _Doubt("no_crowns", text)
 
     def _of_rasters(self) -> Iterator[_Doubt]:
-        rasters = [
-            (part.params, raster, pixel)
-            for part in self._parts
-            for raster, pixel in zip(part.mosaic.rasters, part.mosaic.pixel_sizes, strict=True)
-        ]
-        for (params, raster, pixel), sums in zip(rasters, self.sums, strict=False):
+        rasters = [(part.params, raster) for part in self._parts for raster in part.mosaic.rasters]
+        pixels = np.concatenate([part.mosaic.pixel_sizes for part in self._parts])
+        for (params, raster), pixel, sums in zip(rasters, pixels, self.sums, strict=False):
             if params is None or (params.ladder and not sums[CROWNS]):
                 text = "shows nothing like tree crowns, so it counts as treeless. If it has trees, "
                 text += "give --radius or --band, or label a few and run learn-params."

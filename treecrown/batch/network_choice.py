@@ -60,14 +60,8 @@ def earlier_choice(question: str, space: Workspace, previous: Record | None, out
         if (stored := space.recall("lesson")) and stored["entry"]["asked"] == question and stored["params"]:
             return Choice(from_tables(stored["params"]), stored["entry"])
         path = params_path(output)
-        learnt = previous and previous.learnt
-        if (
-            previous
-            and learnt
-            and learnt["asked"] == question
-            and previous.files[path.name] == checksum(path)
-        ):
-            return Choice(load_params(path), learnt)
+        if previous and (learnt := previous.learnt) and learnt["asked"] == question:
+            return Choice(load_params(path), learnt) if previous.files[path.name] == checksum(path) else None
     return None
 
 

@@ -34,9 +34,7 @@ _TITLES = {
 @options.labels
 @options.crowns_layer
 @options.output_format("table", "json")
-@click.option(
-    "-o", "--output", metavar="FILE", help="Write the matched, missed and spurious crowns as a layer."
-)
+@click.option("-o", "--output", metavar="FILE", help="A layer of the matched, missed and spurious trees.")
 @click.option("--overwrite", is_flag=True, help="Replace that layer if it exists.")
 @options.reporting
 def command(style: str | None, **arguments: Any) -> None:

@@ -14,9 +14,7 @@ from treecrown.params import LIKELIHOODS
     "learn-params plots.gpkg",
 )
 @click.argument("labels")
-@click.option(
-    "--image", "images", multiple=True, metavar="INPUT", help="[default: the rasters beside LABELS]"
-)
+@click.option("--image", "images", multiple=True, metavar="INPUT", help="[default: those beside LABELS]")
 @click.option("-o", "--output", default="params.toml", metavar="FILE")
 @options.labels
 @click.option(

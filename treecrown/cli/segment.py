@@ -17,9 +17,7 @@ from treecrown.params import LIKELIHOODS
     metavar="OUT",
     help=".shp, .gpkg, .fgb, .geojson or .csv.  [default: <input>_crowns.shp]",
 )
-@click.option(
-    "--params", metavar="FILE|NAME", help="A file from learn-params, or a preset such as poplar-50cm."
-)
+@click.option("--params", metavar="FILE|NAME", help="From learn-params, or a preset such as poplar-50cm.")
 @click.option(
     "--likelihood",
     type=click.Choice(LIKELIHOODS),
@@ -50,13 +48,9 @@ from treecrown.params import LIKELIHOODS
 @click.option("--height-unit", metavar="m|dm|cm|mm|ft", help="Its unit.  [default: its tag, or m]")
 @click.option("--preview", is_flag=True, help="Also write <out>_preview.png.")
 @click.option("--jobs", type=click.IntRange(1), metavar="N", help="Threads.  [default: the cores, up to 8]")
-@click.option(
-    "--window", type=click.IntRange(1), metavar="PX", help="The side of a window, in working pixels."
-)
+@click.option("--window", type=click.IntRange(1), metavar="PX", help="A window's side, in working pixels.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run the windows on this Dask scheduler.")
-@click.option(
-    "--overwrite", is_flag=True, help="Replace an output that is edited, foreign or made otherwise."
-)
+@click.option("--overwrite", is_flag=True, help="Replace an output that was edited, or made otherwise.")
 @click.option("--fresh", is_flag=True, help="Keep neither the windows nor what earlier runs learnt.")
 @options.reporting
 def command(**arguments: Any) -> int:

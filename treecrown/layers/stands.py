@@ -10,7 +10,7 @@ import numpy as np
 import shapely
 
 from treecrown.errors import TreecrownError
-from treecrown.ground import crs_name
+from treecrown.layers.labels import tell_assumed_crs
 from treecrown.layers.layer import Layer
 from treecrown.layers.vectors import open_layer
 from treecrown.util.files import PathLike
@@ -103,8 +103,7 @@ def read_stands(
                     parts.setdefault(name or f"unnamed {number}", []).append(shape)
     if not parts:
         raise TreecrownError(f"{path}: holds no polygon. Give --stands a layer of stand polygons.")
-    if source.crs is None and crs is not None:
-        log.warning("%s: declares no CRS; taken to be in %s.", path, crs_name(source.crs_beside(crs)))
+    tell_assumed_crs(source, crs)
     whole = np.array([shapely.union_all(pieces) for pieces in parts.values()], object)
     stands = Stands(list(parts), whole, crs or source.crs)
     _warn_of_overlaps(path, stands)

@@ -30,10 +30,6 @@ def _values(row: Row) -> dict[str, Any]:
     return {name: round(v, 6) if isinstance(v, float) else v for name, v in vars(row).items()}
 
 
-def json_text(rows: Sequence[Row]) -> str:
-    return json.dumps([_values(row) for row in rows], indent=2, ensure_ascii=False) + "\n"
-
-
 def csv_text(rows: Sequence[Row], *, for_file: bool = False) -> str:
     """Format the rows as CSV.
 
@@ -68,7 +64,9 @@ def text_of(rows: Sequence[Row], style: str | None, *, for_file: bool = False) -
     """Format the rows in the style "csv" or "json", or else as a table."""
     if style == "csv":
         return csv_text(rows, for_file=for_file)
-    return json_text(rows) if style == "json" else aligned(cells(rows))
+    if style == "json":
+        return json.dumps([_values(row) for row in rows], indent=2, ensure_ascii=False) + "\n"
+    return aligned(cells(rows))
 
 
 def aligned(table: Sequence[Sequence[str]]) -> str:
