@@ -34,6 +34,7 @@ SETS = {
 BANDS = {"rgb": (1, 2, 3), "cir": (4, 1, 2)}
 HEADER = ("Set", "F1", "Count error", "Crown-area bias")
 PARTS = ("estate", "rgb", "cir", "texture", "side-by-side")
+_LABELLED = ("olive", "denmark")  # the stands side by side whose labels are learnt from, in turn
 _SIDE_PIXEL = 0.2  # metres
 _STAND_SIDE = 120.0  # metres: a stand side by side is at most so high, and about so wide
 
@@ -107,8 +108,8 @@ def _pieces(folder: Path) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]
         yield image, imaged, shapely.transform(own, lambda points, b=box.bounds: points - (b[0], b[3]))
 
 
-def side_by_side(data: Path, work: Path) -> tuple[dict[str, Evaluation], dict[str, Evaluation]]:
-    """Score a stand of each set in one raster with the others, and in a raster of its own."""
+def side_by_side(data: Path, work: Path) -> Iterator[tuple[str, dict[str, Evaluation]]]:
+    """Score a stand of each set in one raster with the others, also with one's labels; and alone."""
     side, images, truths = round(_STAND_SIDE / _SIDE_PIXEL), {}, {}
     for n, (name, (folder, _)) in enumerate(SETS.items()):
         images[name], labels = np.zeros((3, side, side), "uint8"), []
@@ -124,30 +125,33 @@ def side_by_side(data: Path, work: Path) -> tuple[dict[str, Evaluation], dict[st
             labels, left = [*labels, *shapely.transform(own, corner.__add__)], left + width
         truths[name] = stands.write_layer(work / f"{name}-labels.gpkg", np.array(labels))
 
-    def run(title: str, names: list[str]) -> dict[str, Evaluation]:
-        image = np.concatenate([images[name] * (name in names) for name in SETS], axis=2)
-        stands.write_tile(work / f"{title}.tif", image, np.empty(0, object), _SIDE_PIXEL)
-        options = {"bands": "red,green,blue", "nodata": 0, "overwrite": True}
-        crowns, results = (
-            treecrown.segment(work / f"{title}.tif", work / f"{title}.shp", **options).output,
-            {},
-        )
-        for name in names:
-            x, y = np.add(stands.CORNER, (list(SETS).index(name) * _STAND_SIDE, 0))
-            area = stands.write_layer(
-                work / "area.gpkg", np.array([shapely.box(x, y - _STAND_SIDE, x + _STAND_SIDE, y)])
-            )
-            results[name] = treecrown.evaluate(crowns, truths[name], area=area, **SETS[name][1])
-        return results
+    def area_of(name: str) -> Path:
+        x, y = np.add(stands.CORNER, (list(SETS).index(name) * _STAND_SIDE, 0))
+        square = shapely.box(x, y - _STAND_SIDE, x + _STAND_SIDE, y)
+        return stands.write_layer(work / "area.gpkg", np.array([square]))
 
-    return run("together", list(SETS)), {name: run(name, [name])[name] for name in SETS}
+    def run(title: str, names: list[str], labelled: str | None = None) -> dict[str, Evaluation]:
+        image = np.concatenate([images[name] * (name in names) for name in SETS], axis=2)
+        tile, reading, params = work / f"{title}.tif", {"bands": "red,green,blue", "nodata": 0}, None
+        stands.write_tile(tile, image, np.empty(0, object), _SIDE_PIXEL)
+        if labelled:
+            params = treecrown.learn_params(
+                truths[labelled], images=tile, area=area_of(labelled), **reading
+            ).params
+        crowns = treecrown.segment(
+            tile, work / f"{title}.shp", params=params, overwrite=True, **reading
+        ).output
+        return {n: treecrown.evaluate(crowns, truths[n], area=area_of(n), **SETS[n][1]) for n in names}
+
+    yield "Side by side", run("together", list(SETS))
+    for name in _LABELLED:
+        yield f"Side by side, with the labels of {name}", run(f"learnt-{name}", list(SETS), name)
+    yield "The same stands alone", {name: run(name, [name])[name] for name in SETS}
 
 
 def report(data: Path, work: Path, part: str) -> None:
     if part == "side-by-side":
-        for title, results in zip(
-            ("Side by side", "The same stands alone"), side_by_side(data, work), strict=True
-        ):
+        for title, results in side_by_side(data, work):
             print_table(title, HEADER, table(results))
         return
     inputs = {name: sorted((data / folder).glob("*.tif")) for name, (folder, _) in SETS.items()}
