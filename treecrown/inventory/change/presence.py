@@ -28,10 +28,11 @@ _MARGIN = 40  # working pixels that are read around a district's crowns
 # In a crown's radii: where its signal and colour are sampled.
 _CORE = np.array([0, *(r * np.exp(2j * np.pi * k / 8 + r) for r in (0.3, 0.55) for k in range(8))])
 _CORE_POINTS = np.column_stack([_CORE.real, _CORE.imag])
-# In a crown's radii: where its picture is sampled. The rim is left out, since the gap that a felled tree
-# leaves has the same outline.
-_STEPS = np.linspace(-0.85, 0.85, 9)
-_PICTURE_POINTS = np.array([(x, y) for y in _STEPS for x in _STEPS if np.hypot(x, y) < 0.88])
+# In a crown's radii: where its two pictures are sampled. One has its surroundings. The other leaves the rim
+# out, since the gap that a felled tree leaves may have the same outline.
+_STEPS = np.linspace(-1, 1, 9)
+_DISC = np.array([(x, y) for y in _STEPS for x in _STEPS if np.hypot(x, y) < 1.04])
+_PICTURE_POINTS = np.concatenate([1.3 * _DISC, 0.85 * _DISC])
 # Pixels by which one picture is shifted to match the other.
 _NUDGES = np.array([(x, y) for x in (-1.0, 0, 1) for y in (-1.0, 0, 1)])
 _LEAST_SCATTER = 0.1  # of the correlation between a standing tree's two pictures
@@ -136,7 +137,7 @@ def evidence_at(
         new = flights[1].look(spots[1][rows], radii[rows], common or bands[1][-1:], otherwise)
         signals[rows], moves[rows] = np.column_stack([old[0], new[0]]), new[1] - old[1]
         first, second = _standardised(old[2][:, len(_NUDGES) // 2, None]), _standardised(new[2])
-        likeness[rows] = (first * second).mean(axis=2).max(axis=1)
+        likeness[rows] = (first * second).mean(axis=3).max(axis=1).min(axis=1)  # best nudge, worse picture
         usual = rows[standing[rows] & np.isfinite(moves[rows, 0])]
         if len(usual) >= 5:  # the light differs from place to place
             moves[rows] -= np.median(moves[usual], axis=0)
@@ -147,7 +148,9 @@ def evidence_at(
 
 
 def _standardised(pictures: np.ndarray) -> np.ndarray:
-    return (pictures - pictures.mean(axis=2, keepdims=True)) / (pictures.std(axis=2, keepdims=True) + 1e-4)
+    """Return each picture with mean 0 and deviation 1, as (crowns, nudges, pictures, points)."""
+    pictures = pictures.reshape(*pictures.shape[:2], -1, len(_DISC))
+    return (pictures - pictures.mean(axis=3, keepdims=True)) / (pictures.std(axis=3, keepdims=True) + 1e-4)
 
 
 def _against_standing(
