@@ -261,7 +261,7 @@ class Params:
         radii = ", and ".join(f"{radius:g}" for radius in self.radii) + f" {self.unit}"
         if self.ladder and len(self.radii) > 1:
             labelled = f"{self.radius:g} {self.unit} for the labels; " if self.radius else ""
-            smallest, *_, largest = self.radii
+            smallest, largest = self.radii[0], self.radii[-1]
             radii = f"{labelled}each place's own, from {smallest:.3g} to {largest:.3g} {self.unit}"
         bands = self.texture and (", ".join(self.texture.bands) or "any bands")
         likelihood = f"Likelihood: {self.likelihood}" + (f", on {bands}" if bands else "")

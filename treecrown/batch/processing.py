@@ -55,7 +55,8 @@ def process(window: Window) -> Found:
             f"a worker has treecrown {VERSION}, not {window.version}. Install the same on all."
         )
     rasters = tuple(map(_as_here, window.rasters))
-    copies = {r.path: content_of(r.files, r.stamp) for r in rasters if r not in window.rasters}
+    pairs = zip(rasters, window.rasters, strict=True)
+    copies = {r.path: content_of(r.files, r.stamp) for r, planned in pairs if r is not planned}
     window = replace(window, imagery=window.imagery._replace(rasters=rasters))
     block = read_block(rasters, window.grid, window.box, window.imagery.bands, footprint=True)
     footprint, imaged = _footprint(window, block), block.cover >= 0.5

@@ -17,7 +17,6 @@ from shapely import affinity
 from shapely.errors import ShapelyError
 
 from treecrown.errors import TreecrownError
-from treecrown.ground import bounds_of
 from treecrown.layers.labelled import masks
 from treecrown.layers.labelled.markup import read_xml_file
 from treecrown.layers.labelled.table import Images, Labelled, Table
@@ -186,7 +185,7 @@ def _labelme(content: dict[str, Any]) -> Drawing:
 def _labelme_shape(entry: dict[str, Any]) -> Shape:
     points, kind = np.array(entry["points"], float).reshape(-1, 2), entry.get("shape_type") or "polygon"
     if kind == "rectangle":
-        return shapely.box(*bounds_of(points))
+        return shapely.box(*points.min(axis=0), *points.max(axis=0))
     if kind == "circle":
         return _ellipse(*points[0], *[np.hypot(*(points[1] - points[0]))] * 2)
     if kind == "mask":
