@@ -99,6 +99,18 @@ def cases(*names):
     return [*((version, name) for version in ("0.2.0", "0.3.0") for name in names), teacher]
 
 
+@pytest.mark.parametrize(
+    "name", ["auto", "texture", "shifted", pytest.param("teacher", marks=pytest.mark.teacher)]
+)
+def test_a_params_file_of_format_4_gives_the_crowns_that_it_gave(name):
+    text = stored_by("0.4.1")[f"{name.replace('shifted', 'texture')}_params.toml"]
+    if name == "shifted":
+        text = text.replace("\nshift = 0.0", "\nshift = 1.2").replace("\nshift_at = 1.0", "\nshift_at = 2.0")
+    Path("old.toml").write_text(text, "utf-8")
+    treecrown.segment("tile.tif", "out.shp", params="old.toml")
+    assert_crowns_of("0.4.1", name, "out.shp")
+
+
 @pytest.mark.parametrize(("version", "name"), cases("auto", "texture", "ages"))
 def test_a_params_file_of_format_2_or_3_gives_the_crowns_that_it_gave(version, name):
     text = stored_by(version)[f"{name.replace('ages', 'texture')}_params.toml"]
@@ -109,12 +121,23 @@ def test_a_params_file_of_format_2_or_3_gives_the_crowns_that_it_gave(version, n
     assert (run.rows[0].canopy_pct is None) == (version == "0.2.0" and name != "auto")
 
 
-@pytest.mark.parametrize(("version", "name"), cases("auto", "texture", "gaussian"))
-def test_a_cron_line_keeps_what_it_learnt_until_fresh(version, name):
+def restore_the_files_of(version):
     os.utime("tile.tif", ns=(10**18, 10**18))
     for file, text in stored_by(version).items():
         Path(file).parent.mkdir(exist_ok=True)
         Path(file).write_text(text.replace("/data", Path.cwd().as_posix()), "utf-8")
+
+
+@pytest.mark.parametrize("name", ["gaussian", "texture"])
+def test_a_cron_line_of_format_4_keeps_what_it_learnt(name):
+    restore_the_files_of("0.4.1")
+    cli("segment", "tile.tif", "-o", f"{name}.shp", "-q")
+    assert_crowns_of("0.4.1", name, f"{name}.shp")
+
+
+@pytest.mark.parametrize(("version", "name"), cases("auto", "texture", "gaussian"))
+def test_a_cron_line_keeps_what_it_learnt_until_fresh(version, name):
+    restore_the_files_of(version)
     for _ in range(2):
         cli("segment", "tile.tif", "-o", f"{name}.shp", "-q")
         assert_crowns_of(version, name, f"{name}.shp")
