@@ -15,8 +15,8 @@ from treecrown.evidence.download import model_file
 from treecrown.networks.unet import WEIGHTS
 from treecrown.util.threads import keep_freed_memory
 
-SHARDS = {"neon_more": 14, "neon_wide": 6, "neon": 6, "urban": 13, "idtrees": 7}
-SHARDS |= {"open": 7, "forest": 6, "orchard": 8, "saplings": 1, "plain": 7, "barren": 5, "grove": 6}
+SHARDS = {"neon_more": 8, "neon_wide": 3, "neon": 3, "urban": 7, "idtrees": 5, "oil_palm": 3}
+SHARDS |= {"open": 4, "forest": 3, "orchard": 4, "saplings": 1, "plain": 3, "barren": 3, "grove": 6}
 STEPS = {"head": 38000, "student": 50000}
 
 

@@ -23,14 +23,17 @@ def photograph(
     native = side
     image = image if image.shape[2] == len(COLOURS) else _with_guessed_nir(rng, image)
     if rng.random() < (0.7 if rendered else 0.5):
-        native = min(int(CROP * log_uniform(rng, 0.55, 4)), side)
+        native = min(int(CROP * log_uniform(rng, 0.4, 4)), side)
         image = cv2.resize(image, (native, native), interpolation=cv2.INTER_AREA)
     if rng.random() < 0.15:  # a cloud's shadow, or a seam between flights
         edge = np.tanh(field(rng, native, native / rng.uniform(1, 2)) * f32(log_uniform(rng, 2, 20)))
         image = image * np.exp(edge * f32(rng.uniform(0.1, 0.5)))[..., None]
-    haze = np.array([0.8, 0.9, 1.1, 0.4], f32)[: image.shape[2]] * f32(
-        log_uniform(rng, 0.02, 1.3 if rendered else 0.5)
-    )
+    if rng.random() < 0.12:  # out of focus, or enlarged from coarser pixels
+        image = blurred(image, rng.uniform(0.3, 0.9) * native / CROP)
+    veil = log_uniform(rng, 0.02, 1.3 if rendered else 0.5)
+    if rng.random() < 0.12:
+        veil = log_uniform(rng, 0.5, 2.5)
+    haze = np.array([0.8, 0.9, 1.1, 0.4], f32) * f32(veil)
     haze *= np.exp(rng.normal(0, 0.2, len(haze))).astype(f32)
     logs = np.log(np.maximum(image, 0) + haze * image[..., 1].mean() + f32(1e-6))
     mean = np.array(cv2.mean(logs)[: image.shape[2]], f32)
@@ -72,8 +75,12 @@ def photograph(
         image = _stretched(rng, image)
     if rng.random() < palettes:
         image = _in_few_levels(rng, image)
+    if rng.random() < 0.3:
+        image = _as_jpeg(rng, image)
     if native < side:
-        image = cv2.resize(image, (side, side))
+        in_blocks = rng.random() < 0.1
+        enlarging = cv2.INTER_NEAREST_EXACT if in_blocks else cv2.INTER_LINEAR
+        image = cv2.resize(image, (side, side), interpolation=enlarging)
     return _some_bands(rng, dict(zip(COLOURS, np.moveaxis(image, 2, 0), strict=False)))
 
 
@@ -93,6 +100,19 @@ def _stretched(rng: Random, image: np.ndarray) -> np.ndarray:
     low, high = np.percentile(image[::3, ::3], [rng.uniform(0, 3), rng.uniform(97, 100)], axis=(0, 1))
     low *= rng.uniform(0.6, 1)
     return np.clip((image - low) / (high - low + 1e-9), 0.004, 1).astype(f32)
+
+
+def _as_jpeg(rng: Random, image: np.ndarray) -> np.ndarray:
+    """Compress the colours together, and NIR on its own."""
+    step = f32(np.percentile(image[::3, ::3], 99.5) / rng.uniform(150, 255) + 1e-9)
+    levels = np.rint(image / step).clip(0, 255).astype(np.uint8)
+    quality = [cv2.IMWRITE_JPEG_QUALITY, int(rng.uniform(40, 96))]
+
+    def compressed(picture: np.ndarray) -> np.ndarray:
+        return cv2.imdecode(cv2.imencode(".jpg", picture, quality)[1], cv2.IMREAD_UNCHANGED)
+
+    colours = compressed(levels[..., 2::-1])[..., ::-1]  # OpenCV's order is blue, green, red
+    return np.dstack([colours, compressed(levels[..., 3])]).astype(f32).clip(0.5) * step
 
 
 def _in_few_levels(rng: Random, image: np.ndarray) -> np.ndarray:

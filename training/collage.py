@@ -1,13 +1,16 @@
-"""Groves that are pasted together from real crowns.
+"""Groves and woods that are pasted together from real crowns.
 
 All the real training imagery is of wild forest or towns, where a clump of lobes is several trees. A network
 that has seen planted rows only as renders applies that rule to real groves too, and splits their crowns.
+It has also seen few large, lobed crowns that touch, as in parks and rainforest.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import cv2
 import numpy as np
+from scipy import ndimage
 
 from training.ground import ground, leaf_colour
 from training.noise import Random, blurred, field, log_uniform
@@ -18,32 +21,52 @@ from treecrown.params import WORKING_RADIUS
 
 f32 = np.float32
 _LEAST_RADIUS = 14  # in a real scene's pixels: smaller crowns show too little foliage to be pasted
+_PLANTED = 0.7  # the share of the scenes that stand in rows
 
 
-def donors(scenes: Sequence[Scene]) -> list[Scene]:
+class Donor(NamedTuple):
+    """A real picture, with the centre and radius of each crown that is large enough to paste."""
+
+    image: np.ndarray
+    crowns: list[tuple[np.ndarray, float]]
+
+
+def donors(scenes: Sequence[Scene]) -> list[Donor]:
     """Return the real scenes that have enough large crowns to give."""
-    return [scene for scene in scenes if len(_large_crowns(scene)) >= 3]
+    every = [Donor(scene.image, _large_crowns(scene)) for scene in scenes]
+    return [donor for donor in every if len(donor.crowns) >= 3]
 
 
-def grove(rng: Random, donor: Scene) -> Scene:
-    """Plant the crowns of ``donor`` in rows, on rendered ground."""
-    radius = FINE * WORKING_RADIUS * log_uniform(rng, 0.8, 3)
-    points, radii = places(rng, SIDE, radius, planted=True)
+def grove(rng: Random, donor: Donor) -> Scene:
+    """Put the crowns of ``donor`` on rendered ground: in rows, or as a wood in which they differ."""
+    radius = FINE * WORKING_RADIUS * log_uniform(rng, 0.55, 2.8)
+    planted = rng.random() < _PLANTED
+    points, radii = places(rng, SIDE, radius, planted, closed=not planted)
     radii = radii * rng.uniform(0.95, 1.15)
+    unlike = 0.04 if planted else rng.uniform(0.06, 0.2)  # the spread of the crowns' log brightness
     owner = _outlines(rng, points, radii, radius)
-    foliage, crowns = np.zeros((SIDE, SIDE, 3), f32), _large_crowns(donor)
+    foliage = np.zeros((SIDE, SIDE, 3), f32)
     zoom = log_uniform(rng, 0.65, 1.2)  # the share of a real crown's radius that fills a planted one
-    for number in np.unique(owner[owner > 0]):
-        centre, size = crowns[rng.integers(len(crowns))]
+    for number, at in enumerate(ndimage.find_objects(owner), 1):
+        if at is None:
+            continue
+        own = owner[at] == number
+        middle = points[number - 1] - (at[1].start, at[0].start)
+        centre, size = donor.crowns[rng.integers(len(donor.crowns))]
         step = zoom * size / radii[number - 1] * np.exp(1j * rng.uniform(0, 2 * np.pi))
         turn = np.array([[step.real, -step.imag], [step.imag, step.real]])
-        place = np.column_stack([turn, centre - turn @ points[number - 1]])
+        place = np.column_stack([turn, centre - turn @ middle])
         flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
-        pasted = cv2.warpAffine(donor.image, place, (SIDE, SIDE), None, flags, cv2.BORDER_REFLECT)
-        pixels = pasted[owner == number] + 1
-        foliage[owner == number] = pixels / pixels.mean(axis=0) * np.exp(rng.normal(0, 0.04))
+        pasted = cv2.warpAffine(donor.image, place, own.shape[::-1], None, flags, cv2.BORDER_REFLECT)
+        pixels = pasted[own] + 1
+        tint = np.exp(rng.normal(0, unlike) + rng.normal(0, unlike / 3, 3))
+        foliage[at][own] = pixels / pixels.mean(axis=0) * tint
+    if not planted:
+        foliage *= _shading(rng, owner, radius)[..., None]
     foliage = foliage ** f32(rng.uniform(0.7, 1.8)) * (leaf_colour(rng)[:3] ** 0.5 * rng.uniform(0.6, 1.1))
     soil = ground(rng, SIDE, radius)[0][..., :3] ** 0.5 * rng.uniform(1, 1.6)
+    if not planted:  # the floor of a wood lies in shade
+        soil *= rng.uniform(0.3, 0.8)
     leafy = blurred((owner > 0).astype(f32), 0.03 * radius)
     shift = np.column_stack([np.eye(2), rng.normal(0, rng.uniform(0.05, 0.35) * radius, 2)])
     shadow = cv2.warpAffine(leafy, shift, (SIDE, SIDE), borderMode=cv2.BORDER_REFLECT)[..., None]
@@ -54,14 +77,20 @@ def grove(rng: Random, donor: Scene) -> Scene:
     return Scene.exact(image, owner, np.maximum(seen, 0.85 * radii))
 
 
+def _shading(rng: Random, owner: np.ndarray, radius: float) -> np.ndarray:
+    """Return the light on crowns that touch: each is a dome, darker at its rim and away from the sun."""
+    rims = (owner != np.roll(owner, 1, 0)) | (owner != np.roll(owner, 1, 1))
+    depth = cv2.distanceTransform((~rims).astype(np.uint8), cv2.DIST_L2, 3)
+    dome = blurred(np.tanh(depth / f32(radius * rng.uniform(0.15, 0.4))), 0.08 * radius)
+    slope = np.tensordot(rng.normal(0, 0.1, 2), np.gradient(dome), 1) * radius
+    return np.exp(rng.uniform(0.1, 0.5) * (dome - 1) + slope.clip(-0.6, 0.3)).astype(f32)
+
+
 def _large_crowns(scene: Scene) -> list[tuple[np.ndarray, float]]:
     """Return the centre and radius of each crown that is large enough to paste."""
-    found = []
-    for index in np.flatnonzero(scene.radii >= _LEAST_RADIUS):
-        pixels = np.argwhere(scene.owner == index + 1)
-        if len(pixels):
-            found.append((pixels.mean(axis=0)[::-1], float(scene.radii[index])))
-    return found
+    large = np.intersect1d(np.flatnonzero(scene.radii >= _LEAST_RADIUS) + 1, scene.owner)
+    centres = ndimage.center_of_mass(scene.owner > 0, scene.owner, large)
+    return [(np.array(at[::-1]), float(scene.radii[n - 1])) for n, at in zip(large, centres, strict=True)]
 
 
 def _outlines(rng: Random, points: np.ndarray, radii: np.ndarray, radius: float) -> np.ndarray:
@@ -71,7 +100,8 @@ def _outlines(rng: Random, points: np.ndarray, radii: np.ndarray, radius: float)
     ragged += field(rng, SIDE, max(radius * 0.15, 2)) * f32(rng.uniform(0, 0.06))
     owner, nearest = np.zeros((SIDE, SIDE), np.int32), 1 + ragged
     for number, (point, size) in enumerate(zip(points.astype(f32), radii.astype(f32), strict=True), 1):
-        out = np.hypot(x - point[0], y - point[1]) / size
-        owner[out < nearest] = number
-        nearest = np.minimum(nearest, out)
+        at = tuple(slice(max(int(v - 2 * size), 0), max(int(v + 2 * size) + 1, 0)) for v in point[::-1])
+        out = np.hypot(x[at] - point[0], y[at] - point[1]) / size
+        owner[at][out < nearest[at]] = number
+        nearest[at] = np.minimum(nearest[at], out)
     return owner

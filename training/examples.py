@@ -11,7 +11,9 @@ from safetensors.numpy import load_file
 
 from training import collage, real
 from training.camera import photograph
+from training.clutter import with_round_things
 from training.noise import Random
+from training.patchwork import patchwork
 from training.render import KINDS, render
 from training.scene import CROP, FINE, Example, Scene, cut, shrunk
 from treecrown.networks.backbone import Backbone
@@ -30,10 +32,15 @@ _STUDENT_EXAMPLES = 6  # further ones from each scene, which need no features an
 _USUAL_ZOOM = 0.33  # the standard deviation of a real crop's log zoom from its crowns' own size
 _WIDE_ZOOM = 0.75  # the same for crops that teach what a stand looks like from the wrong rung
 _WIDE_SHARE = 0.6  # of the real crops
+_FAR_OFF = 0.25  # their mean log zoom, since the descent sees every stand from above before it stops
+_PATCHWORKS = 0.3  # the share of the scenes of small plots that are several of them side by side
+_CLUTTERED = {"open": 0.25, "orchard": 0.3, "grove": 0.25, "barren": 0.3, "neon_more": 0.06}
+"""By source, the share of the scenes that get round things which are no trees."""
+_PALM_GROVES = 0.15  # the share of the groves whose crowns are palms
 _FINEST_PIXEL = 0.4  # a working pixel spans at least so many of the scene's
 # In each source's pixels, for scenes with too few trees to tell.
-_USUAL_RADIUS = {"neon": 30, "urban": 5, "idtrees": 25, "neon_wide": 25, "neon_more": 25}
-_real_scenes = lru_cache(maxsize=1)(real.scenes)
+_USUAL_RADIUS = {"neon": 30, "urban": 5, "idtrees": 25, "neon_wide": 25, "neon_more": 25, "oil_palm": 17}
+_real_scenes = lru_cache(maxsize=2)(real.scenes)
 
 
 @cache
@@ -53,6 +60,8 @@ def make_shard(data: Path, model: Path, work: Path, source: str, number: int, he
     rng = np.random.default_rng([4, SOURCES.index(source), number])
     parts: dict[str, list[np.ndarray]] = {"features": [], "head": [], "student": []}
     for scene in _scenes(rng, data, source, number, held_out):
+        if rng.random() < _CLUTTERED.get(source, 0):
+            scene = with_round_things(rng, scene, _usual_radius(scene, source))
         for _ in range(_HEAD_EXAMPLES):
             bands, example = _example(rng, scene, source, int(CROP * FINE))
             features = features_of(_backbone(model), bands, example.cover, Colouring(rng.uniform(0.0, 0.4)))
@@ -70,23 +79,42 @@ def _scenes(rng: Random, data: Path, source: str, number: int, held_out: str) ->
     if source in KINDS:
         yield from (render(source, number * SCENES + n) for n in range(SCENES))
         return
-    named = _real_scenes(data, "neon_more" if source == "grove" else source)
-    scenes = [scene for name, scene in named.items() if not re.fullmatch(held_out, name)]
+
+    def kept(source: str) -> dict[str, Scene]:
+        named = _real_scenes(data, source)
+        return {name: scene for name, scene in named.items() if not re.fullmatch(held_out, name)}
+
     if source == "grove":
-        donors = collage.donors(scenes)
-        yield from (collage.grove(rng, donors[n]) for n in rng.integers(len(donors), size=SCENES))
+        trees = collage.donors(list(kept("neon_more").values()))
+        palms = collage.donors(list(kept("oil_palm").values()))
+        for _ in range(SCENES):
+            donors = palms if rng.random() < _PALM_GROVES else trees
+            yield collage.grove(rng, donors[rng.integers(len(donors))])
         return
-    odds = np.sqrt([len(scene.radii) + 2 for scene in scenes])
-    yield from (scenes[n] for n in rng.choice(len(scenes), SCENES, p=odds / odds.sum()))
+    scenes = kept(source)
+    odds = np.sqrt([len(scene.radii) + 2 for scene in scenes.values()])
+    are_small = source not in ("urban", "oil_palm")
+    for name in rng.choice(list(scenes), SCENES, p=odds / odds.sum()):
+        if are_small and rng.random() < _PATCHWORKS:
+            yield patchwork(rng, name, scenes)
+        else:
+            yield scenes[name]
+
+
+def _usual_radius(scene: Scene, source: str) -> float:
+    """Return the radius of a scene's crowns, in its own pixels."""
+    if len(scene.radii) > 2:
+        return float(np.median(scene.radii))
+    return _USUAL_RADIUS.get(source, FINE * WORKING_RADIUS)
 
 
 def _example(rng: Random, scene: Scene, source: str, side: int) -> tuple[Bands, Example]:
     if source not in real.FOLDERS:  # it was made at a random size
         pixel = FINE * np.exp(rng.normal(0, 0.15))
     else:
-        usual = np.median(scene.radii) if len(scene.radii) > 2 else _USUAL_RADIUS[source]
-        zoom = np.exp(rng.normal(0, _WIDE_ZOOM if rng.random() < _WIDE_SHARE else _USUAL_ZOOM))
-        pixel = max(usual / WORKING_RADIUS * zoom, _FINEST_PIXEL)
+        is_wide = rng.random() < _WIDE_SHARE
+        zoom = np.exp(rng.normal(_FAR_OFF, _WIDE_ZOOM) if is_wide else rng.normal(0, _USUAL_ZOOM))
+        pixel = max(_usual_radius(scene, source) / WORKING_RADIUS * zoom, _FINEST_PIXEL)
     example = cut(rng, scene, pixel, side)
     gentle = source not in KINDS or (scene.plain and rng.random() < 0.6)
     return photograph(rng, example.image, not gentle, 0.18 if scene.plain else 0.07), example

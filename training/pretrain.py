@@ -13,10 +13,10 @@ from treecrown.util.files import replacing
 f32 = np.float32
 NETS = {"head": HEAD, "student": STUDENT}
 _PARTS, _CROPS_A_PART = 2, 4
-MIX = {"neon_more": 0.18, "neon_wide": 0.06, "neon": 0.08, "urban": 0.17, "idtrees": 0.2}
+MIX = {"neon_more": 0.18, "neon_wide": 0.06, "neon": 0.08, "urban": 0.17, "idtrees": 0.18, "oil_palm": 0.1}
 """Each source's weight among the crops. Only the rendered ones, below, teach a true outline."""
-MIX |= {"open": 0.14, "forest": 0.09, "orchard": 0.12, "saplings": 0.02, "plain": 0.16, "barren": 0.16}
-MIX |= {"grove": 0.2}
+MIX |= {"open": 0.14, "forest": 0.09, "orchard": 0.12, "saplings": 0.02, "plain": 0.12, "barren": 0.13}
+MIX |= {"grove": 0.22}
 _RATE, _DECAY, _SAVED_EVERY = 1.5e-3, 0.15, 250
 _DROPPED = 0.3
 """The share of the features that each example loses."""

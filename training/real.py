@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import cv2
+import fiona
 import numpy as np
-import pyogrio.raw
 import rasterio
 import shapely
 from scipy import ndimage
@@ -20,14 +20,18 @@ FOLDERS = {
     "idtrees": ("idtrees/learn",),
     "neon_wide": ("neon_wide/broadleaf", "neon_wide/conifer", "neon_wide/dry"),
     "neon_more": ("neon_more",),
+    "oil_palm": ("oil_palm/learn",),
 }
 # The radii that a crown around a point may have, in pixels.
 _REACHES = np.arange(2.0, 14.0, 0.5)
-# Loose boxes miss over half of the trees, so the ground between them counts for little; and they are too
-# large.
-_UNBOXED, _TIGHTENED = 0.12, 0.9
-# In a box's half widths from its middle: the crown's sure core, and where its rim may lie.
-_CORE, _RIM = 0.75, 1.15
+# How far the ground between the boxes is trusted to be treeless, where they miss some trees. The loose boxes
+# miss over half, and among the palms no other tree has one.
+_UNBOXED = {"neon_wide": 0.12, "oil_palm": 0.35}
+_TIGHTENED = 0.9  # loose boxes are too large by this factor
+_CORE = 0.75  # in a box's half widths from its middle: the crown's sure core
+_RIM = 1.15  # the same for where its rim may lie
+_CORNER_TRUST = 0.3  # that a box's corners are not its crown
+_TALL_TRUST = 0.3  # that canopy outside all boxes is no crown
 
 
 def scenes(data: Path, source: str) -> dict[str, Scene]:
@@ -35,47 +39,62 @@ def scenes(data: Path, source: str) -> dict[str, Scene]:
 
     A plot that is in both neon_wide and neon_more is taken from neon_more, whose boxes are better.
     """
-    found = dict(pair for folder in FOLDERS[source] for pair in _scenes_in(data / folder))
+    found = dict(pair for folder in FOLDERS[source] for pair in _scenes_in(data / folder, source))
     better = {path.stem for path in (data / "neon_more").glob("*.tif")} if source == "neon_wide" else set()
     return {name: scene for name, scene in found.items() if name not in better}
 
 
-def _scenes_in(folder: Path) -> Iterator[tuple[str, Scene]]:
-    about, _, geometries, values = pyogrio.raw.read(folder / "labels.shp")
-    shapes, columns = shapely.from_wkb(geometries), dict(zip(about["fields"], values, strict=True))
-    loose = "in_v6" in columns
+def _scenes_in(folder: Path, name: str) -> Iterator[tuple[str, Scene]]:
+    with fiona.open(folder / "labels.shp") as layer:
+        labels = list(layer)
+    shapes = np.array([shapely.geometry.shape(label.geometry) for label in labels])
+    licensed = np.array([label.properties.get("in_v6", 1) for label in labels], bool)
+    loose = name == "neon_wide"
     for path in sorted(folder.glob("*.tif")):
         with rasterio.open(path) as source:
             image, inverse = np.dstack(source.read().astype(f32)), ~source.transform
             own = shapely.intersects(shapely.centroid(shapes), shapely.box(*source.bounds))
-        if loose and not (own.any() and columns["in_v6"][own].all()):
+        if loose and not (own.any() and licensed[own].all()):
             continue  # its terms are not stated
         bounds = shapely.bounds(shapes[own])
         low, high = (np.column_stack(inverse @ tuple(bounds[:, n : n + 2].T)) - 0.5 for n in (0, 2))
         if shapes[0].geom_type == "Point":
             yield path.stem, _from_points(image, low)
         else:
-            yield path.stem, _with_lidar(_from_boxes(image, low, high, loose), folder / "canopy" / path.name)
+            scene, boxed = _from_boxes(image, low, high, loose, _UNBOXED.get(name, 1.0))
+            yield path.stem, _with_lidar(scene, boxed, folder / "canopy" / path.name)
 
 
-def _from_boxes(image: np.ndarray, low: np.ndarray, high: np.ndarray, loose: bool) -> Scene:
-    """A crown is the ellipse in its box. The box is sure of the core, and says little of the rim."""
-    owner, nearest = np.zeros(image.shape[:2], np.int32), np.full(image.shape[:2], np.inf, f32)
+def _from_boxes(
+    image: np.ndarray, low: np.ndarray, high: np.ndarray, loose: bool, unboxed: float
+) -> tuple[Scene, np.ndarray]:
+    """Return the scene, and each pixel's box, counted from 1.
+
+    A crown is the ellipse in its box. The box is sure of the core, and says little of the rim.
+    """
+    owner = np.zeros(image.shape[:2], np.int32)
+    boxed = np.zeros_like(owner)
+    nearest = np.full(owner.shape, np.inf, f32)
     y, x = np.indices(owner.shape, f32)
     halves = np.abs(high - low) / 2 * (_TIGHTENED if loose else 1)
     for n, (middle, half) in enumerate(zip((low + high) / 2, halves, strict=True), 1):
-        out = np.hypot((x - f32(middle[0])) / f32(half[0]), (y - f32(middle[1])) / f32(half[1]))
+        across = np.abs(x - f32(middle[0])) / f32(half[0])
+        down = np.abs(y - f32(middle[1])) / f32(half[1])
+        out = np.hypot(across, down)
         owner[(out < 1) & (out < nearest)] = n
+        boxed[(across < 1) & (down < 1) & ((out < nearest) | (boxed == 0))] = n
         nearest = np.minimum(nearest, out)
     core, near = nearest < _CORE, nearest < _RIM
-    trusted = np.where(near, 1, _UNBOXED if loose else 1)
+    trusted = np.where(near, 1, unboxed)
     outline = trusted * np.where(core, 0.4 if loose else 1, np.where(near, 0.1 if loose else 0.5, 1))
-    canopy = np.where(core, 1, np.where(loose | (nearest < np.sqrt(2)), 0, 0.3))
+    outline[(boxed > 0) & (owner == 0)] *= _CORNER_TRUST
+    canopy = np.where(core, 1, np.where((unboxed < 1) | (nearest < np.sqrt(2)), 0, 0.3))
     weights = np.dstack([outline, trusted, trusted * (0.4 if loose else 1), canopy]).astype(f32)
-    return Scene(image, owner, np.sqrt(halves.prod(axis=1)), weights, core)
+    return Scene(image, owner, np.sqrt(halves.prod(axis=1)), weights, core), boxed
 
 
-def _with_lidar(scene: Scene, mask: Path) -> Scene:
+def _with_lidar(scene: Scene, boxed: np.ndarray, mask: Path) -> Scene:
+    """Take the canopy from a lidar mask, if there is one. A crown then fills its box as far as that goes."""
     if not mask.exists():
         return scene
     with rasterio.open(mask) as source:
@@ -85,7 +104,11 @@ def _with_lidar(scene: Scene, mask: Path) -> Scene:
     if tall.mean() > 0.3 and np.mean(scene.owner[tall] > 0) < 0.25:  # a forest that nobody boxed
         weights[tall & (scene.owner == 0), :3] = 0
     weights[ndimage.binary_erosion(lidar == 0, iterations=8) & (scene.owner == 0), :2] = 1
-    return scene._replace(weights=weights, canopy=scene.canopy | tall)
+    rim = tall & (scene.owner == 0) & (boxed > 0)
+    weights[tall & (boxed > 0), 0] = 1
+    weights[tall & (boxed == 0), 0] *= _TALL_TRUST
+    owner = np.where(rim, boxed, scene.owner)
+    return scene._replace(owner=owner, weights=weights, canopy=scene.canopy | tall)
 
 
 def _from_points(image: np.ndarray, points: np.ndarray) -> Scene:
