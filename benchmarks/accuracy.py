@@ -24,7 +24,8 @@ from benchmarks.stands import write_layer
 from treecrown.ground import centres
 from treecrown.inventory.evaluate import Evaluation
 from treecrown.layers.labels import Trees, read_trees
-from treecrown.params import Gaussians, Params
+from treecrown.params import Params
+from treecrown.settings import Gaussians
 
 LEARNT = {
     "all-labels": (),

@@ -29,6 +29,8 @@ SETS = {
     "idtrees": ("idtrees/test", {"iou": 0.4}),
     "niwo": ("niwo", {"iou": 0.4}),
     "arboretum": ("arboretum", {}),
+    "oil_palm": ("oil_palm/test", {"iou": 0.4}),
+    "bonn": ("bonn/test", {}),
 }
 """Each set's folder, and what a match is."""
 BANDS = {"rgb": (1, 2, 3), "cir": (4, 1, 2)}

@@ -13,7 +13,6 @@ from treecrown.contour.detect import detect
 from treecrown.contour.likelihood import gaussian_maps
 from treecrown.contour.prior import Prior
 from treecrown.contour.single import evolve_single
-from treecrown.evidence.maps import maps_for
 from treecrown.evidence.views import Imagery
 from treecrown.ground import parse_crs
 from treecrown.imagery.mosaic import Box, Grid
@@ -24,7 +23,8 @@ from treecrown.learn.intensities import learn_gaussians
 from treecrown.learn.likelihoods import GAUSSIAN_TRIALS
 from treecrown.learn.scenes import Scene, paint
 from treecrown.learn.tuning import tune
-from treecrown.params import WORKING_RADIUS, Gaussians, Params, Weights
+from treecrown.params import Params, resolve
+from treecrown.settings import WORKING_RADIUS, Gaussians, Weights
 
 SIDE = 128
 _SQUARE = np.array([(34, 34), (94, 34), (34, 94), (94, 94)])
@@ -115,7 +115,7 @@ def learn_noise(method: str, decibels: float, scenes: int = 20, trials: int = GA
 
 
 def crowns_in(scene: Scene, params: Params) -> np.ndarray:
-    found = detect(maps_for(scene, params), scene.cover, params.method, params.weights)
+    found = detect(resolve(params).evidence(scene), scene.cover, params.method, params.weights)
     return found.rings.polygons()[scoring.accepted(found.traits, params.weights)]
 
 

@@ -15,11 +15,12 @@ import treecrown
 from benchmarks import stands
 from benchmarks.common import TREECROWN, measure, print_table
 from treecrown.example.plantation import plantation
-from treecrown.formats.record import read_record, record_path
+from treecrown.formats.record import record_path
 from treecrown.ground import parse_crs
 from treecrown.layers.shapefile import Field
 from treecrown.layers.writers import Batch, write_crowns
 from treecrown.rings import Rings
+from treecrown.stored import read_record
 from treecrown.util.files import checksum
 
 _SPACING, _MISSING = 6.0, 0.05

@@ -10,7 +10,6 @@ from skimage.segmentation import watershed
 from treecrown.contour.detect import BEYOND, Candidates
 from treecrown.contour.likelihood import Maps
 from treecrown.contour.outline import shape_of, trace
-from treecrown.evidence.maps import bands_needed, maps_for
 from treecrown.imagery.delivery import open_delivery
 from treecrown.imagery.mosaic import Mosaic, common_crs, form_mosaics
 from treecrown.imagery.raster import Reading
@@ -23,8 +22,9 @@ from treecrown.learn.search import Axis, Point, maximise
 from treecrown.learn.sources import open_sources
 from treecrown.learn.trial import Trial
 from treecrown.learn.tuning import affordable
-from treecrown.params import TRAITS, WORKING_RADIUS, Params, Weights
+from treecrown.params import Params, resolve
 from treecrown.rings import Rings
+from treecrown.settings import TRAITS, WORKING_RADIUS, Weights
 from treecrown.util.threads import learning_threads
 
 _AXES = {
@@ -77,7 +77,7 @@ def run(data: Path, params: Params, output: Path, use_centres: bool) -> None:
     )
     with learning_threads() as threads:
         scenes = affordable(examples_of(sources, mosaics, mosaics[0].bands, params.radius, threads).scenes)
-    maps = [maps_for(scene, params) for scene in scenes]
+    maps = [resolve(params).evidence(scene) for scene in scenes]
 
     def merit(point: Point) -> float:
         found = [crowns(m, scene.cover, point, use_centres) for m, scene in zip(maps, scenes, strict=True)]
@@ -94,7 +94,7 @@ def run(data: Path, params: Params, output: Path, use_centres: bool) -> None:
     for mosaic in tests:
         grid = mosaic.grid(params.radius / WORKING_RADIUS)
         box = grid.box_around(mosaic.bounds).grown(BEYOND).aligned(8)
-        scene = read_scene(mosaic, grid, box, box, bands_needed(params, mosaic.bands))
-        rings = crowns(maps_for(scene, params), scene.cover, best, use_centres).rings
+        scene = read_scene(mosaic, grid, box, box, params.bands_needed)
+        rings = crowns(resolve(params).evidence(scene), scene.cover, best, use_centres).rings
         shapes += list(Rings(grid.to_map(rings.points, box), rings.starts).polygons())
     write_shapes(output, tests[0].crs, [Field("id", int, 9)], shapes, zip(range(len(shapes))))

@@ -20,7 +20,8 @@ from benchmarks.stands import soft_discs
 from treecrown.cli.main import main
 from treecrown.example.plantation import plantation
 from treecrown.inventory import matching
-from treecrown.params import Gaussians, Params, Radiometry
+from treecrown.params import Params
+from treecrown.settings import Gaussians, Radiometry
 
 CRS = "EPSG:25832"
 X0, Y0 = 500_000.0, 6_000_000.0

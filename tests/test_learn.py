@@ -204,16 +204,11 @@ def test_labels_on_one_tree_in_three_find_all(tile):
 
 
 @pytest.mark.parametrize(
-    ("scores", "best"),
-    [
-        ({"gaussian": 0.9, "teacher": 0.9}, "gaussian"),
-        ({"gaussian": 0.89, "teacher": 0.9}, "gaussian"),
-        ({"gaussian": 0.85, "teacher": 0.9}, "teacher"),
-        ({"texture": 0.1}, "texture"),
-    ],
+    ("gaussians", "network", "win"),
+    [(0.99, 1.0, True), (0.96, 1.0, False), (0.9, 0.9, False), (0.85, 0.9, False), (0.9, 0.8, True)],
 )
-def test_the_best_held_out_score_wins_and_the_gaussians_win_a_tie(scores, best):
-    assert likelihoods.best_likelihood(scores) == best
+def test_the_better_score_wins_and_only_nearly_perfect_gaussians_win_a_tie(gaussians, network, win):
+    assert likelihoods.gaussians_win(gaussians, network) == win
 
 
 def test_a_few_labels_on_a_clean_plantation_give_the_gaussians(tile):
@@ -239,7 +234,7 @@ def test_labels_adapt_the_teacher_and_the_file_holds_it(tiny_model, monkeypatch)
     cli("learn-params", vector("labels.shp", in_plot()), "--likelihood", "teacher", "--model", tiny_model)
     text, params = Path("params.toml").read_text("utf-8"), treecrown.load_params("params.toml")
     assert all(table in text for table in ("[teacher]", "[ladder]", "[gaussian]"))
-    assert len(params.radii) == 7 and params.texture.network != stored(packaged("head"))
+    assert len(params.radii) == 7 and params.texture.weights != stored(packaged("head"))
 
 
 @pytest.mark.teacher
@@ -257,4 +252,4 @@ def test_points_teach_a_network_that_finds_whole_crowns(tile, monkeypatch):
     monkeypatch.setattr(fine_tuning, "STUDENT_STEPS", (20, 20))
     labels = vector("labels.shp", shapely.centroid(in_plot()))
     params = treecrown.learn_params(labels, likelihood="texture").params
-    assert params.texture.network != stored(packaged("student")) and f1_with(params) > 0.95
+    assert params.texture.weights != stored(packaged("student")) and f1_with(params) > 0.95

@@ -14,10 +14,11 @@ from tests.builders import (
     truth,
 )
 from treecrown.contour.likelihood import network_maps
-from treecrown.evidence.maps import packaged_params
-from treecrown.formats.paramfile import params_text, presets
-from treecrown.networks import classifier as network
-from treecrown.params import Gaussians, Params, Texture
+from treecrown.legacy import classifier as network
+from treecrown.legacy.likelihoods import Classifier
+from treecrown.params import Params, with_packaged_network
+from treecrown.settings import Gaussians
+from treecrown.stored import params_text, presets
 
 TEXT = params_text(PARAMS)
 
@@ -35,7 +36,7 @@ def test_any_editors_file_reads_the_same(encoding, newline):
 
 @given(st.floats(0.05, 1000), st.floats(-1e6, 1e6), st.floats(1e-9, 1e6), st.booleans())
 def test_what_is_written_is_read(radius, mu, sigma, textured):
-    texture = Texture(("nir",), (sigma,), (mu / 1e3,) * network.weight_count(1)) if textured else None
+    texture = Classifier(("nir",), (sigma,), (mu / 1e3,) * network.weight_count(1)) if textured else None
     params = replace(
         PARAMS, radius=radius, gaussians=Gaussians("ndvi", mu, sigma, 2e6, sigma), texture=texture
     )
@@ -45,8 +46,8 @@ def test_what_is_written_is_read(radius, mu, sigma, textured):
 def test_the_networks_of_format_1_keep_their_meaning():
     """Stored weights are only as good as the layers and inputs that they are poured into."""
     n, (y, x) = np.arange(2 * 27156), np.indices((64, 64), "f4")
-    texture = Texture(("nir", "red"), (150.0, 100.0), tuple(0.12 * np.sin(n * n)))
-    maps = network_maps(network.outputs({"nir": 100 + 50 * np.sin(x / 3), "red": 60 + y}, texture))
+    bands = 100 + 50 * np.sin(x / 3), 60 + y
+    maps = network_maps(network.outputs(bands, (150.0, 100.0), tuple(0.12 * np.sin(n * n))))
     middle = [maps.odds[32, 32], maps.centres[32, 32], maps.log_sizes[32, 32]]
     assert middle == pytest.approx([0.0922, -0.1902, -0.1954], abs=2e-4)
 
@@ -81,8 +82,8 @@ def test_a_file_of_format_1_stays_readable():
         ("sigma = 16", "sigma = -16", "gaussian.sigma is -16. Give a positive number"),
         ("mu = 188", "mu = 92", "gaussian.mu equals mu_background"),
         ("mu = 188", "", "gaussian.mu is missing"),
-        ("format_version = 1", "format_version = 5\nnovelty = 1", "format_version is 5.*Upgrade"),
-        ("format_version = 1", "", "format_version is missing"),
+        ("format_version = 5", "format_version = 6\nnovelty = 1", "format_version is 6.*Upgrade"),
+        ("format_version = 5", "", "format_version is missing"),
         ('"layered"', '"snake"', "method is 'snake'"),
         ('likelihood = "gaussian"', 'likelihood = "texture"', r"\[texture\]"),
         ("\n[gaussian]", "\n[gaussian", "not valid TOML"),
@@ -112,13 +113,13 @@ def test_presets_work_by_name(tile, name):
 
 
 def test_a_ladder_needs_every_key_but_the_optional_ones():
-    params = packaged_params(Params(), teacher=True)
+    params = with_packaged_network(Params(), teacher=False)
 
     def without(key):
         return "".join(
             line for line in params_text(params).splitlines(True) if not line.startswith(f"{key} ")
         )
 
-    assert load(without("even_offset")) == params
+    assert load(without("even_offset")).texture.probe.even_offset == 0.45
     with pytest.raises(treecrown.TreecrownError, match=r"ladder\.shift_at is missing"):
         load(without("shift_at"))

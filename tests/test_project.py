@@ -30,19 +30,9 @@ from treecrown.cli.main import main
 
 PACKAGE = Path(treecrown.__file__).parent
 LAYERS = (
-    *(
-        "version",
-        "errors",
-        "util",
-        "params",
-        "rings",
-        "contour",
-        "alignment",
-        "networks",
-        "ground",
-        "imagery",
-    ),
-    *("layers", "formats", "evidence", "report", "inventory", "learn", "batch", "example", "cli", "__main__"),
+    *("version", "errors", "util", "settings", "rings", "contour", "alignment", "networks", "ground", "imagery"),
+    *("layers", "formats", "evidence", "params", "legacy", "stored", "measures", "report", "inventory", "learn", "batch"),
+    *("example", "cli", "__main__"),
 )
 """Each imports only those before it, so no two import each other."""
 

@@ -40,7 +40,8 @@ from treecrown.imagery.mosaic import form_mosaics
 from treecrown.imagery.nodata import Nodata
 from treecrown.imagery.raster import Raster
 from treecrown.inventory import matching
-from treecrown.params import Gaussians, Params
+from treecrown.params import Params
+from treecrown.settings import Gaussians
 
 FEET = 1200 / 3937
 

@@ -100,7 +100,7 @@ def test_the_params_file_repeats_the_run(tile):
     treecrown.segment(tile, "again.shp", params=run.params)
     assert Path("again.shp").read_bytes() == Path("out.shp").read_bytes()
     assert "format_version = 4" in run.params.read_text("utf-8")
-    assert treecrown.load_params(run.params).texture.network == stored(packaged("student"))
+    assert treecrown.load_params(run.params).texture.weights == stored(packaged("student"))
 
 
 def test_the_radius_fixes_the_scale(tile):

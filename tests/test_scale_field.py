@@ -5,14 +5,16 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from treecrown.evidence import blending, scale_field
-from treecrown.evidence.maps import packaged_params
+from treecrown.evidence import blending
+from treecrown.evidence.ladder import USUAL_LADDERS, Ladder
+from treecrown.evidence.probe import Probe
 from treecrown.evidence.views import Imagery
 from treecrown.imagery.mosaic import Box, Grid
-from treecrown.params import Params
+from treecrown.networks.unet import CROWN
 from treecrown.util.memo import ArrayCache
 
-LADDER = packaged_params(Params(), teacher=True).ladder
+LADDER = USUAL_LADDERS["m"]
+NO_IMAGERY = Imagery((), (), (), Grid(None, 1.0, -1.0))
 PLACES = np.argwhere(np.ones((40, 40))) * 8.0 - 160
 
 
@@ -20,10 +22,10 @@ def radius_from(radii, probability=0.9):
     """The scale in the middle of a stand whose crowns take turns at these radii, in metres."""
     votes = np.column_stack([PLACES, np.resize(radii, len(PLACES)), np.full(len(PLACES), probability)])
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(scale_field, "_votes", lambda *_: votes)
-        patch.setattr(scale_field, "finest_rung", lambda *_: 0)
-        field = scale_field.scale_field(LADDER, Imagery((), (), (), Grid(None, 1.0, -1.0)), (-4, -4, 4, 4))
-    return LADDER.radius_at(field.rungs[len(field.rungs) // 2, field.rungs.shape[1] // 2])
+        patch.setattr(Probe, "_votes", lambda *_: votes)
+        patch.setattr(Ladder, "finest_rung", lambda *_: 0)
+        rungs = Probe(network=b"").field(LADDER, NO_IMAGERY, (-4, -4, 4, 4)).values
+    return LADDER.radius_at(rungs[len(rungs) // 2, rungs.shape[1] // 2])
 
 
 @given(st.floats(1.5, 3), st.floats(1, 1.5))
@@ -45,17 +47,15 @@ def test_no_rung_is_looked_at_that_lies_over_half_a_rung_below_the_scale(scale):
     """Each finer rung would double the cost."""
     grid, box, looked_at = Grid(None, 1.0, -1.0), Box(0, 0, 4, 4), []
 
-    def outputs(network, ladder, rung, *_):
+    def look(rung, own, around, is_needed):
         looked_at.append(rung)
-        return np.full((4, 4, 4), 3.0)
+        return np.full((4, *around.shape), 3.0, "f4")
 
     with pytest.MonkeyPatch.context() as patch:
-        field = scale_field.ScaleField(grid, box, np.full(box.shape, scale, "f4"))
-        patch.setattr(blending, "scale_field", lambda *_: field)
-        patch.setattr(blending, "finest_rung", lambda *_: 0)
-        patch.setattr(blending, "_rung_outputs", outputs)
-        blended = blending.blended_outputs(None, LADDER, Imagery((), (), (), grid), grid, box, 1)
-    assert abs(min(looked_at) - scale) <= 0.5 + 1e-6 and blended == pytest.approx(3.0)
+        patch.setattr(Ladder, "finest_rung", lambda *_: 0)
+        scales = np.full(box.shape, scale, "f4")
+        blended = blending.blended_outputs(look, LADDER, scales, NO_IMAGERY, grid, box)
+    assert abs(min(looked_at) - scale) <= 0.5 + 1e-6 and blended[CROWN] == pytest.approx(3.0)
 
 
 def test_the_cache_forgets_what_was_used_longest_ago():

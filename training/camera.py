@@ -19,6 +19,12 @@ def photograph(
     rng: Random, image: np.ndarray, rendered: bool, palettes: float = 0.07
 ) -> dict[str, np.ndarray]:
     """Return some bands of ``image`` as one camera gives them. A share of ``palettes`` has few colours."""
+    image = exposed(rng, image, rendered, palettes)
+    return _some_bands(rng, dict(zip(COLOURS, np.moveaxis(image, 2, 0), strict=False)))
+
+
+def exposed(rng: Random, image: np.ndarray, rendered: bool, palettes: float) -> np.ndarray:
+    """Return the red, green, blue and NIR of ``image`` as one camera gives them."""
     side, strength = len(image), 1.0 if rendered else 0.5
     native = side
     image = image if image.shape[2] == len(COLOURS) else _with_guessed_nir(rng, image)
@@ -81,7 +87,7 @@ def photograph(
         in_blocks = rng.random() < 0.1
         enlarging = cv2.INTER_NEAREST_EXACT if in_blocks else cv2.INTER_LINEAR
         image = cv2.resize(image, (side, side), interpolation=enlarging)
-    return _some_bands(rng, dict(zip(COLOURS, np.moveaxis(image, 2, 0), strict=False)))
+    return image
 
 
 def _with_guessed_nir(rng: Random, image: np.ndarray) -> np.ndarray:

@@ -17,11 +17,10 @@ from training.noise import Random, blurred, field, log_uniform
 from training.render import SIDE
 from training.scene import FINE, Scene
 from training.trees import places
-from treecrown.params import WORKING_RADIUS
+from treecrown.settings import WORKING_RADIUS
 
 f32 = np.float32
 _LEAST_RADIUS = 14  # in a real scene's pixels: smaller crowns show too little foliage to be pasted
-_PLANTED = 0.7  # the share of the scenes that stand in rows
 
 
 class Donor(NamedTuple):
@@ -37,12 +36,30 @@ def donors(scenes: Sequence[Scene]) -> list[Donor]:
     return [donor for donor in every if len(donor.crowns) >= 3]
 
 
-def grove(rng: Random, donor: Donor) -> Scene:
+def grove(rng: Random, donor: Donor, planted: bool) -> Scene:
     """Put the crowns of ``donor`` on rendered ground: in rows, or as a wood in which they differ."""
     radius = FINE * WORKING_RADIUS * log_uniform(rng, 0.55, 2.8)
-    planted = rng.random() < _PLANTED
     points, radii = places(rng, SIDE, radius, planted, closed=not planted)
-    radii = radii * rng.uniform(0.95, 1.15)
+    return _pasted(rng, donor, points, radii * rng.uniform(0.95, 1.15), radius, planted)
+
+
+def pruned_grove(rng: Random, donor: Donor) -> Scene:
+    """Plant trees that are pruned to a few boughs, as fruit trees are. Each bough is one crown of ``donor``."""
+    radius = FINE * WORKING_RADIUS * log_uniform(rng, 0.8, 1.3)
+    points, radii = places(rng, SIDE, radius, planted=True)
+    tree_of = np.repeat(np.arange(len(radii)), rng.integers(3, 6, len(radii)))
+    turns = np.arange(len(tree_of)) / np.bincount(tree_of)[tree_of] + rng.normal(0, 0.05, len(tree_of))
+    reach = rng.uniform(0.3, 0.5)  # from a tree's middle to a bough's, in its radii
+    steps = reach * radii[tree_of] * np.exp(2j * np.pi * turns)
+    middles = points[tree_of] + np.column_stack([steps.real, steps.imag])
+    sizes = (1 - reach) * radii[tree_of] * rng.uniform(0.75, 1.1, len(tree_of))
+    boughs = _pasted(rng, donor, middles, sizes, (1 - reach) * radius, planted=True)
+    return Scene.exact(boughs.image, np.append(0, tree_of + 1)[boughs.owner], 0.9 * radii)
+
+
+def _pasted(
+    rng: Random, donor: Donor, points: np.ndarray, radii: np.ndarray, radius: float, planted: bool
+) -> Scene:
     unlike = 0.04 if planted else rng.uniform(0.06, 0.2)  # the spread of the crowns' log brightness
     owner = _outlines(rng, points, radii, radius)
     foliage = np.zeros((SIDE, SIDE, 3), f32)

@@ -19,7 +19,7 @@ from training.scene import CROP, FINE, Example, Scene, cut, shrunk
 from treecrown.networks.backbone import Backbone
 from treecrown.networks.planes import Bands, Colouring, planes_of
 from treecrown.networks.teacher import features_of
-from treecrown.params import WORKING_RADIUS
+from treecrown.settings import WORKING_RADIUS
 from treecrown.util.files import replacing
 
 SOURCES = (KINDS[0], *real.FOLDERS, *KINDS[1:], "grove")  # the position of each seeds its shards
@@ -36,6 +36,7 @@ _FAR_OFF = 0.25  # their mean log zoom, since the descent sees every stand from 
 _PATCHWORKS = 0.3  # the share of the scenes of small plots that are several of them side by side
 _CLUTTERED = {"open": 0.25, "orchard": 0.3, "grove": 0.25, "barren": 0.3, "neon_more": 0.06}
 """By source, the share of the scenes that get round things which are no trees."""
+_PLANTED = 0.7  # the share of the groves that stand in rows
 _PALM_GROVES = 0.15  # the share of the groves whose crowns are palms
 _FINEST_PIXEL = 0.4  # a working pixel spans at least so many of the scene's
 # In each source's pixels, for scenes with too few trees to tell.
@@ -89,7 +90,7 @@ def _scenes(rng: Random, data: Path, source: str, number: int, held_out: str) ->
         palms = collage.donors(list(kept("oil_palm").values()))
         for _ in range(SCENES):
             donors = palms if rng.random() < _PALM_GROVES else trees
-            yield collage.grove(rng, donors[rng.integers(len(donors))])
+            yield collage.grove(rng, donors[rng.integers(len(donors))], rng.random() < _PLANTED)
         return
     scenes = kept(source)
     odds = np.sqrt([len(scene.radii) + 2 for scene in scenes.values()])

@@ -11,7 +11,7 @@ from training.ground import ground, half, soil_colour
 from training.noise import Random, blurred, field, log_uniform
 from training.plain import plain
 from training.scene import FINE, Scene
-from treecrown.params import WORKING_RADIUS
+from treecrown.settings import WORKING_RADIUS
 
 f32 = np.float32
 SIDE = 336

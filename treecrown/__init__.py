@@ -17,7 +17,6 @@ if TYPE_CHECKING:
     from treecrown.errors import OutputLockedError as OutputLockedError
     from treecrown.errors import TreecrownError as TreecrownError
     from treecrown.example.run import demo as demo
-    from treecrown.formats.paramfile import load_params as load_params
     from treecrown.imagery.info import info as info
     from treecrown.inventory.change.run import change as change
     from treecrown.inventory.check.run import check as check
@@ -25,6 +24,7 @@ if TYPE_CHECKING:
     from treecrown.inventory.gaps.run import gaps as gaps
     from treecrown.inventory.stats.run import stats as stats
     from treecrown.learn.run import learn_params as learn_params
+    from treecrown.stored import load_params as load_params
 
 _HOMES = {
     "OutputLockedError": "errors",
@@ -36,7 +36,7 @@ _HOMES = {
     "evaluate": "inventory.evaluate",
     "info": "imagery.info",
     "learn_params": "learn.run",
-    "load_params": "formats.paramfile",
+    "load_params": "stored",
     "segment": "batch.run",
     "stability": "contour.stability",
     "stats": "inventory.stats.run",

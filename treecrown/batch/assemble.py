@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -14,25 +15,25 @@ from treecrown.batch.plan import Part, Plan
 from treecrown.batch.processing import process
 from treecrown.batch.publish import preview_path, stats_path
 from treecrown.batch.seams import joined
-from treecrown.batch.window import Found, Window
+from treecrown.batch.window import Window
 from treecrown.batch.workspace import Workspace
 from treecrown.contour.outline import shape_of
 from treecrown.errors import TreecrownError
 from treecrown.formats.canopy import Mask, canopy_path, writing_masks
 from treecrown.ground import Ground, is_geographic, move_points, move_shapes
-from treecrown.imagery.heights.tops import Measuring
-from treecrown.inventory.canopy import CanopyShares, moved_mask, without_places
+from treecrown.inventory.canopy import CanopyShares, moved_mask
 from treecrown.inventory.census import Census, StandStats
 from treecrown.layers.replacing import staged_layer
 from treecrown.layers.shapefile import Field, ShapefileTooLargeError
 from treecrown.layers.writers import Batch, write_crowns
+from treecrown.measures.found import Found
 from treecrown.report.pictures import MARKS
 from treecrown.report.tables import csv_text
 from treecrown.rings import Rings
 
 log = logging.getLogger(__name__)
-_WINDOWS_FOR_OFFSET = 40  # a height model's offset is measured on at most so many windows of each mosaic
-_CROWNS_FOR_OFFSET = 400  # so many crowns are enough for that
+_WINDOWS_TO_GET_READY = 40  # a measure gets ready on at most so many windows of each mosaic
+_CROWNS_TO_GET_READY = 400  # so many crowns are enough for that
 _LONGEST_EDGE = 100.0  # metres; a longer edge of the footprint would bend in another CRS
 
 
@@ -61,12 +62,8 @@ def assemble(job: Job, plan: Plan, space: Workspace) -> Assembled:
     stats_path(staged).write_bytes(csv_text(rows, for_file=True).encode())
     if assembly.picture:
         assembly.picture.save(preview_path(staged))
-    too_low = assembly.heights.too_low if assembly.heights else 0
-    warnings = assembly.doubts.warnings(plan.choice, assembly.count + too_low, footprint)
-    if assembly.heights:
-        if too_low:
-            log.info("%d crowns are lower than --min-height, and left out.", too_low)
-        warnings += [{"kind": "heights", "place": "", "text": text} for text in assembly.heights.doubts()]
+    of_measures = [doubt for measure in job.measures for doubt in measure.doubts()]
+    warnings = assembly.doubts.warnings(plan.choice, assembly.found, footprint, of_measures)
     return Assembled(assembly.count, rows, footprint, warnings)
 
 
@@ -79,9 +76,10 @@ class _Assembly:
         ground = Ground(job.crs, shapely.total_bounds(outlines))
         self.census = Census(ground, job.stands, [field.name for field in self.fields])
         self.canopy = CanopyShares(job.crs, job.stands)
-        self.doubts = Doubts(parts, job.stands, job.target.vitality)
-        self.heights = job.heights and Measuring(job.heights)
+        self.doubts = Doubts(parts, job.stands)
+        self._measures = job.measures
         self.footprints: list[shapely.Geometry] = []
+        self.found = 0  # crowns, before any measure drops some
         self.count = 0
         self.picture = None
         if job.target.preview:
@@ -91,12 +89,14 @@ class _Assembly:
 
     def batches(self, keep: Callable[[Mask], None]) -> Iterator[Batch]:
         for part in self._parts:
-            if self.heights:
-                self.heights.align(self._some_crowns(part), part.in_layer.scale)
+            for measure in self._measures:
+                measure.before(part.in_layer, partial(self._some_crowns, part))
             footprints = []
             for found in self._found(part, part.windows):
                 footprints.append(found.footprint)
-                found = self._with_heights(found, part)
+                self.found += len(found.rings)
+                for measure in self._measures:
+                    found = measure.of_layer(found, part.in_layer)
                 if found.canopy:
                     self.canopy.add(found.canopy)
                     keep(found.canopy)
@@ -110,24 +110,13 @@ class _Assembly:
         return (_in_layer(found, part) for found in results)
 
     def _some_crowns(self, part: Part) -> list[Rings]:
-        first, some = max(len(part.windows) - _WINDOWS_FOR_OFFSET, 0) // 2, list[Rings]()
-        for found in islice(self._found(part, part.windows[first:]), _WINDOWS_FOR_OFFSET):
-            some += [found.rings] * bool(len(found.rings))
-            if sum(map(len, some)) >= _CROWNS_FOR_OFFSET:
+        first, some = max(len(part.windows) - _WINDOWS_TO_GET_READY, 0) // 2, list[Rings]()
+        for found in islice(self._found(part, part.windows[first:]), _WINDOWS_TO_GET_READY):
+            if len(found.rings):
+                some.append(found.rings)
+            if sum(map(len, some)) >= _CROWNS_TO_GET_READY:
                 break
         return some
-
-    def _with_heights(self, found: Found, part: Part) -> Found:
-        """Add each crown's height. Drop the crowns and the canopy that are lower than --min-height."""
-        if not self.heights:
-            return found
-        least = self.heights.model.least or 0
-        if least and found.canopy:
-            found = replace(found, canopy=without_places(found.canopy, self.heights.is_too_low))
-        if not len(found.rings):
-            return found
-        heights = self.heights.of(found.rings, part.in_layer.scale)
-        return replace(found, columns=found.columns | {"height_m": heights}).take(~(heights < least))
 
     def _counted(self, found: Found, part: Part) -> dict[str, np.ndarray]:
         """Return the value of each field for each crown."""
@@ -184,8 +173,6 @@ def _fields(job: Job) -> list[Field]:
     fields += [Field("circ", float, 5, 3), Field("score", float, 6, 4), Field("edge", int, 1)]
     if stands:
         fields.append(Field("stand", str, min(max(len(name.encode()) for name in stands.names), 254)))
-    if job.heights:
-        fields.append(Field("height_m", float, 7, 2))
-    if job.target.vitality:
-        fields += [Field("ndvi", float, 6, 3), Field("weak", int, 1), Field("dead", int, 1)]
+    for measure in job.measures:
+        fields += measure.fields
     return fields

@@ -7,13 +7,15 @@ from dataclasses import dataclass
 
 from treecrown.batch.duration import warn_if_long
 from treecrown.batch.executors import pool_for
-from treecrown.batch.plan import DEFAULT_WINDOW, WINDOW_LIMITS, Plan, Planner
+from treecrown.batch.plan import Plan, Planner
 from treecrown.batch.processing import content_of, process
-from treecrown.batch.window import Found, Window
+from treecrown.batch.squares import DEFAULT_WINDOW, WINDOW_LIMITS
+from treecrown.batch.window import Window
 from treecrown.batch.workspace import Workspace
 from treecrown.errors import TreecrownError, UnreadableRasterError
 from treecrown.imagery.raster import Raster
 from treecrown.imagery.sidecars import stamp_of
+from treecrown.measures.found import Found
 from treecrown.util.files import is_there
 from treecrown.util.progress import progress_bar
 

@@ -8,11 +8,12 @@ import shapely
 
 from treecrown.batch.network_choice import Choice
 from treecrown.batch.plan import Part
-from treecrown.batch.window import Found
 from treecrown.contour.signs import BORDERLINE, CANOPY, COLUMNS, CROWNS, RADII, UNCLAIMED
 from treecrown.evidence.download import PACKAGED
 from treecrown.ground import bounds_of
+from treecrown.imagery.bands import UNSURE
 from treecrown.layers.stands import Stands
+from treecrown.measures.found import Found
 
 BORDERLINE_SHARE = 0.5  # a place is weak if it has more borderline crowns than this for each that counts
 FEWEST_BORDERLINE = 4  # and more than so many
@@ -36,8 +37,7 @@ class _Doubt(NamedTuple):
 class Doubts:
     """Sums the windows' signs for each tile and each stand."""
 
-    def __init__(self, parts: Sequence[Part], stands: Stands | None, with_ndvi: bool) -> None:
-        self._with_ndvi = with_ndvi
+    def __init__(self, parts: Sequence[Part], stands: Stands | None) -> None:
         self._parts, self._pieces = parts, 0
         self._places = [raster.path for part in parts for raster in part.mosaic.rasters]
         self._places += [f"stand {name}" for name in stands.names] if stands else []
@@ -55,12 +55,13 @@ class Doubts:
                 self.sums[n] += found.signs[inside].sum(axis=0)
 
     def warnings(
-        self, choice: Choice | None, count: int, footprint: shapely.Geometry
+        self, choice: Choice | None, count: int, footprint: shapely.Geometry, of_measures: Sequence[tuple[str, str, str]]
     ) -> list[dict[str, str]]:
         """List the doubts for the run record. Within each kind, the worst place comes first."""
         of_places = [*self._of_rasters(), *self._of_reading(footprint), *self._of_places()]
         of_places.sort(key=lambda doubt: (doubt.kind, -doubt.severity))
         doubts = [*self._of_the_run(choice, count), *of_places]
+        doubts += [_Doubt(kind, text, place) for kind, place, text in of_measures]
         return [{"kind": doubt.kind, "place": doubt.place, "text": doubt.text} for doubt in doubts]
 
     def _of_the_run(self, choice: Choice | None, count: int) -> Iterator[_Doubt]:
@@ -76,7 +77,7 @@ class Doubts:
         if self._pieces:
             text = f"windows cut {self._pieces} pieces out of regions too wide to be one crown. "
             yield _Doubt("cut", text + "Use the layered method, or a --window that holds the whole image.")
-        if not count and any(part.params and not part.params.ladder for part in self._parts):
+        if not count and any(part.params and not part.params.on_ladder for part in self._parts):
             text = "no crowns were found. If there are trees, check the bands, radius and parameters."
             yield _Doubt("no_crowns", text)
 
@@ -84,12 +85,16 @@ class Doubts:
         rasters = [(part.params, raster) for part in self._parts for raster in part.mosaic.rasters]
         pixels = np.concatenate([part.mosaic.pixel_sizes for part in self._parts])
         for (params, raster), pixel, sums in zip(rasters, pixels, self.sums, strict=False):
-            if params is None or (params.ladder and not sums[CROWNS]):
+            if params is None or (params.on_ladder and not sums[CROWNS]):
                 text = "shows nothing like tree crowns, so it counts as treeless. If it has trees, "
                 text += "give --radius or --band, or label a few and run learn-params."
                 yield _Doubt("treeless", text, raster.path, raster.width * raster.height)
                 continue
-            has_field = params.ladder and len(params.radii) > 1
+            if raster.layout.reason == UNSURE:
+                text = f"its bands are taken to be {', '.join(raster.layout.roles)}, but its pixels hardly tell "
+                text += "CIR from RGB, and the count depends on that. Name them with --bands."
+                yield _Doubt("bands", text, raster.path, sums[CROWNS])
+            has_field = params.on_ladder and len(params.radii) > 1
             span = (sums[RADII] / sums[CROWNS] if has_field else min(params.radii)) / pixel
             if span < COARSE_RADIUS:
                 text = f"its pixels are coarse: a crown's radius spans only {span:.1f} of them. {_REMEDY}"
@@ -99,10 +104,6 @@ class Doubts:
         """Yield what was assumed about a raster, where that changes a figure."""
         for part in self._parts:
             for raster, ground in zip(part.in_layer.rasters, part.in_layer.outlines, strict=True):
-                if self._with_ndvi and not raster.layout.sure:
-                    text = f"its bands are assumed to be {', '.join(raster.layout.roles)}, "
-                    text += "and the NDVI depends on that. Name them with --bands."
-                    yield _Doubt("bands", text, raster.path)
                 like_heights = len(raster.levels) == 1 and USUAL_TOPS[0] < raster.levels[0] < USUAL_TOPS[1]
                 if not like_heights or part.in_layer.focus is not None:
                     continue

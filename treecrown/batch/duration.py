@@ -7,10 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from treecrown.batch.window import Window
-from treecrown.evidence.maps import network_of
+from treecrown.evidence.download import backbone_for
 from treecrown.evidence.views import VIEW_STRIDE
-from treecrown.networks.teacher import SIDE
-from treecrown.params import Head
+from treecrown.networks.teacher import SIDE, Network
+from treecrown.networks.unet import packaged
 from treecrown.util.threads import thread_count
 
 log = logging.getLogger(__name__)
@@ -22,12 +22,12 @@ _SLOWEST_VIEW = 2.0  # seconds; a run that is short even at this pace is not tim
 
 def warn_if_long(windows: Sequence[Window], jobs: int | None) -> None:
     """Time one view, and warn if all views of ``windows`` would take over ``LONG_RUN``."""
-    taught = [window for window in windows if window.params and isinstance(window.params.texture, Head)]
+    taught = [window for window in windows if window.model and window.model.likelihood.name == "teacher"]
     views_per_thread = sum(map(_views, taught)) / min(thread_count(jobs), thread_count(None))
     if views_per_thread * _SLOWEST_VIEW <= LONG_RUN:
         return
-    assert taught[0].params
-    teacher, blank = network_of(taught[0].params, taught[0].resources), np.ones((SIDE, SIDE), np.float32)
+    teacher = Network(packaged("head"), backbone_for(taught[0].resources.model))
+    blank = np.ones((SIDE, SIDE), np.float32)
     seconds = []
     for _ in range(2):  # the first look also sets things up
         start = time.perf_counter()

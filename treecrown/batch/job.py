@@ -1,30 +1,33 @@
 """One run as it was asked for: its rasters, its model, and how it stands to the run before it."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
 from pathlib import Path
+from typing import Any
 
 import shapely
 
 from treecrown.batch.compute import nothing_usable
-from treecrown.batch.plan import CONTEXT
-from treecrown.batch.request import Request, suited
+from treecrown.batch.request import Options, Request, chosen, suited
+from treecrown.batch.squares import CONTEXT
 from treecrown.batch.workspace import Workspace
 from treecrown.errors import TreecrownError
-from treecrown.formats.paramfile import from_tables, to_tables
-from treecrown.formats.record import INHERITED, Record, folder_of, read_record
+from treecrown.formats.record import INHERITED, Record, folder_of
 from treecrown.ground import around, crs_name, parse_crs, same_crs
 from treecrown.imagery.delivery import Delivery, delivery_of
-from treecrown.imagery.heights.sources import HeightModel, Heights
+from treecrown.imagery.layouts import as_expected, tell_layouts
 from treecrown.imagery.mosaic import common_crs, outlines_of
-from treecrown.imagery.raster import Raster, Reading, tell_layouts
+from treecrown.imagery.raster import Raster, Reading
 from treecrown.imagery.remote import without_query
-from treecrown.inventory import vitality
 from treecrown.inventory.crowns import StandsFile
 from treecrown.layers.stands import Stands
 from treecrown.layers.writers import check_format
+from treecrown.measures.measure import Measure, Occasion
+from treecrown.measures.registry import MEASURES
+from treecrown.settings import Weights
+from treecrown.stored import from_tables, read_record, settings_of
 from treecrown.util.files import digest, is_url
 from treecrown.version import VERSION
 
@@ -41,12 +44,11 @@ class Target:
     overwrite: bool
     fresh: bool
     points: bool = False
-    vitality: bool = False
     only_stands: bool = False
 
     @property
     def extras(self) -> list[str]:
-        return [name for name in ("points", "vitality", "only_stands") if getattr(self, name)]
+        return [name for name in ("points", "only_stands") if getattr(self, name)]
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,7 @@ class Job:
     request: Request
     crs: str | None
     stands: Stands | None
-    heights: HeightModel | None
+    measures: list[Measure]
     settings: str
     """A run with other settings is another run, and needs --overwrite."""
 
@@ -67,31 +69,29 @@ class Job:
         drawn = self.stands and (self.stands.names, digest(*shapely.to_wkb(self.stands.shapes)))
         marks = [raster.mark for raster in self.delivery.rasters]
         names = sorted(Path(path).name for path in failed)
-        inputs = marks, names, drawn, self.heights and self.heights.mark
+        inputs = marks, names, drawn, [measure.mark for measure in self.measures]
         return digest(VERSION, self.settings, self.request.likelihood, *inputs, self.target.extras)
 
 
 def open_job(
     paths: list[str],
     target: Target,
-    request: Request,
+    options: Options,
     reading: Reading,
     stands: StandsFile,
-    heights: Heights,
+    measured: Mapping[str, Any],
     space: Workspace,
 ) -> Job:
     """Open a run's inputs. Whatever can be refused is refused here, before any work."""
+    params = options.combined()
     previous = _previous(target)
     delivery = delivery_of(paths, reading)
     if not delivery.rasters:
         raise nothing_usable(delivery.failures)
-    request = suited(request, delivery.rasters, reading.band)
-    settings = digest(to_tables(request.params), reading.bands, reading.crs, reading.nodata, target.crs)
-    continued = previous and previous.settings_digest == settings and not target.fresh
-    keeps = previous and continued and (previous.likelihood == INHERITED or not target.overwrite)
-    request = request.settled(previous.likelihood if previous and keeps else None)
-    if previous and continued and previous.likelihood == request.likelihood == "gaussian":
-        request = replace(request, kept_weights=from_tables(previous.parameters).weights)
+    params = suited(params, options, delivery.rasters, reading.band)
+    delivery = replace(delivery, rasters=as_expected(delivery.rasters, params.bands_needed))
+    settings = digest(settings_of(params), reading.bands, reading.crs, reading.nodata, target.crs)
+    request = chosen(options, params, *_continued(previous, settings, target))
     if previous and not target.overwrite and target.path.exists():
         _refuse_other_run(target, previous, settings, request, delivery)
     tell_layouts(delivery.rasters)
@@ -100,10 +100,22 @@ def open_job(
     areas = stands.read(crs)
     if target.only_stands and areas:
         delivery = replace(delivery, rasters=_under(areas, delivery.rasters, stands))
-    if target.vitality:
-        _refuse_without_ndvi(delivery.rasters)
-    model = heights.open(delivery.rasters, crs, space.heights)
-    return Job(target, previous, delivery, reading, request, crs, areas, model, settings)
+    occasion = Occasion(measured, delivery.rasters, crs, space.folder)
+    measures = [measure for kind in MEASURES if (measure := kind.asked_for(occasion))]
+    return Job(target, previous, delivery, reading, request, crs, areas, measures, settings)
+
+
+def _continued(previous: Record | None, settings: str, target: Target) -> tuple[str | None, Weights | None]:
+    """Return what this run takes over from the last: its likelihood, and the weights of its Gaussians."""
+    if previous is None or previous.settings_digest != settings or target.fresh:
+        return None, None
+    likelihood = None
+    if previous.likelihood == INHERITED or not target.overwrite:
+        likelihood = previous.likelihood
+    weights = None
+    if previous.likelihood == "gaussian":
+        weights = from_tables(previous.parameters).weights
+    return likelihood, weights
 
 
 def _under(stands: Stands, rasters: list[Raster], source: StandsFile) -> list[Raster]:
@@ -116,16 +128,6 @@ def _under(stands: Stands, rasters: list[Raster], source: StandsFile) -> list[Ra
         )
     near = shapely.area(shapely.intersection(outlines, around(ground, stands.crs, CONTEXT))) > 0
     return list(compress(rasters, near))
-
-
-def _refuse_without_ndvi(rasters: list[Raster]) -> None:
-    for raster in rasters:
-        if missing := [name for name in vitality.BANDS if name not in raster.layout.roles]:
-            raise TreecrownError(
-                f"{raster.path}: --vitality needs NIR and red for the NDVI, but there is no {missing[0]} "
-                f"band; its bands are taken to be {', '.join(raster.layout.roles)}. "
-                "If that is wrong, name them with --bands."
-            )
 
 
 def _previous(target: Target) -> Record | None:

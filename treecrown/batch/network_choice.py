@@ -1,13 +1,13 @@
 """Which network gives a run its evidence.
 
 The default learns nothing: it is the teacher, or the packaged student where the model is missing. Only
-``--likelihood texture`` learns at run time. What it learnt, or an earlier release did, is reused.
+``--likelihood texture`` learns at run time. What a run has learnt is reused.
 """
 
 import logging
 from collections.abc import Collection, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +15,12 @@ from treecrown.batch.request import Request
 from treecrown.batch.workspace import Workspace
 from treecrown.errors import TreecrownError
 from treecrown.evidence.download import NAME, PACKAGED, backbone_for, teacher_is_available
-from treecrown.evidence.maps import Resources, packaged_params
-from treecrown.formats.paramfile import from_tables, load_params, to_tables
+from treecrown.evidence.likelihood import Resources
 from treecrown.formats.record import Record, params_path
 from treecrown.imagery.mosaic import Mosaic
 from treecrown.learn.fine_tuning import distilled
-from treecrown.params import Head, Params
+from treecrown.params import Params, with_packaged_network
+from treecrown.stored import from_tables, load_params, to_tables
 from treecrown.util.files import checksum, digest
 
 log = logging.getLogger(__name__)
@@ -50,8 +50,12 @@ def can_reuse(then: Collection[str], now: Collection[str]) -> bool:
 def question_of(request: Request, crs: str | None, focus: str | None) -> str:
     """Return a digest of all that a run asks of learning. ``focus`` is that of the stands to keep to."""
     params = request.params
-    more = [to_tables(params)] * isinstance(params.texture, Head) + [focus] * bool(focus)
-    return digest(request.likelihood, params.radius, params.method, crs, *more)
+    parts: list[object] = [request.likelihood, params.radius, params.method, crs]
+    if params.likelihood == "teacher":
+        parts.append(to_tables(params))
+    if focus:
+        parts.append(focus)
+    return digest(*parts)
 
 
 def earlier_choice(question: str, space: Workspace, previous: Record | None, output: Path) -> Choice | None:
@@ -78,16 +82,15 @@ def choose_network(
     if earlier and can_reuse(earlier.origin["inputs"], marks):
         return earlier
     teacher = request.params
-    if isinstance(teacher.texture, Head) or request.likelihood == "teacher":
+    is_given = teacher.likelihood == "teacher"
+    if is_given or request.likelihood == "teacher":
         backbone_for(resources.model, progress)
     elif not teacher_is_available(resources.model, progress):
-        return Choice(packaged_params(request.params, teacher=False), {"teacher": PACKAGED})
-    if not isinstance(teacher.texture, Head):
-        teacher = packaged_params(request.params, teacher=True)
+        return Choice(with_packaged_network(request.params, teacher=False), {"teacher": PACKAGED})
+    if not is_given:
+        teacher = with_packaged_network(request.params, teacher=True)
     if request.likelihood != "texture":
         return Choice(teacher, {"teacher": NAME})
-    if teacher.ladder is None:  # a teacher of params format 3 passes on its main radius
-        teacher = replace(teacher, other_radii=(), ladder=packaged_params(teacher, teacher=True).ladder)
     log.info("Teaching a student on a sample of the imagery.")
     student, agreement = distilled(teacher, mosaics, resources, progress)
     return Choice(student, {"teacher": NAME, "agreement": agreement, "asked": question, "inputs": marks})

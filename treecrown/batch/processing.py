@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 
-from treecrown.batch.health import reflectances, with_health
-from treecrown.batch.window import LADDER_HALO, Found, Scale, Window
+from treecrown.batch.window import LADDER_HALO, Scale, Window
 from treecrown.contour import scoring
 from treecrown.contour.detect import detect
 from treecrown.contour.filters import dilated, sample
@@ -18,28 +17,30 @@ from treecrown.contour.scales import merged
 from treecrown.contour.seeds import find_seeds
 from treecrown.contour.signs import area_signs, count_signs
 from treecrown.errors import TreecrownError, UnreadableRasterError
-from treecrown.evidence.maps import Patch, maps_for
-from treecrown.evidence.scale_field import scale_field
+from treecrown.evidence.ladder import Field
+from treecrown.evidence.likelihood import Patch
+from treecrown.evidence.model import Model
 from treecrown.formats.canopy import Mask
 from treecrown.imagery.masks import nearest, under
+from treecrown.imagery.mosaic import Box, Grid
 from treecrown.imagery.raster import Raster
 from treecrown.imagery.reader import Block, read_block
 from treecrown.imagery.sidecars import stamp_of
-from treecrown.inventory import vitality
-from treecrown.params import WORKING_RADIUS
+from treecrown.measures.found import Found
+from treecrown.measures.measure import Site
 from treecrown.rings import Rings
+from treecrown.settings import WORKING_RADIUS
 from treecrown.version import VERSION
 
 _RUNG_SLACK = 2  # pixels: two rungs can differ over a centre, so both keep a crown this near their border
 _SLACK = 0.25  # pixels: the same for two windows at a seam; ``seams`` drops one of the two crowns
-# Gaussians this far apart tell crown from ground at nearly every pixel, and so tell canopy.
-_CANOPY_SEPARATION = 1.5
 _CANOPY_LOGIT = 0.6  # from which a pixel is canopy; above 0, since networks take some shade for tree
 
 
 class _Layer(NamedTuple):
     """What one radius gave, in the pixels of ``window.box``."""
 
+    radius: float
     crowns: Found
     claimed: np.ndarray
     """The pixels of its crowns."""
@@ -60,12 +61,12 @@ def process(window: Window) -> Found:
     window = replace(window, imagery=window.imagery._replace(rasters=rasters))
     block = read_block(rasters, window.grid, window.box, window.imagery.bands, footprint=True)
     footprint, imaged = _footprint(window, block), block.cover >= 0.5
-    if window.params is None or footprint.is_empty or not block.cover.any():
+    if window.model is None or footprint.is_empty or not block.cover.any():
         found, canopy = Found(Rings.from_polygons(np.empty(0, object)), {}), np.zeros_like(imaged)
     else:
-        layers = list(_on_ladder(window, block) if window.params.ladder else _at_each_radius(window, block))
+        layers = _layers(window, window.model, block)
         del block
-        found, canopy = _together(window, layers, imaged)  # type: ignore[assignment]
+        found, canopy = _together(window, window.model, layers, imaged)  # type: ignore[assignment]
     mask = None if footprint.is_empty else _mask(window, imaged, canopy)
     return replace(found, footprint=footprint, canopy=mask, copies=copies)
 
@@ -102,61 +103,81 @@ def _read(window: Window, scale: Scale, finest: Block) -> Block:
     return read_block(window.rasters, scale.grid, scale.box, window.imagery.bands)
 
 
-def _at_each_radius(window: Window, finest: Block) -> Iterator[_Layer]:
-    return (_on_grid(window, scale, _read(window, scale, finest)) for scale in window.scales)
+def _layers(window: Window, model: Model, finest: Block) -> list[_Layer]:
+    """Return what each radius gives, the finest first."""
+    if not model.likelihood.ladder:
+        return [_on_grid(window, model, scale, _read(window, scale, finest)) for scale in window.scales]
+    widest = window.scales[-1]
+    layers: list[_Layer] = []
+    for own, share in model.shares(window.imagery, widest.grid.polygon(widest.box).bounds, window.resources):
+        layers += _on_ladder(window, own, share, finest)
+    return sorted(layers, key=lambda layer: layer.radius)
 
 
-def _on_ladder(window: Window, finest: Block) -> Iterator[_Layer]:
-    """Yield the crowns of each rung that is the nearest to the scale of some imaged place."""
-    assert window.params and window.params.ladder
-    ladder, widest = window.params.ladder, window.scales[-1]
-    scales = scale_field(ladder, window.imagery, widest.grid.polygon(widest.box).bounds)
-    rungs = np.rint(scales.on(window.grid, window.box))
+def _on_ladder(window: Window, model: Model, share: Field, finest: Block) -> Iterator[_Layer]:
+    """Yield the crowns of each rung that is the nearest to the scale of some place in the model's ``share``."""
+    assert model.likelihood.ladder
+
+    def rungs_on(grid: Grid, box: Box) -> np.ndarray:
+        """Return each pixel's nearest rung, or −1 where another model has the say."""
+        scales = model.likelihood.scale_field(window.imagery, grid.polygon(box).bounds, window.resources)
+        return np.where(share.on(grid, box) >= 0, np.rint(scales.on(grid, box)), -1)
+
+    imaged = (finest.cover > 0) & (share.on(window.grid, window.box) >= 0)
+    if not imaged.any():
+        return
+    rungs = rungs_on(window.grid, window.box)
     for scale in window.scales:
-        rung = round(ladder.rung_of(scale.radius))
-        own = (rungs == rung) & (finest.cover > 0)
-        if own.any():
-            rows, columns = np.flatnonzero(own.any(axis=1)), np.flatnonzero(own.any(axis=0))
-            ends = window.grid.to_map(np.array([[columns[0], rows[0]], [columns[-1], rows[-1]]]), window.box)
-            scale = scale._replace(box=scale.grid.box_around(ends).grown(LADDER_HALO).clipped(scale.box))
-            region = dilated(np.rint(scales.on(scale.grid, scale.box)) == rung, _RUNG_SLACK)
-            layer = _on_grid(window, scale, _read(window, scale, finest), region)
-            treed = layer.treed | ~own  # elsewhere, other rungs have the say
-            yield layer._replace(treed=treed, canopy=treed)
+        rung = round(model.likelihood.ladder.rung_of(scale.radius))
+        own = (rungs == rung) & imaged
+        if not own.any():
+            continue
+        rows = np.flatnonzero(own.any(axis=1))
+        columns = np.flatnonzero(own.any(axis=0))
+        ends = window.grid.to_map(np.array([[columns[0], rows[0]], [columns[-1], rows[-1]]]), window.box)
+        scale = scale._replace(box=scale.grid.box_around(ends).grown(LADDER_HALO).clipped(scale.box))
+        region = dilated(rungs_on(scale.grid, scale.box) == rung, _RUNG_SLACK)
+        layer = _on_grid(window, model, scale, _read(window, scale, finest), region)
+        treed = layer.treed | ~own  # elsewhere, other rungs have the say
+        yield layer._replace(treed=treed, canopy=treed)
 
 
-def _on_grid(window: Window, scale: Scale, block: Block, region: np.ndarray | None = None) -> _Layer:
+def _on_grid(
+    window: Window, model: Model, scale: Scale, block: Block, region: np.ndarray | None = None
+) -> _Layer:
     """Find the crowns on one grid; if ``region`` is given, those whose centres lie in it."""
-    params, place, finest = window.params, (scale.grid, scale.box), (window.grid, window.box)
-    assert params
-    log_ratio = float(np.log(scale.radius / params.radii[0]))
+    place = scale.grid, scale.box
+    finest = window.grid, window.box
+    log_ratio = float(np.log(scale.radius / model.radii[0]))
     patch = Patch(block.bands, block.cover, *place, window.imagery, log_ratio)
-    maps = maps_for(patch, params, window.resources)
+    maps = model.likelihood.evidence(patch, window.resources)
     seeds = None
-    if region is not None and params.method == "layered":  # only its crowns and their neighbours evolve
-        seeds = find_seeds(maps, block.cover, params.weights, WORKING_RADIUS)
+    if region is not None and model.method == "layered":  # only its crowns and their neighbours evolve
+        seeds = find_seeds(maps, block.cover, model.weights, WORKING_RADIUS)
         seeds = seeds[sample(dilated(region, LADDER_HALO // 2), seeds)]
-    found = detect(maps, block.cover, params.method, params.weights, seeds=seeds)
+    found = detect(maps, block.cover, model.method, model.weights, seeds=seeds)
     ours = np.ones(len(found.centres), bool) if region is None else sample(region, found.centres)
-    scores = scoring.score(found.traits, params.weights.score) * ours
-    accepted = scoring.accepted(found.traits, params.weights) & ours
+    scores = scoring.score(found.traits, model.weights.score) * ours
+    accepted = scoring.accepted(found.traits, model.weights) & ours
     columns = {"score": scores, "edge": found.cut}
-    if window.with_vitality:
-        nir, red = reflectances(window, *place, block)
-        columns["ndvi"] = vitality.crown_ndvi(nir, red, found.owner, found.centres)
-    signs = count_signs(found, scores, accepted, params.weights, scale.radius)
+    for measure in window.measures:
+        columns |= measure.of_regions(found, patch)
+    signs = count_signs(found, scores, accepted, model.weights, scale.radius)
     signs[:, :2] = scale.grid.to_map(signs[:, :2], scale.box)
     crowns = Found(found.rings, columns, signs=signs).take(accepted)
     if place != finest:
         points = window.grid.to_pixels(scale.grid.to_map(crowns.rings.points, scale.box), window.box)
         crowns = replace(crowns, rings=Rings(points, crowns.rings.starts))
     claimed = nearest(np.append(False, accepted)[found.owner], place, finest)
-    treed = nearest(maps.odds > 0.5 if maps.canopy is None else maps.canopy > _CANOPY_LOGIT, place, finest)
-    separate = not params.texture and params.gaussians and params.gaussians.separation >= _CANOPY_SEPARATION
-    return _Layer(crowns, claimed, treed, treed if maps.canopy is not None else claimed if separate else None)
+    if maps.canopy is not None:
+        treed = nearest(maps.canopy > _CANOPY_LOGIT, place, finest)
+        return _Layer(scale.radius, crowns, claimed, treed, treed)
+    treed = nearest(maps.odds > 0.5, place, finest)
+    canopy = claimed if model.likelihood.crowns_are_canopy else None
+    return _Layer(scale.radius, crowns, claimed, treed, canopy)
 
 
-def _together(window: Window, layers: list[_Layer], imaged: np.ndarray) -> tuple[Found, np.ndarray | None]:
+def _together(window: Window, model: Model, layers: list[_Layer], imaged: np.ndarray) -> tuple[Found, np.ndarray | None]:
     """Merge the layers into the window's own crowns, and its canopy.
 
     Canopy is where every radius sees it, or where any radius has a crown.
@@ -166,8 +187,9 @@ def _together(window: Window, layers: list[_Layer], imaged: np.ndarray) -> tuple
         rings, rows = merged([part.rings for part in parts], [part.columns["score"] for part in parts])
         columns = {name: np.concatenate([p.columns[name] for p in parts])[rows] for name in crowns.columns}
         crowns = Found(rings, columns)
-    if window.with_vitality:
-        crowns = with_health(window, crowns)
+    site = Site(window.imagery, window.grid, window.box, model, window.resources)
+    for measure in window.measures:
+        crowns = measure.of_window(crowns, site)
     claimed = reduce(np.logical_or, [layer.claimed for layer in layers])
     treed = reduce(np.logical_and, [layer.treed for layer in layers])
     of_area = area_signs((treed | claimed) & imaged, claimed)

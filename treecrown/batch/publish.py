@@ -8,9 +8,11 @@ from pathlib import Path
 from treecrown.batch.workspace import Workspace
 from treecrown.errors import TreecrownError
 from treecrown.formats.canopy import canopy_path
-from treecrown.formats.record import SUFFIX, Record, params_path, read_record, record_path
+from treecrown.formats.record import SUFFIX, Record, params_path, record_path
 from treecrown.layers import geopackage
 from treecrown.layers.replacing import layer_parts, swap
+from treecrown.legacy.geopackages import only_viewed
+from treecrown.stored import read_record
 from treecrown.util.files import checksum
 
 _LAYER = "layer "
@@ -65,7 +67,7 @@ class Outputs:
             return content
         if record.layer_digest:
             return recorded if content == f"{_LAYER}{record.layer_digest}" else content
-        return recorded if checksum(path) == recorded or geopackage.only_viewed(path, recorded) else content
+        return recorded if checksum(path) == recorded or only_viewed(path, recorded) else content
 
     def refuse_foreign(self) -> None:
         """Stop if a file is there that no run wrote, or that has changed since."""

@@ -3,47 +3,30 @@
 import logging
 import os
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
-import shapely
-
-from treecrown.batch.assemble import assemble
-from treecrown.batch.compute import Running, compute
-from treecrown.batch.job import Job, Target, open_job, relocated
-from treecrown.batch.network_choice import (
-    Choice,
-    choose_network,
-    earlier_choice,
-    question_of,
-    remember_choice,
-)
-from treecrown.batch.plan import Chooser, Part, Plan, Planner, Scope, tell_estimates
-from treecrown.batch.publish import Outputs, preview_path, stats_path
-from treecrown.batch.request import requested
-from treecrown.batch.workspace import Workspace, workspace_for
+from treecrown.batch.compute import Running
+from treecrown.batch.job import Target, open_job
+from treecrown.batch.publish import preview_path, stats_path
+from treecrown.batch.request import Options
+from treecrown.batch.update import brought_up_to_date
+from treecrown.batch.workspace import workspace_for
 from treecrown.errors import TreecrownError
-from treecrown.evidence.download import PACKAGED, teacher_is_available
-from treecrown.evidence.maps import Resources
-from treecrown.formats.paramfile import params_text, to_tables
-from treecrown.formats.record import INHERITED, Record, folder_of, params_path, record_path
+from treecrown.formats.record import Record, params_path, record_path
 from treecrown.imagery.finding import find_rasters
 from treecrown.imagery.heights.sources import Heights
 from treecrown.imagery.masks import is_our_mask
-from treecrown.imagery.mosaic import Mosaic
-from treecrown.imagery.raster import Raster, Reading
+from treecrown.imagery.raster import Reading
 from treecrown.imagery.reader import closing_files
 from treecrown.imagery.remote import without_query
 from treecrown.inventory import canopy as canopy_mask
 from treecrown.inventory.census import StandStats, stand_stats
 from treecrown.inventory.crowns import StandsFile, tell_warnings
-from treecrown.layers import geopackage
 from treecrown.layers.replacing import layer_parts
-from treecrown.layers.writers import check_format, tell_caveats
+from treecrown.layers.writers import check_format
 from treecrown.params import Params
-from treecrown.util.files import PathLike, as_paths, digest, is_url, refuse_to_clobber, write_text
-from treecrown.version import VERSION
+from treecrown.util.files import PathLike, as_paths, is_url, refuse_to_clobber
 
 log = logging.getLogger(__name__)
 
@@ -229,22 +212,37 @@ def segment(
     >>> for row in run.rows:
     ...     print(row.stand, row.count, row.density_per_ha)
     """
+    # What is read.
     inputs = as_paths(inputs)
     paths = find_rasters(inputs, recursive=recursive)
-    path = _output_for(inputs[0], output, stands)
-    target = Target(path, out_crs, preview, overwrite, fresh, points, vitality, only_stands)
+    band_name = None if band is None else str(band)
+    reading = Reading(bands=bands, band=band_name, crs=crs, nodata=nodata, recursive=recursive, prefer=prefer)
+    heights = Heights(height, min_height, height_unit, terrain)
+    areas = StandsFile(stands, stand_id if stands else None, layer, encoding)
+
+    # What is written.
+    target = Target(
+        path=_output_for(inputs[0], output, stands),
+        crs=out_crs,
+        preview=preview,
+        overwrite=overwrite,
+        fresh=fresh,
+        points=points,
+        only_stands=only_stands,
+    )
     if only_stands and not stands:
         raise TreecrownError("--only-stands needs the stand polygons. Give them with --stands.")
     if canopy:
         paths = _without_mask(paths, Path(canopy), [*inputs, height, terrain], overwrite)
+
+    # How the crowns are found and measured, and how the work is shared.
+    options = Options(params, radius, method, min_score, likelihood, model)
+    measured = {"heights": heights, "vitality": vitality}
     how = Running(jobs, window, scheduler, progress)
-    heights = Heights(height, min_height, height_unit, terrain)
-    request = requested(params, radius, method, min_score, likelihood, model)
-    reading = Reading(bands, None if band is None else str(band), crs, nodata, recursive, prefer)
-    areas = StandsFile(stands, stand_id if stands else None, layer, encoding)
+
     with workspace_for(target.path) as space, closing_files():
-        job = open_job(heights.without(paths), target, request, reading, areas, heights, space)
-        record, changed = _brought_up_to_date(job, space, how)
+        job = open_job(heights.without(paths), target, options, reading, areas, measured, space)
+        record, changed = brought_up_to_date(job, space, how)
         if canopy:
             canopy_mask.check_target(Path(canopy), overwrite)  # a file may have appeared there meanwhile
             canopy_mask.export(target.path, record.crs, Path(canopy))
@@ -271,123 +269,21 @@ def _output_for(first: PathLike, output: PathLike | None, stands: PathLike | Non
     return path
 
 
-def _brought_up_to_date(job: Job, space: Workspace, how: Running) -> tuple[Record, bool]:
-    """Return the output's record, and whether anything had to be written."""
-    target, request = job.target, job.request
-    outputs = Outputs(target.path, job.previous, space, preview=target.preview, params=request.uses_teacher)
-    if not target.overwrite:
-        outputs.refuse_foreign()
-    done = job.previous if outputs.are_as_recorded() and not target.fresh else None
-    unreadable = [error.path for error in job.delivery.failures]
-    if done and done.content_digest == job.content(unreadable) and not _could_improve(done, job, how):
-        return _kept(done, job), False
-    if target.fresh:
-        space.forget()
-    ground = shapely.union_all(job.stands.shapes) if job.stands and target.only_stands else None
-    scope = Scope(job.crs, how.side, Resources(request.model, how.jobs), ground, target.vitality)
-    chooser = _chooser(job, scope, space, how.progress) if request.uses_teacher else None
-    planner = Planner(request, chooser, scope, space)
-    for failure in job.delivery.failures:
-        planner.fail(failure)
-    plan = compute(planner, job.delivery.rasters, space, how)
-    _tell(job, plan)
-    same_network = done and done.learnt == (plan.choice and plan.choice.origin)
-    if done and same_network and done.content_digest == job.content(list(planner.failures)):
-        return _kept(done, job), False
-    record = _staged(job, plan, planner, space, outputs)
-    outputs.publish(record, target.overwrite)
-    if not planner.failures:  # a raster that failed tonight may be back tomorrow, with its finished windows
-        space.keep_only({window.key for part in plan.parts for window in part.windows})
-    tell_caveats(target.path, job.crs)
-    return record, True
-
-
-def _could_improve(record: Record, job: Job, how: Running) -> bool:
-    """Return True if the run lacked a raster, which may be back; or the model, which is there now."""
-    lacked_model = bool(record.learnt and record.learnt["teacher"] == PACKAGED)
-    return bool(record.failed) or (lacked_model and teacher_is_available(job.request.model, how.progress))
-
-
-def _chooser(job: Job, scope: Scope, space: Workspace, progress: bool) -> Chooser:
-    question = question_of(job.request, job.crs, scope.stands and digest(scope.stands.wkb))
-    previous = None if job.target.fresh else job.previous
-
-    def choose(mosaics: Sequence[Mosaic]) -> Choice:
-        earlier = earlier_choice(question, space, previous, job.target.path)
-        choice = choose_network(job.request, mosaics, earlier, question, scope.resources, progress)
-        remember_choice(choice, space)
-        return choice
-
-    return choose
-
-
-def _kept(record: Record, job: Job) -> Record:
-    if (moved := relocated(record, job)) != record:
-        write_text(record_path(job.target.path), moved.to_json())
-    return moved
-
-
-def _tell(job: Job, plan: Plan) -> None:
-    tell_estimates(plan.parts, plan.choice.params if plan.choice else job.request.params)
-    for line in plan.choice.summary() if plan.choice else ():
-        log.info("%s", line)
-    if plan.choice and not (plan.choice.params.ladder or job.request.from_file):
-        message = "%s: keeps what an earlier version learnt. For today's default, pass --fresh."
-        log.info(message, job.target.path)
-    if job.request.likelihood == INHERITED and not job.request.from_file:
-        remedy = "For the teacher, pass --likelihood auto --overwrite."
-        log.info("%s: keeps the Gaussian likelihood of its first run. %s", job.target.path, remedy)
-
-
-def _staged(job: Job, plan: Plan, planner: Planner, space: Workspace, outputs: Outputs) -> Record:
-    """Write all the files into the staging folder, and describe them."""
-    parts, choice = plan
-    made = assemble(job, plan, space)
-    staged = space.staging / job.target.path.name
-    params = job.request.on(choice.params) if choice else job.request.estimating
-    if choice:
-        params_path(staged).write_bytes(params_text(params, choice.summary()).encode())
-    return Record(
-        version=VERSION,
-        count=made.count,
-        crs=job.crs,
-        inputs=[_describe(raster) for part in parts for raster in part.mosaic.rasters],
-        failed=[{"path": e.path, "cause": e.cause} for _, e in sorted(planner.failures.items())],
-        parameters=to_tables(params),
-        mosaics=[_describe_part(part) for part in parts],
-        settings_digest=job.settings,
-        content_digest=job.content(list(planner.failures)),
-        files=outputs.staged_checksums(),
-        statistics=[vars(row) for row in made.rows],
-        likelihood=str(job.request.likelihood),
-        warnings=made.warnings,
-        folder=folder_of(job.target.path),
-        options=vars(job.reading),
-        learnt=choice.origin if choice else None,
-        layer_digest=geopackage.layer_digest(staged) if staged.suffix.lower() == ".gpkg" else None,
-        footprint=made.footprint,
-    )
-
-
-def _describe(r: Raster) -> dict[str, Any]:
-    identity = {"mark": r.mark, "sample": r.sample, "parts": r.parts}
-    return {"path": r.path, "stamp": r.stamp, "bands": r.layout.roles, "gain": r.gain, **identity}
-
-
-def _describe_part(part: Part) -> dict[str, Any]:
-    tables = to_tables(replace(part.params, texture=None, ladder=None)) if part.params else {}
-    effective = {name: tables.get(name) for name in ("radius", "unit", "band", "gaussian")}
-    effective["bias"] = part.params and part.params.weights.bias
-    return {"rasters": [raster.path for raster in part.mosaic.rasters], **effective}
-
-
 def _summary(target: Target, record: Record, changed: bool) -> Segmentation:
     path, failed = target.path, {entry["path"]: entry["cause"] for entry in record.failed}
     for raster, cause in failed.items():
         log.error("%s: %s It is left out, and so is its area.", raster, cause)
     tell_warnings(path, record)
     log.info("%s: %s %d crowns.", path, "wrote" if changed else "is up to date, with", record.count)
-    picture, learnt = preview_path(path) if target.preview else None, params_path(path)
-    results = record.count, list(map(stand_stats, record.statistics)), failed, changed
-    saved = learnt if learnt.name in record.files else None
-    return Segmentation(path, stats_path(path), record_path(path), picture, *results, saved, record.warnings)
+    return Segmentation(
+        output=path,
+        stats=stats_path(path),
+        record=record_path(path),
+        preview=preview_path(path) if target.preview else None,
+        count=record.count,
+        rows=[stand_stats(row) for row in record.statistics],
+        failed=failed,
+        changed=changed,
+        params=params_path(path) if params_path(path).name in record.files else None,
+        warnings=record.warnings,
+    )

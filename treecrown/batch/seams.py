@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 import shapely
 
-from treecrown.batch.window import Found, Window
+from treecrown.batch.window import Window
+from treecrown.measures.found import Found
 from treecrown.rings import Rings
 
 

@@ -1,20 +1,17 @@
-"""The unit of work, one square of the working grid, and what is found in it. Both are plain data."""
+"""The unit of work, one square of the working grid, as plain data."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
 import shapely
 
 from treecrown.contour.detect import HALO
-from treecrown.contour.signs import COLUMNS
-from treecrown.evidence.maps import Resources
+from treecrown.evidence.likelihood import Resources
+from treecrown.evidence.model import Model
 from treecrown.evidence.views import Imagery
-from treecrown.formats.canopy import Mask
 from treecrown.imagery.mosaic import Box, Grid, outlines_of
 from treecrown.imagery.raster import Raster
-from treecrown.params import Params
-from treecrown.rings import Rings
+from treecrown.measures.measure import Measure
 from treecrown.version import VERSION
 
 WIDEST = HALO - 16
@@ -46,14 +43,15 @@ class Window:
     scales: tuple[Scale, ...]
     """The finest first."""
     core: Box
-    params: Params | None
+    model: Model | None
     """None where there are no trees to look for: only the imaged area is measured."""
     key: str
     """Changes with anything that could change the result."""
     resources: Resources
     wanted: bytes | None = None
     """If only a part of the core is to be worked on, that part as WKB."""
-    with_vitality: bool = False
+    measures: tuple[Measure, ...] = ()
+    """Those that read the imagery."""
     version: str = VERSION
 
     @property
@@ -82,25 +80,3 @@ class Window:
     @property
     def widest(self) -> int:
         return round(WIDEST * self.scales[-1].grid.dx / self.grid.dx)
-
-
-@dataclass(frozen=True)
-class Found:
-    """Crowns; and on the map, the imaged part of the window's core, its canopy and its signs of trouble."""
-
-    rings: Rings
-    columns: dict[str, np.ndarray]
-    """A value for each ring, by the name of its field."""
-    footprint: shapely.Geometry = field(default_factory=shapely.MultiPolygon)
-    canopy: Mask | None = None
-    signs: np.ndarray = field(default_factory=lambda: np.empty((0, COLUMNS)))
-    """``contour.signs`` has the columns."""
-    pieces: int = 0
-    """How many of the rings are pieces of a region that the window's edge cut."""
-    copies: dict[str, str] = field(default_factory=dict)
-    """The checksum of each raster whose time stamps were not those of the plan."""
-
-    def take(self, which: np.ndarray, rings: Rings | None = None) -> "Found":
-        """Return some of the crowns, with new ``rings`` if those are given."""
-        columns = {name: values[which] for name, values in self.columns.items()}
-        return replace(self, rings=self.rings.take(which) if rings is None else rings, columns=columns)

@@ -12,9 +12,9 @@ import filelock
 import numpy as np
 import shapely
 
-from treecrown.batch.window import Found
 from treecrown.errors import OutputLockedError
 from treecrown.formats.canopy import Mask
+from treecrown.measures.found import Found
 from treecrown.rings import Rings
 from treecrown.util.files import cannot_write, replacing, write_text
 
@@ -27,7 +27,6 @@ class Workspace:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.staging = folder / "staging"
-        self.heights = folder / "heights"
         self._windows = folder / "windows"
 
     def finished(self) -> set[str]:

@@ -12,7 +12,7 @@ import click
 
 from treecrown.errors import OutputLockedError, TreecrownError
 from treecrown.imagery.remote import without_secrets
-from treecrown.params import METHODS
+from treecrown.settings import METHODS
 from treecrown.util.alerts import is_alert
 from treecrown.util.files import cannot_write, is_from_numba
 

@@ -4,7 +4,7 @@ import click
 
 import treecrown
 from treecrown.cli import options
-from treecrown.params import LIKELIHOODS
+from treecrown.settings import LIKELIHOODS
 
 
 @options.command(

@@ -5,7 +5,7 @@ import click
 
 import treecrown
 from treecrown.cli import options
-from treecrown.params import DBH_UNITS
+from treecrown.settings import DBH_UNITS
 
 
 @options.command(

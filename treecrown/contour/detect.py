@@ -11,8 +11,8 @@ from treecrown.contour.outline import shape_of, trace
 from treecrown.contour.prior import Prior
 from treecrown.contour.seeds import find_seeds
 from treecrown.contour.single import evolve_single, rounded_rectangle
-from treecrown.params import WORKING_RADIUS, Weights
 from treecrown.rings import Rings
+from treecrown.settings import WORKING_RADIUS, Weights
 
 HALO = 64
 """Pixels further than this from a crown's centre have no noticeable effect on it."""

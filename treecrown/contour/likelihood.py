@@ -6,11 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from treecrown.contour.filters import blobness, blur
-from treecrown.params import INDEX_BANDS, Gaussians, Weights
+from treecrown.settings import INDEX_BANDS, Gaussians, Weights
 
 f32 = np.float32
 
 _MOST_EVIDENCE = 3.0  # more would add nothing but stiffness
+_CLOSURE_REACH = 2.0  # in crown radii: the standard deviation over which the canopy is judged closed
+_CLOSING = (0.75, 0.92)  # the shares of canopy between which it turns from open to closed
 
 
 @dataclass(frozen=True)
@@ -70,4 +72,18 @@ def evidence(maps: Maps, cover: np.ndarray, weights: Weights, radius: float) -> 
     if weights.gradient:
         sigma = max(weights.gradient_scale * radius, 0.5)
         speed += blobness(blur(maps.signal, sigma), 4 * weights.gradient * sigma**2, 0.0)
+    if weights.rim and maps.canopy is not None:
+        speed += f32(weights.rim) * _closed_canopy(maps.canopy, cover, radius)
     return np.clip(speed, -_MOST_EVIDENCE, _MOST_EVIDENCE) * (cover > 0)
+
+
+def _closed_canopy(log_odds: np.ndarray, cover: np.ndarray, radius: float) -> np.ndarray:
+    """Return the probability of canopy where the canopy around is closed, and 0 where it is open.
+
+    A network is unsure which of two touching crowns a pixel belongs to, so their outlines stop short of each
+    other. Under closed canopy that pixel is in one of them.
+    """
+    canopy = f32(0.5) + f32(0.5) * np.tanh(log_odds / f32(2))
+    sigma = _CLOSURE_REACH * radius
+    closure = blur(canopy * cover, sigma) / (blur(cover, sigma) + f32(1e-6))
+    return canopy * np.interp(closure, _CLOSING, (0, 1)).astype(f32)

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from treecrown.contour.filters import interpolate
-from treecrown.params import TRAITS, Weights
 from treecrown.rings import Rings
+from treecrown.settings import TRAITS, Weights
 from treecrown.util.compiled import kernel
 
 # How far beyond an outline its surroundings are read, in crown radii.

@@ -5,7 +5,7 @@ import shapely
 
 from treecrown.contour.filters import blobness, blur, interpolate, peaks, sample, vertex
 from treecrown.contour.likelihood import Maps
-from treecrown.params import Weights
+from treecrown.settings import Weights
 from treecrown.util.compiled import kernel
 
 _BLOB_SIZES = 2.0 ** (np.arange(-2, 3) / 2)  # in crown radii: the scales at which blobs are sought

@@ -6,7 +6,7 @@ import numpy as np
 
 from treecrown.contour import scoring
 from treecrown.contour.detect import Candidates
-from treecrown.params import TRAITS, Weights
+from treecrown.settings import TRAITS, Weights
 
 X = 0  # the column with a square's x
 Y = 1  # and that with its y

@@ -13,14 +13,16 @@ import numpy as np
 import shapely
 
 from treecrown.contour.detect import BEYOND
+from treecrown.evidence.ladder import Cells
 from treecrown.ground import bounds_of
+from treecrown.imagery.features import shared_bands
 from treecrown.imagery.mosaic import Box, Grid, Mosaic, outline_of, outlines_of
 from treecrown.imagery.raster import Raster
 from treecrown.imagery.reader import read_block
 from treecrown.networks import student
+from treecrown.networks.planes import UNIMAGED_PLANE, network_bands
 from treecrown.networks.teacher import FINE, TURNS, VIEW, Network, Turn, shrunk
-from treecrown.networks.unet import STRIDE
-from treecrown.params import Student
+from treecrown.networks.unet import OUTPUTS, STRIDE
 from treecrown.util.memo import ArrayCache
 from treecrown.util.threads import thread_count, threads
 
@@ -29,12 +31,12 @@ VIEW_STRIDE = 56  # working pixels from one of the teacher's views to the next
 REACH = {"m": 250.0, "px": 2000.0}  # by unit: how far beyond a box the imagery for its evidence is read
 _STUDENT_TILE = 256  # the side of the squares that a student is run on, in working pixels
 _STUDENT_CONTEXT = 16  # working pixels that are read around each
-_FORMAT_3_REACH = 94  # working pixels that the coarsest view of params format 3 may reach beyond a box
+_LEAST_REACH = 94  # the same in working pixels, for a radius so large that one view reaches further
 _RAMP = np.minimum(np.minimum(np.arange(VIEW), np.arange(VIEW)[::-1]) + 0.5, 12)
 _VIEW_WEIGHTS = np.outer(_RAMP, _RAMP).astype(f32)  # where views overlap, each fades out towards its edge
 _NO_TREE = np.array([-8, -8, 0, -8], f32)[:, None, None]  # the outputs where no view shows anything
 _UNIMAGED = np.empty(0, f32)
-output_cache = ArrayCache(64 * 2**20)  # neighbouring windows and rungs need the same squares
+output_cache = ArrayCache(128 * 2**20)  # neighbouring windows and rungs need the same squares
 
 
 class Imagery(NamedTuple):
@@ -42,6 +44,7 @@ class Imagery(NamedTuple):
 
     rasters: tuple[Raster, ...]
     bands: tuple[str, ...]
+    """With none named, each square is read in the bands that its own rasters share."""
     bounds: tuple[float, ...]
     """The bounds of the whole mosaic."""
     unit_grid: Grid
@@ -51,7 +54,7 @@ class Imagery(NamedTuple):
     def of(cls, mosaic: Mosaic, grid: Grid, box: Box, bands: Sequence[str]) -> "Imagery":
         """Collect all rasters that could change the evidence in ``box``."""
         unit_grid = mosaic.unit_grid
-        reach = max(int(REACH[grid.unit] * unit_grid.dx / grid.dx), _FORMAT_3_REACH)
+        reach = max(int(REACH[grid.unit] * unit_grid.dx / grid.dx), _LEAST_REACH)
         near = mosaic.touching(grid.polygon(box.grown(reach)))
         return cls(near, tuple(bands), tuple(mosaic.bounds.tolist()), unit_grid)
 
@@ -61,10 +64,25 @@ class Imagery(NamedTuple):
         shown = (raster for raster in self.rasters if outline_of(raster, grid.crs).intersects(square))
         return self._replace(rasters=tuple(shown))
 
+    def near(self, cells: Cells) -> np.ndarray:
+        """Return which cells lie on or beside the bounds of a raster."""
+        near = np.zeros(cells.box.shape, bool)
+        for raster in self.rasters:
+            box = cells.grid.box_around(outline_of(raster, cells.grid.crs).bounds).grown(2).clipped(cells.box)
+            if min(box.shape) > 0:
+                near[box.within(cells.box)] = True
+        return near
+
+    @property
+    def bands_read(self) -> tuple[str, ...]:
+        if self.bands or not self.rasters:
+            return self.bands
+        return tuple(network_bands(shared_bands(self.rasters)))
+
     @property
     def key(self) -> tuple[object, ...]:
         """A value that changes with anything that could change the pixels."""
-        return self.bands, tuple((r.mark, r.gain, r.overviews) for r in self.rasters)
+        return self.bands_read, tuple((r.mark, r.gain, r.overviews) for r in self.rasters)
 
 
 class View(NamedTuple):
@@ -82,19 +100,29 @@ class View(NamedTuple):
     def inputs(self, network: Network, imagery: Imagery) -> tuple[np.ndarray, ...] | None:
         """Return what ``network`` reads of this view, or None if nothing in it is imaged."""
         fine = Box(*(int(edge * FINE) for edge in self.box))
-        block = read_block(imagery.rasters, self.grid.scaled(1 / FINE), fine, imagery.bands)
+        imagery = imagery.showing(self.grid, self.box)
+        block = read_block(imagery.rasters, self.grid.scaled(1 / FINE), fine, imagery.bands_read)
         cover = self.turn.of(block.cover)
         if not (shrunk(cover) >= 0.5).any():
             return None
-        return network.inputs({name: self.turn.of(band) for name, band in block.bands.items()}, cover)
+        bands = {name: self.turn.of(band) for name, band in block.bands.items()}
+        return network.inputs(bands, cover, (self, imagery.key))
 
     def outputs(self, network: Network, imagery: Imagery) -> np.ndarray | None:
         """Return the network's outputs on this view, or None if nothing in it is imaged."""
+        seen = self.seen_by(network, imagery)
+        return None if seen is None else seen[:OUTPUTS]
+
+    def seen_by(self, network: Network, imagery: Imagery) -> np.ndarray | None:
+        """Return the same as ``outputs``, with a last plane that is 1 on imaged pixels."""
         imagery = imagery.showing(self.grid, self.box)
 
         def compute() -> np.ndarray:
             inputs = self.inputs(network, imagery)
-            return _UNIMAGED if inputs is None else self.turn.undone(network.outputs(inputs))
+            if inputs is None:
+                return _UNIMAGED
+            imaged = 1 - inputs[0][UNIMAGED_PLANE]
+            return self.turn.undone(np.concatenate([network.outputs(inputs), imaged[None]]))
 
         outputs = output_cache.get((self, network.mark, imagery.key), compute)
         return outputs if outputs.size else None
@@ -107,6 +135,11 @@ def views_over(grid: Grid, box: Box, turn: Turn) -> list[View]:
         for axis in (0, 1)
     )
     return [View(grid, left, top, turn) for top in tops for left in lefts]
+
+
+def views_from(rung: int, grid: Grid, box: Box) -> list[View]:
+    """List the views of a rung's ``grid``. Each rung is turned another way, so that their errors differ."""
+    return views_over(grid, box, TURNS[rung % len(TURNS)])
 
 
 def teacher_outputs(
@@ -146,10 +179,10 @@ class StudentTile:
     def key(self) -> tuple[object, ...]:
         return self.grid, self.core, self.imagery.key
 
-    def outputs(self, network: Student) -> tuple[np.ndarray, np.ndarray]:
+    def outputs(self, network: bytes) -> tuple[np.ndarray, np.ndarray]:
         """Return the student's outputs over ``box``, and the imaged share of each pixel."""
-        block = read_block(self.imagery.rasters, self.grid, self.box, self.imagery.bands)
-        return student.outputs(block.bands, block.cover, network, 0.0), block.cover
+        block = read_block(self.imagery.rasters, self.grid, self.box, self.imagery.bands_read)
+        return student.outputs(block.bands, block.cover, network), block.cover
 
 
 def student_tiles(imagery: Imagery, grid: Grid, box: Box, side: int, context: int) -> list[StudentTile]:
@@ -159,7 +192,7 @@ def student_tiles(imagery: Imagery, grid: Grid, box: Box, side: int, context: in
 
 
 def student_outputs(
-    network: Student, imagery: Imagery, grid: Grid, box: Box, is_needed: Callable[[Box], bool]
+    network: bytes, imagery: Imagery, grid: Grid, box: Box, is_needed: Callable[[Box], bool]
 ) -> np.ndarray:
     """Return a student's outputs over ``box``, from those of its squares that are needed."""
     total = _NO_TREE * np.ones(box.shape, f32)

@@ -9,22 +9,12 @@ from typing import Any
 
 import shapely
 
-from treecrown.errors import TreecrownError, refuse_newer
 from treecrown.util.files import PathLike, is_url, on_disk
 
 FORMAT_VERSION = 4
 SUFFIX = ".run.json"
 INHERITED = "inherited"
 """The ``likelihood`` of a run that began before there was a teacher, and so goes on without one."""
-# What a record of format 1 lacks.
-_BEFORE_2: dict[str, Any] = {
-    "likelihood": INHERITED,
-    "learnt": None,
-    "warnings": [],
-    "folder": None,
-    "options": {},
-    "layer_digest": None,
-}
 
 
 @dataclass(frozen=True)
@@ -49,6 +39,12 @@ class Record:
     learnt: dict[str, Any] | None
     layer_digest: str | None
     footprint: shapely.Geometry
+
+    @classmethod
+    def of(cls, entries: dict[str, Any]) -> "Record":
+        """Make a record from what ``to_json`` wrote."""
+        entries = entries | {"footprint": shapely.from_wkt(entries["footprint"])}
+        return cls(**{field.name: entries[field.name] for field in fields(cls)})
 
     def to_json(self) -> str:
         entries = {"format_version": FORMAT_VERSION, **vars(self)}
@@ -87,22 +83,3 @@ def record_path(layer: PathLike) -> Path:
 def params_path(layer: Path) -> Path:
     """Return where a run saves what it learnt."""
     return layer.with_name(f"{layer.stem}_params.toml")
-
-
-def read_record(layer: PathLike) -> Record | None:
-    """Return the record beside ``layer``, if there is one."""
-    path = record_path(layer)
-    try:
-        entries = json.loads(path.read_bytes())
-        refuse_newer(path, entries["format_version"], FORMAT_VERSION)
-        if entries["format_version"] == 1:
-            entries = _BEFORE_2 | entries
-        entries["footprint"] = shapely.from_wkt(entries["footprint"])
-        return Record(**{field.name: entries[field.name] for field in fields(Record)})
-    except (FileNotFoundError, NotADirectoryError):
-        return None
-    except (OSError, ValueError, KeyError, TypeError, shapely.errors.ShapelyError) as error:
-        raise TreecrownError(
-            f"{path}: is not a readable run record ({error}). "
-            "Run segment again with --overwrite, or remove it."
-        ) from error

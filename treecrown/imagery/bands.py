@@ -3,11 +3,12 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from treecrown.errors import TreecrownError
+from treecrown.imagery import false_colour
 
 ROLES = ("nir", "red", "green", "blue", "rededge", "gray", "alpha")
 _SPELLINGS = {
@@ -32,6 +33,9 @@ _WAVELENGTHS = {
 _UNUSED = re.compile(r"|[-_x]|other|none|skip|thermal|coastal|yellow|swir\d?|band\d+")  # in --bands
 _SOME_EXCESS = 0.14  # the normalised difference by which living leaves may lift NIR above the other bands
 _CLEAR_EXCESS = 0.25  # from this difference on, the band is surely NIR
+_LIKELY_ODDS = 1.4  # the log-odds, 4 to 1, below which three bands are said to be in doubt
+_SURE_ODDS = 4.0  # from these on, the rasters that they touch have no say. Bare ground stays below them
+UNSURE = "a guess, as the pixels hardly tell CIR from RGB; if it is wrong, give --bands"
 BY_POSITION = "its usual place, as the pixels do not tell; if not, give --band or --bands"
 
 
@@ -58,6 +62,8 @@ class Clues:
     """What named them."""
     statistics: tuple[float, ...] | None
     """See ``pixel_statistics``."""
+    infrared: float
+    """For three bands, the log-odds that they are CIR and not RGB; else 0."""
 
 
 def role_of(text: str | None) -> str | None:
@@ -117,7 +123,12 @@ def gather_clues(descriptions: Sequence[str | None], tags: Sequence[str], pixels
             named[last] = "alpha"
             pixels = pixels[:, values > 0]
     spectral = [n for n, role in enumerate(named) if role != "alpha"]
-    return Clues(tuple(named), source, pixel_statistics(pixels[spectral]))
+    pixels = pixels[spectral]
+    coloured = (pixels != pixels[:1]).any(axis=0) & (pixels > 0).any(axis=0)
+    pixels = np.maximum(pixels[:, coloured], 0)
+    statistics = pixel_statistics(pixels)
+    infrared = false_colour.log_odds(pixels) if statistics and len(pixels) == 3 else 0.0
+    return Clues(tuple(named), source, statistics, infrared)
 
 
 def pixel_statistics(pixels: np.ndarray) -> tuple[float, ...] | None:
@@ -127,7 +138,6 @@ def pixel_statistics(pixels: np.ndarray) -> tuple[float, ...] | None:
     correlates with the others than they do with each other. *Redness*: red varies more than blue
     and is brighter, so of the two it scores higher.
     """
-    pixels = np.maximum(pixels[:, (pixels != pixels[:1]).any(axis=0) & (pixels > 0).any(axis=0)], 0)
     count = len(pixels)
     if count < 2 or pixels.shape[1] < 16:
         return None
@@ -150,7 +160,7 @@ def pixel_statistics(pixels: np.ndarray) -> tuple[float, ...] | None:
 
 
 def decide(clues: Sequence[Clues]) -> list[Layout | None]:
-    """Return a layout for each of several files of one make; None where it stays ambiguous.
+    """Return a layout for each of several touching files of one make; None where it stays ambiguous.
 
     A file whose own pixels are not telling, such as a treeless one, follows the others.
     """
@@ -159,8 +169,10 @@ def decide(clues: Sequence[Clues]) -> list[Layout | None]:
     telling = [c for c in clues if c.statistics]
     if len(clues) == 1 or not telling:
         return own
-    alike = [c.statistics for c in telling if c.named == telling[0].named]
-    pooled = _guess(Clues(telling[0].named, telling[0].source, tuple(np.mean(np.array(alike), axis=0))))
+    alike = [c for c in telling if c.named == telling[0].named]
+    statistics = tuple(np.mean(np.array([c.statistics for c in alike]), axis=0))
+    infrared = float(np.mean([c.infrared for c in alike]))
+    pooled = _guess(replace(telling[0], statistics=statistics, infrared=infrared))
     if votes:
         roles = votes.most_common(1)[0][0]
         pooled = next(layout for layout in own if layout and layout.sure and layout.roles == roles)
@@ -176,7 +188,7 @@ def _guess(clues: Clues) -> Layout | None:
     elif len(named) == 1:
         roles, reason, sure = ["gray"], "there is only one band", True
     else:
-        found = _find_nir(named, table, clues.source)
+        found = _find_nir(named, table, clues.infrared, clues.source)
         if found is None:
             return None
         nir, reason, sure = found
@@ -187,7 +199,7 @@ def _guess(clues: Clues) -> Layout | None:
     return Layout(of_all, reason, sure)
 
 
-def _find_nir(named: list[str | None], table: np.ndarray, source: str) -> tuple[int | None, str, bool] | None:
+def _find_nir(named: list[str | None], table: np.ndarray, infrared: float, source: str) -> tuple[int | None, str, bool] | None:
     """Return the NIR band's position or None, the reason, and whether that is sure. None if ambiguous."""
     if "nir" in named:
         return named.index("nir"), f"from the {source}", True
@@ -195,13 +207,15 @@ def _find_nir(named: list[str | None], table: np.ndarray, source: str) -> tuple[
     best = int(np.argmax(excess))
     by_pixels = "from the pixels: vegetation is far brighter in it than in the other bands"
     if len(named) == 3:
-        if excess[0] >= _SOME_EXCESS and (oddness[0] >= 2.5 or excess[0] >= _CLEAR_EXCESS + 0.05):
-            return 0, by_pixels, bool(excess[0] >= _CLEAR_EXCESS)
         if excess[2] >= _CLEAR_EXCESS and oddness[2] >= 2.5 and table[2, 2] > table[:2, 2].max():
             return 2, by_pixels, False
-        if excess[0] >= _CLEAR_EXCESS and oddness[0] >= 1.5:
-            return None
-        return None, "no band shows vegetation as infrared does", bool(excess[1] >= 0.1)
+        nir = 0 if infrared > 0 and named[0] is None else None
+        sure = abs(infrared) >= _SURE_ODDS
+        if abs(infrared) < _LIKELY_ODDS:
+            return nir, UNSURE, sure
+        if nir is None:
+            return None, "no band shows vegetation as infrared does", sure
+        return nir, "from the pixels: it shows vegetation as infrared does", sure
     is_plausible = len(named) != 4 or best in (0, 3) or excess[best] > excess[3] + 0.15
     if excess[best] >= _SOME_EXCESS and is_plausible:
         return best, by_pixels, bool(excess[best] >= _CLEAR_EXCESS)

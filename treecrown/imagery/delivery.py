@@ -15,7 +15,8 @@ from treecrown.imagery import vrt
 from treecrown.imagery.bands import role_of
 from treecrown.imagery.finding import find_rasters
 from treecrown.imagery.flights import Overlaps, refuse_two_flights
-from treecrown.imagery.raster import Inspected, Raster, Reading, inspect_each, inspect_one, with_layouts
+from treecrown.imagery.layouts import with_layouts
+from treecrown.imagery.raster import Inspected, Raster, Reading, inspect_each, inspect_one
 from treecrown.imagery.remote import public_name
 from treecrown.util.files import PathLike, is_url
 

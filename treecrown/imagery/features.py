@@ -6,7 +6,7 @@ from treecrown.errors import TreecrownError, UnreadableRasterError
 from treecrown.ground import unit_of
 from treecrown.imagery.bands import ROLES, role_of
 from treecrown.imagery.raster import Raster
-from treecrown.params import INDEX_BANDS, bands_for
+from treecrown.settings import INDEX_BANDS, bands_for
 
 SMALLEST_RADIUS = 1.5
 """In the raster's own pixels."""

@@ -8,8 +8,9 @@ from treecrown.errors import TreecrownError, UnreadableRasterError
 from treecrown.ground import Ground, crs_name
 from treecrown.imagery.features import SMALLEST_RADIUS
 from treecrown.imagery.finding import find_rasters
+from treecrown.imagery.layouts import with_layouts
 from treecrown.imagery.mosaic import form_mosaics
-from treecrown.imagery.raster import Raster, Reading, inspect_each, with_layouts
+from treecrown.imagery.raster import Raster, Reading, inspect_each
 from treecrown.imagery.reader import closing_files, read_block
 from treecrown.util.files import PathLike, as_paths
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from treecrown.imagery.raster import Raster
-from treecrown.params import Radiometry
+from treecrown.settings import Radiometry
 
 log = logging.getLogger(__name__)
 

@@ -3,7 +3,6 @@
 import logging
 import warnings
 import zlib
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
@@ -191,61 +190,11 @@ def inspect_one(
     return found._replace(raster=raster)
 
 
-def with_layouts(files: Sequence[Inspected], options: Reading) -> list[Raster]:
-    """Return the rasters by path, each with a role for every band."""
-    roles = band_rules.parse_roles(options.bands) if options.bands else None
-    groups, rasters = defaultdict(list), []
-    for file in files:
-        groups[file.make].append(file)
-    for group in groups.values():
-        for (raster, clues, _), guess in zip(group, band_rules.decide([f.clues for f in group]), strict=True):
-            rasters.append(replace(raster, layout=_settle(raster.path, clues, guess, roles, options.band)))
-    return sorted(rasters, key=lambda r: r.path)
-
-
-def tell_layouts(rasters: Sequence[Raster]) -> None:
-    """Say what the bands were taken to be, and why: once for each layout."""
-    groups = defaultdict(list)
-    for raster in rasters:
-        groups[raster.layout.roles].append(raster)
-    for first, *others in groups.values():
-        level = logging.WARNING if first.layout.reason == band_rules.BY_POSITION else logging.INFO
-        more = f" (and {len(others)} more)" if others else ""
-        log.log(level, "%s%s: %s.", first.path, more, first.layout.describe())
-
-
 def _parse_nodata(nodata: str | float | None) -> Nodata | None:
     try:
         return None if nodata is None else Nodata() if nodata == "none" else Nodata(float(nodata))
     except ValueError as error:
         raise TreecrownError(f"--nodata: '{nodata}' is not a number. Give a number, or none.") from error
-
-
-def _settle(
-    path: str, clues: Clues, guess: Layout | None, roles: tuple[str, ...] | None, band: str | None
-) -> Layout:
-    count = len(clues.named)
-    if band and band.isdigit() and not 1 <= int(band) <= count:
-        raise TreecrownError(
-            f"{path}: has no band {band}, only {count}. Give --band a number from 1 to {count}."
-        )
-    if roles:
-        if len(roles) == count - 1 and clues.named[-1] == "alpha":
-            roles += ("alpha",)
-        if len(roles) != count:
-            raise TreecrownError(
-                f"{path}: has {count} bands, but --bands names {len(roles)}. Name each, in order."
-            )
-        return Layout(roles, "from --bands")
-    if guess:
-        return guess
-    if band and band.isdigit():
-        numbered = tuple("nir" if n == int(band) else f"band{n}" for n in range(1, count + 1))
-        return Layout(numbered, "from --band")
-    raise TreecrownError(
-        f"{path}: neither the tags nor the pixels tell which of its {count} bands is NIR. "
-        "Say so with --band N, or name them all, as in --bands nir,red,green."
-    )
 
 
 def _inspect(

@@ -1,7 +1,6 @@
 """The share of each stand that lies under any tree. It is measured on a run's mask."""
 
 import logging
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -31,14 +30,6 @@ def moved_mask(mask: Mask, crs: str | None, target: Grid) -> Mask:
     around = target.box_around(shapely.bounds(move_shapes(grid.polygon(box), crs, target.crs)))
     imaged, canopy = warped(np.stack(mask.planes()), (grid, box), (target, around))
     return Mask.of((around.left, around.top), (target.dx, target.dy), imaged, canopy if mask.known else None)
-
-
-def without_places(mask: Mask, is_open: Callable[[np.ndarray], np.ndarray]) -> Mask:
-    """Take out of the canopy the pixels for whose map coordinates ``is_open`` is True."""
-    (grid, box), (imaged, canopy) = _place(mask, None), mask.planes()
-    rows, columns = np.nonzero(canopy)
-    canopy[rows, columns] = ~is_open(grid.to_map(np.column_stack([columns, rows]), box))
-    return Mask.of(mask.corner, mask.steps, imaged, canopy if mask.known else None)
 
 
 class CanopyShares:

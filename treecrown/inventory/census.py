@@ -12,12 +12,11 @@ import shapely
 from treecrown.ground import Ground
 from treecrown.inventory.spacing import Spacing
 from treecrown.layers.stands import Stands
+from treecrown.measures.registry import MEASURES
 from treecrown.report.tables import DIAMETER_EDGES
 
 # A stand that only grazes the imagery, by less than this share, is unimaged.
 _SLIVER = 1e-6
-_TOP_TREES_PER_HA = 100  # top height is the mean of so many of the tallest
-MEASURES = ("height_m", "ndvi", "weak", "dead")
 _STEMS = ("dbh_mean_cm", "basal_m2_ha", "basal_low", "basal_high", "stems_per_ha")
 _LATER = ("canopy_pct", "ndvi_mean", "weak_count", *_STEMS, "dead_count")
 """These columns come after all others, so that those keep their places."""
@@ -102,7 +101,7 @@ class Census:
     ground: Ground
     stands: Stands | None
     fields: Collection[str] = ()
-    """Those of the crowns. Of ``MEASURES``, it sums up the ones that are there."""
+    """Those of the crowns. It sums up the ones that belong to a measure."""
     outside: int = 0
     """Crowns whose centre is in no stand."""
     _spacing: Spacing = field(default_factory=Spacing)
@@ -112,9 +111,13 @@ class Census:
         self._sums = np.zeros((3, len(self._names)))  # count, area, diameter
         self._covered = np.zeros(len(self._names))
         self.diameters = np.zeros((len(self._names), len(DIAMETER_EDGES)), np.int32)
-        self._vitality = np.zeros((3, len(self._names)))  # crowns with an NDVI, its sum, weak ones
-        self._dead = np.zeros(len(self._names))
-        self._heights = [(np.empty(0, np.int32), np.empty(0, np.float32))]  # stands and their heights
+        summaries = [measure.summary(self.fields, len(self._names)) for measure in MEASURES]
+        self._summaries = [summary for summary in summaries if summary]
+
+    @property
+    def measured(self) -> list[str]:
+        """Those of the crowns' fields that belong to a measure."""
+        return [own.name for measure in MEASURES for own in measure.fields if own.name in self.fields]
 
     def add(
         self,
@@ -132,15 +135,9 @@ class Census:
         np.add.at(self.diameters, (stand, np.searchsorted(DIAMETER_EDGES, diameters, "right") - 1), 1)
         self._spacing.add(self.ground.positions(centres[crown]), stand)
         self.cover(shapes, areas)
-        if "weak" in measures and "ndvi" in measures:
-            ndvi, weak = measures["ndvi"][crown], measures["weak"][crown]
-            for sums, values in zip(self._vitality, (np.isfinite(ndvi), ndvi, weak), strict=True):
-                sums += np.bincount(stand, np.nan_to_num(values), len(sums))
-        if "dead" in measures:
-            self._dead += np.bincount(stand, measures["dead"][crown] == 1, len(self._dead))
-        if (heights := measures.get("height_m")) is not None:
-            known = np.isfinite(heights[crown])
-            self._heights.append((stand[known].astype(np.int32), heights[crown][known].astype(np.float32)))
+        values = {name: measures[name][crown] for name in self.measured}
+        for summary in self._summaries:
+            summary.add(stand, values)
         names = np.full(len(centres), "", object)
         names[crown[::-1]] = np.array(self._names, object)[stand[::-1]]
         self.outside += int(np.sum(names == ""))
@@ -187,42 +184,17 @@ class Census:
                 rows.append(StandStats(name, area_source="not_imaged", imaged_pct=0.0))
             else:
                 rows.append(self._row(n, imaged, source, share, spacings[n]))
-        rows = self._with_heights(rows) if "height_m" in self.fields else rows
-        return [stand_stats(vars(row) | self._later(n, row, canopy[n])) for n, row in enumerate(rows)]
+        return [self._extended(n, row, canopy[n]) for n, row in enumerate(rows)]
 
-    def _later(self, n: int, row: StandStats, canopy: float | None) -> dict[str, Any]:
-        """Return a stand's columns for canopy and health.
-
-        The mask counts whole pixels, so rounding could put canopy below the crowns' exact cover.
-        """
-        imaged, cover = row.count is not None, min(row.cover_pct or 0, 100)
-        columns: dict[str, Any] = {}
-        columns["canopy_pct"] = max(canopy, cover) if imaged and canopy is not None else None
-        if "weak" in self.fields and "ndvi" in self.fields:
-            known, total, weak = self._vitality[:, n].tolist()
-            columns["ndvi_mean"] = total / known if known else None
-            columns["weak_count"] = int(weak) if imaged else None
-        if "dead" in self.fields:
-            columns["dead_count"] = int(self._dead[n]) if imaged else None
-        return columns
-
-    def _with_heights(self, rows: list[StandStats]) -> list[StandStats]:
-        """Add the mean height and the top height to each row.
-
-        Top height is the mean of the 100 tallest trees a hectare, on the share of the stand that has heights.
-        """
-        stands, heights = map(np.concatenate, zip(*self._heights, strict=True))
-        ends = np.cumsum(np.bincount(stands, None, len(rows)))
-        groups = np.split(heights[np.lexsort((-heights, stands))], ends[:-1])
-        extended = []
-        for row, own in zip(rows, groups, strict=True):
-            mean = top = None
-            if row.count and len(own):
-                tallest = max(round(_TOP_TREES_PER_HA * (row.area_ha or 0) * len(own) / row.count), 1)
-                mean, top = (round(float(some.mean(dtype=float)), 4) for some in (own, own[:tallest]))
-            columns = {"mean_height_m": mean, "top_height_m": top if row.area_ha else None}
-            extended.append(stand_stats(vars(row) | columns))
-        return extended
+    def _extended(self, n: int, row: StandStats, canopy: float | None) -> StandStats:
+        """Add a stand's canopy, and the columns of each measure."""
+        columns = vars(row) | {"canopy_pct": None}
+        if row.count is not None and canopy is not None:
+            # The mask counts whole pixels, so rounding could put canopy below the crowns' exact cover.
+            columns["canopy_pct"] = max(canopy, min(row.cover_pct or 0, 100))
+        for summary in self._summaries:
+            columns |= summary.columns(n, row.count, row.area_ha)
+        return stand_stats(columns)
 
     def _row(self, n: int, area: float, source: str, share: float | None, spacing: float) -> StandStats:
         (count, areas, diameters), covered = self._sums[:, n].tolist(), float(self._covered[n])

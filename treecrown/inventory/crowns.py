@@ -11,7 +11,7 @@ import numpy as np
 import shapely
 
 from treecrown.errors import TreecrownError
-from treecrown.formats.record import Record, read_record, record_path
+from treecrown.formats.record import Record, record_path
 from treecrown.ground import Ground, esri_loses, esri_wkt, move_shapes, parse_crs, same_crs
 from treecrown.imagery.bands import Layout
 from treecrown.imagery.delivery import delivery_of, open_delivery
@@ -23,6 +23,7 @@ from treecrown.layers.layer import Layer
 from treecrown.layers.stands import Stands, read_stands
 from treecrown.layers.store import Store, store_trees
 from treecrown.layers.vectors import open_layer
+from treecrown.stored import read_record
 from treecrown.util.alerts import alert
 from treecrown.util.files import PathLike, checksum, digest, is_there
 
@@ -116,8 +117,6 @@ def _recorded_rasters(record: Record, layer: str, options: Reading) -> list[Rast
             if place is None:
                 raise TreecrownError(f"{path}: the imagery of {layer} is no longer there.")
             entries[place] = entry
-    if record.folder is None:  # format 1 kept no options
-        options = Reading(crs=record.crs)
     logging.disable(max(before := logging.root.manager.disable, logging.WARNING))  # the run has said it all
     try:
         delivery = delivery_of(sorted(entries), options)

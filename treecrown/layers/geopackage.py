@@ -7,7 +7,6 @@ import hashlib
 import os
 import re
 import sqlite3
-import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
@@ -15,10 +14,6 @@ from urllib.parse import quote
 
 from treecrown.errors import TreecrownError
 
-_COUNTER = slice(24, 28)  # the bytes of SQLite's header that count the file's changes
-_VALID_FOR = slice(92, 96)  # those that repeat that count
-_VERSION = slice(96, 100)  # those with the version of SQLite that last wrote it
-_MOST_CHANGES = 200  # by a viewer, that ``only_viewed`` looks back over
 _PATIENCE = 10
 """Seconds that another program gets to finish its writing."""
 _SYSTEM = "srs_name, srs_id, organization, organization_coordsys_id, definition, description"
@@ -224,26 +219,3 @@ def _insert_system(base: sqlite3.Connection, layer: str) -> None:
     used = "SELECT srs_id FROM staged.gpkg_geometry_columns WHERE table_name = ?"
     rows = f"SELECT {values} FROM staged.gpkg_spatial_ref_sys WHERE srs_id IN ({used})"
     base.execute(f"INSERT OR IGNORE INTO main.gpkg_spatial_ref_sys {rows}", [layer])
-
-
-def only_viewed(path: Path, checksum: str) -> bool:
-    """Return True if the file had this ``checksum`` before a viewer touched its header.
-
-    Records of format 1 know no more than that.
-    """
-    import fiona
-
-    with tempfile.TemporaryDirectory() as folder:
-        sample = Path(folder, "a.gpkg")
-        with fiona.open(sample, "w", "GPKG", {"geometry": "Point", "properties": {}}):
-            pass
-        version = sample.read_bytes()[_VERSION]
-    with path.open("rb") as file:
-        head = bytearray(file.read(100).ljust(100, b"\0"))
-        now, head[18:20], head[_VERSION] = int.from_bytes(head[_COUNTER]), b"\1\1", version
-        for count in range(now, max(now - _MOST_CHANGES, 0), -1):
-            head[_COUNTER] = head[_VALID_FOR] = count.to_bytes(4)
-            file.seek(100)
-            if hashlib.file_digest(file, lambda: hashlib.sha256(head)).hexdigest() == checksum:
-                return True
-    return False

@@ -17,7 +17,8 @@ from treecrown.imagery.mosaic import Box, Mosaic
 from treecrown.imagery.reader import Block, read_block
 from treecrown.learn.discs import Discs, find_discs
 from treecrown.learn.intensities import gaussians_of
-from treecrown.params import RATIOS, WORKING_RADIUS, Gaussians, Params, bands_for
+from treecrown.params import Params
+from treecrown.settings import RATIOS, WORKING_RADIUS, Gaussians, bands_for
 
 log = logging.getLogger(__name__)
 

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import shapely
@@ -12,9 +13,9 @@ from treecrown.alignment import offset_of
 from treecrown.ground import unit_of
 from treecrown.imagery.mosaic import Mosaic
 from treecrown.learn.region import Scouted, labelled_part, scouted, sizes_of_trees
-from treecrown.learn.scenes import Scene, known_pixels, label_count, read_scenes, split
+from treecrown.learn.scenes import Scene, folds_of, known_pixels, label_count, read_scenes, without
 from treecrown.learn.sources import Sources, require
-from treecrown.params import Weights
+from treecrown.settings import Weights
 from treecrown.util.alerts import alert
 
 log = logging.getLogger(__name__)
@@ -23,20 +24,29 @@ FEWEST_TO_HOLD_OUT = 12
 
 @dataclass(frozen=True)
 class Examples:
-    """The labelled scenes: all of them, and split for fitting and for validation."""
+    """The labelled scenes: all of them, and in folds for validation."""
 
     radius: float
     """That of the scenes' grid."""
     scenes: list[Scene]
-    fitting: list[Scene]
-    held_out: list[Scene]
-    """Empty if the labels are too few."""
+    folds: list[list[Scene]]
+    """The same ground in parts that can be held out; none if the labels are too few."""
     sizes: tuple[float, float]
     """The least and greatest radius of what the person calls a tree."""
 
     @property
     def count(self) -> int:
         return label_count(self.scenes)
+
+    @property
+    def held_out(self) -> list[Scene]:
+        """The first fold."""
+        return self.folds[0] if self.folds else []
+
+    @cached_property
+    def fitting(self) -> list[Scene]:
+        """All but the first fold."""
+        return without(self.scenes, self.held_out)
 
     def limiting(self, weights: Weights) -> Weights:
         """Return ``weights`` without the sizes that are no tree."""
@@ -67,10 +77,10 @@ def examples_of(
         _tell_region(known_pixels(scenes) / known_pixels(whole))
     scenes, radii = [scene for scene in scenes if scene.known.any()], (sizes[0] * radius, sizes[1] * radius)
     _tell_sizes(radii, unit_of(trees.layer.crs))
-    fitting, held_out = split(scenes)
-    if label_count(scenes) < FEWEST_TO_HOLD_OUT or not 0 < label_count(held_out) < label_count(scenes):
-        fitting, held_out = scenes, []
-    return Examples(radius, scenes, fitting, held_out, radii)
+    folds = [fold for fold in folds_of(scenes) if label_count(fold)]
+    if label_count(scenes) < FEWEST_TO_HOLD_OUT or len(folds) < 2:
+        folds = []
+    return Examples(radius, scenes, folds, radii)
 
 
 def _shift(

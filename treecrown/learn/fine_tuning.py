@@ -1,164 +1,138 @@
-"""Fine-tuning a network: the teacher on labels, or a student on the teacher's outputs and any labels.
+"""Fine-tuning a student: on the teacher's outputs, on labels, or on both.
 
-Wherever the labels are silent, a guide's outputs are the answer. The teacher is its own guide, so a few
-labels from one spot cannot pull it away from what it knew elsewhere.
+Wherever the labels are silent, a guide's outputs are the answer. Without the teacher, the student is its own
+guide, so a few labels from one spot cannot pull it away from what it knew elsewhere.
 """
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
-from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from treecrown.contour.detect import detect
 from treecrown.contour.likelihood import network_maps
-from treecrown.evidence.maps import Resources, network_of
-from treecrown.evidence.views import Imagery, View
+from treecrown.evidence.download import backbone_for
+from treecrown.evidence.ladder import USUAL_LADDERS, Ladder
+from treecrown.evidence.likelihood import Resources
+from treecrown.evidence.on_ladder import Student, network_from
+from treecrown.evidence.packaged import packaged_probe
 from treecrown.imagery.mosaic import Mosaic
+from treecrown.learn.lessons import Lesson, Place, effort_for, lesson_at, places_at_labels, trained
 from treecrown.learn.sampling import Spot, model_labelled, outputs_on, spread
 from treecrown.learn.scenes import Scene, label_count
 from treecrown.learn.trial import Trial
-from treecrown.learn.truth import guided, truth_of
-from treecrown.networks.descent import TRUTHS, Batch, Descent, rate_at
-from treecrown.networks.planes import UNIMAGED_PLANE
-from treecrown.networks.teacher import TURNS, VIEW, Network
-from treecrown.networks.unet import packaged, stored
-from treecrown.params import Ladder, Params, Student
+from treecrown.networks.descent import TRUTHS
+from treecrown.networks.teacher import VIEW, Network
+from treecrown.networks.unet import stored
+from treecrown.params import Params, resolve
 from treecrown.util.progress import progress_bar
 from treecrown.util.threads import learning_threads
 
 f32 = np.float32
 LABEL_VIEWS = (24, 320)  # views of the labels: for a few labels, and for many
-HEAD_STEPS = (30, 320)  # steps of descent for the teacher's head: for a few labels, and for many
-STUDENT_STEPS = (150, 900)  # the same for a student
-MANY_LABELS = 1000
+STUDENT_STEPS = (150, 900)  # steps of descent: for a few labels, and for many
 TAUGHT_VIEWS = (16, 800)  # the teacher's views that a student learns from: for a small area, and at most
+TAUGHT_SEED_LINK = 0.9  # a network that was taught what is one tree needs fewer of its seeds joined
 _VIEWS_FOR_A_KM2 = 48  # they grow with the square root of the area
+_KM2 = {"m": 1e6, "px": 64e6}  # by unit
 _VIEWS_PER_MOSAIC = 2  # the least on average, since each mosaic may be another landscape
 _STEPS_PER_TAUGHT_VIEW = 3
 _STUDENT_SCORE_SHARE = 0.7  # of the teacher's min_score, since a student's centres are fainter
-TAUGHT_SEED_LINK = 0.9  # a network that was taught what is one tree needs fewer of its seeds joined
 _HELD_OUT_EVERY = 8  # of the spots, one in so many scores the student against its teacher
 _ZOOMS = (0, 1, -1)  # in rungs from the labels' size: views of labels take turns at these scales
 _SPOT_ZOOMS = (0.5, 1, -0.5)  # the same from a spot's scale, above which most of its evidence comes
-_RATE = 5e-4  # the learning rate of a network that is its own guide
-_STUDENT_RATE = 1.5e-3  # that of a student, which has further to go
-_PARTS = 2  # of a batch, for threads to share
-_VIEWS_PER_PART = 3
-_DROPOUT = 0.2  # the share of DINOv2's features that each view loses
+_OWN_RATE = 5e-4  # the learning rate of a student that is its own guide
+_TAUGHT_RATE = 1.5e-3  # that of one which follows the teacher, and so has further to go
 _GUIDE_WEIGHT = 0.3  # how much a guide's output counts between the labels, beside a label
 _SPOT_WEIGHT = 2.0  # the same away from them, where it alone keeps the network from forgetting
-_HALF_TRUST = 20  # so many labels move the teacher half of the way that descent would
+_HALF_TRUST = 20  # so many labels move a student without a teacher half of the way that descent would
 
-
-class Place(NamedTuple):
-    """A view to learn from."""
-
-    view: View
-    imagery: Imagery
-    truth: np.ndarray
-    """What labels say of it."""
-    guide: Network
-    """The network whose outputs stand in where they are silent."""
-    guide_weight: float
+Guides = Callable[[Spot], Network]
+"""Gives the network whose outputs are the answer at a spot."""
 
 
 def fine_tuned(
-    network: Network,
-    guide: Network,
+    student: Student,
+    guides: Guides | None,
     scenes: Sequence[Scene],
     spots: Sequence[Spot],
-    ladder: Ladder,
     threads: Executor,
     tick: Callable[..., object],
-) -> np.ndarray:
-    """Return new weights for ``network``, from the labels of ``scenes`` and from ``guide`` at ``spots``."""
+) -> Student:
+    """Return ``student`` with new weights, from the labels of ``scenes`` and from ``guides`` at ``spots``."""
+    network = student.runnable(Resources())
     labels = label_count(scenes)
-    effort = np.sqrt(min(labels / MANY_LABELS, 1))
-    least, most = HEAD_STEPS if network.backbone else STUDENT_STEPS
-    steps = max(int(effort * most), least, 0 if guide is network else _STEPS_PER_TAUGHT_VIEW * len(spots))
-    silent = np.zeros((TRUTHS, VIEW, VIEW), f32)
-    views = threads.map(lambda n: spots[n].view(ladder, _SPOT_ZOOMS[n % len(_SPOT_ZOOMS)]), range(len(spots)))
-    places = [Place(*view, silent, guide, _SPOT_WEIGHT) for view in views]
     trust = labels / (labels + _HALF_TRUST)
-    if labels:  # between the labels, the guide would contradict what they teach
-        count = max(int(effort * LABEL_VIEWS[1]), LABEL_VIEWS[0])
-        places += _at_labels(scenes, count, network, _GUIDE_WEIGHT * (1 - trust), threads)
-    examples = [example for example in threads.map(partial(_example, network, tick), places) if example]
-    descent, rate = Descent(network.net, network.weights), _RATE if guide is network else _STUDENT_RATE
-    for step in range(steps if examples else 0):
-        parts = [partial(_batch, examples, step, part) for part in range(_PARTS)]
-        descent.step(parts, rate * rate_at(step, steps), threads)
+    silent = np.zeros((TRUTHS, VIEW, VIEW), f32)
+
+    def at_spot(number: int) -> Lesson | None:
+        spot = spots[number]
+        view, imagery = spot.view(student, _SPOT_ZOOMS[number % len(_SPOT_ZOOMS)])
         tick()
-    return network.weights + f32(trust if guide is network else 1) * (descent.weights - network.weights)
+        return lesson_at(Place(view, imagery, silent, _SPOT_WEIGHT), network, guides(spot) if guides else network)
+
+    lessons = list(threads.map(at_spot, range(len(spots))))
+    if labels:  # between the labels, the teacher would contradict what they teach
+        count = effort_for(labels, LABEL_VIEWS)
+        places = places_at_labels(scenes, count, _ZOOMS, _GUIDE_WEIGHT * (1 - trust), threads)
+        lessons += threads.map(lambda place: lesson_at(place, network, network), places)
+    imaged = [lesson for lesson in lessons if lesson]
+    steps = effort_for(labels, STUDENT_STEPS)
+    if guides:
+        steps = max(steps, _STEPS_PER_TAUGHT_VIEW * len(spots))
+        weights = trained(network, imaged, steps, _TAUGHT_RATE, threads, tick)
+    else:
+        weights = trained(network, imaged, steps, _OWN_RATE, threads, tick)
+        weights = network.weights + f32(trust) * (weights - network.weights)
+    return replace(student, weights=stored(weights))
+
+
+def guides_of(teacher: Params, resources: Resources) -> Guides:
+    """Return the teacher's head at each spot. If labels have adapted it, that depends on the spot's look."""
+    model = resolve(teacher)
+    backbone = backbone_for(resources.model)
+
+    def guide_at(spot: Spot) -> Network:
+        grid, box, imagery = spot.surroundings()
+        shares = model.shares(imagery, grid.polygon(box).bounds, resources)
+        own = max(shares, key=lambda pair: pair[1].on(grid, box).mean())[0]
+        return network_from(own.likelihood.tables()["teacher"]["network"], backbone)
+
+    return guide_at
 
 
 def distilled(
     teacher: Params, mosaics: Sequence[Mosaic], resources: Resources, progress: bool
 ) -> tuple[Params, float | None]:
     """Return ``teacher`` with a student in its place, and the student's F1 against it on held-out plots."""
-    assert teacher.texture and teacher.ladder
-    guide, student = network_of(teacher, resources), Network(packaged("student"))
-    km2 = sum(m.area * np.prod(m.scale) for m in mosaics) / (1e6 if teacher.unit == "m" else 64e6)
+    guides = guides_of(teacher, resources)
+    km2 = sum(mosaic.area * np.prod(mosaic.scale) for mosaic in mosaics) / _KM2[teacher.unit]
     views = max(_VIEWS_FOR_A_KM2 * np.sqrt(km2), _VIEWS_PER_MOSAIC * len(mosaics))
     spots = spread(mosaics, int(np.clip(views, *TAUGHT_VIEWS)))
     fitting = [spot for n, spot in enumerate(spots, 1) if n % _HELD_OUT_EVERY]
     work = len(fitting) + max(_STEPS_PER_TAUGHT_VIEW * len(fitting), STUDENT_STEPS[0])
     with learning_threads(resources.jobs) as threads, progress_bar(work, "Teaching", progress) as tick:
-        student = Network(fine_tuned(student, guide, [], fitting, teacher.ladder, threads, tick))
-    plots = [s.plot(teacher.ladder, s.mosaic.bands) for s in spots[_HELD_OUT_EVERY - 1 :: _HELD_OUT_EVERY]]
-    plots = [model_labelled(plot, guide, teacher.weights) for plot in plots]
+        student = fine_tuned(_untaught(teacher), guides, [], fitting, threads, tick)
+
     least = round(_STUDENT_SCORE_SHARE * teacher.weights.min_score, 3)
     weights = replace(teacher.weights, min_score=least, seed_link=TAUGHT_SEED_LINK)
-    found = [detect(network_maps(outputs_on(p, student)), p.cover, "layered", weights) for p in plots]
+    plots = []
+    found = []
+    for spot in spots[_HELD_OUT_EVERY - 1 :: _HELD_OUT_EVERY]:
+        plot = model_labelled(spot.plot(student, spot.mosaic.bands), guides(spot), teacher.weights)
+        maps = network_maps(outputs_on(plot, student.runnable(resources)))
+        plots.append(plot)
+        found.append(detect(maps, plot.cover, "layered", weights))
     agreement = round(Trial(plots, found).tally(weights).f1, 3) if label_count(plots) else None
-    texture = Student(teacher.texture.bands, stored(student.weights))
-    return replace(teacher, texture=texture, weights=weights), agreement
+    return replace(teacher, texture=student, weights=weights, elsewhere=None, other_radii=()), agreement
 
 
-def _at_labels(
-    scenes: Sequence[Scene], count: int, guide: Network, weight: float, threads: Executor
-) -> list[Place]:
-    """Return views around labels drawn at random, at several scales and turned every way."""
-    counts = np.array([scene.counted.sum() for scene in scenes])
-    drawn_scenes = np.random.default_rng(0).choice(len(scenes), count, p=counts / counts.sum())
-    drawn = np.column_stack([drawn_scenes, np.arange(count) % len(_ZOOMS)])
-
-    def places_in(number: int, zoom: int) -> list[Place]:
-        scene, rng = scenes[number].zoomed(2 ** (_ZOOMS[zoom] / 2)), np.random.default_rng([number, zoom])
-        if not scene.counted.any():
-            return []
-        truth, places = truth_of(scene), []
-        for centre in rng.choice(scene.centres[scene.counted], np.sum((drawn == (number, zoom)).all(axis=1))):
-            corner = centre - VIEW / 2 + rng.uniform(-VIEW / 3, VIEW / 3, 2)
-            corner = corner.clip(0, np.subtract(scene.cover.shape[::-1], VIEW)) // 2 * 2 + scene.box[:2]
-            view = View(scene.grid, int(corner[0]), int(corner[1]), TURNS[rng.integers(len(TURNS))])
-            own = truth[:, *view.box.within(scene.box)].copy()
-            places.append(Place(view, scene.imagery, own, guide, weight))
-        return places
-
-    return [place for some in threads.map(places_in, *np.unique(drawn, axis=0).T) for place in some]
-
-
-def _example(network: Network, tick: Callable[[], object], place: Place) -> Batch | None:
-    """Return the network's inputs at a place, and last what it should answer; None if it is not imaged."""
-    view, imagery, truth, guide, guide_weight = place
-    if (inputs := view.inputs(network, imagery)) is None:
-        return None
-    answers = guide.outputs(inputs if guide is network else view.inputs(guide, imagery) or ())
-    truth = guided(view.turn.of(truth), answers, guide_weight * (inputs[0][UNIMAGED_PLANE] == 0))
-    tick()
-    return tuple(array.astype(np.float16) for array in (*inputs, truth))
-
-
-def _batch(examples: Sequence[Batch], step: int, part: int) -> Batch:
-    rng = np.random.default_rng([step, part])
-    chosen = [examples[n] for n in rng.integers(len(examples), size=_VIEWS_PER_PART)]
-    planes, *features, truth = (np.stack(arrays, axis=1, dtype=f32) for arrays in zip(*chosen, strict=True))
-    if not features:  # DINOv2's features cannot be turned, but a student's inputs can
-        turn = TURNS[rng.integers(len(TURNS))]
-        return turn.of(planes).copy(), turn.of(truth).copy()
-    kept = rng.random((*features[0].shape[:2], 1, 1)) > _DROPOUT
-    return planes, features[0] * kept / f32(1 - _DROPOUT), truth
+def _untaught(teacher: Params) -> Student:
+    """Return the packaged student, on the teacher's bands and ladder."""
+    assert teacher.texture
+    ladder = teacher.texture.ladder or USUAL_LADDERS[teacher.unit]
+    if not teacher.on_ladder and teacher.radius:
+        ladder = Ladder(teacher.radius, teacher.radius)
+    probe = packaged_probe()
+    return Student(teacher.texture.bands, probe.network, probe, ladder=ladder)

@@ -7,7 +7,7 @@ import shapely
 
 from treecrown.contour.likelihood import feature_image
 from treecrown.learn.scenes import Scene, paint
-from treecrown.params import Gaussians
+from treecrown.settings import Gaussians
 
 
 def gaussians_of(band: str, inside: np.ndarray, outside: np.ndarray) -> Gaussians:

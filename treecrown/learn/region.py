@@ -13,15 +13,15 @@ import shapely
 from treecrown.contour import scoring
 from treecrown.contour.detect import detect
 from treecrown.contour.filters import blur, sample
+from treecrown.contour.likelihood import network_maps
 from treecrown.contour.outline import shape_of
-from treecrown.evidence.maps import maps_for
 from treecrown.learn.scenes import Scene, label_count, paint
+from treecrown.networks import student
 from treecrown.networks.planes import network_bands
 from treecrown.networks.unet import packaged, stored
-from treecrown.params import WORKING_RADIUS, Params, Student, Weights
+from treecrown.settings import ONE_LOOK_WEIGHTS, WORKING_RADIUS
 
-_SURE = 0.45
-"""The least score of a scout's crown."""
+_SCOUTING = replace(ONE_LOOK_WEIGHTS, min_score=0.45)  # only the scout's sure crowns count
 _SIZE_MARGIN = 1.3  # a size may have been passed over from this factor beyond all the labels' sizes
 _PASSED_OVER = 0.3  # it was, if the scout sees so many such crowns for each label
 _LABEL_REACH = 4.0  # in crown radii: only crowns this near to a label count for that
@@ -47,12 +47,11 @@ class Scouted(NamedTuple):
 
 
 def scouted(scene: Scene) -> Scouted:
-    scout = Student(tuple(network_bands(list(scene.bands))), stored(packaged("student")))
-    params = Params(texture=scout, weights=replace(Weights().for_teacher(), min_score=_SURE))
-    maps = maps_for(scene, params)
+    bands = {name: scene.bands[name] for name in network_bands(list(scene.bands))}
+    maps = network_maps(student.outputs(bands, scene.cover, stored(packaged("student"))))
     assert maps.canopy is not None
-    found = detect(maps, scene.cover, params.method, params.weights)
-    sure = scoring.accepted(found.traits, params.weights) & sample(scene.known, found.centres)
+    found = detect(maps, scene.cover, "layered", _SCOUTING)
+    sure = scoring.accepted(found.traits, _SCOUTING) & sample(scene.known, found.centres)
     sizes = np.sqrt(shape_of(found.rings)[0] / np.pi) / WORKING_RADIUS
     labelled = sample(paint(scene.crowns, scene.cover.shape)[1] > 0, found.centres)
     labelled |= np.isin(np.arange(len(sizes)) + 1, sample(found.owner, scene.centres))

@@ -9,22 +9,25 @@ from pathlib import Path
 
 from treecrown.errors import TreecrownError
 from treecrown.evidence.download import backbone_for
-from treecrown.evidence.maps import Resources
-from treecrown.formats.paramfile import params_text
+from treecrown.evidence.likelihood import Resources
 from treecrown.ground import unit_of
 from treecrown.imagery import radiometry
 from treecrown.imagery.features import coarseness, feature_named, features_of, lacking, shared_bands
+from treecrown.imagery.layouts import tell_layouts
 from treecrown.imagery.mosaic import Mosaic, form_mosaics
-from treecrown.imagery.raster import Raster, Reading, tell_layouts
+from treecrown.imagery.raster import Raster, Reading
 from treecrown.imagery.reader import closing_files
 from treecrown.learn.examples import FEWEST_TO_HOLD_OUT, Examples, examples_of
-from treecrown.learn.likelihoods import Task, learn
+from treecrown.learn.likelihoods import Fit, learn
 from treecrown.learn.scenes import label_count
 from treecrown.learn.second_opinion import median_radius, student_plots
 from treecrown.learn.sizes import FEW_LABELS, typical_radius
 from treecrown.learn.sources import Sources, open_sources
+from treecrown.learn.task import Task
 from treecrown.learn.tuning import affordable
-from treecrown.params import LIKELIHOODS, METHODS, Params, Weights, bands_for, check_radius
+from treecrown.params import Params
+from treecrown.settings import LIKELIHOODS, METHODS, Weights, bands_for, check_radius
+from treecrown.stored import params_text
 from treecrown.util.alerts import alert
 from treecrown.util.files import PathLike, as_paths, cannot_write, refuse_to_clobber, write_text
 from treecrown.util.progress import progress_bar
@@ -32,7 +35,7 @@ from treecrown.util.threads import learning_threads
 
 log = logging.getLogger(__name__)
 _POOR_F1 = 0.4  # a held-out F1 below this earns a warning
-_WORK = 700  # for the progress bar: about how many views, steps and trials learning takes
+_WORK = 800  # for the progress bar: about how many views, steps and trials learning takes
 
 
 @dataclass(frozen=True)
@@ -49,25 +52,38 @@ class Learnt:
         How many of them the scores were measured on.
     held_out_f1 : dict[str, float]
         The F1 of each likelihood that was tried, from 0 to 1. It is empty with fewer than 12 labels.
+    count_error_before_pct, count_error_after_pct : float or None
+        How far the count on held-out ground is above the labels', in percent: with no parameters, and with
+        these. None where that was not measured.
+    count_labels : int
+        How many labels those errors were measured on.
     """
 
     params: Params
     labels: int
     held_out_labels: int
     held_out_f1: dict[str, float]
+    count_error_before_pct: float | None = None
+    count_error_after_pct: float | None = None
+    count_labels: int = 0
 
     def summary(self) -> list[str]:
-        p, w = self.params, self.params.weights
-        scores = ", ".join(f"{name} {f1:.3f}" for name, f1 in self.held_out_f1.items())
-        return [
-            f"Learnt from {self.labels} labelled trees, for the {p.method} method.",
-            *p.describe(),
+        w = self.params.weights
+        lines = [
+            f"Learnt from {self.labels} labelled trees, for the {self.params.method} method.",
+            *self.params.describe(),
             f"Weights: λi = {w.gradient:g}, λ = {w.lam:g}, α = {w.alpha:g}, overlap = {w.overlap:g}, "
             f"bias = {w.bias:g}, min_score = {w.min_score:g}",
-            f"Held-out F1 on {self.held_out_labels} trees: {scores}"
-            if scores
-            else f"Held-out F1: none, with fewer than {FEWEST_TO_HOLD_OUT} labels",
         ]
+        if not self.held_out_f1:
+            return [*lines, f"Held-out F1: none, with fewer than {FEWEST_TO_HOLD_OUT} labels"]
+        scores = ", ".join(f"{name} {f1:.3f}" for name, f1 in self.held_out_f1.items())
+        errors = f"{self.count_error_after_pct:+.0f} % after learning"
+        if self.count_error_before_pct is not None:
+            errors = f"{self.count_error_before_pct:+.0f} % before, {errors}"
+        lines.append(f"Held-out F1 on {self.held_out_labels} trees: {scores}")
+        lines.append(f"Held-out count error on {self.count_labels} trees: {errors}")
+        return lines
 
 
 def learn_params(
@@ -92,8 +108,8 @@ def learn_params(
 ) -> Learnt:
     """Learn parameters for ``segment`` from labelled trees.
 
-    It fits the paper's two Gaussians, and adapts the teacher. A quarter of the labels is held out, and the
-    likelihood with the better F1 on those is kept. The Gaussians win a tie.
+    It fits the paper's two Gaussians, and adapts the teacher for ground that looks like the labelled. A
+    quarter of the labels is held out, and the likelihood with the better F1 on those is kept.
 
     Parameters
     ----------
@@ -163,17 +179,27 @@ def learn_params(
             mosaics = _mosaics(sources, sources.rasters + sources.around)
             resources = Resources(model)
             task = Task(examples, mosaics, asked, likelihood, features, resources, threads, tick, progress)
-            params, scores = learn(task)
+            fit = learn(task)
+    params = fit.params
     assert params.gaussians
     rasters = [raster for mosaic in mosaics for raster in mosaic.rasters]
     level = radiometry.measure(rasters, bands_for(params.gaussians.band)[0])
     params = replace(params, radiometry=level, learnt_from=sources.samples)
-    if (score := scores.get(params.likelihood, 1)) < _POOR_F1:
+    if (score := fit.f1.get(params.likelihood, 1)) < _POOR_F1:
         message = "%s: the held-out F1 is only %.2f. Check that the labels are aligned with the imagery."
         alert(log, message, sources.trees.layer.path, score)
-    learnt = Learnt(params, examples.count, label_count(affordable(examples.held_out)), scores)
+    learnt = _learnt(replace(fit, params=params), examples)
     if output:
         _save(learnt, Path(output))
+    return learnt
+
+
+def _learnt(fit: Fit, examples: Examples) -> Learnt:
+    learnt = Learnt(fit.params, examples.count, label_count(affordable(examples.held_out)), fit.f1)
+    if fit.before:
+        learnt = replace(learnt, count_error_before_pct=100 * fit.before.count_error)
+    if fit.after:
+        learnt = replace(learnt, count_error_after_pct=100 * fit.after.count_error, count_labels=fit.after.labels)
     return learnt
 
 

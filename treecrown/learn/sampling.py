@@ -9,14 +9,15 @@ import numpy as np
 from treecrown.contour import scoring
 from treecrown.contour.detect import detect
 from treecrown.contour.likelihood import network_maps
-from treecrown.evidence.scale_field import rung_grid, scale_field
+from treecrown.evidence.likelihood import Resources
+from treecrown.evidence.on_ladder import Student
 from treecrown.evidence.views import Imagery, View
-from treecrown.imagery.mosaic import Mosaic
+from treecrown.imagery.mosaic import Box, Grid, Mosaic
 from treecrown.imagery.reader import read_block
 from treecrown.learn.scenes import Scene, paint, read_scene
 from treecrown.networks.planes import network_bands
 from treecrown.networks.teacher import VIEW, Network
-from treecrown.params import Ladder, Weights
+from treecrown.settings import WORKING_RADIUS, Weights
 
 _GOLDEN_STEP = 0.6180339887  # its multiples spread evenly over 0 to 1
 _R2_STEPS = np.array([0.7548776662, 0.5698402910])  # the same over a square
@@ -32,21 +33,26 @@ class Spot(NamedTuple):
     mosaic: Mosaic
     point: np.ndarray
 
-    def view(self, ladder: Ladder, zoom: float = 0.0) -> tuple[View, Imagery]:
-        """Return a view around the spot at its own scale, or ``zoom`` rungs above that."""
-        mosaic, bounds = self.mosaic, [*self.point, *self.point]
-        grid = rung_grid(ladder, mosaic.unit_grid, 0)
-        at = grid.box_around(bounds).grown(1)
-        imagery = Imagery.of(mosaic, grid, at, network_bands(mosaic.bands))
-        rung = float(scale_field(ladder, imagery, bounds).on(grid, at).mean())
-        grid = grid.scaled(2 ** ((rung + zoom) / 2))
+    def surroundings(self) -> tuple[Grid, Box, Imagery]:
+        """Return a grid, a few of its pixels around the spot, and the imagery that has a say there."""
+        grid = self.mosaic.unit_grid
+        box = grid.box_around([*self.point, *self.point]).grown(1)
+        return grid, box, Imagery.of(self.mosaic, grid, box, network_bands(self.mosaic.bands))
+
+    def view(self, student: Student, zoom: float = 0.0) -> tuple[View, Imagery]:
+        """Return a view around the spot at the scale that ``student`` gives it, or ``zoom`` rungs above."""
+        mosaic = self.mosaic
+        bounds = [*self.point, *self.point]
+        grid, box, imagery = self.surroundings()
+        rung = float(student.scale_field(imagery, grid.polygon(box).bounds, Resources()).on(grid, box).mean())
+        grid = grid.scaled(student.ladder.radius_at(rung + zoom) / WORKING_RADIUS)
         at, whole = grid.box_around(bounds), grid.box_around(mosaic.bounds)
         left, top = (max(min(at[n] - VIEW // 2, whole[n + 2] - VIEW), whole[n]) // 2 * 2 for n in (0, 1))
         return View(grid, left, top), imagery
 
-    def plot(self, ladder: Ladder, bands: Sequence[str]) -> Scene:
+    def plot(self, student: Student, bands: Sequence[str]) -> Scene:
         """Read the pixels of the spot's view, as yet without labels. Its rim is not known."""
-        view = self.view(ladder)[0]
+        view = self.view(student)[0]
         return read_scene(self.mosaic, view.grid, view.box.grown(-_VIEW_RIM), view.box, bands)
 
 

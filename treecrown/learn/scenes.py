@@ -8,21 +8,22 @@ import numpy as np
 import shapely
 
 from treecrown.contour.detect import BEYOND
-from treecrown.contour.filters import sample
-from treecrown.evidence.maps import Patch
+from treecrown.contour.filters import dilated, sample
+from treecrown.evidence.likelihood import Patch
 from treecrown.evidence.views import Imagery
 from treecrown.ground import bounds_of, centres
 from treecrown.imagery.mosaic import Box, Grid, Mosaic
 from treecrown.imagery.reader import read_block
 from treecrown.networks.planes import network_bands
 from treecrown.networks.teacher import VIEW
-from treecrown.params import WORKING_RADIUS
+from treecrown.settings import WORKING_RADIUS
 
 _CONTEXT = 96  # working pixels around the labels that are read
 _SCENE_SIDE = 384  # working pixels, at most
 _MARGIN = 24  # working pixels that are read around a scene
-_HELD_OUT_SHARE = 0.25  # of the labels, for the validation set
-_HELD_OUT_SIDE = 64  # working pixels, of the largest blocks that are held out
+_BLOCK_SIDE = 64  # working pixels, of the largest blocks that folds are made of
+_CROWN_REACH = 10  # working pixels from known ground within which evidence can change its crowns
+FOLDS = 4
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,20 @@ class Scene(Patch):
     @cached_property
     def radii(self) -> np.ndarray:
         return np.sqrt(shapely.area(self.crowns) / np.pi)
+
+    @property
+    def near_known(self) -> np.ndarray:
+        return dilated(self.known, _CROWN_REACH)
+
+    @property
+    def known_bounds(self) -> list[float]:
+        """The bounds of the known ground, on the map."""
+        pixels = np.argwhere(self.known)[:, ::-1]
+        return bounds_of(self.grid.to_map(pixels, self.box)).tolist()
+
+    def copy(self) -> "Scene":
+        """Return the scene with labels of its own, since threads cannot share geometries."""
+        return replace(self, labels=shapely.transform(self.labels, np.copy))
 
     def within(self, mask: np.ndarray) -> "Scene":
         return replace(self, known=self.known & mask)
@@ -185,30 +200,33 @@ def known_pixels(scenes: Sequence[Scene]) -> int:
     return sum(int(scene.known.sum()) for scene in scenes)
 
 
-def split(scenes: Sequence[Scene]) -> tuple[list[Scene], list[Scene]]:
-    """Split the scenes into a training set and a validation set.
-
-    The latter is square blocks with a quarter of the labels.
-    """
-    rng, total = np.random.default_rng(0), label_count(scenes)
-    if max(scene.counted.sum() for scene in scenes) < _HELD_OUT_SHARE / 2 * total:  # whole scenes will do
-        step = round(1 / _HELD_OUT_SHARE)
+def folds_of(scenes: Sequence[Scene]) -> list[list[Scene]]:
+    """Share the labelled ground out among ``FOLDS`` parts, each with about as many labels."""
+    total = label_count(scenes)
+    if max(scene.counted.sum() for scene in scenes) < total / (2 * FOLDS):  # whole scenes will do
         ranked = sorted(scenes, key=lambda scene: -scene.counted.sum())
-        return [s for n, s in enumerate(ranked) if n % step != 1], ranked[1::step]
+        return [ranked[(fold + 1) % FOLDS :: FOLDS] for fold in range(FOLDS)]
     # With few labels the blocks shrink, to hold about a twelfth of them each.
-    side = int(np.clip(4 * WORKING_RADIUS * np.sqrt(total / 12), 16, _HELD_OUT_SIDE))
-    fitting, held_out, owed = [], [], 0.0
+    side = int(np.clip(4 * WORKING_RADIUS * np.sqrt(total / 12), 16, _BLOCK_SIDE))
+    rng = np.random.default_rng(0)
+    folds: list[list[Scene]] = [[] for _ in range(FOLDS)]
+    held = np.zeros(FOLDS)
     for scene in scenes:
         rows, columns = (np.arange(n) // side for n in scene.cover.shape)
         blocks = rows[:, None] * (columns[-1] + 1) + columns
         counts = np.bincount(sample(blocks, scene.centres[scene.counted]), minlength=blocks.max() + 1)
-        held = np.zeros(len(counts), bool)
-        for block in rng.permutation(len(counts)):
-            owed += _HELD_OUT_SHARE * counts[block]
-            held[block] = owed > counts[block] / 2 if counts[block] else rng.random() < _HELD_OUT_SHARE
-            owed -= held[block] * counts[block]
-        # Threads cannot share geometries.
-        own = replace(scene, labels=shapely.transform(scene.labels, np.copy))
-        fitting.append(own.within(~held[blocks]))
-        held_out.append(own.within(held[blocks]))
-    return [s for s in fitting if s.known.any()], [s for s in held_out if s.known.any()]
+        fold_of = rng.integers(FOLDS, size=len(counts))
+        for block in rng.permutation(np.flatnonzero(counts)):
+            fold_of[block] = np.argmin(held)
+            held[fold_of[block]] += counts[block]
+        for fold, parts in enumerate(folds):
+            part = scene.copy().within(fold_of[blocks] == fold)
+            if part.known.any():
+                parts.append(part)
+    return folds
+
+
+def without(scenes: Sequence[Scene], others: Sequence[Scene]) -> list[Scene]:
+    """Return the scenes less the ground that is known in ``others``."""
+    rest = [scene.copy().within(~scene.known_in(others)) for scene in scenes]
+    return [scene for scene in rest if scene.known.any()]

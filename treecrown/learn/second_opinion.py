@@ -9,7 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from treecrown.evidence.maps import Resources, network_of, packaged_params
+from treecrown.evidence.likelihood import Resources
+from treecrown.evidence.on_ladder import Student
 from treecrown.imagery import radiometry
 from treecrown.imagery.features import SMALLEST_RADIUS, features_of
 from treecrown.imagery.mosaic import Mosaic
@@ -17,7 +18,8 @@ from treecrown.learn.estimate import estimate_with_merit
 from treecrown.learn.intensities import learn_gaussians
 from treecrown.learn.sampling import model_labelled, spread
 from treecrown.learn.scenes import Scene, label_count
-from treecrown.params import Params, bands_for
+from treecrown.params import Params, with_packaged_network
+from treecrown.settings import bands_for
 
 _CLEAR_DISCS = 0.3  # discs of more merit than this need no second opinion
 _OVERRULING_RATIO = 2.2  # the network overrules the discs if their radii differ by more than this factor
@@ -50,10 +52,11 @@ def estimate(mosaic: Mosaic, params: Params) -> Params | None:
 
 def student_plots(mosaics: Sequence[Mosaic], asked: Params) -> list[Scene]:
     """Return a few plots, labelled by the packaged student at the radius ``asked`` or at their own scale."""
-    params = packaged_params(Params(asked.radius, asked.unit), teacher=False)
-    assert params.ladder
-    network, weights = network_of(params, Resources()), replace(params.weights, min_score=_CONFIDENT_SCORE)
-    plots = [spot.plot(params.ladder, spot.mosaic.bands) for spot in spread(mosaics, _PLOTS)]
+    params = with_packaged_network(Params(asked.radius, asked.unit), teacher=False)
+    assert isinstance(params.texture, Student)
+    network = params.texture.runnable(Resources())
+    weights = replace(params.weights, min_score=_CONFIDENT_SCORE)
+    plots = [spot.plot(params.texture, spot.mosaic.bands) for spot in spread(mosaics, _PLOTS)]
     return [model_labelled(plot, network, weights) for plot in plots]
 
 

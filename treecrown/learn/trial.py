@@ -12,10 +12,13 @@ from treecrown.contour.filters import sample
 from treecrown.inventory import matching
 from treecrown.inventory.matching import Pairs
 from treecrown.learn.scenes import Scene
-from treecrown.params import WORKING_RADIUS, Weights
+from treecrown.settings import WORKING_RADIUS, Weights
 
 _IOU = {"polygons": 0.5, "boxes": 0.4}
 _THRESHOLDS = np.arange(0.0, 0.9, 0.025)
+_LEAST_SCORES = 1 / (1 + np.exp(-np.arange(-5, 2, 0.125)))
+_COUNT_SCATTER = 0.7  # by chance, the count of n labelled trees is off by this times √n
+_SCORE_SCATTER = 1.0  # in log-odds: how far the best least score lies from the usual one, from stand to stand
 
 
 @dataclass(frozen=True)
@@ -88,6 +91,19 @@ class Trial:
         merits = np.array([self.tally(option).merit for option in options])
         pull = max(0.01, 2 * (firmness - 1) / max(self._counted.sum(), 1))
         return options[int(np.argmax(merits - pull * np.abs(_THRESHOLDS - usual.min_score)))]
+
+    def with_least_score(self, weights: Weights) -> Weights:
+        """Return ``weights`` with the least score that puts the count right, as far as the labels can tell."""
+        options = [replace(weights, min_score=round(least, 3)) for least in _LEAST_SCORES.tolist()]
+        tallies = [self.tally(option) for option in options]
+        errors = np.log([(tally.crowns + 1) / (tally.labels + 1) for tally in tallies])
+        moves = _logit(_LEAST_SCORES) - _logit(weights.min_score)
+        costs = (errors * tallies[0].labels**0.5 / _COUNT_SCATTER) ** 2 + (moves / _SCORE_SCATTER) ** 2
+        return options[int(np.argmin(costs))]
+
+
+def _logit(share: np.ndarray | float) -> np.ndarray:
+    return np.log(share / (1 - share))
 
 
 def _pairs(scene: Scene, shapes: np.ndarray, centres: np.ndarray) -> Pairs:

@@ -6,7 +6,7 @@ import shapely
 from treecrown.learn.scenes import Scene, paint
 from treecrown.networks.descent import answers
 from treecrown.networks.unet import CANOPY, OUTPUTS, SIZE
-from treecrown.params import WORKING_RADIUS
+from treecrown.settings import WORKING_RADIUS
 
 f32 = np.float32
 _AT_A_POINT = 0.4  # in crown radii: a labelled point tells that there is crown this near

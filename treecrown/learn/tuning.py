@@ -9,11 +9,12 @@ import numpy as np
 
 from treecrown.contour.detect import Candidates, detect
 from treecrown.contour.likelihood import Maps
-from treecrown.evidence.maps import Resources, maps_for
+from treecrown.evidence.likelihood import Resources
 from treecrown.learn.scenes import Scene, label_count
 from treecrown.learn.search import Axis, Point, maximise
 from treecrown.learn.trial import Tally, Trial
-from treecrown.params import WORKING_RADIUS, Params, Weights
+from treecrown.params import Params, resolve
+from treecrown.settings import WORKING_RADIUS, Weights
 
 # "pressure" is α̃ = αd/λ. Up to 3.35 a circle costs energy, so none lasts without evidence for it.
 _EVIDENCE = {
@@ -42,7 +43,7 @@ _MOST_LABELS = 1200  # that tuning works on
 
 
 def candidates(scene: Scene, params: Params, resources: Resources = Resources()) -> Candidates:
-    return detect(maps_for(scene, params, resources), scene.cover, params.method, params.weights)
+    return detect(resolve(params).evidence(scene, resources), scene.cover, params.method, params.weights)
 
 
 def judge(scenes: Sequence[Scene], params: Params, resources: Resources = Resources()) -> Tally:
@@ -55,7 +56,6 @@ def tune(
     trials: int,
     tick: Callable[[], object],
     threads: Executor | None = None,
-    resources: Resources = Resources(),
 ) -> Params:
     """Return ``params`` with the best weights found in ``trials`` runs. ``tick`` is called after each."""
     knows_sizes = params.texture and params.method == "layered"
@@ -65,8 +65,21 @@ def tune(
     @cache
     def maps_at(edge_level: float) -> list[Maps]:
         own = replace(params, weights=replace(usual, edge_level=edge_level))
-        return [maps_for(scene, own, resources) for scene in scenes]
+        return [resolve(own).evidence(scene) for scene in scenes]
 
+    return replace(params, weights=tune_on(scenes, maps_at, params, usual, trials, tick, threads))
+
+
+def tune_on(
+    scenes: Sequence[Scene],
+    maps_at: Callable[[float], Sequence[Maps]],
+    params: Params,
+    usual: Weights,
+    trials: int,
+    tick: Callable[[], object],
+    threads: Executor | None,
+) -> Weights:
+    """Search from the ``usual`` weights. ``maps_at`` gives each scene's evidence at an edge level."""
     axes = _axes(params.method, maps_at(usual.edge_level)[0], scenes[0].kind)
     tried: dict[tuple[float, ...], tuple[Weights, Tally]] = {}
 
@@ -103,7 +116,7 @@ def tune(
     tally = tried[tuple(best.values())][1]
     options = [best | {"bias": axes["bias"].moved(best["bias"], -np.sign(tally.area_bias) * n)} for n in last]
     best = [best, *options][int(np.argmax([tally.merit, *map(merit, options)]))]
-    return replace(params, weights=tried[tuple(best.values())][0])
+    return tried[tuple(best.values())][0]
 
 
 def affordable(scenes: Sequence[Scene], cost: float = 1) -> list[Scene]:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from treecrown.networks.unet import CANOPY, CENTRE, CROWN, OUTPUTS, SIZE, UNet
-from treecrown.params import WORKING_RADIUS
+from treecrown.settings import WORKING_RADIUS
 
 f32 = np.float32
 TRUTHS = 2 * OUTPUTS

@@ -3,8 +3,9 @@
 Without DINOv2, the student's packaged weights stand in for it.
 """
 
+from collections.abc import Hashable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from treecrown.networks.backbone import PATCH, Backbone
 from treecrown.networks.planes import Bands, Colouring, picture_of, planes_of
 from treecrown.networks.unet import HEAD, STUDENT, UNet
 from treecrown.util.files import digest
+from treecrown.util.memo import ArrayCache
 
 f32 = np.float32
 VIEW = 64
@@ -23,6 +25,7 @@ SIDE = int(VIEW * FINE)
 _EDGES = np.arange(VIEW + 1)[:, None] * FINE - np.arange(SIDE)
 _SHRINKING = (np.diff(_EDGES.clip(0, 1), axis=0) / FINE).astype(f32)
 """Takes the mean of the fine pixels in each working pixel, along one axis."""
+_feature_cache = ArrayCache(160 * 2**20)
 
 
 class Turn(NamedTuple):
@@ -48,6 +51,8 @@ class Network:
     weights: np.ndarray
     backbone: Backbone | None = None
     colouring: Colouring = Colouring()
+    keeps_features: bool = False
+    """True if another head will look at the same views, so that DINOv2's features are worth their memory."""
 
     @property
     def net(self) -> UNet:
@@ -58,13 +63,18 @@ class Network:
         """A checksum that tells it from any other network."""
         return digest(self.weights.tobytes(), self.colouring)
 
-    def inputs(self, fine: Bands, fine_cover: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Return what the network reads of a view, whose bands and cover have ``SIDE`` pixels a side."""
+    def inputs(self, fine: Bands, fine_cover: np.ndarray, key: Hashable = None) -> tuple[np.ndarray, ...]:
+        """Return what the network reads of a view, whose bands and cover have ``SIDE`` pixels a side.
+
+        ``key`` tells these pixels from all others, so that their features can be kept.
+        """
         cover = shrunk(fine_cover)
         planes = planes_of({name: shrunk(band) for name, band in fine.items()}, cover=cover)
         if self.backbone is None:
             return (planes,)
-        return planes, features_of(self.backbone, fine, cover, self.colouring)
+        compute = partial(features_of, self.backbone, fine, cover, self.colouring)
+        keep = self.keeps_features and key is not None
+        return planes, _feature_cache.get((key, self.backbone, self.colouring), compute, keep)
 
     def outputs(self, inputs: tuple[np.ndarray, ...]) -> np.ndarray:
         return self.net.forward(self.weights, *(array[:, None] for array in inputs))[:, 0]

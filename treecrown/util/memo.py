@@ -23,8 +23,11 @@ class ArrayCache:
         self._computing: WeakValueDictionary[Hashable, threading.Semaphore] = WeakValueDictionary()
         self._lock = threading.Lock()
 
-    def get(self, key: Hashable, compute: Callable[[], np.ndarray]) -> np.ndarray:
-        """Return the array for ``key``, which the caller must not change. ``compute`` makes a missing one."""
+    def get(self, key: Hashable, compute: Callable[[], np.ndarray], keep: bool = True) -> np.ndarray:
+        """Return the array for ``key``, which the caller must not change.
+
+        ``compute`` makes a missing one, and it is stored if ``keep`` is true.
+        """
         with self._lock:
             turn = self._computing.setdefault(key, threading.Semaphore())
         with turn:
@@ -33,6 +36,8 @@ class ArrayCache:
                     self._arrays.move_to_end(key)
                     return self._arrays[key]
             array = compute()
+            if not keep:
+                return array
             with self._lock:
                 self._arrays[key] = array
                 self._bytes += array.nbytes + _ENTRY_BYTES

@@ -11,16 +11,18 @@ from typing import NamedTuple
 import numpy as np
 
 from treecrown.contour.filters import blur, sample
-from treecrown.evidence.maps import Patch, bands_needed, maps_for
+from treecrown.evidence.likelihood import Patch
 from treecrown.evidence.views import Imagery
-from treecrown.formats.paramfile import from_tables
+from treecrown.formats.paramkeys import FORMAT_VERSION
 from treecrown.ground import bounds_of
 from treecrown.imagery.features import lacking, shared_bands
 from treecrown.imagery.mosaic import Mosaic
 from treecrown.imagery.reader import read_block
 from treecrown.inventory.crowns import Crowns
 from treecrown.networks.planes import colour_bands
-from treecrown.params import WORKING_RADIUS, Params
+from treecrown.params import Params, resolve
+from treecrown.settings import WORKING_RADIUS
+from treecrown.stored import from_tables
 from treecrown.util.threads import thread_count, threads
 
 _DISTRICT_SIDE = 640  # working pixels, of the squares that are read at once
@@ -60,11 +62,11 @@ class Flight:
         assert crowns.record
         self.params: dict[str, Params] = {}
         common = from_tables(crowns.record.parameters)
-        for entry in (entry for entry in crowns.record.mosaics if entry["radius"] or common.ladder):
+        for entry in (entry for entry in crowns.record.mosaics if entry["radius"] or common.on_ladder):
             params = common
-            if not common.ladder:
+            if not common.on_ladder:
                 estimated = {name: entry[name] for name in ("radius", "band", "gaussian")}
-                own = from_tables({"format_version": 1} | estimated)
+                own = from_tables({"format_version": FORMAT_VERSION} | estimated)
                 params = replace(common, radius=own.radius, gaussians=own.gaussians)
             self.params |= {name: params for path in entry["rasters"] for name in (path, Path(path).name)}
 
@@ -81,11 +83,12 @@ class Flight:
         params = next(filter(None, known), otherwise)
         signal, colours = np.full(len(spots), np.nan), np.full((len(spots), len(names)), np.nan)
         pictures = np.zeros((len(spots), len(_NUDGES), len(_PICTURE_POINTS)), np.float32)
-        needed = bands_needed(params, shared_bands(near)) if near else ()
+        model = resolve(params)
+        needed = model.likelihood.bands_to_read(shared_bands(near)) if near else ()
         if not near or any(lacking(raster, needed) for raster in near):
             return signal, colours, pictures
         # A ladder's evidence is the same on any grid, so one will do.
-        scales = (float(np.median(radii)),) if params.ladder else params.radii
+        scales = (float(np.median(radii)),) if params.on_ladder else params.radii
         nearest = np.abs(np.log(radii[:, None] / scales)).argmin(axis=1)
         for n in np.unique(nearest):
             rows, pixel = np.flatnonzero(nearest == n), scales[n] / WORKING_RADIUS
@@ -95,7 +98,7 @@ class Flight:
             imagery = Imagery.of(self.imagery, grid, box, needed)
             scale = np.log(scales[n] / scales[0])
             bands = {name: block.bands[name] for name in needed}
-            maps = maps_for(Patch(bands, block.cover, grid, box, imagery, float(scale)), params)
+            maps = model.evidence(Patch(bands, block.cover, grid, box, imagery, float(scale)))
             middles, sizes = grid.to_pixels(spots[rows], box)[:, None], radii[rows, None, None] / pixel
             core = middles + sizes * _CORE_POINTS
             is_imaged = _at(block.cover, core).mean(axis=1) > 0.7
@@ -126,7 +129,7 @@ def evidence_at(
     otherwise = next(params for flight in flights for params in flight.params.values())
     bands = [colour_bands(flight.imagery.bands) for flight in flights]
     common = [name for name in bands[0] if name in bands[1]]
-    side = _DISTRICT_SIDE * (np.median(radii) if otherwise.ladder else min(otherwise.radii)) / WORKING_RADIUS
+    side = _DISTRICT_SIDE * (np.median(radii) if otherwise.on_ladder else min(otherwise.radii)) / WORKING_RADIUS
     cells = np.unique((spots[0] * flights[0].imagery.scale // side) @ (1, 1j), return_inverse=True)[1]
     districts = np.split(np.argsort(cells, kind="stable"), np.cumsum(np.bincount(cells))[:-1])
     signals, likeness = np.full((len(radii), 2), np.nan), np.full(len(radii), np.nan)

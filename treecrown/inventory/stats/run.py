@@ -22,7 +22,7 @@ from treecrown.inventory.crowns import (
 )
 from treecrown.inventory.stats.streaming import count_layer
 from treecrown.layers.stands import Stands, rows_by_stand
-from treecrown.params import DBH_UNITS
+from treecrown.settings import DBH_UNITS
 from treecrown.util.files import PathLike, refuse_to_clobber, write_text
 
 log = logging.getLogger(__name__)

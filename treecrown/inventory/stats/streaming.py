@@ -7,7 +7,7 @@ import shapely
 
 from treecrown.errors import TreecrownError
 from treecrown.ground import centres, discs
-from treecrown.inventory.census import MEASURES, Census
+from treecrown.inventory.census import Census
 from treecrown.layers.layer import Layer, is_repeat, numbers
 
 
@@ -17,8 +17,9 @@ def count_layer(source: Layer, censuses: Sequence[Census], foreign: bool) -> sha
     Another tool's crowns may overlap or repeat. That is sought among features near each other in the file.
     """
     hull, before, ground = shapely.Polygon(), np.empty(0, object), censuses[0].ground
-    names = [name for name in MEASURES if name in censuses[0].fields]
-    names += ["area_m2"] if "area_m2" in source.fields else []
+    names = censuses[0].measured
+    if "area_m2" in source.fields:
+        names.append("area_m2")
     for shapes, columns in source.batches(*names):
         measures = {name: numbers(column) for name, column in zip(names, columns, strict=True)}
         points, twice = bool((shapely.get_dimensions(shapes) == 0).any()), np.empty(0, object)

@@ -4,10 +4,9 @@ Arrays are (channels, rows, columns), with rows and columns multiples of ``STRID
 treats the image as one long row, so the outer 28 pixels of a result are not to be trusted.
 """
 
-import numpy as np
+from collections.abc import Sequence
 
-from treecrown.networks.planes import Bands
-from treecrown.params import Texture
+import numpy as np
 
 f32 = np.float32
 STRIDE = 4
@@ -89,13 +88,13 @@ def _texture_input(scaled: np.ndarray) -> np.ndarray:
     return logs
 
 
-def outputs(bands: Bands, texture: Texture) -> np.ndarray:
+def outputs(bands: Sequence[np.ndarray], levels: Sequence[float], stored: Sequence[float]) -> np.ndarray:
     """Return the mean output of the classifier's networks."""
-    scaled = np.stack([bands[b] / f32(v) for b, v in zip(texture.bands, texture.levels, strict=True)])
+    scaled = np.stack([band / f32(level) for band, level in zip(bands, levels, strict=True)])
     height, width = scaled.shape[1:]
     if height % STRIDE or width % STRIDE:
         scaled = np.pad(scaled, ((0, 0), (0, -height % STRIDE), (0, -width % STRIDE)), "edge")
-    image, networks = _texture_input(scaled), np.asarray(texture.weights, f32)
+    image, networks = _texture_input(scaled), np.asarray(stored, f32)
     networks = networks.reshape(-1, weight_count(len(image)))
     out = np.zeros((3, height, width), f32)
     for weights in networks:

@@ -13,7 +13,7 @@ from treecrown.contour.detect import Candidates, detect
 from treecrown.contour.filters import blur, sample
 from treecrown.contour.likelihood import Maps
 from treecrown.networks.unet import CENTRE
-from treecrown.params import Weights
+from treecrown.settings import Weights
 
 f32 = np.float32
 PIXEL = {"m": 0.6, "px": 5.0}  # by unit: the side of the pixels that dead trees are sought on

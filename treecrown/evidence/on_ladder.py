@@ -1,0 +1,134 @@
+"""The likelihoods that look at each place from its own scale: the teacher and the student."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import lru_cache, partial
+from typing import Self
+
+import numpy as np
+
+from treecrown.contour.likelihood import Maps, network_maps
+from treecrown.evidence.blending import IsNeeded, blended_outputs
+from treecrown.evidence.download import backbone_for
+from treecrown.evidence.ladder import Field, Ladder
+from treecrown.evidence.likelihood import Likelihood, Patch, Resources, Tables
+from treecrown.evidence.probe import Probe
+from treecrown.evidence.top_down import TopDown
+from treecrown.evidence.views import Imagery, student_outputs, teacher_outputs, views_from
+from treecrown.imagery.mosaic import Box, Grid
+from treecrown.networks.backbone import Backbone
+from treecrown.networks.teacher import Network
+from treecrown.networks.unet import weights_of
+
+
+@dataclass(frozen=True)
+class LadderNetwork(Likelihood):
+    """A network whose evidence is a blend of the rungs around each place's scale."""
+
+    weights: bytes = field(repr=False)
+    ladder: Ladder = field(kw_only=True)
+
+    looks_around = True
+
+    @abstractmethod
+    def runnable(self, resources: Resources) -> Network:
+        """Make the network ready to look at views."""
+
+    @abstractmethod
+    def _scales(self, imagery: Imagery, bounds: Sequence[float], resources: Resources) -> Field:
+        """Return the field of scale, on a ladder of several rungs."""
+
+    @abstractmethod
+    def _look(
+        self, imagery: Imagery, resources: Resources, rung: int, grid: Grid, box: Box, is_needed: IsNeeded
+    ) -> np.ndarray:
+        """Return the outputs from one rung."""
+
+    def evidence(self, patch: Patch, resources: Resources) -> Maps:
+        field = self.scale_field(patch.imagery, patch.grid.polygon(patch.box).bounds, resources)
+        return self.evidence_at(field.on(patch.grid, patch.box), patch, resources)
+
+    def evidence_at(
+        self, scales: np.ndarray, patch: Patch, resources: Resources, wanted: np.ndarray | None = None
+    ) -> Maps:
+        """Return the evidence if each pixel's rung is that of ``scales``. It holds at the ``wanted`` pixels."""
+        imagery = patch.imagery._replace(bands=self.bands)
+        look = partial(self._look, imagery, resources)
+        outputs = blended_outputs(look, self.ladder, scales, imagery, patch.grid, patch.box, wanted)
+        return network_maps(outputs)
+
+    def scale_field(self, imagery: Imagery, bounds: Sequence[float], resources: Resources) -> Field:
+        if self.ladder.top == 0:
+            return Field.even(0, bounds, imagery.unit_grid)
+        return self._scales(imagery._replace(bands=self.bands), bounds, resources)
+
+    def fixed_at(self, radius: float) -> Self:
+        return replace(self, ladder=Ladder(radius, radius))
+
+
+@dataclass(frozen=True)
+class HeadOnLadder(LadderNetwork):
+    """A head of ours on DINOv2, however it finds its scale."""
+
+    name = "teacher"
+
+    def runnable(self, resources: Resources) -> Network:
+        return network_from(self.weights, backbone_for(resources.model), resources.keep_features)
+
+    def _look(
+        self, imagery: Imagery, resources: Resources, rung: int, grid: Grid, box: Box, is_needed: IsNeeded
+    ) -> np.ndarray:
+        views = [view for view in views_from(rung, grid, box) if is_needed(view.box)]
+        return teacher_outputs(self.runnable(resources), imagery, views, box, resources.jobs)
+
+
+@dataclass(frozen=True)
+class Teacher(HeadOnLadder):
+    """The default likelihood. It has the first word on each place's scale, and a probe the second."""
+
+    top_down: TopDown
+    probe: Probe
+
+    def _scales(self, imagery: Imagery, bounds: Sequence[float], resources: Resources) -> Field:
+        teacher = self.runnable(resources)
+        return self.top_down.field(teacher, self.probe, self.ladder, imagery, bounds, resources.jobs)
+
+    def tables(self) -> Tables:
+        ladder = vars(self.ladder) | vars(self.probe) | {"stop": self.top_down.stop}
+        if self.top_down.between:
+            ladder["between"] = self.top_down.between
+        return {"ladder": ladder, "teacher": {"bands": self.bands, "network": self.weights}}
+
+
+@dataclass(frozen=True)
+class Student(LadderNetwork):
+    """The quick likelihood, which needs no model. A probe finds each place's scale."""
+
+    probe: Probe
+
+    name = "texture"
+
+    def runnable(self, resources: Resources) -> Network:
+        return network_from(self.weights, None)
+
+    def _scales(self, imagery: Imagery, bounds: Sequence[float], resources: Resources) -> Field:
+        return self.probe.field(self.ladder, imagery, bounds)
+
+    def _look(
+        self, imagery: Imagery, resources: Resources, rung: int, grid: Grid, box: Box, is_needed: IsNeeded
+    ) -> np.ndarray:
+        return student_outputs(self.weights, imagery, grid, box, is_needed)
+
+    def fixed_at(self, radius: float) -> Self:
+        return replace(self, ladder=Ladder(radius, radius), probe=Probe(network=self.probe.network))
+
+    def tables(self) -> Tables:
+        ladder = vars(self.ladder) | vars(self.probe)
+        return {"ladder": ladder, "texture": {"bands": self.bands, "network": self.weights}}
+
+
+@lru_cache(maxsize=4)
+def network_from(weights: bytes, backbone: Backbone | None, keeps_features: bool = False) -> Network:
+    """Return the teacher with these stored weights; or, without a backbone, the student."""
+    return Network(weights_of(weights), backbone, keeps_features=keeps_features)

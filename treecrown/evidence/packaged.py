@@ -1,0 +1,40 @@
+"""The networks that come with the package, ready to be a likelihood."""
+
+from dataclasses import replace
+
+from treecrown.evidence.ladder import USUAL_LADDERS
+from treecrown.evidence.on_ladder import Student, Teacher
+from treecrown.evidence.probe import Probe
+from treecrown.evidence.top_down import TopDown
+from treecrown.networks.unet import packaged, stored
+from treecrown.settings import NETWORK_WEIGHTS
+
+TEACHER_WEIGHTS = replace(
+    NETWORK_WEIGHTS,
+    lam=0.2,
+    alpha=0.4,
+    gradient=2.5,
+    bias=0.1,
+    seed_spacing=0.55,
+    min_score=0.17,
+    seed_link=0.85,
+    rim=0.6,
+)
+STUDENT_WEIGHTS = replace(NETWORK_WEIGHTS, min_score=0.22)
+"""Untaught, the student sees faint crowns in grass and soil, so it needs a higher score."""
+_STOP = (2.14, -2.75, -5.8)  # as ``python -m training.stopping`` prints them
+_UNTAUGHT_OFFSET = -0.7  # the student sees less detail than the teacher, so it looks more closely
+
+
+def packaged_teacher(unit: str) -> Teacher:
+    return Teacher((), stored(packaged("head")), TopDown(_STOP), packaged_probe(), ladder=USUAL_LADDERS[unit])
+
+
+def packaged_student(unit: str) -> Student:
+    probe = replace(packaged_probe(), even_offset=_UNTAUGHT_OFFSET)
+    return Student((), probe.network, probe, ladder=USUAL_LADDERS[unit])
+
+
+def packaged_probe() -> Probe:
+    """Return the probe for the teacher, or for a student that it has taught."""
+    return Probe(network=stored(packaged("student")))

@@ -1,0 +1,1 @@
+"""All that serves what earlier releases stored. No module outside this folder knows an old format."""
