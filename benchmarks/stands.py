@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import pyogrio.raw
 import shapely
 
 from treecrown.contour.filters import blur
@@ -15,9 +16,19 @@ CRS, CORNER = "EPSG:25832", (500_000.0, 6_000_000.0)
 AGES = (0.8, 2.2, 5.5)
 
 
-def write_layer(path: Path, shapes: np.ndarray, crs: str = CRS) -> Path:
+def read_layer(path: Path) -> tuple[np.ndarray, dict[str, np.ndarray], str]:
+    """Return a layer's shapes, its columns and its CRS."""
+    about, _, blobs, values = pyogrio.raw.read(path)
+    return shapely.from_wkb(blobs), dict(zip(about["fields"], values, strict=True)), about["crs"]
+
+
+def write_layer(path: Path, shapes: np.ndarray, crs: str = CRS, **columns: np.ndarray) -> Path:
     kind = min((shape.geom_type for shape in shapes), default="Polygon")  # a MultiPolygon comes first
-    write_shapes(path, parse_crs(crs), [Field("id", int, 9)], shapes, zip(range(1, len(shapes) + 1)), kind)
+    fields = [Field("id", int, 9)]
+    fields += [Field(name, float if cells.dtype.kind == "f" else str, 24, 6) for name, cells in columns.items()]
+    rows = zip(range(1, len(shapes) + 1), *(cells.tolist() for cells in columns.values()), strict=True)
+    path.unlink(missing_ok=True)
+    write_shapes(path, parse_crs(crs), fields, shapes, rows, kind)
     return path
 
 

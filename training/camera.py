@@ -53,7 +53,7 @@ def exposed(rng: Random, image: np.ndarray, rendered: bool, palettes: float) -> 
     if len(mean) == 4 and rng.random() < 0.45:  # pan-sharpened NIR is flat and soft, so shadows look leafy
         colour[..., 3] = blurred(colour[..., 3] * f32(rng.uniform(0.2, 1)), log_uniform(rng, 0.5, 4))
         colour[..., 3] -= light * f32(rng.uniform(0, 0.7))
-    for band in (0, 2, 3)[: len(mean) - 1]:
+    for band in (0, 2, 3):
         colour[..., band] += light * f32(rng.normal(0, 0.1 * strength))
         colour[..., band] += field(rng, native, log_uniform(rng, 1.5, 20)) * f32(
             spread * rng.uniform(0, 0.1) * strength

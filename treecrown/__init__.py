@@ -22,15 +22,19 @@ if TYPE_CHECKING:
     from treecrown.inventory.check.run import check as check
     from treecrown.inventory.evaluate import evaluate as evaluate
     from treecrown.inventory.gaps.run import gaps as gaps
+    from treecrown.inventory.species.run import classify as classify
     from treecrown.inventory.stats.run import stats as stats
     from treecrown.learn.run import learn_params as learn_params
+    from treecrown.params import Params as Params
     from treecrown.stored import load_params as load_params
 
 _HOMES = {
     "OutputLockedError": "errors",
+    "Params": "params",
     "TreecrownError": "errors",
     "change": "inventory.change.run",
     "check": "inventory.check.run",
+    "classify": "inventory.species.run",
     "gaps": "inventory.gaps.run",
     "demo": "example.run",
     "evaluate": "inventory.evaluate",

@@ -7,7 +7,19 @@ import sys
 import click
 
 from treecrown import __version__
-from treecrown.cli import change, check, demo, evaluate, gaps, info, learn_params, segment, stability, stats
+from treecrown.cli import (
+    change,
+    check,
+    classify,
+    demo,
+    evaluate,
+    gaps,
+    info,
+    learn_params,
+    segment,
+    stability,
+    stats,
+)
 
 
 @click.group(
@@ -27,7 +39,7 @@ def main() -> None:
     """Tree crowns as polygons, and stand statistics, from aerial imagery."""
 
 
-for module in (segment, learn_params, stats, check, change, gaps, evaluate, info, stability, demo):
+for module in (segment, learn_params, classify, stats, check, change, gaps, evaluate, info, stability, demo):
     main.add_command(module.command)
 
 

@@ -35,10 +35,16 @@ def command(style: str | None, **arguments: Any) -> None:
         "given": f"r₀ = {result.radius:g}, λ = {result.lam:g}, α = {result.alpha:g}, "
         f"d = {result.d:g}, ε = {result.epsilon:g}",
         "β": f"{result.beta:.4g}" if result.beta else "none",
-        "e₀": f"{result.e0:.4g}" + " (negative: circles pay for themselves without data)" * (result.e0 < 0),
+        "e₀": _energy(result.e0),
         **{f"e₂({m})": f"{round(e, 9) + 0:.4g}" for m, e in enumerate(result.e2[:11])},
         "barrier radius": "none" if result.barrier_radius is None else f"{result.barrier_radius:.4g}",
         "stable α": describe_alpha_range(result),
         "verdict": result.verdict,
     }
     click.echo("\n".join(f"{name:<16}{value}" for name, value in rows.items()))
+
+
+def _energy(e0: float) -> str:
+    if e0 < 0:
+        return f"{e0:.4g} (negative: circles pay for themselves without data)"
+    return f"{e0:.4g}"

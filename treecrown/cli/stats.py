@@ -13,6 +13,7 @@ from treecrown.settings import DBH_UNITS
     "stats out.shp",
     "stats out.shp --stands stands.shp -o stands.csv --report report.html",
     "stats out.shp --check plots_answers.json",
+    "stats out.shp --field-trees sheet.csv --field-plots plots.csv --by species --stand-table table.csv",
 )
 @click.argument("crowns")
 @options.stands
@@ -28,9 +29,12 @@ from treecrown.settings import DBH_UNITS
 @click.option(
     "--field-plots",
     metavar="FILE",
-    help="Where every stem was measured: polygons, or centres with radius_m. Gives figures of all stems.",
+    help="The plots of that sheet: polygons, or centres. Gives all stems, and volume.",
 )
 @click.option("--dbh-unit", type=click.Choice(DBH_UNITS), help="[default: as the column's name says, or cm]")
+@click.option("--form-factor", type=float, metavar="F", help="Volume over basal area × height.  [default: 0.45]")
+@click.option("--by", type=click.Choice(["species"]), help="A row for each stand and species.")
+@click.option("--stand-table", metavar="FILE.csv", help="Also write stems by species and diameter class.")
 @options.label_class
 @options.output_format("table", "csv", "json")
 @click.option("-o", "--output", metavar="FILE", help="Write to a file; .csv and .json set the format.")
@@ -42,7 +46,7 @@ def command(style: str | None, output: str | None, **arguments: Any) -> None:
     from treecrown.report import tables
     from treecrown.util.files import refuse_to_clobber, write_text
 
-    names = "crowns", "stands", "check", "labels", "since", "field_trees", "field_plots"
+    names = "crowns", "stands", "check", "labels", "since", "field_trees", "field_plots", "stand_table"
     inputs = [arguments[name] for name in names]
     refuse_to_clobber(output, [record_path(arguments["crowns"]), *inputs])
     rows = treecrown.stats(**arguments)

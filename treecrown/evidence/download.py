@@ -48,11 +48,11 @@ def teacher_is_available(folder: PathLike | None, progress: bool) -> bool:
     return True
 
 
-def backbone_for(folder: PathLike | None, progress: bool = False) -> Backbone:
-    """Load DINOv2, or raise an error that says how to get it."""
+def backbone_for(folder: PathLike | None, progress: bool = False, side: int = SIDE) -> Backbone:
+    """Load DINOv2 for pictures of ``side`` pixels, or raise an error that says how to get it."""
     try:
         with _loading:
-            return _backbone(_identity(model_file(folder, progress)))
+            return _backbone(_identity(model_file(folder, progress)), side)
     except ModelUnavailableError as error:
         raise TreecrownError(
             f"{NAME}: the teacher's evidence needs this model, but {error}. Connect once, or name its folder "
@@ -104,11 +104,11 @@ def _checksum(identity: tuple[Path, int, int]) -> str:
 
 
 @lru_cache(maxsize=1)
-def _backbone(identity: tuple[Path, int, int]) -> Backbone:
+def _backbone(identity: tuple[Path, int, int], side: int) -> Backbone:
     from safetensors import safe_open
 
     with safe_open(identity[0], "numpy") as tensors:
-        return Backbone(tensors.get_tensor, SIDE)
+        return Backbone(tensors.get_tensor, side)
 
 
 def _cache_fault(error: OSError) -> ModelUnavailableError:

@@ -65,7 +65,7 @@ class Overlaps:
         """Return the share of their common ground that both image, and how much of that differs."""
         in_both = set(self.rasters[n].layout.roles) & set(self.rasters[k].layout.roles)
         shared = [role for role in ("nir", "green", "red") if role in in_both]
-        name = [*shared, "band1"][0]
+        name = next(iter(shared), "band1")
         pixel = max(_PATCH_PIXEL, 1.5 * self.pixels[[n, k]].max())
         grid, boxes = self._patches(self.outlines[n] & self.outlines[k], pixel)
         imaged, unlike = 0.0, []

@@ -31,8 +31,12 @@ class Nodata:
         return self.value is not None or bool(self.collars)
 
     def describe(self) -> str:
-        marks = [f"value {self.value:g}"] if self.value is not None else []
-        marks += ["mask band"] * self.mask_band + [f"untagged collar of {v:g}" for v in self.collars]
+        marks = []
+        if self.value is not None:
+            marks.append(f"value {self.value:g}")
+        if self.mask_band:
+            marks.append("mask band")
+        marks += [f"untagged collar of {value:g}" for value in self.collars]
         return ", ".join(marks) or "none"
 
 

@@ -129,20 +129,23 @@ def text_of(
     for number, band in enumerate(bands, 1):
         place, (width, height) = ~transform @ band.transform, band.size
         x, y, wide, high = (round(v, 6) for v in (place.c, place.f, place.a * width, place.e * height))
-        known = band.nodata is not None
+        parts.append(f'<VRTRasterBand dataType="{typename_fwd[dtype_rev[dtype]]}" band="{number}">')
+        if band.name:
+            parts.append(f"<Description>{escape(band.name)}</Description>")
+        if band.nodata is not None and not band.component:
+            parts.append(f"<NoDataValue>{band.nodata}</NoDataValue>")
         parts += [
-            f'<VRTRasterBand dataType="{typename_fwd[dtype_rev[dtype]]}" band="{number}">',
-            f"<Description>{escape(band.name)}</Description>" if band.name else "",
-            f"<NoDataValue>{band.nodata}</NoDataValue>" * (known and not band.component),
             "<Scale>{}</Scale><Offset>{}</Offset>".format(*band.calibration),
             f'<ComplexSource><SourceFilename shared="0">{escape(band.source)}</SourceFilename>',
-            f'<SourceBand>{band.number}</SourceBand><SrcRect xOff="0" yOff="0" xSize="{width}" '
-            f'ySize="{height}"/>',
+            f"<SourceBand>{band.number}</SourceBand>",
+            f'<SrcRect xOff="0" yOff="0" xSize="{width}" ySize="{height}"/>',
             f'<DstRect xOff="{x}" yOff="{y}" xSize="{wide}" ySize="{high}"/>',
-            f"<NODATA>{band.nodata}</NODATA>" * known,
-            f"<ColorTableComponent>{band.component}</ColorTableComponent>" * bool(band.component),
-            "</ComplexSource></VRTRasterBand>",
         ]
+        if band.nodata is not None:
+            parts.append(f"<NODATA>{band.nodata}</NODATA>")
+        if band.component:
+            parts.append(f"<ColorTableComponent>{band.component}</ColorTableComponent>")
+        parts.append("</ComplexSource></VRTRasterBand>")
     return "".join([*parts, "</VRTDataset>"])
 
 

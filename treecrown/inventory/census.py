@@ -18,7 +18,8 @@ from treecrown.report.tables import DIAMETER_EDGES
 # A stand that only grazes the imagery, by less than this share, is unimaged.
 _SLIVER = 1e-6
 _STEMS = ("dbh_mean_cm", "basal_m2_ha", "basal_low", "basal_high", "stems_per_ha")
-_LATER = ("canopy_pct", "ndvi_mean", "weak_count", *_STEMS, "dead_count")
+_VOLUME = ("volume_m3_ha", "volume_low", "volume_high")
+_LATER = ("canopy_pct", "ndvi_mean", "weak_count", *_STEMS, "dead_count", *_VOLUME, "species")
 """These columns come after all others, so that those keep their places."""
 
 

@@ -31,6 +31,7 @@ log = logging.getLogger(__name__)
 
 # From this size on, a layer's checksum costs less than checking each polygon.
 _WORTH_A_CHECKSUM = 4 * 2**20
+CLASS_FIELDS = ("species", "species_p")
 _WORST_NAMED = 3  # places, in the line for one kind of warning
 
 
@@ -169,7 +170,7 @@ def read_crowns(
             raise TreecrownError(
                 f"{path}: is in pixels, so it cannot be laid on a map. Georeference its imagery."
             )
-        trees = store_trees(source, crs or source.crs, as_discs=True)
+        trees = store_trees(source, crs or source.crs, as_discs=True, keep=CLASS_FIELDS)
     return Crowns(trees, record, footprint_of(path, record, trees.crs, trees.extent))
 
 

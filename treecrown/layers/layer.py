@@ -31,7 +31,8 @@ class Layer:
     """True where its geometries are known to be valid polygons."""
     has_lines: bool = False
     """True for a CSV file, whose column ``table.LINE`` gives each feature's line."""
-    skipped_lines: Sequence[int] = ()
+    unplaced: Sequence[dict[str, Any]] = ()
+    """The rows of a CSV file that have no coordinates."""
 
     def batches(self, *names: str) -> Iterator[tuple[np.ndarray, list[Sequence[Any]]]]:
         """Yield valid 2D geometries, some thousands at a time, with a column for each of ``names``."""

@@ -87,16 +87,18 @@ def read_stands(
     with open_layer(path, layer=layer, encoding=encoding, option=option) as source:
         field = _name_field(source, field)
         number = 0
-        for shapes, columns in source.batches(*[field] if field else []):
-            for shape, value in zip(source.placed(shapes, crs), [*columns, shapes][0], strict=True):
+        fields = [field] if field else []
+        for shapes, columns in source.batches(*fields):
+            for row, shape in enumerate(source.placed(shapes, crs)):
                 number += 1
+                value = columns[0][row] if field else number
                 if isinstance(value, float) and abs(value) >= 2**53:
                     raise TreecrownError(
                         f"{path}: its field '{field}' holds numbers such as {value:.0f} with a "
                         "floating point, which "
                         "loses their last digits. Save them as text, or name another field with --stand-id."
                     )
-                name = _name(value) if field else str(number)
+                name = _name(value)
                 source.note("a point, skipped", shape.area == 0)
                 source.note("without a name, called by their number", not name)
                 if shape.area > 0:

@@ -3,11 +3,12 @@
 A few numbers for each are kept in memory, and the outlines in a temporary file.
 """
 
+import sys
 import tempfile
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 import shapely
@@ -37,6 +38,10 @@ class Store:
     """The field ``height_m``; NaN without."""
     dead: np.ndarray
     """True where the field ``dead`` is 1."""
+    features: np.ndarray
+    """The position of each tree's feature in its layer."""
+    columns: dict[str, np.ndarray]
+    """The further fields that were asked for, if the layer has them."""
     _spans: np.ndarray
     _file: IO[bytes]
     _turn: threading.Lock
@@ -62,20 +67,30 @@ class Store:
 
 
 _PLACE = [("centre", float, 2), ("bounds", float, 4), ("area", float), ("is_box", bool)]
-_ROW = np.dtype([*_PLACE, ("id", np.int64), ("height", float), ("dead", bool), ("span", np.int64, 2)])
+_FIELDS = [("id", np.int64), ("height", float), ("dead", bool), ("feature", np.int32)]
+_ROW = np.dtype([*_PLACE, *_FIELDS, ("span", np.int64, 2)])
 
 
-def store_trees(source: Layer, crs: str | None, *, as_discs: bool = False) -> Store:
-    """Read each tree's geometry once, into ``crs``. ``as_discs`` makes discs of points with an area."""
+def store_trees(source: Layer, crs: str | None, *, as_discs: bool = False, keep: Sequence[str] = ()) -> Store:
+    """Read each tree's geometry once, into ``crs``. ``as_discs`` makes discs of points with an area.
+
+    ``keep`` names further fields to hold, in lower case.
+    """
     file, turn = tempfile.SpooledTemporaryFile(_IN_MEMORY), threading.Lock()  # noqa: SIM115 (it goes with the store)
     tables, count, multipart = [np.empty(0, _ROW)], 0, False
-    names = [name for name in ("id", "height_m", "dead", "area_m2" * as_discs) if name in source.fields]
-    for shapes, columns in source.batches(*names):
+    names: list[str] = [name for name in ("id", "height_m", "dead") if name in source.fields]
+    if as_discs and "area_m2" in source.fields:
+        names.append("area_m2")
+    further: dict[str, list[Any]] = {name: [] for name in source.fields if name.lower() in keep}
+    for shapes, columns in source.batches(*names, *further):
+        for cells, column in zip(further.values(), columns[len(names) :], strict=True):
+            cells += (sys.intern(cell) if isinstance(cell, str) else cell for cell in column)
         blank, table = np.full(len(shapes), np.nan), np.zeros(len(shapes), _ROW)
-        values = dict(zip(names, map(numbers, columns), strict=True))
+        values = dict(zip(names, map(numbers, columns), strict=False))
         ids, areas = values.get("id", blank), values.get("area_m2", blank)
         table["id"] = np.where(np.abs(ids) < 2**53, ids, count + 1 + np.arange(len(shapes)))
         table["height"], table["dead"] = values.get("height_m", blank), values.get("dead", blank) == 1
+        table["feature"] = count + np.arange(len(shapes))
         count += len(shapes)
         if (sized := areas > 0).any() and (shapely.get_dimensions(shapes) == 0).all():
             source.note("without a number in area_m2, skipped", np.sum(~sized))
@@ -101,8 +116,11 @@ def store_trees(source: Layer, crs: str | None, *, as_discs: bool = False) -> St
     kept[repeats] = False
     kind = "points" if points else "boxes" if table["is_box"][kept].sum() > 0.9 * kept.sum() else "polygons"
     places = table["centre"][kept], table["bounds"][kept], table["area"][kept]
+    features = table["feature"][kept]
+    held = {name.lower(): np.array(cells, object)[features] for name, cells in further.items()}
     fields = table["id"][kept], table["height"][kept], table["dead"][kept]
-    return Store(source.path, crs, kind, multipart, *places, *fields, table["span"][kept], file, turn)
+    spans = table["span"][kept]
+    return Store(source.path, crs, kind, multipart, *places, *fields, features, held, spans, file, turn)
 
 
 def _read(file: IO[bytes], spans: np.ndarray, turn: threading.Lock) -> np.ndarray:

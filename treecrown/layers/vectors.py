@@ -150,7 +150,7 @@ def _in_memory(path: str, table: Table) -> Layer:
 
     bounds = tuple(extent(shapes[~shapely.is_missing(shapes)]))
     has_lines = bool(rows) and LINE in rows[0]
-    return Layer(path, table.crs, fields, bounds, read, table.notes, False, has_lines, table.skipped_lines)
+    return Layer(path, table.crs, fields, bounds, read, table.notes, False, has_lines, table.unplaced)
 
 
 class _GdalSource:

@@ -29,7 +29,10 @@ Batch = tuple[Rings, Mapping[str, np.ndarray]]
 def check_format(path: PathLike, crs: str | None = None, *, table: bool = False) -> None:
     """Refuse an unknown extension, or a format that cannot say which CRS this is. ``table`` allows CSV."""
     suffix = Path(path).suffix.lower()
-    if suffix not in (known := [*DRIVERS, *[".csv"] * table]):
+    known = list(DRIVERS)
+    if table:
+        known.append(".csv")
+    if suffix not in known:
         raise TreecrownError(f"{path}: has no known extension. End the name with {', '.join(known)}.")
     code = crs_name(crs) if suffix == ".geojson" and crs else None
     if code and not (code.startswith(("EPSG:", "OGC:")) and same_crs(crs, parse_crs(code))):

@@ -108,8 +108,11 @@ def _holds_any(raster: Raster, crs: str | None, spots: shapely.STRtree) -> bool:
 def _astray(trees: Trees, rasters: list[Raster]) -> TreecrownError:
     (x, y), first, crs = centres(trees.shapes[:1])[0], rasters[0], trees.layer.crs
     imaged = shapely.multipolygons(outlines_of([r for r in rasters if r.crs == first.crs], first.crs))
+    named = first.path
+    if len(rasters) > 1:
+        named += " or the other rasters"
     return TreecrownError(
-        f"{trees.layer.path}: no label lies on {first.path}{' or the other rasters' * (len(rasters) > 1)}. "
+        f"{trees.layer.path}: no label lies on {named}. "
         f"The labels are near ({x:.7g}, {y:.7g}) in {crs_name(crs) if crs else 'an undeclared CRS'}; "
         f"the raster is near ({first.transform.c:.7g}, {first.transform.f:.7g}) in {crs_name(first.crs)}. "
         f"{why_astray(trees.layer, imaged, first.crs)}Name the right imagery with --image, "

@@ -115,7 +115,9 @@ def tune_on(
     # A bias in area is no chance, though each small step against it gains less than a label.
     tally = tried[tuple(best.values())][1]
     options = [best | {"bias": axes["bias"].moved(best["bias"], -np.sign(tally.area_bias) * n)} for n in last]
-    best = [best, *options][int(np.argmax([tally.merit, *map(merit, options)]))]
+    merits = [tally.merit, *map(merit, options)]
+    options.insert(0, best)
+    best = options[int(np.argmax(merits))]
     return tried[tuple(best.values())][0]
 
 

@@ -1,5 +1,6 @@
 """The report's map and histograms, as SVG."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from html import escape
 from typing import Any
@@ -18,6 +19,7 @@ _MOST_MARKS = 4000  # dots of one kind
 # From the sparsest class of density to the densest.
 _GREENS = ("#eef6df", "#c5e3a5", "#8cc87c", "#4da35c", "#1d7240")
 _GREY = "#d9d9d9"  # for a stand that is not imaged
+_SPECIES = ("#009e73", "#e69f00", "#0072b2", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442", "#555555")
 _MARKS = {"felled": "#d7301f", "new": "#2166ac", "gaps": "#6a3d9a", "dead": "#333333"}
 
 
@@ -55,14 +57,13 @@ def stand_map(
         dots = dots[:: len(dots) // _MOST_MARKS + 1]
         radius = 3 if len(dots) < 500 else 1.5
         paths += [f'<circle cx="{x:.0f}" cy="{y:.0f}" r="{radius}" fill="{_MARKS[name]}"/>' for x, y in dots]
-    key += [(_GREY, "not imaged")] * (None in values)
+    if None in values:
+        key.append((_GREY, "not imaged"))
     return (
         f'<svg class="map" role="img" aria-label="Map of the stands" width="{full:.0f}" '
         f'viewBox="0 0 {full:.0f} {height + 28:.0f}">{"".join(paths + labels)}'
         f'<rect x="2" y="{height + 14:.0f}" width="{bar * zoom:.1f}" height="4"/>'
-        f'<text x="{bar * zoom + 10:.0f}" y="{height + 21:.0f}">{bar:,g} {unit}</text></svg><p class="key">'
-        + "".join(f'<span><i style="background:{colour}"></i>{text}</span>' for colour, text in key)
-        + "</p>"
+        f'<text x="{bar * zoom + 10:.0f}" y="{height + 21:.0f}">{bar:,g} {unit}</text></svg>{_key(key)}'
     )
 
 
@@ -91,10 +92,63 @@ def histograms(rows: Sequence[Any], diameters: np.ndarray) -> str:
             )
             if n % (2 if bars <= 14 else 4) == 0:
                 marks.append(f'<text x="{x:.1f}" y="128" text-anchor="middle">{n * step:g}</text>')
-        charts.append(
-            f"<figure><figcaption>{escape(row.stand)} ({row.count:,} trees)</figcaption>"
-            f'<svg role="img" aria-label="Histogram of crown diameter" viewBox="0 0 270 134">{"".join(marks)}'
-            f'<path d="M39 12V112.5H260" fill="none" stroke="#888"/>'
-            f'<text x="35" y="18" text-anchor="end">{counts.max():.0f}</text></svg></figure>'
-        )
+        caption = f"{escape(row.stand)} ({row.count:,} trees)"
+        charts.append(_figure(caption, "Histogram of crown diameter", marks, counts.max()))
     return "".join(charts)
+
+
+def stand_tables(rows: Sequence[Any]) -> str:
+    """Draw each stand's stems as bars over the diameter classes, stacked by species, and give their key."""
+    totals: Counter[str] = Counter()
+    by_stand: dict[str, list[Any]] = {}
+    for row in rows:
+        totals[row.species] += row.basal_m2_ha
+        by_stand.setdefault(row.stand, []).append(row)
+    colours = dict(zip((name for name, _ in totals.most_common()), _SPECIES, strict=False))
+    sizes = sorted({row.dbh_class_cm for row in rows})
+    step = int(np.gcd.reduce(np.diff(sizes))) or 1
+    classes = list(range(sizes[0], sizes[-1] + 1, step))
+    charts = [_stacked_bars(name, own, classes, colours) for name, own in by_stand.items()]
+    key = [(colour, escape(name)) for name, colour in colours.items()]
+    if len(totals) > len(colours):
+        key.append((_GREY, "others"))
+    return f'{_key(key)}<div class="charts">{"".join(charts)}</div>'
+
+
+def _stacked_bars(stand: str, rows: Sequence[Any], classes: list[int], colours: Mapping[str, str]) -> str:
+    wide = 220 / len(classes)
+    stems: Counter[int] = Counter()
+    for row in rows:
+        stems[row.dbh_class_cm] += row.stems_per_ha
+    most = max(stems.values())
+    tops = dict.fromkeys(classes, 112.0)
+    marks = []
+    for row in rows:
+        size = row.dbh_class_cm
+        high = 100 * row.stems_per_ha / most
+        tops[size] -= high
+        place = f'x="{40 + classes.index(size) * wide:.1f}" y="{tops[size]:.1f}"'
+        hint = f"{escape(row.species)}, {size} cm: {row.stems_per_ha:,.0f} stems, {row.basal_m2_ha:.1f} m²"
+        colour = colours.get(row.species, _GREY)
+        marks.append(
+            f'<rect {place} width="{wide - 1:.1f}" height="{high:.1f}" fill="{colour}"><title>{hint}</title></rect>'
+        )
+    for n in range(0, len(classes), len(classes) // 8 + 1):
+        marks.append(f'<text x="{40 + (n + 0.5) * wide:.1f}" y="128" text-anchor="middle">{classes[n]}</text>')
+    return _figure(escape(stand), "Stems by diameter class", marks, most)
+
+
+def _figure(caption: str, label: str, marks: Sequence[str], most: float) -> str:
+    """Return a bar chart with its axes. ``most`` is the value of the highest bar."""
+    return (
+        f"<figure><figcaption>{caption}</figcaption>"
+        f'<svg role="img" aria-label="{label}" viewBox="0 0 270 134">{"".join(marks)}'
+        f'<path d="M39 12V112.5H260" fill="none" stroke="#888"/>'
+        f'<text x="35" y="18" text-anchor="end">{most:.0f}</text></svg></figure>'
+    )
+
+
+def _key(entries: Sequence[tuple[str, str]]) -> str:
+    """Return the key to some colours."""
+    spans = "".join(f'<span><i style="background:{colour}"></i>{text}</span>' for colour, text in entries)
+    return f'<p class="key">{spans}</p>'

@@ -17,7 +17,7 @@ from treecrown.imagery.mosaic import Mosaic
 from treecrown.imagery.reader import closing_files
 from treecrown.layers.stands import Stands, rows_by_stand
 from treecrown.layers.store import Store
-from treecrown.report.charts import histograms, stand_map
+from treecrown.report.charts import histograms, stand_map, stand_tables
 from treecrown.report.pictures import picture, svg_path
 from treecrown.report.tables import cells
 
@@ -38,7 +38,7 @@ _TABLES = {
         "That diagnoses nothing.",
         ("dead",),
     ),
-    "dbh_mean_cm": ("Stems", "Basal area is in m² a hectare, with its 95 % interval.", ()),
+    "dbh_mean_cm": ("Stems", "Basal area and volume are for a hectare, each with its 95 % interval.", ()),
     "count_checked": ("Checked count", "A random sample of plots was checked.", ()),
     "standing": (
         "Change",
@@ -53,6 +53,7 @@ _TABLES = {
 }
 # Each of these columns comes late in the table, and is shown beside its kin.
 _BESIDE = {"canopy_pct": "cover_pct", "dead_count": "weak_count"}
+_BY_SPECIES = ("stand", "species", "count", "cover_pct", "stems_per_ha", "dbh_mean_cm", "basal_m2_ha", "volume_m3_ha")
 _PICTURES = 3  # of crowns on the imagery
 _PICTURE_SIDE = 24  # in crown radii
 _MOST_WARNINGS = 30  # that are listed
@@ -78,6 +79,9 @@ class Contents:
     record: Record | None
     crowns: tuple[Store, Callable[[], Mosaic]] | None
     """For the pictures: the crowns, and what opens their imagery."""
+    by_species: Sequence[Any]
+    """A row for each stand and species, if any are known."""
+    stand_table: Sequence[Any]
 
 
 def page(made: Contents) -> str:
@@ -113,6 +117,8 @@ def page(made: Contents) -> str:
 <h2>{"Trees per hectare" if ground.crs else "Trees"}</h2>
 {stand_map(rows, shapes, ground, {})}
 {"".join(tables)}
+{_species(made.by_species)}
+{_stand_tables(made.stand_table)}
 {_views(made, *made.crowns) if made.crowns else ""}
 <h2>Crown diameter ({unit_of(ground.crs)})</h2>
 <div class="charts">{histograms(rows, made.diameters) or "<p>There are no crowns.</p>"}</div>
@@ -120,14 +126,34 @@ def page(made: Contents) -> str:
 """
 
 
-def _table(table: Sequence[Sequence[str]], with_total: bool) -> str:
+def _species(rows: Sequence[Any]) -> str:
+    if not rows:
+        return ""
+    table = np.array(cells(rows), object)
+    names = table[0].tolist()
+    shown = [names.index(name) for name in _BY_SPECIES if name in names and any(table[1:, names.index(name)])]
+    meaning = "Count and cover are of the visible crowns. Stems, basal area and volume are from the field plots."
+    if "stems_per_ha" not in names:
+        meaning = "These are the classes of the visible crowns."
+    return f"<h2>Species</h2>\n<p>{meaning}</p>\n{_table(table[:, shown].tolist(), False, named=True)}"
+
+
+def _stand_tables(rows: Sequence[Any]) -> str:
+    if not rows:
+        return ""
+    return f"<h2>Stand table</h2>\n<p>Stems a hectare, by species and diameter in cm.</p>\n{stand_tables(rows)}"
+
+
+def _table(table: Sequence[Sequence[str]], with_total: bool, named: bool = False) -> str:
+    """Return HTML. A last row "all" is called Total, unless the rows are ``named`` by more than their stand."""
     header, *body = table
-    names = (name.replace("_", " ").replace("pct", "%").replace("2", "²") for name in header)
+    names = (name.replace("_", " ").replace("pct", "%").replace("2", "²").replace("3", "³") for name in header)
     lines = ["".join(f"<td>{escape(cell)}</td>" for cell in row) for row in body]
-    if with_total or body[-1][0] == "all":
+    if with_total or (body[-1][0] == "all" and not named):
         lines[-1] = lines[-1].replace(f"<td>{escape(body[-1][0])}</td>", "<td>Total</td>", 1)
     rows = "".join(f"<tr>{line}</tr>" for line in lines[:-1])
-    rows += f"<tr{' class=total' * with_total}>{lines[-1]}</tr>"
+    last = "<tr class=total>" if with_total else "<tr>"
+    rows += f"{last}{lines[-1]}</tr>"
     head = "".join(f"<th scope=col>{name}</th>" for name in names)
     return f'<div class="scroll"><table><tr>{head}</tr>{rows}</table></div>'
 

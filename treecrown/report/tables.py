@@ -6,7 +6,7 @@ import json
 import re
 import unicodedata
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -15,15 +15,13 @@ from treecrown.util.files import as_text
 DIAMETER_EDGES = np.concatenate([np.arange(0, 40, 0.25), np.arange(40, 402, 2)])
 """The bins in which crown diameters are counted; the last one takes all that is larger."""
 _ONE_DECIMAL = re.compile(
-    "_pct|density_|crown_area|area_lost|area_gained|growth|_deg|height|dbh|basal|stems_"
+    "_pct|density_|crown_area|area_lost|area_gained|growth|_deg|height|dbh|basal|stems_|volume"
 )
 
 
-class Row(Protocol):
-    """A dataclass, whose fields are the columns."""
-
-    @property
-    def stand(self) -> str: ...
+_NAMES = ("stand", "species")  # the columns that hold the user's own words
+Row = Any
+"""A dataclass, whose fields are the columns."""
 
 
 def _values(row: Row) -> dict[str, Any]:
@@ -39,8 +37,12 @@ def csv_text(rows: Sequence[Row], *, for_file: bool = False) -> str:
     writer = csv.DictWriter(out, list(vars(rows[0])), lineterminator="\n")
     writer.writeheader()
     for row in rows:
-        writer.writerow(_values(row) | {"stand": as_text(row.stand)})
-    return "\ufeff" * (for_file and not out.getvalue().isascii()) + out.getvalue()
+        values = _values(row)
+        writer.writerow(values | {name: as_text(values[name]) for name in _NAMES if values.get(name)})
+    text = out.getvalue()
+    if for_file and not text.isascii():
+        return f"\ufeff{text}"
+    return text
 
 
 def cells(rows: Sequence[Row]) -> list[list[str]]:

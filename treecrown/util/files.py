@@ -40,7 +40,9 @@ def as_text(name: str) -> str:
 
     A spreadsheet would run one that looks like a formula, so that gets an apostrophe.
     """
-    return "'" * name.startswith(("=", "+", "-", "@", "\t", "\r")) + name
+    if name.startswith(("=", "+", "-", "@", "\t", "\r")):
+        return f"'{name}"
+    return name
 
 
 def checksum(path: Path) -> str:

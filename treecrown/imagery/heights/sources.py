@@ -101,7 +101,11 @@ class Heights:
 
     def _tiles(self, path: PathLike, imaged: shapely.Geometry, crs: str | None, scratch: Path) -> list[Tile]:
         given, unit = Path(path), UNITS.get(self.unit or "")
-        files = sorted(given.iterdir()) if given.is_dir() else [given] * given.is_file()
+        files = []
+        if given.is_dir():
+            files = sorted(given.iterdir())
+        elif given.is_file():
+            files = [given]
         clouds = [str(file) for file in files if file.suffix.lower() in lidar.ENDINGS]
         if clouds:
             models = (lidar.height_model(cloud, imaged, crs, unit, scratch) for cloud in clouds)

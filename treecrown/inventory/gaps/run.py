@@ -170,8 +170,11 @@ class Planting:
 
     def write(self, path: Path, stands: Stands | None) -> None:
         parts = np.array_split(self.spots, len(self.spots) // _CHUNK + 1)
-        columns = [range(1, len(self.spots) + 1), *([stand_names(stands, self.spots)] if stands else [])]
-        fields = [Field("id", int, 9), Field("stand", str, 254)][: len(columns)]
+        fields = [Field("id", int, 9)]
+        columns = [list(range(1, len(self.spots) + 1))]
+        if stands:
+            fields.append(Field("stand", str, 254))
+            columns.append(stand_names(stands, self.spots).tolist())
         points = (point for part in parts for point in shapely.points(part))
         write_shapes(path, self._trees.crs, fields, points, zip(*columns, strict=True), "Point")
 

@@ -1,8 +1,10 @@
 """``stats``: count, area and density from a crown layer, ours or another tool's."""
 
 import logging
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import shapely
@@ -22,10 +24,39 @@ from treecrown.inventory.crowns import (
 )
 from treecrown.inventory.stats.streaming import count_layer
 from treecrown.layers.stands import Stands, rows_by_stand
+from treecrown.report.tables import csv_text
 from treecrown.settings import DBH_UNITS
 from treecrown.util.files import PathLike, refuse_to_clobber, write_text
 
+if TYPE_CHECKING:
+    from treecrown.inventory.stats.by_species import Figures
+
 log = logging.getLogger(__name__)
+_FORM_FACTORS = (0.1, 1.0)
+
+
+@dataclass(frozen=True)
+class Cruise:
+    """The options about measured stems."""
+
+    trees: PathLike | None
+    plots: PathLike | None
+    dbh_unit: str | None
+    form_factor: float | None
+    stand_table: PathLike | None
+
+    def __post_init__(self) -> None:
+        if (self.plots or self.dbh_unit) and not self.trees:
+            raise TreecrownError("--field-plots and --dbh-unit need the measured trees. Give them with --field-trees.")
+        if (self.form_factor is not None or self.stand_table) and not self.plots:
+            raise TreecrownError("--form-factor and --stand-table need a cruise. Give --field-trees and --field-plots.")
+        if self.dbh_unit not in (None, *DBH_UNITS):
+            raise TreecrownError(f"--dbh-unit is '{self.dbh_unit}'. Choose from {', '.join(DBH_UNITS)}.")
+        low, high = _FORM_FACTORS
+        if self.form_factor is not None and not low <= self.form_factor <= high:
+            raise TreecrownError(f"--form-factor is {self.form_factor:g}. Give a number from {low:g} to {high:g}.")
+        if self.stand_table and Path(self.stand_table).suffix.lower() != ".csv":
+            raise TreecrownError(f"{self.stand_table}: the stand table is CSV. End its name with .csv.")
 
 
 @dataclass
@@ -44,10 +75,14 @@ class Statistics:
     """What the checked plots and the measured stems say, by their first column."""
     marks: dict[str, np.ndarray] = field(default_factory=dict)
     """Where the "felled" and "new" trees and the "gaps" are."""
+    by_species: list[StandStats] = field(default_factory=list)
+    stand_table: Sequence[Any] = ()
 
     @property
     def groups(self) -> list[Stands | None]:
-        return [self.census.stands, *[self.total] * bool(self.total)]
+        if self.total:
+            return [self.census.stands, self.total]
+        return [self.census.stands]
 
     def add(self, columns: list[dict]) -> None:
         pairs = zip(self.rows, columns, strict=True)
@@ -72,6 +107,9 @@ def stats(
     field_plots: PathLike | None = None,
     dbh_unit: str | None = None,
     label_class: str | None = None,
+    by: str | None = None,
+    form_factor: float | None = None,
+    stand_table: PathLike | None = None,
 ) -> list[StandStats]:
     """Give the count, area and density of the crowns in a layer, for each stand or for all imaged ground.
 
@@ -105,14 +143,20 @@ def stats(
         Measured trees with their places and stem diameters. This adds the mean diameter and the basal area of
         the visible trees.
     field_plots : str or path, optional
-        The ground on which every stem was measured: polygons, or centres with a radius. The figures are then
-        of all stems, those under the canopy too.
+        The plots on which those were measured: polygons, or centres with a size. The figures are then of all
+        stems, those under the canopy too, and include volume.
     dbh_unit : str, optional
         The unit of those diameters: "cm", "mm" or "in". By default it is what the column's name says, or
         centimetres.
     label_class : str, optional
         The classes of the labels that are trees, with commas between them, or "all". By default it is the one
         that is called tree.
+    by : str, optional
+        "species" gives a row for each stand and species: of the classified crowns, and of the field sheet.
+    form_factor : float, optional
+        A stem's volume over its basal area times its height, where the sheet has no volumes. By default 0.45.
+    stand_table : str or path, optional
+        Also write this CSV file of stems, basal area and volume for each stand, species and diameter class.
 
     Returns
     -------
@@ -127,12 +171,12 @@ def stats(
     """
     inputs = [crowns, record_path(crowns), stands, check, labels, since, field_trees, field_plots]
     refuse_to_clobber(report, inputs)
-    if (field_plots or dbh_unit) and not field_trees:
-        raise TreecrownError(
-            "--field-plots and --dbh-unit need the measured trees. Give them with --field-trees."
-        )
-    if dbh_unit not in (None, *DBH_UNITS):
-        raise TreecrownError(f"--dbh-unit is '{dbh_unit}'. Choose from {', '.join(DBH_UNITS)}.")
+    refuse_to_clobber(stand_table, [*inputs, report])
+    cruise = Cruise(field_trees, field_plots, dbh_unit, form_factor, stand_table)
+    if by not in (None, "species"):
+        raise TreecrownError(f"--by is '{by}'. Only species can be chosen.")
+    if by and (check or since or gaps):
+        raise TreecrownError("--check, --since and --gaps are not split by species. Run them without --by.")
     if labels and not check:
         raise TreecrownError(
             "--labels answers a sample of plots. Draw one with treecrown check, and give it with --check."
@@ -142,15 +186,20 @@ def stats(
     areas = StandsFile(stands, stand_id, layer, encoding)
     made = _counted(crowns, own_layer, crowns_class, areas, crs, with_total=bool(report or check))
     trees = None
-    if check or since or gaps or field_trees or (report and made.record):
+    if check or since or gaps or field_trees or by or report:
         trees = read_crowns(crowns, own_layer, made.census.ground.crs, crowns_class)
         _add_asked(made, trees, check, labels, label_class, since, gaps)
         if "dead" in made.census.fields:
             made.marks["dead"] = trees.trees.centres[trees.trees.dead]
-        if field_trees:
-            _add_stems(made, trees, field_trees, field_plots, dbh_unit)
+        of_stems = _add_stems(made, trees, cruise) if field_trees else None
+        if by or report:
+            _add_species(made, trees, of_stems, asked=bool(by))
+    if stand_table:
+        _write_stand_table(made, stand_table, field_trees)
     if report:
         write_text(report, _page(Path(crowns).name, made, trees))
+    if by:
+        return made.by_species
     return made.rows[:-1] if made.total and not check else made.rows
 
 
@@ -160,7 +209,7 @@ def _page(title: str, made: Statistics, crowns: Crowns | None) -> str:
     census = made.census
     shown = (crowns.trees, crowns.imagery) if crowns and made.record and len(crowns.trees) else None
     figures = made.rows, bool(made.total), census.stands, made.outline, census.ground, census.diameters
-    return page(Contents(title, *figures, made.verdicts, made.marks, made.record, shown))
+    return page(Contents(title, *figures, made.verdicts, made.marks, made.record, shown, made.by_species, made.stand_table))
 
 
 def _counted(
@@ -187,7 +236,9 @@ def _counted(
         ground = Ground(known_crs, footprint.bounds if footprint else source.bounds)
         total = areas.together() if areas and with_total else None
         fields = source.fields if "circ" in source.fields else ()  # another tool's may mean something else
-        censuses = [Census(ground, group, fields) for group in (areas, *[total] * bool(total))]
+        censuses = [Census(ground, areas, fields)]
+        if total:
+            censuses.append(Census(ground, total, fields))
         hull = count_layer(source, censuses, foreign=footprint is None)
     own = None if footprint is None else record
     rows = []
@@ -241,20 +292,44 @@ def _add_asked(
         made.marks["gaps"] = planting.spots
 
 
-def _add_stems(
-    made: Statistics, crowns: Crowns, field_trees: PathLike, field_plots: PathLike | None, unit: str | None
-) -> None:
-    from treecrown.inventory.stats.field_plots import AllStems
-    from treecrown.inventory.stats.sheet import read_sheet
-    from treecrown.inventory.stats.stems import VisibleStems
+def _add_stems(made: Statistics, crowns: Crowns, cruise: Cruise) -> "Callable[[int], Figures]":
+    """Add the stems' columns. Return what gives a stand's stems by species."""
+    from treecrown.inventory.cruise.all_stems import AllStems
+    from treecrown.inventory.cruise.sheet import read_sheet
+    from treecrown.inventory.cruise.visible_stems import VisibleStems
 
-    sheet = read_sheet(field_trees, crowns, unit)
-    if field_plots:
-        every = AllStems(sheet, field_plots, crowns)
-        made.add(every.columns(made.rows, made.census.stands))
+    assert cruise.trees
+    stands = made.census.stands
+    sheet = read_sheet(cruise.trees, crowns, cruise.dbh_unit)
+    if cruise.plots:
+        every = AllStems(sheet, cruise.plots, crowns, stands, made.rows, cruise.form_factor)
+        made.add(every.columns())
         made.verdicts["dbh_mean_cm"] = every.verdict
-        return
+        made.stand_table = every.stand_table()
+        return every.by_species
     visible = VisibleStems(sheet, crowns)
     members = [rows for group in made.groups for _, rows in rows_by_stand(group, crowns.trees.centres)]
     made.add(list(map(visible.columns, made.rows, members)))
     made.verdicts["dbh_mean_cm"] = visible.verdict
+    return lambda n: visible.by_class(made.rows[n], members[n])
+
+
+def _add_species(made: Statistics, crowns: Crowns, of_stems: "Callable[[int], Figures] | None", asked: bool) -> None:
+    """Split the stands' rows by species, if the crowns or the sheet name any."""
+    from treecrown.inventory.stats.by_species import UNKNOWN, crowns_by_class, split_rows
+
+    of_crowns = crowns_by_class(crowns, made.census.stands, made.outline)
+    rows = split_rows(made.rows[: len(of_crowns)], of_crowns, of_stems)
+    if {row.species for row in rows} - {None, UNKNOWN} or not any(row.count for row in made.rows):
+        made.by_species = rows
+    elif asked:
+        raise TreecrownError(
+            f"{crowns.trees.path}: no crown has a species, so there is nothing to split by. Run treecrown "
+            "classify first; or give --field-plots, and a sheet with a column species as --field-trees."
+        )
+
+
+def _write_stand_table(made: Statistics, path: PathLike, sheet: PathLike | None) -> None:
+    if not made.stand_table:
+        raise TreecrownError(f"{sheet}: no stand has a figure for its stems, so {path} is not written.")
+    write_text(path, csv_text(made.stand_table, for_file=True))

@@ -5,8 +5,10 @@ import io
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import shapely
@@ -36,12 +38,33 @@ _LONGEST_NAME = 60  # characters, in the name of a column of coordinates
 _LONGEST_NUMBER = 40  # characters
 
 
+class NoCoordinatesError(TreecrownError):
+    """No row of a CSV file names columns of coordinates."""
+
+
 def read_csv(path: Path, encoding: str | None, images: Images) -> Table:
+    with _text_of(path, encoding) as text:
+        return _table(text, path, images)
+
+
+def read_plain_csv(path: Path, is_header: Callable[[list[str]], bool]) -> list[dict[str, Any]]:
+    """Return the rows of a file without coordinates, each with its ``LINE``; none if it has no such header."""
+    with _text_of(path, None) as text:
+        lines = text.split("\n")
+        for start, separator, header in _possible_headers(lines):
+            if len(header) > 1 and is_header(header):
+                rows = _rows(lines, start, separator, (len(header), 1), path)
+                return [dict(zip(header, row, strict=False)) | {LINE: line} for line, row in rows]
+    return []
+
+
+@contextmanager
+def _text_of(path: Path, encoding: str | None) -> Iterator[str]:
     data = read_limited(path)
-    text = re.sub(r"\r+\n?", "\n", (data.decode(encoding) if encoding else decode(data)).lstrip("\ufeff"))
+    text = data.decode(encoding) if encoding else decode(data)
     csv.field_size_limit(MOST_BYTES)
     try:
-        return _table(text, path, images)
+        yield re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff"))
     except csv.Error as error:
         raise TreecrownError(f"{path}: is not whole CSV ({error}). Save it again.") from error
 
@@ -57,7 +80,7 @@ def _table(text: str, path: Path, images: Images) -> Table:
         shape = _wkt(cells[0]) if layout == ("wkt",) else _shape(cells, f"{path}: line {line}", layout)
         if shape is None:
             table.notes["rows without coordinates, skipped"] += 1
-            table.skipped_lines.append(line)
+            table.unplaced.append(dict(zip(header, row, strict=False)) | {LINE: line})
         elif "image" in columns and (len(layout) != 2 or _is_pixel(shape, layout)):
             named = {name: row[column] for name, column in columns.items()}
             image, person, kind = named["image"], named.get("person", ""), named.get("class", "")
@@ -76,26 +99,32 @@ def _is_pixel(point: shapely.Point, layout: tuple[str, ...]) -> bool:
 def _header(text: str, path: Path) -> tuple[list[str], dict[str, int], Iterator[tuple[int, list[str]]]]:
     """Return the first row that names coordinates, under any separator; and the numbered rows after it."""
     lines = text.split("\n")
-    for skipped, line in enumerate(lines[:_TITLE_ROWS]):
-        for separator in ";\t,| " if len(line) <= _LONGEST_HEADER else "":
-            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-            header = [cell.strip() for cell in cells]
-            plain = [re.sub(r"[\W_]+", " ", _bare(cell[:_LONGEST_NAME])).strip() for cell in header]
-            columns = {}
-            for name, pattern in _COLUMNS.items():
-                if places := [
-                    n for n, cell in enumerate(plain) if re.fullmatch(f"(?:{pattern}){_UNITS}", cell)
-                ]:
-                    columns[name] = max(places, key=lambda n: plain[n] not in ("n", "e"))
-            layout = next((names for names in _LAYOUTS if set(names) <= columns.keys()), None)
-            is_prose = separator == " " and len(plain) >= 2 * len(columns) + 2
-            if layout and not is_prose and (len(header) > 1 or separator == ","):
-                used = max(columns[name] for name in layout)
-                return header, columns, _rows(lines, skipped + 1, separator, (len(header), used), path)
-    raise TreecrownError(
+    for start, separator, header in _possible_headers(lines):
+        plain = [re.sub(r"[\W_]+", " ", _bare(cell[:_LONGEST_NAME])).strip() for cell in header]
+        columns = {}
+        for name, pattern in _COLUMNS.items():
+            places = [n for n, cell in enumerate(plain) if re.fullmatch(f"(?:{pattern}){_UNITS}", cell)]
+            if places:
+                columns[name] = max(places, key=lambda n: plain[n] not in ("n", "e"))
+        layout = next((names for names in _LAYOUTS if set(names) <= columns.keys()), None)
+        is_prose = separator == " " and len(plain) >= 2 * len(columns) + 2
+        if layout and not is_prose and (len(header) > 1 or separator == ","):
+            used = max(columns[name] for name in layout)
+            return header, columns, _rows(lines, start, separator, (len(header), used), path)
+    raise NoCoordinatesError(
         f"{path}: no row names the columns of its coordinates. Give it a header with latitude and longitude, "
         "x and y, image_path, xmin, ymin, xmax and ymax, or wkt."
     )
+
+
+def _possible_headers(lines: list[str]) -> Iterator[tuple[int, str, list[str]]]:
+    """Yield the number of each early line, with each separator and the cells that it gives."""
+    for number, line in enumerate(lines[:_TITLE_ROWS], 1):
+        if len(line) > _LONGEST_HEADER:
+            continue
+        for separator in ";\t,| ":
+            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+            yield number, separator, [cell.strip() for cell in cells]
 
 
 def _bare(text: str) -> str:

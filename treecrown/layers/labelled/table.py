@@ -35,8 +35,8 @@ class Table:
     notes: Counter[str] = field(default_factory=Counter)
     drawings: dict[str, range] = field(default_factory=dict)
     """The rows that were last drawn on each image. It is empty unless a labelling tool made the file."""
-    skipped_lines: list[int] = field(default_factory=list)
-    """The lines of a CSV file that have no coordinates."""
+    unplaced: list[dict[str, Any]] = field(default_factory=list)
+    """The rows of a CSV file that have no coordinates."""
     redrawn: set[int] = field(default_factory=set)
     """The rows that a later drawing of the same trees has replaced."""
 

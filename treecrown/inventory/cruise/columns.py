@@ -10,6 +10,9 @@ from treecrown.util.files import PathLike
 
 METRES = {"mm": 0.001, "cm": 0.01, "dm": 0.1, "m": 1.0, "in": 0.0254, "ft": 0.3048}
 """The length of each unit."""
+PLOT = r"(sample |field )?(plot|plt|placette|parcela|probekreis|probeflache|point)( ?(id|no|nr|num\w*|name|code|cn))?"
+SPECIES = r"(tree )?(species|spp?|spec|spcd|taxon|baumart|art|essence|especie|specie)( ?(code|name|id))?|(scientific|common) name"
+HEIGHT = r"(tree |total |measured )?(h|ht|hgt|height|ho?e?he|baumho?e?he|hauteur|altura)( total)?"
 _SPELLINGS = {
     "mm": r"mm|millimet\w*",
     "cm": r"cm|centimet\w*|zentimeter",

@@ -17,7 +17,10 @@ from treecrown.errors import TreecrownError
 from treecrown.ground import radii_of
 from treecrown.inventory.census import StandStats
 from treecrown.inventory.crowns import Crowns, inside
-from treecrown.inventory.stats.sheet import Sheet, with_diameters
+from treecrown.inventory.cruise.sheet import Sheet, with_diameters
+from treecrown.inventory.cruise.table import listed
+from treecrown.inventory.cruise.visits import not_pasted_twice, of_last_visit
+from treecrown.inventory.species.layer import classes_of
 from treecrown.util.alerts import alert
 
 log = logging.getLogger(__name__)
@@ -32,11 +35,6 @@ _OUTLIER_SPREADS = 4.5  # a tree is left out of the fit this many robust standar
 _OUTLIER_RATIO = 1.8  # but only if its diameter is also off by this factor
 _HEAVY_TREE = 0.05  # a tree whose removal changes the basal area by this share is named
 _RESAMPLES = 400
-
-
-def basal_areas(diameters: np.ndarray) -> np.ndarray:
-    """Return the cross-sections in m² of stems whose diameters are in centimetres."""
-    return np.pi / 4e4 * diameters**2
 
 
 @dataclass(frozen=True)
@@ -84,7 +82,8 @@ class VisibleStems:
         heights = np.log(np.maximum(trees.heights, 1))
         self._table, self._path = np.column_stack([np.ones(len(trees)), sizes, heights]), path
         self._dead = trees.dead
-        rows, diameters, names, hidden = _matched(sheet, crowns)
+        self._classes = classes_of(trees)
+        rows, diameters, names, hidden = _matched(_standing(sheet), crowns)
         self._fit: _Fit | None = None
         if len(rows) < FEWEST_TREES:
             self.verdict = (
@@ -101,10 +100,11 @@ class VisibleStems:
         self._table = self._table[:, : 2 + with_height]
         kept = _without_outliers(self._table[rows], diameters, names, path)
         self._fit = _Fit.of(self._table[rows[kept]], diameters[kept])
+        guides = "crown size and height" if with_height else "crown size"
         self.verdict = (
-            f"The figures are of the visible trees alone.{hidden} Stem diameter is fitted to crown size"
-            f"{' and height' * bool(with_height)} on {kept.sum()} measured trees. "
-            f"Its held-out error is {self._fit.error:.1f} cm a tree. {sheet.unit_note}"
+            f"The figures are of the visible trees alone.{hidden} Stem diameter is fitted to {guides} "
+            f"on {kept.sum()} measured trees. Its held-out error is {self._fit.error:.1f} cm a tree. "
+            f"{sheet.unit_note} For volume, give --field-plots."
         )
         log.info("%s", self.verdict)
 
@@ -134,6 +134,19 @@ class VisibleStems:
         mean = float(fit.factors[0, 0] * np.exp(table @ fit.coefficients[0]).mean())
         return dict(zip(COLUMNS, (mean, basal, basal / spread, basal * spread), strict=True))
 
+    def by_class(self, row: StandStats, members: np.ndarray) -> dict[str, dict[str, Any]]:
+        """Split a stand's basal area among its crowns' classes."""
+        if self._fit is None or row.basal_m2_ha is None or not row.area_ha:
+            return {}
+        living = members[~self._dead[members]]
+        found = {}
+        for name in set(self._classes[living]):
+            table = self._table[living[self._classes[living] == name]]
+            mean = self._fit.factors[0, 0] * np.exp(table @ self._fit.coefficients[0]).mean()
+            basal = self._fit.basal_areas(table, 0).sum() / row.area_ha
+            found[name or "unknown"] = {"dbh_mean_cm": float(mean), "basal_m2_ha": float(basal)}
+        return found
+
 
 def _without_outliers(table: np.ndarray, diameters: np.ndarray, names: np.ndarray, path: str) -> np.ndarray:
     """Return which trees the fit can use. Name the others, and any that sways the result alone."""
@@ -153,6 +166,21 @@ def _without_outliers(table: np.ndarray, diameters: np.ndarray, names: np.ndarra
         message = "%s: each of these alone moves the basal area by over 5 %%: %s."
         alert(log, message, path, with_diameters(names[heavy], diameters[heavy]))
     return kept
+
+
+def _standing(sheet: Sheet) -> Sheet:
+    """Return the living stems that have a place, each as it was last measured."""
+    if (unplaced := sheet.trees < 0).any():
+        if unplaced.all():
+            raise TreecrownError(f"{sheet.path}: has no coordinates. Give the plots that it names with --field-plots.")
+        alert(log, "%s: no coordinates in %s. Those stems are left out.", sheet.path, listed(sheet.rows[unplaced]))
+    sheet = sheet.take(~unplaced)
+    sheet = sheet.take(not_pasted_twice(sheet.table, sorted_too=False))
+    sheet = sheet.take(of_last_visit(sheet.table, sheet.trees, sheet.trees, "tree"))
+    if (several := sheet.counts > 1).any():
+        message = "%s: %s count several stems, but without --field-plots a row is one stem. Give each a row."
+        alert(log, message, sheet.path, listed(sheet.rows[several]))
+    return sheet.take(sheet.alive()).with_credible_diameters()
 
 
 def _whole_trees(sheet: Sheet) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
