@@ -30,11 +30,15 @@ from treecrown.settings import Gaussians
 LEARNT = {
     "all-labels": (),
     "gaussian-labels": ("--likelihood", "gaussian"),
-    **{method: ("--likelihood", "gaussian", "--method", method) for method in ("single", "classical", "ml")},
+    **{
+        method: ("--likelihood", "gaussian", "--method", method)
+        for method in ("single", "classical", "ml")
+    },
 }
 UNLABELLED = {"no-labels": (), "gaussian": ("--likelihood", "gaussian")}
 ROWS = (*UNLABELLED, "offline", "twenty-labels", *LEARNT, "watershed")
-_POINTS, _BOXES = 6.0, 0.4
+_POINTS = 6.0
+_BOXES = 0.4
 
 
 def _middle(trees: Trees, seed: int) -> np.ndarray:
@@ -42,7 +46,9 @@ def _middle(trees: Trees, seed: int) -> np.ndarray:
     spots = centres(trees.shapes)
     if seed < 2:
         return spots[
-            np.argmin(shapely.area(trees.shapes) if seed and trees.kind != "points" else spots[:, seed])
+            np.argmin(
+                shapely.area(trees.shapes) if seed and trees.kind != "points" else spots[:, seed]
+            )
         ]
     return np.random.default_rng(seed).choice(spots)
 
@@ -52,16 +58,22 @@ def canopy_rows(data: Path, work: Path) -> Iterator[tuple[str, ...]]:
     plots = defaultdict(list)
     for path in sorted((data / "test/canopy").glob("*.tif")):
         with rasterio.open(path) as source:
-            lidar, crs = source.read(1), source.crs.to_wkt()
+            lidar = source.read(1)
+            crs = source.crs.to_wkt()
             site = re.search("[A-Z]{4}", path.stem)[0]
-            plots[site].append((shapely.box(*source.bounds), np.sum(lidar == 1), np.sum(lidar != 255)))
+            plots[site].append(
+                (shapely.box(*source.bounds), np.sum(lidar == 1), np.sum(lidar != 255))
+            )
     for site, own in plots.items():
         shapes, tall, known = zip(*own, strict=True)
         area = write_layer(work / "site.gpkg", np.array([shapely.union_all(shapes)]), crs)
         [row] = treecrown.stats(work / "no-labels.shp", stands=area)
         yield (
             site,
-            *(f"{share:.0f} %" for share in (100 * sum(tall) / sum(known), row.canopy_pct, row.cover_pct)),
+            *(
+                f"{share:.0f} %"
+                for share in (100 * sum(tall) / sum(known), row.canopy_pct, row.cover_pct)
+            ),
         )
 
 
@@ -95,14 +107,16 @@ def rows(data: Path, wanted: list[str], work: Path, choices: int) -> Iterator[tu
         return treecrown.evaluate(work / f"{name}.shp", data / "test/labels.shp", **rule)
 
     def twenty(seed: int) -> tuple[Evaluation, str]:
-        spots, name = centres(trees.shapes), f"twenty-{seed}"
+        spots = centres(trees.shapes)
+        name = f"twenty-{seed}"
         nearest = np.argsort(np.hypot(*(spots - _middle(trees, seed)).T))[:20]
         few = write_layer(work / f"{name}-labels.shp", trees.shapes[nearest], trees.layer.crs)
         cost = learn(name, few, "--image", data / "learn")
         return score(name), cost
 
     for name in wanted:
-        cost, spread = "", ""
+        cost = ""
+        spread = ""
         if name in LEARNT:
             cost = learn(name, labels, *LEARNT[name])
         elif name in UNLABELLED:
@@ -124,20 +138,27 @@ def rows(data: Path, wanted: list[str], work: Path, choices: int) -> Iterator[tu
             spread = f" ({tried[0][0].f1:.3f} to {tried[-1][0].f1:.3f})"
         else:
             result = score(name)
-        errors = ("" if e is None else f"{e:+.1f} %" for e in (result.count_error_pct, result.area_bias_pct))
+        errors = (
+            "" if e is None else f"{e:+.1f} %"
+            for e in (result.count_error_pct, result.area_bias_pct)
+        )
         yield (name, f"{result.f1:.3f}{spread}", *errors, cost)
 
 
 def interval_rows(data: Path, work: Path) -> Iterator[tuple[str, ...]]:
-    """The bad parameters are Gaussians for dark crowns where they are bright or the reverse, at too small a
-    radius.
+    """The bad parameters are Gaussians for dark crowns where they are bright or the reverse, at too
+    small a radius.
     """
-    good, labels = work / "no-labels.shp", data / "test/labels.shp"
+    good = work / "no-labels.shp"
+    labels = data / "test/labels.shp"
     params = treecrown.learn_params(data / "learn/labels.shp", likelihood="gaussian").params
     g = params.gaussians
     wrong = Gaussians(g.band, g.mu_background, g.sigma_background, g.mu, g.sigma)
     bad = treecrown.segment(
-        data / "test", work / "bad.shp", params=Params(0.7 * params.radius, gaussians=wrong), overwrite=True
+        data / "test",
+        work / "bad.shp",
+        params=Params(0.7 * params.radius, gaussians=wrong),
+        overwrite=True,
     )
     yield "default", *intervals.coverage(good, labels)
     yield "bad", *intervals.coverage(bad.output, labels)
@@ -149,7 +170,9 @@ def main() -> None:
     )
     parser.add_argument("data", type=Path)
     parser.add_argument("--set", action="append", help="only this set")
-    parser.add_argument("--row", action="append", choices=(*ROWS, "intervals"), help="only this row")
+    parser.add_argument(
+        "--row", action="append", choices=(*ROWS, "intervals"), help="only this row"
+    )
     parser.add_argument("--choices", type=int, default=10, help="of twenty labels")
     parser.add_argument("--keep", type=Path, help="keep the parameters and crowns here")
     options = parser.parse_args()
@@ -162,16 +185,18 @@ def main() -> None:
         for data in sets:
             work = (options.keep or Path(scratch)) / data.name
             work.mkdir(parents=True, exist_ok=True)
-            header, wanted = (
-                ("Run", "F1", "Count error", "Crown-area bias", "Cost"),
-                options.row or [*ROWS, "intervals"],
-            )
+            header = ("Run", "F1", "Count error", "Crown-area bias", "Cost")
+            wanted = options.row or [*ROWS, "intervals"]
             print_table(
-                data.name, header, rows(data, [n for n in wanted if n in ROWS], work, options.choices)
+                data.name,
+                header,
+                rows(data, [n for n in wanted if n in ROWS], work, options.choices),
             )
             if "intervals" in wanted:
                 print_table(
-                    f"{data.name}: 1,000 samples of 40 plots", intervals.HEADER, interval_rows(data, work)
+                    f"{data.name}: 1,000 samples of 40 plots",
+                    intervals.HEADER,
+                    interval_rows(data, work),
                 )
             if "no-labels" in wanted and (data / "test/canopy").is_dir():
                 print_table(
@@ -182,7 +207,11 @@ def main() -> None:
             if "no-labels" in wanted:
                 tiles.append(doubts.tile_errors(work / "no-labels.shp", data / "test/labels.shp"))
     if tiles:
-        print_table("Warnings without labels, all sets", doubts.HEADER, doubts.summary(np.concatenate(tiles)))
+        print_table(
+            "Warnings without labels, all sets",
+            doubts.HEADER,
+            doubts.summary(np.concatenate(tiles)),
+        )
 
 
 if __name__ == "__main__":

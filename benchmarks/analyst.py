@@ -15,8 +15,11 @@ from skimage.segmentation import watershed
 if __name__ == "__main__":
     radius = float(sys.argv[3])
     with rasterio.open(sys.argv[1]) as source:
-        nir, place, crs = source.read(1).astype("float32"), source.transform, source.crs
-    fine, coarse = ndimage.gaussian_filter(nir, 1), ndimage.gaussian_filter(nir, radius / 2)
+        nir = source.read(1).astype("float32")
+        place = source.transform
+        crs = source.crs
+    fine = ndimage.gaussian_filter(nir, 1)
+    coarse = ndimage.gaussian_filter(nir, radius / 2)
     canopy = fine > threshold_otsu(fine)
     tops = (coarse == ndimage.maximum_filter(coarse, int(1.4 * radius) | 1)) & canopy
     crowns = watershed(-coarse, ndimage.label(tops)[0], mask=canopy)

@@ -11,7 +11,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 TREECROWN = (sys.executable, "-m", "treecrown")
-# A child starts with its parent's peak memory, so a small process launches it and does the measuring.
+# A child starts with its parent's peak memory, so a small process launches it and does the
+# measuring.
 _LAUNCHER = """
 import os, subprocess, sys, time
 start = time.perf_counter()
@@ -45,8 +46,12 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[objec
 
 
 def run_parts(description: str, parts: Mapping[str, Callable[[Path, Path], None]]) -> None:
-    """Parse the command line, and call each wanted part with the data's folder and a folder to work in."""
-    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawTextHelpFormatter)
+    """Parse the command line, and call each wanted part with the data's folder and a folder to work
+    in.
+    """
+    parser = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.RawTextHelpFormatter
+    )
     parser.add_argument("data", type=Path)
     parser.add_argument("--part", action="append", choices=parts, help="only this part")
     parser.add_argument("--keep", type=Path, help="keep the crowns here")

@@ -2,8 +2,9 @@
 
     python -m benchmarks.cruise DATA [--part NAME] [--keep FOLDER]
 
-Each of its mapped plots is a stand, and a sample draws small plots in them. The true volume has the same
-form factor, and a height curve from all measured heights: so it tests the sampling, not those two.
+Each of its mapped plots is a stand, and a sample draws small plots in them. The true volume has the
+same form factor, and a height curve from all measured heights: so it tests the sampling, not those
+two.
 """
 
 from collections import defaultdict
@@ -58,7 +59,7 @@ class Forest:
         return write_layer(self.work / "field.gpkg", self.stems[own], self.crs, **columns)
 
     def conifer_shares(self, plots: list[shapely.Polygon]) -> np.ndarray:
-        """Classify the crowns from the plots' own stems, and return each stand's share of conifers."""
+        """Classify the crowns from the plots' own stems, and return each stand's conifer share."""
         sheet = self.sheet_of(plots)
         classified = treecrown.classify(self.crowns, labels=sheet, overwrite=True).output
         layer = write_layer(self.work / "plots.gpkg", np.array(plots), self.crs)
@@ -66,10 +67,14 @@ class Forest:
         sums: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(2))
         for row in treecrown.stats(classified, by="species", **cruise):
             sums[row.stand] += np.array([row.species in CONIFERS, 1]) * (row.basal_m2_ha or 0)
-        return np.array([conifers / every if every else np.nan for conifers, every in sums.values()])
+        return np.array(
+            [conifers / every if every else np.nan for conifers, every in sums.values()]
+        )
 
 
-def _random_plots(rng: np.random.Generator, stand: shapely.Polygon, count: int) -> list[shapely.Polygon]:
+def _random_plots(
+    rng: np.random.Generator, stand: shapely.Polygon, count: int
+) -> list[shapely.Polygon]:
     """Draw plots that lie within the stand, and do not overlap."""
     plots: list[shapely.Polygon] = []
     while len(plots) < count:
@@ -109,7 +114,9 @@ def totals(data: Path, work: Path) -> None:
         given = {"stands": forest.areas, "field_trees": forest.sheet_of(plots)}
         layer = write_layer(work / "plots.gpkg", plots, forest.crs)
         ours.append(treecrown.stats(forest.crowns, field_plots=layer, **given))
-        visible.append([row.basal_m2_ha or np.nan for row in treecrown.stats(forest.crowns, **given)])
+        visible.append(
+            [row.basal_m2_ha or np.nan for row in treecrown.stats(forest.crowns, **given)]
+        )
         alone.append([forest.per_hectare(shapely.union_all(own)) for own in each])
 
     def row_of(n: int, column: str, short: str) -> tuple[str, ...]:
@@ -126,7 +133,9 @@ def totals(data: Path, work: Path) -> None:
 
     header = ("Figure", "Error", "Error of the plots alone", "Bias", "Interval holds", "Half width")
     rows = [row_of(0, "basal_m2_ha", "basal"), row_of(1, "volume_m3_ha", "volume")]
-    print_table(f"{_SAMPLES} samples of two plots in each of {len(forest.stands)} stands", header, rows)
+    print_table(
+        f"{_SAMPLES} samples of two plots in each of {len(forest.stands)} stands", header, rows
+    )
     bias = _percent(np.array(visible) / forest.true[:, 0] - 1)
     print(f"\nWithout --field-plots, basal area has a bias of {bias}.")
 
@@ -150,7 +159,10 @@ def mix(data: Path, work: Path) -> None:
         return errors
 
     def rows() -> Iterator[tuple[str, ...]]:
-        designs = {"two in each stand": (count, 2), "none; four in each of half the stands": (count // 2, 4)}
+        designs = {
+            "two in each stand": (count, 2),
+            "none; four in each of half the stands": (count // 2, 4),
+        }
         for name, (stands, each) in designs.items():
             randoms = map(np.random.default_rng, range(_SAMPLES))
             errors = [errors_of(rng, rng.permutation(count)[:stands], each) for rng in randoms]

@@ -12,19 +12,24 @@ from treecrown.layers.labels import read_trees
 
 HEADER = ("Tiles", "Number", "Miscounted", "Mean count error")
 # A tile is miscounted if it is off by more than this share, and by more than so many trees.
-_SHARE, _TREES = 0.2, 3
+_SHARE = 0.2
+_TREES = 3
 
 
 def tile_errors(crowns: Path, labels: Path) -> np.ndarray:
     """A row for each tile: whether a warning names it, its labels, and its crowns."""
     found = read_crowns(crowns)
     assert found.record
-    imagery, trees = found.imagery(), centres(read_trees(labels).to(found.trees.crs).shapes)
+    imagery = found.imagery()
+    trees = centres(read_trees(labels).to(found.trees.crs).shapes)
     named = {warning["place"] for warning in found.record.warnings}
     grounds = shapely.intersection(imagery.outlines, found.footprint)
     rows = zip(imagery.rasters, grounds, strict=True)
     return np.array(
-        [(r.path in named, inside(trees, g).sum(), inside(found.trees.centres, g).sum()) for r, g in rows]
+        [
+            (r.path in named, inside(trees, g).sum(), inside(found.trees.centres, g).sum())
+            for r, g in rows
+        ]
     )
 
 

@@ -49,16 +49,22 @@ def with_bands(folder: Path, work: Path, bands: str, step: int = 1) -> list[Path
         with rasterio.open(path) as source:
             if source.count == 4:
                 copies.append(work / path.name)
-                place = {key: source.profile[key] for key in ("width", "height", "crs", "transform", "dtype")}
+                place = {
+                    key: source.profile[key]
+                    for key in ("width", "height", "crs", "transform", "dtype")
+                }
                 with rasterio.open(copies[-1], "w", "GTiff", count=3, **place) as copy:
                     copy.write(source.read(BANDS[bands]))
-                    copy.descriptions = [("red", "green", "blue", "nir")[n - 1] for n in BANDS[bands]]
+                    copy.descriptions = [
+                        ("red", "green", "blue", "nir")[n - 1] for n in BANDS[bands]
+                    ]
     return copies
 
 
 def scores(crowns: Path, data: Path, inputs: dict[str, list[Path]]) -> dict[str, Evaluation]:
     """Score the part of a run's layer that lies on each set's rasters, in that set's own CRS."""
-    found, results = read_trees(crowns), {}
+    found = read_trees(crowns)
+    results = {}
     for name, paths in inputs.items():
         outlines = []
         for path in paths:
@@ -66,7 +72,9 @@ def scores(crowns: Path, data: Path, inputs: dict[str, list[Path]]) -> dict[str,
                 crs = parse_crs(source.crs.to_wkt())
                 outlines.append(shapely.box(*source.bounds))
         ground = shapely.union_all(outlines)
-        own = shapely.intersects_xy(move_shapes(ground, crs, found.layer.crs), *centres(found.shapes).T)
+        own = shapely.intersects_xy(
+            move_shapes(ground, crs, found.layer.crs), *centres(found.shapes).T
+        )
         layer = stands.write_layer(
             crowns.with_name("part.gpkg"), move_shapes(found.shapes[own], found.layer.crs, crs), crs
         )
@@ -80,7 +88,8 @@ def scores(crowns: Path, data: Path, inputs: dict[str, list[Path]]) -> dict[str,
 def table(results: dict[str, Evaluation]) -> Iterator[tuple[str, ...]]:
     for name, result in results.items():
         errors = (
-            "points" if e is None else f"{e:+.0f} %" for e in (result.count_error_pct, result.area_bias_pct)
+            "points" if e is None else f"{e:+.0f} %"
+            for e in (result.count_error_pct, result.area_bias_pct)
         )
         yield name, f"{result.f1:.3f}", *errors
     areas = [abs(r.area_bias_pct) for r in results.values() if r.area_bias_pct is not None]
@@ -94,37 +103,53 @@ def table(results: dict[str, Evaluation]) -> Iterator[tuple[str, ...]]:
 
 
 def _pieces(folder: Path) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Yield each raster's middle at one pixel size: its RGB, where it is imaged, and its labels in metres."""
+    """Yield each raster's middle at one pixel size: its RGB, where it is imaged, and its labels in
+    metres.
+    """
     labels = read_trees(folder / "labels.shp").shapes
     for path in sorted(folder.glob("*.tif"), key=lambda path: -path.stat().st_size):
         with rasterio.open(path) as source:
             low, high = np.reshape(source.bounds, (2, 2))
             half = np.minimum(high - low, _STAND_SIDE) / 2
             box = shapely.box(*(low + high) / 2 - half, *(low + high) / 2 + half)
-            window, shape = source.window(*box.bounds), np.rint(2 * half[::-1] / _SIDE_PIXEL).astype(int)
+            window = source.window(*box.bounds)
+            shape = np.rint(2 * half[::-1] / _SIDE_PIXEL).astype(int)
             image = source.read(
                 (1, 2, 3), window=window, out_shape=(3, *shape), resampling=Resampling.bilinear
             )
             imaged = source.dataset_mask(window=window, out_shape=tuple(shape)) > 0
         own = shapely.intersection(labels[shapely.intersects(box, shapely.centroid(labels))], box)
-        yield image, imaged, shapely.transform(own, lambda points, b=box.bounds: points - (b[0], b[3]))
+        yield (
+            image,
+            imaged,
+            shapely.transform(own, lambda points, b=box.bounds: points - (b[0], b[3])),
+        )
 
 
 def side_by_side(data: Path, work: Path) -> Iterator[tuple[str, dict[str, Evaluation]]]:
-    """Score a stand of each set in one raster with the others, also with one's labels; and alone."""
-    side, images, truths = round(_STAND_SIDE / _SIDE_PIXEL), {}, {}
+    """Score a stand of each set in one raster with the others, with one's labels, and alone."""
+    side = round(_STAND_SIDE / _SIDE_PIXEL)
+    images = {}
+    truths = {}
     for n, (name, (folder, _)) in enumerate(SETS.items()):
-        images[name], labels = np.zeros((3, side, side), "uint8"), []
+        images[name] = np.zeros((3, side, side), "uint8")
+        labels = []
         top = left = bottom = 0
         for image, imaged, own in _pieces(data / folder):  # small plots are laid in rows
             height, width = imaged.shape
-            top, left = (top, left) if left + width <= side else (bottom, 0)
+            if left + width <= side:
+                top = top
+                left = left
+            else:
+                top = bottom
+                left = 0
             if top + height > side:
                 break
             bottom = max(bottom, top + height)
             images[name][:, top : top + height, left : left + width] = np.maximum(image, 1) * imaged
             corner = np.add(stands.CORNER, np.multiply((n * side + left, -top), _SIDE_PIXEL))
-            labels, left = [*labels, *shapely.transform(own, corner.__add__)], left + width
+            labels = [*labels, *shapely.transform(own, corner.__add__)]
+            left = left + width
         truths[name] = stands.write_layer(work / f"{name}-labels.gpkg", np.array(labels))
 
     def area_of(name: str) -> Path:
@@ -134,7 +159,9 @@ def side_by_side(data: Path, work: Path) -> Iterator[tuple[str, dict[str, Evalua
 
     def run(title: str, names: list[str], labelled: str | None = None) -> dict[str, Evaluation]:
         image = np.concatenate([images[name] * (name in names) for name in SETS], axis=2)
-        tile, reading, params = work / f"{title}.tif", {"bands": "red,green,blue", "nodata": 0}, None
+        tile = work / f"{title}.tif"
+        reading = {"bands": "red,green,blue", "nodata": 0}
+        params = None
         stands.write_tile(tile, image, np.empty(0, object), _SIDE_PIXEL)
         if labelled:
             params = treecrown.learn_params(
@@ -143,7 +170,9 @@ def side_by_side(data: Path, work: Path) -> Iterator[tuple[str, dict[str, Evalua
         crowns = treecrown.segment(
             tile, work / f"{title}.shp", params=params, overwrite=True, **reading
         ).output
-        return {n: treecrown.evaluate(crowns, truths[n], area=area_of(n), **SETS[n][1]) for n in names}
+        return {
+            n: treecrown.evaluate(crowns, truths[n], area=area_of(n), **SETS[n][1]) for n in names
+        }
 
     yield "Side by side", run("together", list(SETS))
     for name in _LABELLED:
@@ -160,10 +189,10 @@ def report(data: Path, work: Path, part: str) -> None:
     if part in BANDS:  # the sets that have no NIR are RGB already
         inputs = {name: with_bands(data / SETS[name][0], work / part / name, part) for name in SETS}
         inputs = {name: paths for name, paths in inputs.items() if paths}
-    rasters, likelihood = (
-        [path for paths in inputs.values() for path in paths],
-        "texture" if part == "texture" else None,
-    )
+    rasters = [path for paths in inputs.values() for path in paths]
+    likelihood = None
+    if part == "texture":
+        likelihood = "texture"
     run = treecrown.segment(rasters, work / f"{part}.shp", likelihood=likelihood, overwrite=True)
     print_table(part, HEADER, table(scores(run.output, data, inputs)))
 

@@ -1,4 +1,5 @@
-"""The default and the Gaussian likelihood on generated ground: mixed ages, a cloud, no trees, and crown area.
+"""The default and the Gaussian likelihood on generated ground: mixed ages, a cloud, no trees, and
+crown area.
 
 python -m benchmarks.generated
 """
@@ -40,13 +41,20 @@ def counts(work: Path) -> Iterator[tuple[object, ...]]:
     thirds = ((shapely.get_x(shapely.centroid(found)) - stands.CORNER[0]) // 150).astype(int)
     for radius, trees, count in zip(stands.AGES, ages, np.bincount(thirds, None, 3), strict=True):
         yield f"three ages in one tile: radius {radius} m", len(trees), count
-    yield "a cloud's shadow", len(stands.clouded(work / "cloud.tif")), len(crowns_of(work / "cloud.tif"))
+    yield (
+        "a cloud's shadow",
+        len(stands.clouded(work / "cloud.tif")),
+        len(crowns_of(work / "cloud.tif")),
+    )
     discs, crowns = stands.soft_discs()
     for name, (image, trees) in {
         "plantation": (plantation().image, plantation().crowns),
         "plain discs": (discs, crowns),
     }.items():
-        for how, shown in (("", image), (", in 216 colours", np.rint(image / 51).astype("uint8") * 51)):
+        for how, shown in (
+            ("", image),
+            (", in 216 colours", np.rint(image / 51).astype("uint8") * 51),
+        ):
             stands.write_tile(work / "stand.tif", shown, trees)
             yield name + how, len(trees), len(crowns_of(work / "stand.tif"))
     for name, image in (stands.TREELESS | {"roofs": stands.roofs}).items():
@@ -75,5 +83,7 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         print_table("Counts with no options", ("Ground", "Trees", "Crowns"), counts(Path(scratch)))
         print_table(
-            "Bias of crown area, without labels", ("Stand", "gaussian", "default"), areas(Path(scratch))
+            "Bias of crown area, without labels",
+            ("Stand", "gaussian", "default"),
+            areas(Path(scratch)),
         )

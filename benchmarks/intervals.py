@@ -17,8 +17,11 @@ def coverage(crowns: Path, labels: Path, samples: int = 1000, plots: int = 40) -
     found = read_crowns(crowns)
     assert found.footprint
     trees = centres(read_trees(labels).to(found.trees.crs).shapes)
-    trees, ours = trees[inside(trees, found.footprint)], found.trees.centres
-    frame, answers, intervals = Frame(found.footprint, ours, found.ground), {}, []
+    trees = trees[inside(trees, found.footprint)]
+    ours = found.trees.centres
+    frame = Frame(found.footprint, ours, found.ground)
+    answers = {}
+    intervals = []
     for seed in range(samples):
         drawn = frame.draw(plots, np.random.default_rng(seed))
         for plot in (plot for plot in drawn if id(plot.shape) not in answers):
@@ -29,7 +32,9 @@ def coverage(crowns: Path, labels: Path, samples: int = 1000, plots: int = 40) -
                 (plot.shape & frame.blank).area,
             )
         true, counted, areas, blanks = np.array([answers[id(plot.shape)] for plot in drawn]).T
-        included = inclusion(np.array([plot.chance for plot in drawn]), sum(plot.draws for plot in drawn))
+        included = inclusion(
+            np.array([plot.chance for plot in drawn]), sum(plot.draws for plot in drawn)
+        )
         intervals.append(
             [
                 estimate(

@@ -2,7 +2,8 @@
 
     python -m benchmarks.labels DATA [--part NAME] [--keep FOLDER]
 
-Forty labels are eight patches of five trees from learn/, given with --area. Every score is on test/.
+Forty labels are eight patches of five trees from learn/, given with --area. Every score is on
+test/.
 """
 
 import time
@@ -35,7 +36,9 @@ def forty_labels(folder: Path, work: Path, seed: int) -> tuple[Path, Path]:
     patches: list[shapely.Geometry] = []
     for middle in np.random.default_rng(seed).permutation(places):
         distances = np.sort(np.linalg.norm(places - middle, axis=1))
-        patch = shapely.Point(middle).buffer(min(distances[_TREES - 1 : _TREES + 1].mean(), _WIDEST))
+        patch = shapely.Point(middle).buffer(
+            min(distances[_TREES - 1 : _TREES + 1].mean(), _WIDEST)
+        )
         if len(patches) < _PATCHES and not any(map(patch.intersects, patches)):
             patches.append(patch)
     within = shapely.contains_xy(shapely.union_all(patches), *places.T)
@@ -72,7 +75,13 @@ def _forty_rows(data: Path, work: Path) -> Iterator[tuple[str, ...]]:
 
 
 def forty(data: Path, work: Path) -> None:
-    header = ("Set", "Median F1", "Its range", "Median count error, without sign", "Most core-seconds")
+    header = (
+        "Set",
+        "Median F1",
+        "Its range",
+        "Median count error, without sign",
+        "Most core-seconds",
+    )
     print_table(f"Forty labels, {CHOICES} choices", header, _forty_rows(data, work))
 
 

@@ -1,4 +1,5 @@
-"""Time and memory of the commands that read crown layers, on a quarter of a million crowns and on a million.
+"""Time and memory of the commands that read crown layers, on a quarter of a million crowns and on a
+million.
 
 python -m benchmarks.million
 """
@@ -23,7 +24,8 @@ from treecrown.rings import Rings
 from treecrown.stored import read_record
 from treecrown.util.files import checksum
 
-_SPACING, _MISSING = 6.0, 0.05
+_SPACING = 6.0
+_MISSING = 0.05
 _RING = np.exp(-2j * np.pi * (np.arange(41) % 40) / 40)
 
 
@@ -35,7 +37,8 @@ def write_run(path: Path, side: int, seed: int, like: Path) -> Path:
 
     def rows() -> Iterator[Batch]:
         for row in range(side):
-            same, own = np.random.default_rng(row), np.random.default_rng([seed, row])
+            same = np.random.default_rng(row)
+            own = np.random.default_rng([seed, row])
             places = _SPACING * (np.arange(side) + 0.5 + 1j * (row + 0.5)) + same.normal(
                 0, 0.25, (side, 2)
             ) @ (1, 1j)

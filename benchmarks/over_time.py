@@ -27,8 +27,10 @@ from treecrown.inventory.crowns import inside, read_crowns
 from treecrown.inventory.gaps.run import Planting
 from treecrown.layers.labels import read_trees
 
-_SHIFT, _FELLED = np.array([3.0, -2.0]), 0.15
-# Groves whose labels have a neighbour at a steady distance are the regular ones: this is the most spread.
+_SHIFT = np.array([3.0, -2.0])
+_FELLED = 0.15
+# Groves whose labels have a neighbour at a steady distance are the regular ones: this is the most
+# spread.
 _REGULAR = 0.16
 
 
@@ -46,7 +48,8 @@ def felled_in(old: Path, new: Path) -> np.ndarray:
 
 def generated_felling(work: Path, **options: str) -> np.ndarray:
     """The second flight is shifted and darker, and its trees have grown."""
-    before, after = plantation(), plantation(felled=_FELLED, growth=1.06)
+    before = plantation()
+    after = plantation(felled=_FELLED, growth=1.06)
     stands.write_tile(work / "before.tif", before.image, before.crowns)
     gone = stands.write_tile(
         work / "after.tif", (after.image * 0.8).astype("uint8"), after.felled, shift=tuple(_SHIFT)
@@ -59,9 +62,10 @@ def generated_felling(work: Path, **options: str) -> np.ndarray:
 
 
 def real_felling(data: Path, work: Path) -> np.ndarray:
-    """Labelled trees that the first run found are painted over with open ground from the same tile."""
+    """Labelled trees that the first run found are painted over with the tile's open ground."""
     old = treecrown.segment(data / "test", work / "no-labels.shp")
-    rng, labels = np.random.default_rng(0), read_trees(data / "test/labels.shp").shapes
+    rng = np.random.default_rng(0)
+    labels = read_trees(data / "test/labels.shp").shapes
     found = labels[
         matching.one_to_one(matching.by_outline(read_trees(old.output).shapes, labels, 0.5)).labels
     ]
@@ -69,7 +73,9 @@ def real_felling(data: Path, work: Path) -> np.ndarray:
     (work / "felled").mkdir(exist_ok=True)
     for path in sorted((data / "test").glob("*.tif")):
         with rasterio.open(path) as source:
-            image, profile, imaged = source.read(), source.profile, source.dataset_mask() > 0
+            image = source.read()
+            profile = source.profile
+            imaged = source.dataset_mask() > 0
         crowns, cut = (
             geometry_mask(shapely.buffer(s, 0.4), imaged.shape, profile["transform"], invert=True)
             for s in (labels, gone)
@@ -86,8 +92,12 @@ def real_felling(data: Path, work: Path) -> np.ndarray:
     return matches(felled_in(old.output, new.output), centres(gone) + _SHIFT, 2.5)
 
 
-def _paint_over(image: np.ndarray, cut: np.ndarray, ground: np.ndarray, rng: np.random.Generator) -> None:
-    """Each pixel takes that of the first of many nearby copies of its crown's place that is open ground."""
+def _paint_over(
+    image: np.ndarray, cut: np.ndarray, ground: np.ndarray, rng: np.random.Generator
+) -> None:
+    """Each pixel takes that of the first of many nearby copies of its crown's place that is open
+    ground.
+    """
     pieces = ndimage.label(cut)[0]
     for n, place in enumerate(ndimage.find_objects(pieces), 1):
         left = np.argwhere(pieces[place] == n) + np.array([place[0].start, place[1].start])
@@ -102,14 +112,17 @@ def _paint_over(image: np.ndarray, cut: np.ndarray, ground: np.ndarray, rng: np.
 def two_flights(data: Path, work: Path) -> Iterator[tuple[str, str]]:
     """What is said of the crowns of 2018 whose trees are labelled in both years, within 3 m."""
     old = read_crowns(treecrown.segment(data / "test_2018", work / "2018.shp").output)
-    new = read_crowns(treecrown.segment(data / "test", work / "no-labels.shp").output, crs=old.trees.crs)
+    new = read_crowns(
+        treecrown.segment(data / "test", work / "no-labels.shp").output, crs=old.trees.crs
+    )
     then, now = (
         centres(read_trees(data / part / "labels.shp").to(old.trees.crs).shapes)
         for part in ("test_2018", "test")
     )
     both = matching.one_to_one(matching.near(then, now, 3)).crowns
     detected = matching.one_to_one(matching.near(old.trees.centres, then, 6))
-    fates, status = fates_of(old, new), np.empty(len(old.trees), int)
+    fates = fates_of(old, new)
+    status = np.empty(len(old.trees), int)
     own = fates.paired | ~fates.drawn_new
     status[fates.old[own]] = fates.status[own]
     status = status[detected.crowns[np.isin(detected.labels, both)]]
@@ -125,7 +138,9 @@ def generated_gaps(work: Path, pattern: str, missing: float) -> np.ndarray:
     total = np.zeros(3, int)
     for seed, bearing in enumerate((0, 17, 52, 110)):
         trees, empty = stands.planted(pattern, bearing, missing, seed)
-        total += matches(gaps_in(stands.write_discs(work / "planted.shp", trees)), empty + stands.CORNER, 1.2)
+        total += matches(
+            gaps_in(stands.write_discs(work / "planted.shp", trees)), empty + stands.CORNER, 1.2
+        )
     return total
 
 
@@ -133,23 +148,26 @@ def olive_gaps(data: Path, work: Path) -> Iterator[tuple[str, np.ndarray]]:
     """Gaps that are found before any tree is taken out are real, and do not count."""
     from scipy.spatial import KDTree
 
-    trees, rng = read_trees(data / "test/labels.shp"), np.random.default_rng(0)
+    trees = read_trees(data / "test/labels.shp")
+    rng = np.random.default_rng(0)
     for path in sorted((data / "test").glob("*.tif")):
         with rasterio.open(path) as source:
             imaged = shapely.union_all(
                 [
                     shapely.geometry.shape(s)
-                    for s, v in rasterio.features.shapes(source.dataset_mask(), transform=source.transform)
+                    for s, v in rasterio.features.shapes(
+                        source.dataset_mask(), transform=source.transform
+                    )
                     if v
                 ]
             )
         own = trees.shapes[inside(centres(trees.shapes), imaged)]
-        low, middle, high = np.percentile(KDTree(centres(own)).query(centres(own), 2)[0][:, 1], (25, 50, 75))
+        low, middle, high = np.percentile(
+            KDTree(centres(own)).query(centres(own), 2)[0][:, 1], (25, 50, 75)
+        )
         if (high - low) / middle < _REGULAR:
-            real, total = (
-                gaps_in(stands.write_layer(work / "olive.shp", own, trees.layer.crs)),
-                np.zeros(3, int),
-            )
+            real = gaps_in(stands.write_layer(work / "olive.shp", own, trees.layer.crs))
+            total = np.zeros(3, int)
             for gone in rng.random((5, len(own))) < _FELLED:
                 found = gaps_in(stands.write_layer(work / "olive.shp", own[~gone], trees.layer.crs))
                 found = np.delete(found, matching.near(found, real, 0.4 * middle).crowns, axis=0)
@@ -164,7 +182,9 @@ def _row(name: str, counts: np.ndarray) -> tuple[object, ...]:
 def report(data: Path | None, work: Path) -> None:
     header = ("Stand", "True", "Found", "F1")
     rows = [
-        _row(f"{p}, {m:.0%} missing", generated_gaps(work, p, m)) for p in stands.PATTERNS for m in (0.1, 0.3)
+        _row(f"{p}, {m:.0%} missing", generated_gaps(work, p, m))
+        for p in stands.PATTERNS
+        for m in (0.1, 0.3)
     ]
     if data:
         groves = dict(olive_gaps(data / "olive", work))
@@ -189,7 +209,9 @@ if __name__ == "__main__":
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("data", type=Path, nargs="?")
-    parser.add_argument("--keep", type=Path, help="keep the runs here, and use those of benchmarks.accuracy")
+    parser.add_argument(
+        "--keep", type=Path, help="keep the runs here, and use those of benchmarks.accuracy"
+    )
     options = parser.parse_args()
     logging.disable(logging.WARNING)
     with tempfile.TemporaryDirectory() as scratch:

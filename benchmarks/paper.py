@@ -19,12 +19,21 @@ from benchmarks.common import print_table
 from treecrown.report.stability_plot import plot_stability
 
 # False positives, false negatives and joined circles in percent, from Horváth et al. (2006).
-PAPER = {20: (0, 0, 0), 15: (0, 0, 0), 10: (0, 0, 0), 5: (2, 0, 0), 0: (6.4, 4, 0), -5: (27.6, 3.6, 23)}
+PAPER = {
+    20: (0, 0, 0),
+    15: (0, 0, 0),
+    10: (0, 0, 0),
+    5: (2, 0, 0),
+    0: (6.4, 4, 0),
+    -5: (27.6, 3.6, 23),
+}
 
 
 def panels(rows: int, columns: int, width: float, height: float) -> tuple[Figure, np.ndarray]:
     figure = Figure((width * columns, height * rows), 70, layout="constrained")
-    return figure, figure.subplots(rows, columns, squeeze=False, subplot_kw={"xticks": [], "yticks": []})
+    return figure, figure.subplots(
+        rows, columns, squeeze=False, subplot_kw={"xticks": [], "yticks": []}
+    )
 
 
 def outline(axes, shapes, colour: str) -> None:
@@ -53,7 +62,9 @@ def geometry(folder: Path) -> None:
                     + (f", radius {radii.min():.2f} to {radii.max():.2f}" if len(radii) else "")
                 )
     figure.savefig(folder / "geometry.png")
-    print_table("Geometry: the circles that remain", ("Start", "r₀ = 15", "r₀ = 10", "r₀ = 5"), rows)
+    print_table(
+        "Geometry: the circles that remain", ("Start", "r₀ = 15", "r₀ = 10", "r₀ = 5"), rows
+    )
 
 
 def noise(folder: Path) -> None:
@@ -74,7 +85,12 @@ def noise(folder: Path) -> None:
     figure.savefig(folder / "noise.png")
     rows = []
     for level, paper in PAPER.items():
-        errors = (paper, results["single", level][0], results["layered", level][0], by_commands(level))
+        errors = (
+            paper,
+            results["single", level][0],
+            results["layered", level][0],
+            by_commands(level),
+        )
         rows.append((level, *(" / ".join(f"{e:g}" for e in three) for three in errors)))
     header = ("dB", "Paper", "single", "layered", "learn-params, segment")
     print_table("Noise: FP / FN / joined, in percent of 500 discs", header, rows)
@@ -103,7 +119,8 @@ def dumbbells(folder: Path) -> None:
         outline(axes, result.crowns, "#ff5a00")
         axes.set_title(name)
     grid[-1, 0].set_xticks(
-        44 * np.arange(len(experiments.BAR_LEVELS)) + 21.5, [f"bar {v}" for v in experiments.BAR_LEVELS]
+        44 * np.arange(len(experiments.BAR_LEVELS)) + 21.5,
+        [f"bar {v}" for v in experiments.BAR_LEVELS],
     )
     figure.savefig(folder / "dumbbells.png")
     rows = [

@@ -67,7 +67,9 @@ def lysva(data: Path, work: Path) -> None:
             others = rng.permutation(np.flatnonzero(~own))
             each = [others[named.classes[others] == name][:per_class] for name in set(species)]
             rows = np.sort(np.concatenate(each))
-            taught = write_layer(work / "taught.gpkg", shapes[rows], crs, species=named.classes[rows])
+            taught = write_layer(
+                work / "taught.gpkg", shapes[rows], crs, species=named.classes[rows]
+            )
             shown = np.concatenate([shapes[own], shapes[rows]])
             layer = write_layer(work / "shown.gpkg", shown, crs)
             result = treecrown.classify(layer, labels=taught, images=data / "lysva", overwrite=True)

@@ -23,20 +23,24 @@ from benchmarks.common import TREECROWN, Cost, measure, print_table
 from treecrown.example.plantation import plantation
 from treecrown.example.run import write_plantation
 
-SIDE, RADIUS, REPEATS = 2000, 2.5, 3
+SIDE = 2000
+RADIUS = 2.5
+REPEATS = 3
 GAUSSIAN = ("--likelihood", "gaussian", "--radius", RADIUS)
 # Ten times the pixels, as 5 × 2 copies; and as 1,000 files.
-ACROSS, DOWN, SMALL_TILE = 5, 2, 200
+ACROSS = 5
+DOWN = 2
+SMALL_TILE = 200
 DRONE = 6000
 
 
 def prepare(folder: Path) -> None:
     write_plantation(plantation(SIDE, radius=2 * RADIUS, spacing=2.7), folder)
     with rasterio.open(folder / "tile.tif") as source:
-        image, profile = (
-            source.read(),
-            {key: source.profile[key] for key in ("driver", "dtype", "count", "crs", "transform")},
-        )
+        image = source.read()
+        profile = {
+            key: source.profile[key] for key in ("driver", "dtype", "count", "crs", "transform")
+        }
 
     def write(name: str, pixels: np.ndarray, **options: object) -> None:
         size = {"height": pixels.shape[1], "width": pixels.shape[2]}
@@ -51,7 +55,11 @@ def prepare(folder: Path) -> None:
     for y in range(0, large.shape[1], SMALL_TILE):
         for x in range(0, large.shape[2], SMALL_TILE):
             place = profile["transform"] @ Affine.translation(x, y)
-            write(f"small/{y}-{x}.tif", large[:, y : y + SMALL_TILE, x : x + SMALL_TILE], transform=place)
+            write(
+                f"small/{y}-{x}.tif",
+                large[:, y : y + SMALL_TILE, x : x + SMALL_TILE],
+                transform=place,
+            )
     _drone(folder / "drone")
 
 
@@ -60,11 +68,15 @@ def _drone(folder: Path) -> None:
     stand = plantation(DRONE // 2, radius=10 * RADIUS, spacing=2.7)
     image = stand.image.repeat(2, axis=1).repeat(2, axis=2)
     image = (
-        (image + np.random.default_rng(0).integers(-3, 4, image.shape, "int16")).clip(1, 254).astype("uint8")
+        (image + np.random.default_rng(0).integers(-3, 4, image.shape, "int16"))
+        .clip(1, 254)
+        .astype("uint8")
     )
     stands.write_layer(
         folder / "truth.shp",
-        stands.write_tile(folder / "raw.tif", image, shapely.transform(stand.crowns, lambda p: 2 * p), 0.05),
+        stands.write_tile(
+            folder / "raw.tif", image, shapely.transform(stand.crowns, lambda p: 2 * p), 0.05
+        ),
     )
     for name, overviews in (("tile", "NONE"), ("overviews", "AUTO")):
         rasterio.shutil.copy(
@@ -114,11 +126,17 @@ def report(folder: Path) -> None:
     def compare(
         title: str, runs: dict[str, Callable[[], Cost]], repeats: int, truth: str | None
     ) -> dict[str, Cost]:
-        costs, rows = medians(runs, repeats), []
+        costs = medians(runs, repeats)
+        rows = []
         for name, cost in costs.items():
             ratio = cost.seconds / next(iter(costs.values())).seconds
-            f1 = f"{treecrown.evaluate(folder / name / 'out.shp', folder / truth).f1:.4f}" if truth else ""
-            rows.append((name, f"{cost.seconds:.2f} s", f"{ratio:.2f}", f"{cost.megabytes:.0f} MB", f1))
+            if truth:
+                f1 = f"{treecrown.evaluate(folder / name / 'out.shp', folder / truth).f1:.4f}"
+            else:
+                f1 = ""
+            rows.append(
+                (name, f"{cost.seconds:.2f} s", f"{ratio:.2f}", f"{cost.megabytes:.0f} MB", f1)
+            )
         print_table(title, ("Run", "Time", "× script", "Memory", "F1"), rows)
         return costs
 
@@ -126,7 +144,10 @@ def report(folder: Path) -> None:
     small, large = (
         compare(
             title,
-            {"script": script("script", source), "gaussian": segment("gaussian", source, *GAUSSIAN)},
+            {
+                "script": script("script", source),
+                "gaussian": segment("gaussian", source, *GAUSSIAN),
+            },
             repeats,
             truth,
         )
@@ -137,7 +158,9 @@ def report(folder: Path) -> None:
     )
     networks = {"texture": ("--likelihood", "texture"), "no options": ()}
     runs = {name: segment(name, "tile.tif", *options) for name, options in networks.items()}
-    compare("1 km², with the teacher", {"script": script("script", "tile.tif")} | runs, 1, "truth.shp")
+    compare(
+        "1 km², with the teacher", {"script": script("script", "tile.tif")} | runs, 1, "truth.shp"
+    )
     runs = {"script": script("script", "drone/tile.tif", 20 * RADIUS)}
     runs |= {
         name: segment(name, f"drone/{file}.tif", *GAUSSIAN)
@@ -167,7 +190,10 @@ def report(folder: Path) -> None:
 
     with tempfile.TemporaryDirectory() as cache:
         first = segment("first", "tile.tif", *GAUSSIAN, NUMBA_CACHE_DIR=cache)()
-    print(f"\nThe first run after installing takes {first.seconds - small['gaussian'].seconds:.1f} s more.")
+    print(
+        f"\nThe first run after installing takes {first.seconds - small['gaussian'].seconds:.1f} "
+        "s more."
+    )
     rate = (large["gaussian"].cpu_seconds - small["gaussian"].cpu_seconds) / (ACROSS * DOWN - 1)
     print(f"Each further km² with the Gaussians: {rate:.2f} core-seconds.")
 

@@ -20,9 +20,10 @@ from treecrown.inventory.cruise.sheet import basal_areas, read_sheet
 from treecrown.inventory.cruise.visible_stems import VisibleStems
 
 
-
 def _field_file(path: Path, places: np.ndarray, diameters: np.ndarray) -> Path:
-    np.savetxt(path, np.column_stack([places, diameters]), "%.3f", ",", header="x,y,dbh_cm", comments="")
+    np.savetxt(
+        path, np.column_stack([places, diameters]), "%.3f", ",", header="x,y,dbh_cm", comments=""
+    )
     return path
 
 
@@ -31,13 +32,15 @@ def trials(work: Path, count: int) -> tuple[np.ndarray, np.ndarray]:
     stand = plantation(300)
     crowns = stands.write_tile(work / "stand.tif", stand.image, stand.crowns)
     treecrown.segment(work / "stand.tif", work / "stand.shp", likelihood="gaussian", overwrite=True)
-    errors, held = [], []
+    errors = []
+    held = []
     for rng in map(np.random.default_rng, range(count)):
         diameters = 5 * shapely.area(crowns) ** 0.6 * np.exp(rng.normal(0, 0.12, len(crowns)))
         measured = rng.choice(len(crowns), 60, replace=False)
         places = centres(crowns[measured]) + rng.normal(0, 0.5, (60, 2))
         [row] = treecrown.stats(
-            work / "stand.shp", field_trees=_field_file(work / "field.csv", places, diameters[measured])
+            work / "stand.shp",
+            field_trees=_field_file(work / "field.csv", places, diameters[measured]),
         )
         true = np.pi / 4e4 * np.sum(diameters**2) / row.area_ha
         errors.append(row.basal_m2_ha / true - 1)
@@ -58,10 +61,13 @@ def on_idtrees(folder: Path, work: Path) -> Iterator[tuple[str, str]]:
     ]
     yield (
         "height",
-        f"{np.sqrt(np.nanmean(misses**2)):.1f} m RMS, {np.nanmean(misses):+.1f} m bias, {len(misses)} trees",
+        f"{np.sqrt(np.nanmean(misses**2)):.1f} m RMS, {np.nanmean(misses):+.1f} m bias, "
+        f"{len(misses)} trees",
     )
     pairs = pairs.take(field["stem_cm"][pairs.labels] > 0)
-    true, found, total = field["stem_cm"][pairs.labels], read_crowns(run.output), 0.0
+    true = field["stem_cm"][pairs.labels]
+    found = read_crowns(run.output)
+    total = 0.0
     row = run.rows[0]
 
     def fitted(some: np.ndarray | slice) -> VisibleStems:
@@ -70,7 +76,10 @@ def on_idtrees(folder: Path, work: Path) -> Iterator[tuple[str, str]]:
 
     for half in (np.arange(len(true)) % 2 == n for n in (0, 1)):
         total += fitted(half).columns(row, pairs.crowns[~half])["basal_m2_ha"] * row.area_ha
-    yield "basal area, each half fitted on the other", f"{100 * (total / basal_areas(true).sum() - 1):+.0f} %"
+    yield (
+        "basal area, each half fitted on the other",
+        f"{100 * (total / basal_areas(true).sum() - 1):+.0f} %",
+    )
     yield "diameter", fitted(slice(None)).verdict
 
 

@@ -49,9 +49,14 @@ def crowns(maps: Maps, cover: np.ndarray, p: Point, use_centres: bool) -> Candid
     )
     tops = relief
     if use_centres and maps.centres is not None:
-        tops = ndimage.gaussian_filter(1 / (1 + np.exp(-maps.centres.clip(-30, 30))), p["peak_blur"] / 2)
+        tops = ndimage.gaussian_filter(
+            1 / (1 + np.exp(-maps.centres.clip(-30, 30))), p["peak_blur"] / 2
+        )
     spots = peak_local_max(
-        np.where(mask, tops, -9), round(p["min_distance"]), p["peak_threshold"], exclude_border=False
+        np.where(mask, tops, -9),
+        round(p["min_distance"]),
+        p["peak_threshold"],
+        exclude_border=False,
     )
     markers = np.zeros(mask.shape, np.int32)
     markers[tuple(spots.T)] = np.arange(1, len(spots) + 1)
@@ -69,18 +74,23 @@ def _mosaics(folder: Path) -> list[Mosaic]:
 
 
 def run(data: Path, params: Params, output: Path, use_centres: bool) -> None:
-    """Tune on ``learn``, with the search, merit and trials that treecrown's weights get; segment ``test``."""
+    """Tune on ``learn``, with the search, merit and trials that treecrown's weights get; segment
+    ``test``.
+    """
     assert params.radius
-    mosaics, sources = (
-        _mosaics(data / "learn"),
-        open_sources(data / "learn/labels.shp", None, None, [], Reading()),
-    )
+    mosaics = _mosaics(data / "learn")
+    sources = open_sources(data / "learn/labels.shp", None, None, [], Reading())
     with learning_threads() as threads:
-        scenes = affordable(examples_of(sources, mosaics, mosaics[0].bands, params.radius, threads).scenes)
+        scenes = affordable(
+            examples_of(sources, mosaics, mosaics[0].bands, params.radius, threads).scenes
+        )
     maps = [resolve(params).evidence(scene) for scene in scenes]
 
     def merit(point: Point) -> float:
-        found = [crowns(m, scene.cover, point, use_centres) for m, scene in zip(maps, scenes, strict=True)]
+        found = [
+            crowns(m, scene.cover, point, use_centres)
+            for m, scene in zip(maps, scenes, strict=True)
+        ]
         return Trial(scenes, found).tally(_KEEP_ALL).merit
 
     usual = dict(zip(_AXES, (0.5, 0.0, 1.5, 0.2, 3.0, 0.15, 1.5), strict=True))
@@ -90,7 +100,8 @@ def run(data: Path, params: Params, output: Path, use_centres: bool) -> None:
         usual | {"threshold": -0.5, "peak_blur": 1.0},
     ]
     best = maximise(merit, starts, _AXES, GAUSSIAN_TRIALS, 0.6 / label_count(scenes))
-    shapes, tests = [], _mosaics(data / "test")
+    shapes = []
+    tests = _mosaics(data / "test")
     for mosaic in tests:
         grid = mosaic.grid(params.radius / WORKING_RADIUS)
         box = grid.box_around(mosaic.bounds).grown(BEYOND).aligned(8)

@@ -28,7 +28,9 @@ X0, Y0 = 500_000.0, 6_000_000.0
 PLACE = Affine(0.5, 0, X0, 0, -0.5, Y0)
 SIZE = 260
 GAUSSIAN = ("--likelihood", "gaussian")
-PARAMS = Params(2.4, gaussians=Gaussians("nir", 188, 16, 92, 21), radiometry=Radiometry("uint8", 200))
+PARAMS = Params(
+    2.4, gaussians=Gaussians("nir", 188, 16, 92, 21), radiometry=Radiometry("uint8", 200)
+)
 
 
 @cache
@@ -51,7 +53,9 @@ def truth():
     return on_map(stand().crowns)
 
 
-def raster(path, data=None, *, transform=PLACE, crs=CRS, driver="GTiff", names=None, mask=None, **options):
+def raster(
+    path, data=None, *, transform=PLACE, crs=CRS, driver="GTiff", names=None, mask=None, **options
+):
     data = pixels() if data is None else data
     Path(path).parent.mkdir(parents=True, exist_ok=True)
     count, height, width = data.shape
@@ -83,7 +87,9 @@ def cut(folder, data=None, xs=(0, 117, SIZE), ys=(0, 141, SIZE), overlap=0, **op
 
 def vector(path, shapes, *, crs=CRS, columns=None, **options):
     columns = columns or {"id": list(range(len(shapes)))}
-    types = {name: type(values[0]).__name__ if values else "int" for name, values in columns.items()}
+    types = {
+        name: type(values[0]).__name__ if values else "int" for name, values in columns.items()
+    }
     with fiona.open(
         path, "w", schema={"geometry": "Unknown", "properties": types}, crs=crs, **options
     ) as layer:
@@ -109,7 +115,10 @@ def vrt(path, sources, prefix="", types=("Byte",) * 3):
         bands += f'<VRTRasterBand dataType="{kind}" band="{band}">'
         for source in sources:
             with rasterio.open(source) as s:
-                size, (x, y) = f'xSize="{s.width}" ySize="{s.height}"', ~PLACE @ (s.bounds.left, s.bounds.top)
+                size, (x, y) = (
+                    f'xSize="{s.width}" ySize="{s.height}"',
+                    ~PLACE @ (s.bounds.left, s.bounds.top),
+                )
             bands += (
                 "<SimpleSource><SourceFilename "
                 f'relativeToVRT="{int(not prefix)}">{prefix}{source}</SourceFilename>'
@@ -133,7 +142,10 @@ def read(path):
     """A layer's geometries, and its columns by name."""
     shapes = shapely.from_wkb(pyogrio.raw.read(path, columns=[])[2])
     with fiona.open(path, ignore_geometry=True) as layer:
-        rows, names = [dict(feature.properties) for feature in layer], list(layer.schema["properties"])
+        rows, names = (
+            [dict(feature.properties) for feature in layer],
+            list(layer.schema["properties"]),
+        )
     return shapes, {name: np.array([row[name] for row in rows]) for name in names}
 
 
@@ -189,7 +201,7 @@ def _discs():
 
 
 def disc_stand():
-    """NIR, red and green of 2.25 ha of plain discs on a jittered grid; and their crowns on the map."""
+    """NIR, red and green of 2.25 ha of plain discs on a jittered grid; and their mapped crowns."""
     image, crowns = _discs()
     return image.copy(), on_map(crowns)
 
@@ -197,7 +209,9 @@ def disc_stand():
 def alerts(result):
     """The warnings, but for the one that every run without the teacher's model gives."""
     lines = result.stderr.splitlines()
-    return "\n".join(line for line in lines if line.startswith("Warning") and "be downloaded" not in line)
+    return "\n".join(
+        line for line in lines if line.startswith("Warning") and "be downloaded" not in line
+    )
 
 
 def figures(row):
@@ -214,19 +228,28 @@ def tiny_tensors(width=384, hidden=8):
     }
     shapes = {f"embeddings.{name}": shape for name, shape in shapes.items()}
     square = dict.fromkeys(
-        [*(f"attention.attention.{n}" for n in ("query", "key", "value")), "attention.output.dense"],
+        [
+            *(f"attention.attention.{n}" for n in ("query", "key", "value")),
+            "attention.output.dense",
+        ],
         (width, width),
     )
     for layer in (f"encoder.layer.{n}." for n in range(9)):
         for name, shape in (
             square
-            | {"mlp.fc1": (hidden, width), "mlp.fc2": (width, hidden), "norm1": (width,), "norm2": (width,)}
+            | {
+                "mlp.fc1": (hidden, width),
+                "mlp.fc2": (width, hidden),
+                "norm1": (width,),
+                "norm2": (width,),
+            }
         ).items():
             shapes |= {f"{layer}{name}.weight": shape, f"{layer}{name}.bias": shape[:1]}
         shapes |= {f"{layer}layer_scale{n}.lambda1": (width,) for n in (1, 2)}
     rng = np.random.default_rng(0)
     return {
-        name: 0.05 * rng.standard_normal(shape, "f4") + ("norm" in name) for name, shape in shapes.items()
+        name: 0.05 * rng.standard_normal(shape, "f4") + ("norm" in name)
+        for name, shape in shapes.items()
     }
 
 

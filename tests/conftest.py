@@ -49,7 +49,10 @@ def use_cache(patch, folder):
 
 @pytest.fixture
 def tiny_model(monkeypatch):
-    """A folder with random weights that stand in for DINOv2. Its teacher runs quickly, and sees little."""
+    """A folder with random weights that stand in for DINOv2.
+
+    Its teacher runs quickly, and sees little.
+    """
     Path("model").mkdir()
     save_file(builders.tiny_tensors(), "model/model.safetensors")
     monkeypatch.setattr(download, "SHA256", checksum(Path("model/model.safetensors")))

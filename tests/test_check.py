@@ -15,14 +15,34 @@ from rasterio import Affine
 import treecrown
 from benchmarks import stands
 from benchmarks.intervals import coverage
-from tests.builders import PARAMS, PLACE, X0, Y0, cli, on_map, raster, read, refused, square, stand, vector
+from tests.builders import (
+    PARAMS,
+    PLACE,
+    X0,
+    Y0,
+    cli,
+    on_map,
+    raster,
+    read,
+    refused,
+    square,
+    stand,
+    vector,
+)
 from treecrown.example.plantation import plantation
 from treecrown.ground import Ground
 from treecrown.inventory.check.estimator import estimate, inclusion
 from treecrown.inventory.check.plots import Frame
 
-CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-OFFLINE = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
+CHROMIUM = next(
+    filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
+)
+OFFLINE = [
+    "--disable-gpu",
+    "--disable-quic",
+    "--disable-background-networking",
+    "--disable-component-update",
+]
 TREES = on_map(stand(520).crowns)
 
 
@@ -33,7 +53,9 @@ def project(tmp_path_factory):
     image[0, 330:, 330:] //= 2
     with chdir(tmp_path_factory.mktemp("project")):
         vector("truth.shp", TREES)
-        run = treecrown.segment(raster("tile.tif", image), "out.shp", params=PARAMS, bands="nir,red,green")
+        run = treecrown.segment(
+            raster("tile.tif", image), "out.shp", params=PARAMS, bands="nir,red,green"
+        )
         treecrown.check("out.shp")
         return Path.cwd(), run
 
@@ -59,8 +81,14 @@ def answer(count=40, plots="plots", trees=TREES):
 
 def test_the_interval_corrects_a_count_that_is_too_low(run):
     shapes, columns = read("plots.gpkg")
-    assert len(shapes) == 40 and 7 <= np.median(columns["crowns"]) <= 13 and columns["crowns"].min() == 0
-    result = cli("stats", "out.shp", "--check", "plots.gpkg", "--labels", "truth.shp", "--format", "json")
+    assert (
+        len(shapes) == 40
+        and 7 <= np.median(columns["crowns"]) <= 13
+        and columns["crowns"].min() == 0
+    )
+    result = cli(
+        "stats", "out.shp", "--check", "plots.gpkg", "--labels", "truth.shp", "--format", "json"
+    )
     [row] = json.loads(result.stdout)
     assert (
         [*list(row)[:12], list(row)[-1]] == list(vars(run.rows[0]))
@@ -109,15 +137,24 @@ def test_a_plot_is_drawn_as_often_as_it_claims():
 
 def test_stands_with_plots_enough_get_an_interval_and_the_whole_does(run):
     stands = vector(
-        "stands.shp", [square(0, 0, 200), square(220, 220, 20)], columns={"name": ["large", "<small>"]}
+        "stands.shp",
+        [square(0, 0, 200), square(220, 220, 20)],
+        columns={"name": ["large", "<small>"]},
     )
-    large, small, whole = treecrown.stats("out.shp", stands=stands, check=answer(), report="report.html")
+    large, small, whole = treecrown.stats(
+        "out.shp", stands=stands, check=answer(), report="report.html"
+    )
     assert large.count_low < large.count_high and small.count_checked is None and small.plots < 8
     assert (whole.stand, whole.count) == ("all", large.count + small.count)
     page = Path("report.html").read_text("utf-8")
     assert all(
         text in page
-        for text in ("<td>Total</td>", f"<td>{whole.count_high}</td>", "data:image/jpeg", "&lt;small&gt;")
+        for text in (
+            "<td>Total</td>",
+            f"<td>{whole.count_high}</td>",
+            "data:image/jpeg",
+            "&lt;small&gt;",
+        )
     )
 
 
@@ -177,9 +214,9 @@ def test_other_plots_are_not_replaced_and_missing_things_are_named(run):
     refused("stats", "out.shp", "--labels", "truth.shp", saying=["--check"])
     refused("check", "truth.shp", "-o", "foreign.shp", saying=["truth.shp", "--image"])
     cli("check", "truth.shp", "-o", "foreign.shp", "--image", "tile.tif")
-    assert treecrown.stats("truth.shp", check="foreign.shp", labels="truth.shp")[0].count_checked == len(
-        TREES
-    )
+    assert treecrown.stats("truth.shp", check="foreign.shp", labels="truth.shp")[
+        0
+    ].count_checked == len(TREES)
 
 
 @pytest.mark.skipif(not CHROMIUM, reason="needs Chromium")
@@ -188,11 +225,15 @@ def test_from_clicks_in_a_browser_to_the_interval(run):
 
     name = "</script><img src=x onerror=alert(1)>"
     made = treecrown.check(
-        "out.shp", "review.gpkg", stands=vector("stands.gpkg", [square(0, 0, 260)], columns={"name": [name]})
+        "out.shp",
+        "review.gpkg",
+        stands=vector("stands.gpkg", [square(0, 0, 260)], columns={"name": [name]}),
     )
     with sync_playwright() as playwright:
         page, faults = (
-            playwright.chromium.launch(executable_path=CHROMIUM, args=OFFLINE).new_page(offline=True),
+            playwright.chromium.launch(executable_path=CHROMIUM, args=OFFLINE).new_page(
+                offline=True
+            ),
             [],
         )
         page.on("pageerror", lambda error: faults.append(error))
@@ -211,16 +252,18 @@ def test_from_clicks_in_a_browser_to_the_interval(run):
         assert tally() == start
         frame = page.locator("#plot").bounding_box()
         for step in (0.3, 0.6):
-            page.mouse.move(x := frame["x"] + step * frame["width"], y := frame["y"] + step * frame["height"])
+            page.mouse.move(
+                x := frame["x"] + step * frame["width"], y := frame["y"] + step * frame["height"]
+            )
             page.mouse.down()
             page.mouse.move(x + 30, y)
             page.mouse.up()
         page.keyboard.press("h")
         assert not page.locator("#trees").is_visible()
         page.reload()
-        assert tally() == start + 2 and page.locator(".added").first.bounding_box()["width"] == pytest.approx(
-            60, abs=15
-        )
+        assert tally() == start + 2 and page.locator(".added").first.bounding_box()[
+            "width"
+        ] == pytest.approx(60, abs=15)
         while not page.inner_text("#done").startswith("10 of"):
             page.keyboard.press("ArrowRight")
         with page.expect_download() as saving:
@@ -230,14 +273,19 @@ def test_from_clicks_in_a_browser_to_the_interval(run):
     [row] = treecrown.stats("out.shp", check=made.answers)
     assert not faults and row.plots == 10 and row.count_checked > row.count
     assert (
-        f"About {row.count_checked:,} trees; 95 % interval {row.count_low:,} to {row.count_high:,}" in shown
+        f"About {row.count_checked:,} trees; 95 % interval {row.count_low:,} to {row.count_high:,}"
+        in shown
     )
 
 
 def test_plots_that_the_crew_never_visited_are_not_treeless(run):
     visited = shapely.union_all(read("plots.gpkg")[0][:24])
-    stems = vector("stems.shp", shapely.centroid(TREES)[shapely.intersects(shapely.centroid(TREES), visited)])
-    result = cli("stats", "out.shp", "--check", "plots.gpkg", "--labels", stems, "--format", "json", "-q")
+    stems = vector(
+        "stems.shp", shapely.centroid(TREES)[shapely.intersects(shapely.centroid(TREES), visited)]
+    )
+    result = cli(
+        "stats", "out.shp", "--check", "plots.gpkg", "--labels", stems, "--format", "json", "-q"
+    )
     [row] = json.loads(result.stdout)
     assert row["count_low"] <= len(TREES) <= row["count_high"] and "not visited" in result.stderr
 
@@ -245,7 +293,9 @@ def test_plots_that_the_crew_never_visited_are_not_treeless(run):
 def test_a_tile_where_nothing_was_found_cannot_escape_the_sample():
     raster("in/a.tif", stand(520).image)
     raster(
-        "in/b.tif", stands.TREELESS["soil"]()[:, :110, :110], transform=PLACE @ Affine.translation(4000, 0)
+        "in/b.tif",
+        stands.TREELESS["soil"]()[:, :110, :110],
+        transform=PLACE @ Affine.translation(4000, 0),
     )
     young = shapely.points(np.array(list(np.ndindex(18, 18))) * (3, -3) + (X0 + 2002.3, Y0 - 2.3))
     run = treecrown.segment("in", "out.shp", params=PARAMS, bands="nir,red,green")
@@ -260,7 +310,9 @@ def test_the_unimaged_part_of_a_stand_is_not_corrected_too():
         vector("s.gpkg", [square(0, 0, 520)]),
     )
     treecrown.check(crowns, images="tile.tif", stands=area)
-    rows = treecrown.stats(crowns, check="plots.gpkg", labels=vector("truth.shp", TREES), stands=area)
+    rows = treecrown.stats(
+        crowns, check="plots.gpkg", labels=vector("truth.shp", TREES), stands=area
+    )
     assert rows[-1].count_low <= len(TREES) <= rows[-1].count_high < 1.2 * len(TREES)
 
 

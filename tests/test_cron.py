@@ -43,7 +43,9 @@ PARTS = (".shp", ".shx", ".dbf", "_stats.csv")
 def computed(monkeypatch):
     """The windows that have been worked on."""
     windows, process = [], compute.process
-    monkeypatch.setattr(compute, "process", lambda window: windows.append(window) or process(window))
+    monkeypatch.setattr(
+        compute, "process", lambda window: windows.append(window) or process(window)
+    )
     return windows
 
 
@@ -71,7 +73,11 @@ def checkpoints():
 def test_a_killed_run_resumes_to_the_same_bytes(computed):
     raster("big.tif", np.tile(pixels(), (1, 1, 2)))
     process = subprocess.Popen(
-        [*COMMAND, *["segment", "big.tif", "-o", "out.shp", "--window", "48", "--jobs", "1", "-q"], *GAUSSIAN]
+        [
+            *COMMAND,
+            *["segment", "big.tif", "-o", "out.shp", "--window", "48", "--jobs", "1", "-q"],
+            *GAUSSIAN,
+        ]
     )
     wait_for(lambda: len(checkpoints()) >= 5)
     process.send_signal(signal.SIGKILL)
@@ -112,10 +118,16 @@ def test_a_full_disk_leaves_no_layer_and_loses_no_work(computed, suffix):
     treecrown.segment(
         tile, "warm.shp", likelihood="gaussian"
     )  # so that no kernel is compiled under the limit
-    limited = "from resource import *; setrlimit(RLIMIT_FSIZE, (60000, 60000)); import treecrown.__main__"
-    failed = subprocess.run([sys.executable, "-c", limited, *arguments, "-q"], capture_output=True, text=True)
+    limited = (
+        "from resource import *; setrlimit(RLIMIT_FSIZE, (60000, 60000)); import treecrown.__main__"
+    )
+    failed = subprocess.run(
+        [sys.executable, "-c", limited, *arguments, "-q"], capture_output=True, text=True
+    )
     assert (
-        failed.returncode == 1 and "cannot be written" in failed.stderr and "Traceback" not in failed.stderr
+        failed.returncode == 1
+        and "cannot be written" in failed.stderr
+        and "Traceback" not in failed.stderr
     )
     assert not list(Path().glob("out*"))
     computed.clear()
@@ -144,12 +156,16 @@ def test_new_and_changed_tiles_redo_only_themselves_and_their_seams(computed):
     first = treecrown.segment(tiles[:3], "out.shp", window=128)
     for change in (
         lambda: None,
-        lambda: raster(tiles[3], pixels()[:, 119::-1], transform=PLACE @ Affine.translation(780, 0)),
+        lambda: raster(
+            tiles[3], pixels()[:, 119::-1], transform=PLACE @ Affine.translation(780, 0)
+        ),
     ):
         change()
         computed.clear()
         result = treecrown.segment(tiles, "out.shp", window=128)
-        assert computed and all(str(tiles[3].absolute()) in [r.path for r in w.rasters] for w in computed)
+        assert computed and all(
+            str(tiles[3].absolute()) in [r.path for r in w.rasters] for w in computed
+        )
         assert result.count == pytest.approx(first.count * 4 / 3, rel=0.01)
 
 
@@ -158,7 +174,9 @@ def test_new_and_changed_tiles_redo_only_themselves_and_their_seams(computed):
     [
         (lambda: Path("out.shp.run.json").unlink(), (), "already exists"),
         (
-            lambda: Path("out.dbf").write_bytes(Path("out.dbf").read_bytes().replace(b"0.9", b"0.1")),
+            lambda: Path("out.dbf").write_bytes(
+                Path("out.dbf").read_bytes().replace(b"0.9", b"0.1")
+            ),
             (),
             "edited",
         ),
@@ -180,7 +198,9 @@ def test_replacing_what_is_not_plainly_ours_needs_overwrite(tile, change, option
 
 def test_another_tiles_result_is_not_replaced(tile):
     cli("segment", tile, "-o", "out.shp")
-    refused("segment", raster("other.tif"), "-o", "out.shp", saying=["other rasters", "--overwrite"])
+    refused(
+        "segment", raster("other.tif"), "-o", "out.shp", saying=["other rasters", "--overwrite"]
+    )
 
 
 def test_a_lost_part_is_written_again_and_a_stale_index_removed(tile):
@@ -194,7 +214,9 @@ def test_a_lost_part_is_written_again_and_a_stale_index_removed(tile):
 
 def test_a_second_run_exits_4(tile):
     with workspace_for(Path("out.shp")):
-        second = subprocess.run([*COMMAND, "segment", tile, "-o", "out.shp"], capture_output=True, text=True)
+        second = subprocess.run(
+            [*COMMAND, "segment", tile, "-o", "out.shp"], capture_output=True, text=True
+        )
     assert second.returncode == 4 and "another run" in second.stderr
     cli("segment", tile, "-o", "out.shp")
 
@@ -215,11 +237,17 @@ def test_a_corrupt_tile_is_left_out_and_tried_again(damage):
     for _ in range(2):
         assert (
             bad.name
-            in cli("segment", "tiles", "-o", "out.shp", "-q", "--window", 256, *GAUSSIAN, status=3).stderr
+            in cli(
+                "segment", "tiles", "-o", "out.shp", "-q", "--window", 256, *GAUSSIAN, status=3
+            ).stderr
         )
-    assert json.loads(Path("out.shp.run.json").read_text())["failed"][0]["path"] == str(bad.absolute())
+    assert json.loads(Path("out.shp.run.json").read_text())["failed"][0]["path"] == str(
+        bad.absolute()
+    )
     [row] = treecrown.stats("out.shp")
-    assert row.area_ha == pytest.approx(3 * 1.69) and row.count == pytest.approx(3 * len(truth()), rel=0.02)
+    assert row.area_ha == pytest.approx(3 * 1.69) and row.count == pytest.approx(
+        3 * len(truth()), rel=0.02
+    )
     bad.write_bytes(data)
     cli("segment", good, bad, "-o", "out.shp", "--window", 256, *GAUSSIAN)
     assert treecrown.stats("out.shp")[0].area_ha == pytest.approx(12 * 1.69)
@@ -253,7 +281,11 @@ def scheduler():
 
 def test_on_a_cluster_a_damaged_tile_is_left_out_too(scheduler):
     _, bad = cut(
-        "tiles", np.tile(pixels(), (1, 3, 4)), (0, SIZE, 4 * SIZE), (0, 3 * SIZE), compress="deflate"
+        "tiles",
+        np.tile(pixels(), (1, 3, 4)),
+        (0, SIZE, 4 * SIZE),
+        (0, 3 * SIZE),
+        compress="deflate",
     )
     data = bad.read_bytes()
     bad.write_bytes(data[: len(data) // 4] + bytes(9000) + data[len(data) // 4 + 9000 :])
@@ -270,7 +302,9 @@ def test_a_scheduler_without_treecrown_is_named(tile, scheduler, monkeypatch):
     monkeypatch.setattr(
         Client, "run_on_scheduler", lambda client, call, _: ask(client, call, "not_installed:x")
     )
-    refused("segment", tile, "--scheduler", scheduler, saying=["the scheduler cannot import treecrown"])
+    refused(
+        "segment", tile, "--scheduler", scheduler, saying=["the scheduler cannot import treecrown"]
+    )
 
 
 def test_a_cluster_that_loses_a_worker_gives_the_local_result():
@@ -347,7 +381,10 @@ def test_what_is_saved_while_a_run_works_is_not_replaced(tile, monkeypatch, name
 
 
 def test_a_full_cache_of_kernels_is_not_blamed_on_the_output(tile, monkeypatch):
-    in_numba = {"__name__": "numba.core.caching", "full": OSError(errno.EDQUOT, os.strerror(errno.EDQUOT))}
+    in_numba = {
+        "__name__": "numba.core.caching",
+        "full": OSError(errno.EDQUOT, os.strerror(errno.EDQUOT)),
+    }
     exec("def save(window): raise full", in_numba)
     monkeypatch.setattr(compute, "process", in_numba["save"])
     refused("segment", tile, saying=["NUMBA_CACHE_DIR"])

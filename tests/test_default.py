@@ -57,8 +57,11 @@ def test_a_plantation_is_counted_in_any_light(network, light, within):
 @pytest.mark.parametrize("network", NETWORKS)
 @pytest.mark.parametrize("bands", ["nrg", "n", "rgbn"])
 def test_a_stand_is_found_in_any_bands(network, bands):
-    treecrown.segment(raster("tile.tif", pixels(bands)[:, :SMALL, :SMALL].astype("f4") / 255), "out.shp")
-    least = 0.9 if (network, bands) == ("student", "n") else 0.96  # in one band, it takes some gaps for trees
+    treecrown.segment(
+        raster("tile.tif", pixels(bands)[:, :SMALL, :SMALL].astype("f4") / 255), "out.shp"
+    )
+    # In one band, it takes some gaps for trees.
+    least = 0.9 if (network, bands) == ("student", "n") else 0.96
     assert treecrown.evaluate("out.shp", vector("true.shp", truth())).f1 > least
 
 
@@ -101,7 +104,9 @@ def test_no_rung_sees_trees_in_fields(network, ground, radius):
     assert treecrown.segment(raster("bare.tif", image), radius=radius).count == 0
 
 
-@pytest.mark.parametrize("options", [("--band", "nir"), ("--params", "poplar-50cm"), ("--method", "ml")])
+@pytest.mark.parametrize(
+    "options", [("--band", "nir"), ("--params", "poplar-50cm"), ("--method", "ml")]
+)
 def test_a_band_a_preset_or_a_method_calls_no_teacher(tile, options):
     assert "teacher" not in cli("segment", tile, "--likelihood", "auto", *options).stderr
     assert not Path("tile_crowns_params.toml").exists()
@@ -144,7 +149,9 @@ def test_canopy_that_no_crown_claims_is_a_warning_about_area(tile):
     least = float(np.quantile(read("all.shp")[1]["score"], 0.7))
     few = treecrown.segment(tile, "few.shp", params=run.params, min_score=least)
     assert few.rows[0].canopy_pct > 2 * few.rows[0].cover_pct
-    said = [["crown area is too low" in warning["text"] for warning in r.warnings] for r in (run, few)]
+    said = [
+        ["crown area is too low" in warning["text"] for warning in r.warnings] for r in (run, few)
+    ]
     assert not any(said[0]) and any(said[1])
 
 
@@ -154,9 +161,18 @@ def test_coarse_pixels_are_a_doubt(tile):
 
 def test_without_the_model_the_run_goes_on_and_says_so_each_time(tile):
     for _ in range(2):
-        done = command("segment", tile, "-o", "out.shp", "-q", HF_HUB_CACHE="empty", TREECROWN_MODEL="")
-        assert done.returncode == 0 and "could not be downloaded" in done.stderr and "--model" in done.stderr
-    assert record()["learnt"]["teacher"] == "packaged" and agreement(read("out.shp")[0], truth()) > 0.98
+        done = command(
+            "segment", tile, "-o", "out.shp", "-q", HF_HUB_CACHE="empty", TREECROWN_MODEL=""
+        )
+        assert (
+            done.returncode == 0
+            and "could not be downloaded" in done.stderr
+            and "--model" in done.stderr
+        )
+    assert (
+        record()["learnt"]["teacher"] == "packaged"
+        and agreement(read("out.shp")[0], truth()) > 0.98
+    )
 
 
 def test_a_named_folder_is_used_once_it_is_there_and_must_hold_the_right_file(tiny_model):
@@ -166,7 +182,13 @@ def test_a_named_folder_is_used_once_it_is_there_and_must_hold_the_right_file(ti
     assert record()["learnt"]["teacher"] == download.NAME and "[teacher]" in Path(
         "out_params.toml"
     ).read_text("utf-8")
-    refused("segment", "small.tif", "--params", "out_params.toml", saying=["needs this model", "--model"])
+    refused(
+        "segment",
+        "small.tif",
+        "--params",
+        "out_params.toml",
+        saying=["needs this model", "--model"],
+    )
     file = tiny_model / "model.safetensors"
     file.write_bytes(file.read_bytes()[:-1])
     refused("segment", "small.tif", "--model", "model", saying=["model.safetensors", "checksum"])
@@ -174,7 +196,9 @@ def test_a_named_folder_is_used_once_it_is_there_and_must_hold_the_right_file(ti
 
 
 @pytest.mark.parametrize(("limit", "said"), [(1e-3, True), (1800, False)])
-def test_a_long_run_says_so_at_the_start_and_names_the_quick_way(tiny_model, monkeypatch, limit, said):
+def test_a_long_run_says_so_at_the_start_and_names_the_quick_way(
+    tiny_model, monkeypatch, limit, said
+):
     monkeypatch.setattr(duration, "LONG_RUN", limit)
     result = cli("segment", raster("small.tif", pixels()[:, :60, :60]), "--model", tiny_model)
     assert ("--likelihood texture" in result.stderr) == said
@@ -189,11 +213,22 @@ def test_a_student_serves_updates_and_outlives_the_workspace_until_fresh(tiny_mo
     assert treecrown.load_params("out_params.toml").texture.weights != stored(packaged("student"))
     shutil.rmtree(".out.treecrown")
     update = cli("segment", *tiles, *options).stderr
-    assert "wrote" in update and "Teaching" not in update and Path("out_params.toml").read_bytes() == taught
-    refused(
-        "segment", *tiles, *options, "--likelihood", "gaussian", saying=["other parameters", "--overwrite"]
+    assert (
+        "wrote" in update
+        and "Teaching" not in update
+        and Path("out_params.toml").read_bytes() == taught
     )
-    assert "Teaching" in cli("segment", *tiles, *options, "--likelihood", "texture", "--fresh").stderr
+    refused(
+        "segment",
+        *tiles,
+        *options,
+        "--likelihood",
+        "gaussian",
+        saying=["other parameters", "--overwrite"],
+    )
+    assert (
+        "Teaching" in cli("segment", *tiles, *options, "--likelihood", "texture", "--fresh").stderr
+    )
 
 
 def test_a_student_gets_more_views_where_there_are_many_small_mosaics(tiny_model, monkeypatch):
@@ -205,10 +240,15 @@ def test_a_student_gets_more_views_where_there_are_many_small_mosaics(tiny_model
 
     monkeypatch.setattr(fine_tuning, "fine_tuned", fine_tuned)
     for n in range(20):
-        raster(f"tiles/{n}.tif", pixels()[:, :40, :40], transform=PLACE @ Affine.translation(900 * n, 0))
+        raster(
+            f"tiles/{n}.tif",
+            pixels()[:, :40, :40],
+            transform=PLACE @ Affine.translation(900 * n, 0),
+        )
     with pytest.raises(KeyboardInterrupt):
         treecrown.segment("tiles", likelihood="texture", model=tiny_model)
-    assert len(taught_on) == 2 * 20 - 5 and max(map(taught_on.count, taught_on)) <= 3  # five are held out
+    # Five are held out.
+    assert len(taught_on) == 2 * 20 - 5 and max(map(taught_on.count, taught_on)) <= 3
 
 
 @pytest.mark.teacher
@@ -242,7 +282,8 @@ def test_the_teachers_seams_do_not_show_and_a_stopped_run_resumes_as_a_cluster_w
         treecrown.segment(tiles, "resumed.shp", jobs=1, window=64)
     assert done.count(done[0]) == 1 and agreement(read("resumed.shp")[0], whole, 0.9) >= 0.99
     assert_tidy(read("resumed.shp")[0])
-    monkeypatch.setattr(views, "output_cache", ArrayCache(2**26))  # the cluster computes every view anew
+    # The cluster computes every view anew.
+    monkeypatch.setattr(views, "output_cache", ArrayCache(2**26))
     local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
     with LocalCluster(n_workers=1, threads_per_worker=2, processes=False, **local) as cluster:
         treecrown.segment(tiles, "cluster.shp", scheduler=cluster.scheduler_address, window=64)
@@ -250,7 +291,8 @@ def test_the_teachers_seams_do_not_show_and_a_stopped_run_resumes_as_a_cluster_w
 
 
 @pytest.mark.parametrize(
-    ("order", "dtype", "gain"), [("nrg", "uint16", 16), ("rgbn", "uint8", 1), ("bgrn", "float32", 1 / 255)]
+    ("order", "dtype", "gain"),
+    [("nrg", "uint16", 16), ("rgbn", "uint8", 1), ("bgrn", "float32", 1 / 255)],
 )
 def test_the_pixel_type_and_a_blue_band_change_no_crown(order, dtype, gain):
     plain = treecrown.segment(raster("plain.tif", pixels()[:, :SMALL, :SMALL])).output

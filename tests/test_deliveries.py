@@ -45,7 +45,9 @@ def assert_all_found(*arguments, saying=""):
     assert agreement(read("out.shp")[0], truth()) > 0.98 and saying in result.stderr
 
 
-@pytest.mark.parametrize("names", [("NIR", "red", "green"), ("B8", "B4", "B3"), ("band1", "band2", "band3")])
+@pytest.mark.parametrize(
+    "names", [("NIR", "red", "green"), ("B8", "B4", "B3"), ("band1", "band2", "band3")]
+)
 def test_a_file_for_each_band_is_one_image(names):
     for name, band in zip(names, pixels(), strict=True):
         raster(f"in/plot_{name}.tif", band[None])
@@ -70,7 +72,9 @@ def test_two_flights_are_refused_with_a_way_to_choose():
     later = plantation(SIZE, felled=0.5)
     raster("in/2024.tif", later.image)
     refused("segment", "in", saying=["2019.tif", "2024.tif", "--prefer"])
-    assert treecrown.segment("in", prefer="2024").count == pytest.approx(len(later.crowns), rel=0.02)
+    assert treecrown.segment("in", prefer="2024").count == pytest.approx(
+        len(later.crowns), rel=0.02
+    )
 
 
 def test_subfolders_are_named_or_read():
@@ -93,11 +97,15 @@ def test_zipped_tiles_and_a_vrt_over_them():
 def test_a_paletted_image():
     picture = Image.fromarray(np.dstack(pixels())).quantize(256)
     with rasterio.open(raster("paletted.tif", np.array(picture)[None]), "r+") as file:
-        file.write_colormap(1, dict(enumerate(map(tuple, np.reshape(picture.getpalette(), (-1, 3))))))
+        file.write_colormap(
+            1, dict(enumerate(map(tuple, np.reshape(picture.getpalette(), (-1, 3)))))
+        )
     assert_all_found("paletted.tif", saying="NIR is band")
 
 
-@pytest.mark.parametrize(("image", "world"), [("B.JPG", "B.JGW"), ("b.png", "b.PgW"), ("b.jpeg", "b.wld")])
+@pytest.mark.parametrize(
+    ("image", "world"), [("B.JPG", "B.JGW"), ("b.png", "b.PgW"), ("b.jpeg", "b.wld")]
+)
 def test_a_picture_with_a_world_file_in_any_case(image, world):
     raster("in/a.tif", pixels()[:, :, :130])
     Image.fromarray(np.dstack(pixels()[:, :, 130:])).save(f"in/{image}", quality=98)
@@ -116,7 +124,9 @@ def test_a_rotated_raster(degrees):
     run = treecrown.segment(
         raster("turned.tif", transform=PLACE @ Affine.rotation(degrees)), radius=2.3, window=200
     )
-    assert run.count == pytest.approx(len(truth()), rel=0.02) and run.rows[0].area_ha == pytest.approx(1.69)
+    assert run.count == pytest.approx(len(truth()), rel=0.02) and run.rows[
+        0
+    ].area_ha == pytest.approx(1.69)
 
 
 def test_in_a_vrt_the_last_source_wins():
@@ -129,7 +139,10 @@ def test_a_vrt_with_bands_of_two_types(tile):
 
 def lon_lat():
     return list(
-        zip(*transform(CRS, "EPSG:4326", *shapely.get_coordinates(shapely.centroid(truth())).T), strict=True)
+        zip(
+            *transform(CRS, "EPSG:4326", *shapely.get_coordinates(shapely.centroid(truth())).T),
+            strict=True,
+        )
     )
 
 
@@ -139,12 +152,15 @@ def boxes():
 
 def kml():
     marks = "".join(
-        f"<Placemark><Point><coordinates>{x},{y},0</coordinates></Point></Placemark>" for x, y in lon_lat()
+        f"<Placemark><Point><coordinates>{x},{y},0</coordinates></Point></Placemark>"
+        for x, y in lon_lat()
     )
     return f'<kml xmlns="http://www.opengis.net/kml/2.2"><Document>{marks}</Document></kml>'
 
 
-VOC = "<object><bndbox><xmin>{}</xmin><ymin>{}</ymin><xmax>{}</xmax><ymax>{}</ymax></bndbox></object>"
+VOC = (
+    "<object><bndbox><xmin>{}</xmin><ymin>{}</ymin><xmax>{}</xmax><ymax>{}</ymax></bndbox></object>"
+)
 LABELS = {
     "gps.csv": lambda: "lat,lon\n" + "".join(f"{y},{x}\n" for x, y in lon_lat()),
     "excel.csv": lambda: (
@@ -157,12 +173,15 @@ LABELS = {
         + "".join("tile.tif,{},{},{},{},Tree\n".format(*b) for b in boxes())
     ),
     "voc.xml": lambda: (
-        f"<annotation><filename>tile.tif</filename>{''.join(VOC.format(*b) for b in boxes())}</annotation>"
+        "<annotation><filename>tile.tif</filename>"
+        f"{''.join(VOC.format(*b) for b in boxes())}</annotation>"
     ),
     "coco.json": lambda: json.dumps(
         {
             "images": [{"id": 1, "file_name": "tile.tif"}],
-            "annotations": [{"image_id": 1, "bbox": [a, b, c - a, d - b]} for a, b, c, d in boxes()],
+            "annotations": [
+                {"image_id": 1, "bbox": [a, b, c - a, d - b]} for a, b, c, d in boxes()
+            ],
         }
     ),
     "tile.txt": lambda: "".join(
@@ -170,7 +189,9 @@ LABELS = {
         for a, b, c, d in boxes()
     ),
     "trees.kml": kml,
-    "trees.gpx": lambda: "<gpx>" + "".join(f'<wpt lat="{y}" lon="{x}"/>' for x, y in lon_lat()) + "</gpx>",
+    "trees.gpx": lambda: (
+        "<gpx>" + "".join(f'<wpt lat="{y}" lon="{x}"/>' for x, y in lon_lat()) + "</gpx>"
+    ),
 }
 
 
@@ -186,7 +207,9 @@ def test_labels_in_every_format(tile, name):
 def test_learning_from_a_kmz(tile):
     with zipfile.ZipFile("trees.kmz", "w") as archive:
         archive.writestr("doc.kml", kml())
-    assert treecrown.learn_params("trees.kmz", likelihood="gaussian", method="ml").labels == len(truth())
+    assert treecrown.learn_params("trees.kmz", likelihood="gaussian", method="ml").labels == len(
+        truth()
+    )
 
 
 def test_stands_in_a_file_geodatabase(tile):
@@ -196,22 +219,34 @@ def test_stands_in_a_file_geodatabase(tile):
     with (
         suppress(fiona._err.CPLE_AppDefinedError),
         fiona.open(
-            "stands.gdb", "w", "OpenFileGDB", {"geometry": "Polygon", "properties": {"name": "str"}}, crs=CRS
+            "stands.gdb",
+            "w",
+            "OpenFileGDB",
+            {"geometry": "Polygon", "properties": {"name": "str"}},
+            crs=CRS,
         ) as layer,
     ):
-        layer.write({"geometry": shapely.geometry.mapping(square(0, 0, 130)), "properties": {"name": "a"}})
+        layer.write(
+            {"geometry": shapely.geometry.mapping(square(0, 0, 130)), "properties": {"name": "a"}}
+        )
     run = treecrown.segment(tile, params=PARAMS, stands="stands.gdb")
     assert [(row.stand, row.count) for row in run.rows] == [("a", run.count)]
 
 
 @pytest.mark.parametrize(
     ("text", "words"),
-    [(f"x,y\n{Y0 - 9},{X0 + 9}\n{Y0 - 19},{X0 + 9}\n", "swapped"), ("tree,height\n1,20\n2,22\n", "column")],
+    [
+        (f"x,y\n{Y0 - 9},{X0 + 9}\n{Y0 - 19},{X0 + 9}\n", "swapped"),
+        ("tree,height\n1,20\n2,22\n", "column"),
+    ],
 )
 def test_ambiguous_coordinates_get_their_cause(tile, text, words):
     Path("trees.csv").write_text(text)
     refused(
-        "evaluate", treecrown.segment(tile, params=PARAMS).output, "trees.csv", saying=["trees.csv", words]
+        "evaluate",
+        treecrown.segment(tile, params=PARAMS).output,
+        "trees.csv",
+        saying=["trees.csv", words],
     )
 
 
@@ -221,22 +256,33 @@ def test_a_feature_that_is_dropped_is_counted(tile, caplog):
     Path("labels.geojson").write_text(json.dumps(content))
     with caplog.at_level(logging.WARNING):
         assert (
-            treecrown.evaluate(treecrown.segment(tile, params=PARAMS).output, "labels.geojson").labels
+            treecrown.evaluate(
+                treecrown.segment(tile, params=PARAMS).output, "labels.geojson"
+            ).labels
             == len(truth()) - 1
         )
     assert "labels.geojson: features: 1 " in caplog.text
 
 
-@pytest.mark.parametrize(("name", "driver"), [("east.gpkg", "GPKG"), ("east.dat", "HFA"), ("east", "GTiff")])
+@pytest.mark.parametrize(
+    ("name", "driver"), [("east.gpkg", "GPKG"), ("east.dat", "HFA"), ("east", "GTiff")]
+)
 def test_gdal_says_what_is_a_raster_whatever_it_is_called(name, driver):
     raster("in/west.tif", pixels()[:, :, :130])
-    raster(f"in/{name}", pixels()[:, :, 130:], transform=PLACE @ Affine.translation(130, 0), driver=driver)
+    raster(
+        f"in/{name}",
+        pixels()[:, :, 130:],
+        transform=PLACE @ Affine.translation(130, 0),
+        driver=driver,
+    )
     vector("in/stands.gpkg", [square(0, 0)])
     Path("in/scan.ecw").write_text("imagery that cannot be read")
     assert_all_found("in", "--bands", "nir,red,green", saying="scan.ecw")
 
 
-@pytest.mark.parametrize(("dtype", "fill"), [("f4", -10000), ("f4", -1), ("int16", -999), ("uint16", 9999)])
+@pytest.mark.parametrize(
+    ("dtype", "fill"), [("f4", -10000), ("f4", -1), ("int16", -999), ("uint16", 9999)]
+)
 def test_an_untagged_collar_of_any_fill(dtype, fill):
     data = (pixels() / (400 if dtype == "f4" else 1)).astype(dtype)
     data[:, np.add(*np.indices((SIZE, SIZE))) < SIZE / 2] = fill
@@ -248,7 +294,9 @@ def test_an_untagged_collar_of_any_fill(dtype, fill):
 @pytest.mark.parametrize("edited", [False, True])
 def test_overviews_are_read_only_while_they_show_the_pixels(edited):
     image = stand(700, radius=45).image
-    with rasterio.open(raster("t.tif", image, transform=PLACE @ Affine.scale(0.1), tiled=True), "r+") as file:
+    with rasterio.open(
+        raster("t.tif", image, transform=PLACE @ Affine.scale(0.1), tiled=True), "r+"
+    ) as file:
         file.build_overviews([2, 4], rasterio.enums.Resampling.average)
     if edited:
         with rasterio.open("t.tif", "r+") as file:
@@ -258,7 +306,11 @@ def test_overviews_are_read_only_while_they_show_the_pixels(edited):
 
 @pytest.mark.parametrize(
     ("name", "remedy"),
-    [("more.7z", "Unpack it"), ("more.zip", "Copy it again"), ("more.ecw", "Convert it to GeoTIFF")],
+    [
+        ("more.7z", "Unpack it"),
+        ("more.zip", "Copy it again"),
+        ("more.ecw", "Convert it to GeoTIFF"),
+    ],
 )
 def test_a_file_that_may_hold_imagery_is_named_with_its_remedy(name, remedy):
     Path("tiles").mkdir()

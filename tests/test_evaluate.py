@@ -34,22 +34,32 @@ def evaluate(crowns, labels, **options):
 
 
 LABELS = [disc(10, 10), disc(20, 10), disc(30, 10), disc(40, 10), disc(45, 10)]
-CROWNS = [disc(10, 10), disc(20, 10, 2.5), (disc(40, 10) | disc(45, 10)).convex_hull, disc(60, 10, 1)]
+CROWNS = [
+    disc(10, 10),
+    disc(20, 10, 2.5),
+    (disc(40, 10) | disc(45, 10)).convex_hull,
+    disc(60, 10, 1),
+]
 
 
 def test_every_figure_by_hand():
     result = evaluate(CROWNS, LABELS, output="matches.gpkg")
-    assert (result.matched, result.precision, result.recall, result.f1) == pytest.approx((2, 0.5, 0.4, 4 / 9))
+    assert (result.matched, result.precision, result.recall, result.f1) == pytest.approx(
+        (2, 0.5, 0.4, 4 / 9)
+    )
     assert (result.mean_iou, result.count_error_pct) == pytest.approx(((1 + 0.64) / 2, -20))
     assert result.area_bias_pct == pytest.approx(
         100 * (shapely.area(CROWNS).sum() / shapely.area(LABELS).sum() - 1)
     )
     assert (result.cd_pct, result.fp_pct, result.fn_pct, result.joined_pct) == (40, 20, 20, 40)
-    assert sorted(read("matches.gpkg")[1]["status"]) == ["matched"] * 2 + ["missed"] * 3 + ["spurious"] * 2
     assert (
-        json.loads(cli("evaluate", "crowns.shp", "labels.shp", "--iou", 0.7, "--format", "json").stdout)[
-            "matched"
-        ]
+        sorted(read("matches.gpkg")[1]["status"])
+        == ["matched"] * 2 + ["missed"] * 3 + ["spurious"] * 2
+    )
+    assert (
+        json.loads(
+            cli("evaluate", "crowns.shp", "labels.shp", "--iou", 0.7, "--format", "json").stdout
+        )["matched"]
         == 1
     )
     assert "joined %" in cli("evaluate", "crowns.shp", "labels.shp").stdout
@@ -58,7 +68,11 @@ def test_every_figure_by_hand():
 
 def test_boxes_are_matched_with_the_crowns_boxes():
     result = evaluate(LABELS, shapely.envelope(LABELS), iou=0.99)
-    assert (result.label_kind, result.f1, result.area_bias_pct) == ("boxes", 1, pytest.approx(0, abs=0.3))
+    assert (result.label_kind, result.f1, result.area_bias_pct) == (
+        "boxes",
+        1,
+        pytest.approx(0, abs=0.3),
+    )
 
 
 @pytest.mark.parametrize(("distance", "matched"), [(1.0, 0), (1.3, 3), (50, 3)])
@@ -75,7 +89,12 @@ def test_only_labelled_and_imaged_ground_is_scored():
     assert treecrown.evaluate("out.shp", labels).precision < 0.5
     result = treecrown.evaluate("out.shp", labels, area=vector("area.shp", [area]))
     assert result.f1 > 0.97 and result.labels < 0.6 * len(read(labels)[0])
-    refused("evaluate", "out.shp", vector("far.shp", [disc(9000, 0)]), saying=["far.shp", "no label lies"])
+    refused(
+        "evaluate",
+        "out.shp",
+        vector("far.shp", [disc(9000, 0)]),
+        saying=["far.shp", "no label lies"],
+    )
 
 
 @given(st.lists(st.tuples(st.integers(0, 7), st.integers(0, 7)), unique=True), st.integers(0, 99))
@@ -86,7 +105,9 @@ def test_matching_is_one_to_one_and_as_large_as_can_be(edges, seed):
     table = np.zeros((8, 8))
     table[crowns, labels] = 100 + quality
     assert len(set(pairs.crowns)) == len(set(pairs.labels)) == len(pairs.crowns)
-    assert (100 + pairs.quality).sum() == pytest.approx(table[linear_sum_assignment(-table)].sum(), abs=1e-3)
+    assert (100 + pairs.quality).sum() == pytest.approx(
+        table[linear_sum_assignment(-table)].sum(), abs=1e-3
+    )
 
 
 def test_points_match_within_a_distance_that_the_crowns_give_or_the_user():

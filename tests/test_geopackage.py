@@ -41,7 +41,9 @@ def assert_sound(notes=3000):
 
 
 def test_a_hot_journal_is_rolled_back(shared):
-    crash = "import os, sqlite3; b = sqlite3.connect('c.gpkg'); b.execute('PRAGMA cache_size = 1'); "
+    crash = (
+        "import os, sqlite3; b = sqlite3.connect('c.gpkg'); b.execute('PRAGMA cache_size = 1'); "
+    )
     subprocess.run(
         [sys.executable, "-c", crash + "b.execute(\"UPDATE notes SET text = 'new'\"); os._exit(0)"]
     )
@@ -69,15 +71,18 @@ def test_a_writer_in_the_way_is_named_and_nothing_changes(shared, monkeypatch):
     with closing(sqlite3.connect("c.gpkg", isolation_level=None)) as gis:
         gis.execute("BEGIN IMMEDIATE")
         refused(*AGAIN, saying=["c.gpkg", "another program"])
-    assert Path("c_stats.csv").read_bytes() == before and query("SELECT count(*) FROM c") == [(shared,)]
+    assert Path("c_stats.csv").read_bytes() == before and query("SELECT count(*) FROM c") == [
+        (shared,)
+    ]
 
 
 def test_a_kill_at_any_moment_leaves_the_old_layer_or_the_new(shared):
-    """Each run is killed so many statements or moves into its publication, until one gets through."""
+    """Each run is killed so many statements or moves into its publication, until one finishes."""
     script = """
 import os, pathlib, sys, treecrown
 from treecrown.layers import geopackage, replacing
-left, connect, replace, swap = [int(sys.argv[1])], geopackage.connect, pathlib.Path.replace, replacing.swap
+left = [int(sys.argv[1])]
+connect, replace, swap = geopackage.connect, pathlib.Path.replace, replacing.swap
 def step(*_):
     left[0] -= 1
     left[0] or os._exit(9)
@@ -115,7 +120,9 @@ def test_something_else_of_our_layers_name_is_never_replaced(tile, make, words):
 
 
 def test_two_unnamed_coordinate_systems_stay_apart():
-    theirs, ours = (f"+proj=tmerc +lon_0={lon} +x_0=500000 +ellps=GRS80 +units=m" for lon in (7.5, 8.5))
+    theirs, ours = (
+        f"+proj=tmerc +lon_0={lon} +x_0=500000 +ellps=GRS80 +units=m" for lon in (7.5, 8.5)
+    )
     vector("c.gpkg", [square(0, 0)], crs=theirs, layer="roads")
     treecrown.segment(raster("tile.tif", crs=ours), "c.gpkg", params=PARAMS, overwrite=True)
     for layer, lon in (("roads", 7.5), ("c", 8.5)):
@@ -137,7 +144,8 @@ def test_modes_and_links_stay(tile, name):
         and f"all,{run.count}," in Path("share/out_stats.csv").read_text()
     )
     assert all(
-        Path(f).is_symlink() and Path(f).stat().st_mode & 0o777 == 0o664 for f in (name, "out_stats.csv")
+        Path(f).is_symlink() and Path(f).stat().st_mode & 0o777 == 0o664
+        for f in (name, "out_stats.csv")
     )
     assert run.record.stat().st_mode & 0o777 == 0o660 and len(list(Path("share").iterdir())) == 2
 
@@ -155,6 +163,8 @@ def test_the_layers_title_licence_and_aliases_outlive_a_rerun(shared):
             INSERT INTO gpkg_data_columns VALUES ('c', 'area_m2', 'Crown area');
         """)
     assert "wrote" in cli(*AGAIN).stderr
-    assert query("SELECT identifier, description FROM gpkg_contents") == [("Spruce", "Flown in May")]
+    assert query("SELECT identifier, description FROM gpkg_contents") == [
+        ("Spruce", "Flown in May")
+    ]
     assert query("SELECT table_name, md_file_id FROM gpkg_metadata_reference") == [("c", 1)]
     assert query("SELECT name FROM gpkg_data_columns") == [("Crown area",)]

@@ -51,10 +51,18 @@ def test_weak_trees_are_found_and_sound_ones_are_not_marked(likelihood, share, c
     )
     shapes, columns = read("out.shp")
     on_sick = shapely.intersects(shapely.centroid(shapes), shapely.union_all(CROWNS[sick]))
-    assert columns["weak"][on_sick].sum() >= 0.9 * sick.sum() and columns["weak"][~on_sick].mean() <= 0.01
+    assert (
+        columns["weak"][on_sick].sum() >= 0.9 * sick.sum()
+        and columns["weak"][~on_sick].mean() <= 0.01
+    )
     [row] = treecrown.stats("out.shp", report="report.html")
-    assert (row.weak_count, row.ndvi_mean) == (columns["weak"].sum(), pytest.approx(columns["ndvi"].mean()))
-    assert figures(row) == pytest.approx(figures(run.rows[0]), rel=1e-4) and 0.45 < row.ndvi_mean < 0.6
+    assert (row.weak_count, row.ndvi_mean) == (
+        columns["weak"].sum(),
+        pytest.approx(columns["ndvi"].mean()),
+    )
+    assert (
+        figures(row) == pytest.approx(figures(run.rows[0]), rel=1e-4) and 0.45 < row.ndvi_mean < 0.6
+    )
     rings = (np.abs(imread(run.preview)[..., :3] - (0, 0.1, 1)) < 0.005).all(axis=2)
     assert rings.any() == bool(row.weak_count)
 
@@ -84,10 +92,14 @@ def with_snags(share=0.04):
 )
 def test_a_dead_tree_is_one_crown_that_counts_and_is_not_weak(options, least_f1):
     image, dead = with_snags()
-    run = treecrown.segment(raster("tile.tif", image), "out.shp", vitality=True, preview=True, **options)
+    run = treecrown.segment(
+        raster("tile.tif", image), "out.shp", vitality=True, preview=True, **options
+    )
     shapes, columns = read("out.shp")
     assert agreement(shapes[columns["dead"] == 1], truth()[dead], 0.3) > least_f1
-    assert not (columns["dead"] & columns["weak"]).any() and run.count == pytest.approx(len(dead), rel=0.015)
+    assert not (columns["dead"] & columns["weak"]).any() and run.count == pytest.approx(
+        len(dead), rel=0.015
+    )
     assert_tidy(shapes)
     [row] = treecrown.stats("out.shp", report="report.html")
     assert row.dead_count == run.rows[0].dead_count == columns["dead"].sum()
@@ -98,7 +110,9 @@ def test_a_dead_tree_is_one_crown_that_counts_and_is_not_weak(options, least_f1)
 @pytest.mark.parametrize("ground", ["plantation", "discs", "roofs", "soil"])
 def test_tracks_gaps_roofs_and_soil_are_no_dead_trees(ground):
     image = {"plantation": pixels, "discs": lambda: IMAGE, "roofs": stands.roofs} | stands.TREELESS
-    run = treecrown.segment(raster("tile.tif", image[ground]()), vitality=True, bands="nir,red,green")
+    run = treecrown.segment(
+        raster("tile.tif", image[ground]()), vitality=True, bands="nir,red,green"
+    )
     assert run.rows[0].dead_count == 0
 
 
@@ -118,5 +132,15 @@ def test_an_assumed_order_of_bands_is_said_when_quiet_if_it_changes_the_ndvi():
     tile = raster("camera.tif", stands.TREELESS["soil"]()[[0, 1, 2, 0]])
     assert "--bands" in alerts(cli("segment", tile, "--vitality", "-q", *GAUSSIAN))
     assert "--bands" not in alerts(
-        cli("segment", tile, "--vitality", "--bands", "red,green,blue,nir", "-q", "-o", "b.shp", *GAUSSIAN)
+        cli(
+            "segment",
+            tile,
+            "--vitality",
+            "--bands",
+            "red,green,blue,nir",
+            "-q",
+            "-o",
+            "b.shp",
+            *GAUSSIAN,
+        )
     )

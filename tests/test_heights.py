@@ -25,7 +25,9 @@ SLOPE = 210 + np.arange(300, dtype="f4") / 15 + np.zeros((1, 300, 1), "f4")
 @cache
 def model(spread=1.0):
     y, x = np.indices((300, 300)) + 0.5
-    away, near = KDTree(centres(CROWNS)).query(np.column_stack([X0 + x.ravel() / 2, Y0 - y.ravel() / 2]))
+    away, near = KDTree(centres(CROWNS)).query(
+        np.column_stack([X0 + x.ravel() / 2, Y0 - y.ravel() / 2])
+    )
     away /= spread * np.sqrt(shapely.area(CROWNS) / np.pi)[near]
     return np.where(away < 1, TOPS[near] * (1 - 0.4 * away**2), 0).reshape(1, 300, 300).astype("f4")
 
@@ -33,7 +35,17 @@ def model(spread=1.0):
 def run(*options):
     """The warnings, even under -q; and the share of the heights that are right."""
     said = alerts(
-        cli("segment", raster("base.tif", IMAGE), "-o", "out.shp", "--radius", 2.3, "-q", *GAUSSIAN, *options)
+        cli(
+            "segment",
+            raster("base.tif", IMAGE),
+            "-o",
+            "out.shp",
+            "--radius",
+            2.3,
+            "-q",
+            *GAUSSIAN,
+            *options,
+        )
     )
     shapes, columns = read("out.shp")
     assert len(shapes) == pytest.approx(len(CROWNS), abs=3)
@@ -53,7 +65,9 @@ def test_a_model_that_lies_off_is_put_back(shift, words):
 def test_spikes_and_wires_are_no_trees():
     rng, heights = np.random.default_rng(3), model().copy()
     heights[0, 98], heights[0, np.arange(300), np.arange(300)] = 45, 40
-    spiked = np.where(rng.random(heights.shape) < 0.002, rng.uniform(50, 110, heights.shape), heights)
+    spiked = np.where(
+        rng.random(heights.shape) < 0.002, rng.uniform(50, 110, heights.shape), heights
+    )
     said, right = run("--height", raster("chm.tif", spiked.astype("f4")))
     assert right > 0.98 and "spikes" in said
 
@@ -77,15 +91,27 @@ def test_a_surface_with_its_terrain():
     surface, terrain = raster("surface.tif", model() + SLOPE), raster("ground.tif", SLOPE)
     assert run("--height", surface, "--terrain", terrain) == ("", 1)
     refused(
-        "segment", "base.tif", "--height", terrain, "--terrain", surface, saying=["ground.tif", "terrain"]
+        "segment",
+        "base.tif",
+        "--height",
+        terrain,
+        "--terrain",
+        surface,
+        saying=["ground.tif", "terrain"],
     )
     refused("segment", "base.tif", "--terrain", terrain, saying=["--height"])
 
 
 def test_a_unit_in_doubt_is_said_on_every_quiet_run():
     place = {"crs": "EPSG:2926", "transform": Affine(1.64, 0, 1_300_000, 0, -1.64, 200_000)}
-    arguments = raster("t.tif", IMAGE, **place), "--height", raster("chm.tif", model() / 0.3048, **place)
-    assert all("feet" in alerts(cli("segment", *arguments, "--radius", 2.3, "-q")) for _ in range(2))
+    arguments = (
+        raster("t.tif", IMAGE, **place),
+        "--height",
+        raster("chm.tif", model() / 0.3048, **place),
+    )
+    assert all(
+        "feet" in alerts(cli("segment", *arguments, "--radius", 2.3, "-q")) for _ in range(2)
+    )
 
 
 def test_the_openings_of_a_closed_canopy_are_ground_and_no_collar():
@@ -93,7 +119,9 @@ def test_the_openings_of_a_closed_canopy_are_ground_and_no_collar():
     assert treecrown.segment(chm, radius=2.3, height=chm).rows[0].area_ha == pytest.approx(2.25)
 
 
-def point_cloud(path, columns=np.s_[0:300], classified=True, *, tree=5, noise=18, step=1, crs=None, unit=1.0):
+def point_cloud(
+    path, columns=np.s_[0:300], classified=True, *, tree=5, noise=18, step=1, crs=None, unit=1.0
+):
     """``crs`` is WKT, or GeoTIFF keys; ``unit`` is that of its heights, in metres."""
     y, x = np.mgrid[:300, columns][:, ::step, ::step].reshape(2, -1)
     heights, noisy = model()[0, y, x], np.random.default_rng(0).random(len(x)) < 0.02 * (step == 1)
@@ -104,7 +132,9 @@ def point_cloud(path, columns=np.s_[0:300], classified=True, *, tree=5, noise=18
     cloud.classification = np.where(noisy, noise, np.where(heights > 0, tree, 2)) * classified
     if isinstance(crs, dict):
         keys = [1, 1, 0, len(crs), *(n for key, value in crs.items() for n in (key, 0, 1, value))]
-        cloud.vlrs.append(laspy.VLR("LASF_Projection", 34735, "", struct.pack(f"<{len(keys)}H", *keys)))
+        cloud.vlrs.append(
+            laspy.VLR("LASF_Projection", 34735, "", struct.pack(f"<{len(keys)}H", *keys))
+        )
     elif crs:
         cloud.vlrs.append(laspy.vlrs.known.WktCoordinateSystemVlr(crs))
     cloud.write(path)
@@ -153,7 +183,14 @@ def test_only_classes_that_may_be_trees_count(noise):
 
 @pytest.mark.parametrize(("tree", "words"), [(2, "only ground points"), (6, "class 6")])
 def test_a_cloud_without_vegetation_is_blamed_for_what_is_dropped(tree, words):
-    options = "--height", point_cloud("cloud.las", tree=tree, noise=7), "--min-height", 2, "-q", *GAUSSIAN
+    options = (
+        "--height",
+        point_cloud("cloud.las", tree=tree, noise=7),
+        "--min-height",
+        2,
+        "-q",
+        *GAUSSIAN,
+    )
     said = alerts(cli("segment", raster("base.tif", IMAGE), *options))
     assert "cloud.las" in said and words in said and "--min-height" in said
 
@@ -190,10 +227,14 @@ def test_blank_heights_are_blamed_on_the_file_that_lacks_them():
 def test_tall_trees_in_millimetres():
     chm = raster("chm.tif", (model() * 3500).astype("int32"))
     run("--height", chm, "--height-unit", "mm")
-    assert np.median(read("out.shp")[1]["height_m"]) == pytest.approx(3.5 * np.median(TOPS), rel=0.02)
+    assert np.median(read("out.shp")[1]["height_m"]) == pytest.approx(
+        3.5 * np.median(TOPS), rel=0.02
+    )
 
 
-@pytest.mark.parametrize(("factor", "words"), [(0.03, "implausibly low"), (3.3, "implausibly tall")])
+@pytest.mark.parametrize(
+    ("factor", "words"), [(0.03, "implausibly low"), (3.3, "implausibly tall")]
+)
 def test_heights_that_are_absurd_for_the_crowns_are_a_warning(factor, words):
     said = run("--height", raster("chm.tif", model() * np.float32(factor)))[0]
     assert "chm.tif" in said and words in said

@@ -33,7 +33,9 @@ IMAGE, CROWNS = disc_stand()
 
 
 def test_canopy_is_stored_for_stands_that_are_given_later_and_written_as_a_mask(tile):
-    [row] = treecrown.segment(tile, "out.shp", canopy="canopy.tif", window=100, likelihood="gaussian").rows
+    [row] = treecrown.segment(
+        tile, "out.shp", canopy="canopy.tif", window=100, likelihood="gaussian"
+    ).rows
     assert row.canopy_pct == pytest.approx(shapely.union_all(truth()).area / 169, abs=1.5)
     with rasterio.open("canopy.tif") as source:
         assert 100 * source.read(1, masked=True).mean() == pytest.approx(row.canopy_pct, abs=0.5)
@@ -41,7 +43,10 @@ def test_canopy_is_stored_for_stands_that_are_given_later_and_written_as_a_mask(
     shapes = [square(0, 0, 50), square(55, 20, 15), square(900, 0)]
     rows = treecrown.stats("out.shp", stands=vector("stands.shp", shapes), report="report.html")
     true = [100 * (shapely.union_all(truth()) & shape).area / shape.area for shape in shapes[:2]]
-    assert [row.canopy_pct for row in rows] == [*(pytest.approx(share, abs=2.5) for share in true), None]
+    assert [row.canopy_pct for row in rows] == [
+        *(pytest.approx(share, abs=2.5) for share in true),
+        None,
+    ]
     assert "canopy %" in Path("report.html").read_text("utf-8")
     Path("out.shp.canopy").unlink()
     assert treecrown.stats("out.shp")[0].canopy_pct is None
@@ -84,9 +89,17 @@ def test_only_the_ground_under_the_stands_is_worked_on():
     whole = treecrown.segment("tiles", "whole.shp", params=PARAMS, stands=area)
     run = treecrown.segment("tiles", "out.shp", params=PARAMS, stands=area, only_stands=True)
     assert figures(run.rows[0]) == pytest.approx(figures(whole.rows[0]), rel=0.002)
-    assert run.count < 1.3 * run.rows[0].count and len(json.loads(run.record.read_text())["inputs"]) == 1
-    assert treecrown.stats("out.shp")[0].density_per_ha == pytest.approx(run.rows[0].density_per_ha, rel=0.1)
-    assert treecrown.stats("out.shp", stands=vector("far.shp", [square(300, 300, 50)]))[0].count is None
+    assert (
+        run.count < 1.3 * run.rows[0].count
+        and len(json.loads(run.record.read_text())["inputs"]) == 1
+    )
+    assert treecrown.stats("out.shp")[0].density_per_ha == pytest.approx(
+        run.rows[0].density_per_ha, rel=0.1
+    )
+    assert (
+        treecrown.stats("out.shp", stands=vector("far.shp", [square(300, 300, 50)]))[0].count
+        is None
+    )
     refused("segment", "tiles", "--only-stands", saying=["--stands"])
     refused(
         "segment",
@@ -102,14 +115,18 @@ def test_only_the_stands_are_learnt_from():
     stands.three_ages(Path("ages.tif"), 400)
     young = vector("young.shp", [square(5, 5, 60)])
     run = treecrown.segment("ages.tif", stands=young, only_stands=True, likelihood="gaussian")
-    assert json.loads(run.record.read_text())["mosaics"][0]["radius"] == pytest.approx(0.8, rel=0.15)
+    assert json.loads(run.record.read_text())["mosaics"][0]["radius"] == pytest.approx(
+        0.8, rel=0.15
+    )
 
 
 @pytest.mark.parametrize("name", ["points.shp", "points.gpkg", "trees.csv"])
 def test_points_and_rows_read_back_to_the_same_figures(tile, name):
     areas = vector("stands.shp", [square(0, 0, 130)], columns={"name": ["=Łąka"]}, encoding="utf-8")
     [outlined] = treecrown.segment(tile, "out.shp", params=PARAMS).rows
-    run = treecrown.segment(tile, name, params=PARAMS, stands=areas, points=not name.endswith("csv"))
+    run = treecrown.segment(
+        tile, name, params=PARAMS, stands=areas, points=not name.endswith("csv")
+    )
     assert figures(treecrown.stats(name)[0]) == pytest.approx(figures(outlined), rel=1e-3)
     assert treecrown.stats(name, stands=areas)[0].count == run.count
     if name.endswith("csv"):

@@ -78,10 +78,16 @@ def coco(drawn, name="tile.tif", crowd=1):
 
 def studio(values):
     results = [
-        {"id": n, "original_width": SIZE, "original_height": SIZE, "value": v} for n, v in enumerate(values)
+        {"id": n, "original_width": SIZE, "original_height": SIZE, "value": v}
+        for n, v in enumerate(values)
     ]
     return json.dumps(
-        [{"data": {"image": "/data/upload/1/0a1b2c3d-tile.png"}, "annotations": [{"result": results}]}]
+        [
+            {
+                "data": {"image": "/data/upload/1/0a1b2c3d-tile.png"},
+                "annotations": [{"result": results}],
+            }
+        ]
     )
 
 
@@ -94,7 +100,8 @@ def kml(*folders):
     def mark(name, shape):
         points = shapely.get_coordinates(move_shapes(shape, parse_crs(CRS), lon_lat()))
         ring = (
-            f"<LinearRing><coordinates>{' '.join(f'{x},{y}' for x, y in points)}</coordinates></LinearRing>"
+            f"<LinearRing><coordinates>{' '.join(f'{x},{y}' for x, y in points)}</coordinates>"
+            "</LinearRing>"
         )
         polygon = f"<Polygon><outerBoundaryIs>{ring}</outerBoundaryIs></Polygon>"
         return f"<Placemark><name>{name}</name>{polygon}</Placemark>"
@@ -108,16 +115,22 @@ def kml(*folders):
 
 FILES = {
     "runs.json": coco({"size": [SIZE, SIZE], "counts": runs(m.ravel("F"))} for m in MASKS),
-    "letters.json": coco({"size": [SIZE, SIZE], "counts": compressed(runs(m.ravel("F")))} for m in MASKS),
+    "letters.json": coco(
+        {"size": [SIZE, SIZE], "counts": compressed(runs(m.ravel("F")))} for m in MASKS
+    ),
     "copy.json": coco(([(ring / 2).ravel().tolist()] for ring in RINGS), "tile.png", 0),
-    "labelme.json": json.dumps({"imagePath": "tile.tif", "shapes": [{"points": r.tolist()} for r in RINGS]}),
+    "labelme.json": json.dumps(
+        {"imagePath": "tile.tif", "shapes": [{"points": r.tolist()} for r in RINGS]}
+    ),
     "circles.json": json.dumps(
         {
             "imagePath": "..\\tile.tif",
             "shapes": [
                 {
                     "shape_type": "circle",
-                    "points": np.add(c.centroid.coords, [[0, 0], [0, (c.area / np.pi) ** 0.5]]).tolist(),
+                    "points": np.add(
+                        c.centroid.coords, [[0, 0], [0, (c.area / np.pi) ** 0.5]]
+                    ).tolist(),
                 }
                 for c in CROWNS
             ],
@@ -138,21 +151,26 @@ FILES = {
     ),
     "studio.json": studio({"points": (100 * ring / SIZE).tolist()} for ring in RINGS),
     "brush.json": studio({"format": "rle", "rle": brush(mask)} for mask in MASKS),
-    "cvat.xml": cvat(f'<polygon points="{";".join(f"{x},{y}" for x, y in ring)}"/>' for ring in RINGS),
+    "cvat.xml": cvat(
+        f'<polygon points="{";".join(f"{x},{y}" for x, y in ring)}"/>' for ring in RINGS
+    ),
     "cvat_masks.xml": cvat(
         f'<mask rle="{str(runs(m.ravel()))[1:-1]}" left="0" top="0" width="{SIZE}"/>' for m in MASKS
     ),
     "tile.txt": "".join(
         f"0 {'   '.join(f'{v:+.5E}' for v in ring.ravel() / SIZE)}  tree\n" for ring in RINGS
     ),
-    "trees.csv": "id;wkt\n" + "".join(f"1;{shape.wkt}\n" for shape in on_map(shapely.polygons(RINGS))),
+    "trees.csv": "id;wkt\n"
+    + "".join(f"1;{shape.wkt}\n" for shape in on_map(shapely.polygons(RINGS))),
     "trees.kml": kml(dict(enumerate(on_map(shapely.polygons(RINGS))))),
 }
 POINTS = {
     "gps.csv": "lat,lon,note\n54°08'50.1\"N,9.0001,a\n54.1473,9.0002,b\n",
     "gps.gpx": '<gpx><wpt lat="54.1" lon="9"><name>a</name></wpt></gpx>',
-    "voc.xml": "<annotation><filename>tile.tif</filename><object><bndbox><xmin>1</xmin><ymin>2</ymin>"
-    "<xmax>9</xmax><ymax>8</ymax></bndbox></object></annotation>",
+    "voc.xml": (
+        "<annotation><filename>tile.tif</filename><object><bndbox><xmin>1</xmin><ymin>2</ymin>"
+        "<xmax>9</xmax><ymax>8</ymax></bndbox></object></annotation>"
+    ),
 }
 
 
@@ -176,7 +194,20 @@ def test_a_damaged_file_gives_a_result_or_our_own_error(images, name, seed):
     for _ in range(rng.integers(1, 4)):
         at, junk = (
             rng.integers(len(data) + 1),
-            [b"", b"-", b"9" * 20, b"e999", b"null", b"[]", b'"', b"\0", b"\xff", b"\n", b",", b"nan"],
+            [
+                b"",
+                b"-",
+                b"9" * 20,
+                b"e999",
+                b"null",
+                b"[]",
+                b'"',
+                b"\0",
+                b"\xff",
+                b"\n",
+                b",",
+                b"nan",
+            ],
         )
         data = (
             data[:at]
@@ -225,7 +256,10 @@ def test_circles_drawn_as_curves():
     discs = shapely.buffer(shapely.centroid(on_map(CROWNS)), 2.5)
     head = struct.pack("<BII", 1, 10, 1) + struct.pack("<BII", 1, 8, 5)
     curves = [
-        head + (np.add(d.centroid.coords, [[2.5, 0], [0, 2.5], [-2.5, 0], [0, -2.5], [2.5, 0]])).tobytes()
+        head
+        + (
+            np.add(d.centroid.coords, [[2.5, 0], [0, 2.5], [-2.5, 0], [0, -2.5], [2.5, 0]])
+        ).tobytes()
         for d in discs
     ]
     pyogrio.raw.write("c.gpkg", np.array(curves, object), [], [], geometry_type="Unknown", crs=CRS)
@@ -239,14 +273,17 @@ def test_kml_folders_of_one_name_stay_apart_and_a_kmz_may_link_to_its_layers():
     )
     with zipfile.ZipFile("s.kmz", "w") as archive:
         archive.writestr(
-            "doc.kml", "<kml><NetworkLink><Link><href>layers/s.kml</href></Link></NetworkLink></kml>"
+            "doc.kml",
+            "<kml><NetworkLink><Link><href>layers/s.kml</href></Link></NetworkLink></kml>",
         )
         archive.writestr("layers/s.kml", text)
     for layer, names in ((None, ["a", "b"]), ("F", ["a"]), ("F (#2)", ["b"])):
         assert [row.stand for row in treecrown.stats(crowns, stands="s.kmz", layer=layer)] == names
 
 
-@pytest.mark.parametrize(("name", "kind"), [("s.shp", "int:18"), ("s.shp", "int:20"), ("s.gpkg", "int")])
+@pytest.mark.parametrize(
+    ("name", "kind"), [("s.shp", "int:18"), ("s.shp", "int:20"), ("s.gpkg", "int")]
+)
 def test_long_stand_numbers_stay_exact(name, kind):
     numbers = [210450001203400101, 210450001203400102, None]
     with fiona.open(
@@ -254,7 +291,10 @@ def test_long_stand_numbers_stay_exact(name, kind):
     ) as layer:
         for n, number in enumerate(numbers):
             layer.write(
-                {"geometry": shapely.geometry.mapping(square(9 * n, 0)), "properties": {"stand": number}}
+                {
+                    "geometry": shapely.geometry.mapping(square(9 * n, 0)),
+                    "properties": {"stand": number},
+                }
             )
     rows = treecrown.stats(vector("crowns.shp", on_map(CROWNS)), stands=name)
     assert [row.stand for row in rows] == [*map(str, numbers[:2]), "unnamed 3"]
@@ -274,10 +314,16 @@ def with_classes(kind, names):
     """Write the six boxes, in turn of each of ``names``."""
     pairs = [(n % len(names), box) for n, box in enumerate(BOXES)]
     if kind == "coco":
-        notes = [{"image_id": 1, "category_id": n, "bbox": [x, y, r - x, b - y]} for n, (x, y, r, b) in pairs]
+        notes = [
+            {"image_id": 1, "category_id": n, "bbox": [x, y, r - x, b - y]}
+            for n, (x, y, r, b) in pairs
+        ]
         kinds = [{"id": n, "name": name} for n, name in enumerate(names)]
         images = [{"id": 1, "file_name": "tile.tif"}]
-        path, text = "l.json", json.dumps({"images": images, "categories": kinds, "annotations": notes})
+        path, text = (
+            "l.json",
+            json.dumps({"images": images, "categories": kinds, "annotations": notes}),
+        )
     elif kind == "voc":
         box = "<xmin>{}</xmin><ymin>{}</ymin><xmax>{}</xmax><ymax>{}</ymax>"
         box = "<object><name>{}</name><bndbox>" + box + "</bndbox></object>"
@@ -286,7 +332,8 @@ def with_classes(kind, names):
     elif kind == "yolo":
         Path("classes.txt").write_text("\n".join(names))
         rows = [
-            (n, *np.array([x + r, y + b, 2 * (r - x), 2 * (b - y)]) / (2 * SIZE)) for n, (x, y, r, b) in pairs
+            (n, *np.array([x + r, y + b, 2 * (r - x), 2 * (b - y)]) / (2 * SIZE))
+            for n, (x, y, r, b) in pairs
         ]
         path, text = "tile.txt", "\n".join(" ".join(map(str, row)) for row in rows)
     else:
@@ -299,27 +346,50 @@ def with_classes(kind, names):
 @pytest.mark.parametrize("kind", ["coco", "voc", "yolo", "csv"])
 def test_the_class_that_is_a_tree_is_read_or_else_asked_for(tile, kind, caplog):
     assert (
-        len(read_trees(with_classes(kind, ["Tree", "tree_shadow"])).shapes) == 3 and "shadow" in caplog.text
+        len(read_trees(with_classes(kind, ["Tree", "tree_shadow"])).shapes) == 3
+        and "shadow" in caplog.text
     )
     path = with_classes(kind, ["oak", "pine", "car"])
     refused("learn-params", path, saying=[path, "oak (2)", "--class"])
-    assert [len(read_trees(path, label_class=wanted).shapes) for wanted in ("oak,pine", "all")] == [4, 6]
-    refused("evaluate", vector("crowns.shp", on_map(CROWNS)), path, "--class", "elm", saying=["elm", "pine"])
+    assert [len(read_trees(path, label_class=wanted).shapes) for wanted in ("oak,pine", "all")] == [
+        4,
+        6,
+    ]
+    refused(
+        "evaluate",
+        vector("crowns.shp", on_map(CROWNS)),
+        path,
+        "--class",
+        "elm",
+        saying=["elm", "pine"],
+    )
 
 
 @pytest.mark.parametrize("kind", ["json-min", "csv"])
 def test_two_peoples_work_does_not_double_the_trees(tile, kind, caplog):
     if kind == "csv":
-        rows = [",".join(map(str, ("tile.tif", *np.add(box, n / 2), n))) for n in (0, 1) for box in BOXES]
-        (path := Path("l.csv")).write_text("\n".join(["image_path,xmin,ymin,xmax,ymax,annotator", *rows]))
+        rows = [
+            ",".join(map(str, ("tile.tif", *np.add(box, n / 2), n)))
+            for n in (0, 1)
+            for box in BOXES
+        ]
+        (path := Path("l.csv")).write_text(
+            "\n".join(["image_path,xmin,ymin,xmax,ymax,annotator", *rows])
+        )
     else:
         size = {"original_width": SIZE, "original_height": SIZE}
         shares = np.array(BOXES) * 100 / SIZE
         drawn = [
-            [{"x": x + n / 9, "y": y, "width": r - x, "height": b - y, **size} for x, y, r, b in shares]
+            [
+                {"x": x + n / 9, "y": y, "width": r - x, "height": b - y, **size}
+                for x, y, r, b in shares
+            ]
             for n in (0, 1)
         ]
-        tasks = [{"image": "tile.tif", "annotation_id": n, "label": boxes} for n, boxes in enumerate(drawn)]
+        tasks = [
+            {"image": "tile.tif", "annotation_id": n, "label": boxes}
+            for n, boxes in enumerate(drawn)
+        ]
         (path := Path("l.json")).write_text(json.dumps(tasks))
     assert len(read_trees(path).shapes) == 6 and "two people" in caplog.text
 
@@ -329,8 +399,16 @@ def test_two_peoples_work_does_not_double_the_trees(tile, kind, caplog):
     [
         ("tile.txt", "0 0.5 0.5 0.04 0.04 0.505 0.495\n0 0.3 0.7 0.04 0.04 0.3 0.7", "poses"),
         ("tile.txt", "0 0.5 0.5 0.04 0.04 0.5 0.5 2", "poses"),
-        ("l.xml", '<annotations><track id="0" label="tree"><box frame="0"/></track></annotations>', "tracks"),
-        ("l.json", '{"images": [], "annotations": [{"image_id": 1, "keypoints": [3, 4, 2]}]}', "poses"),
+        (
+            "l.xml",
+            '<annotations><track id="0" label="tree"><box frame="0"/></track></annotations>',
+            "tracks",
+        ),
+        (
+            "l.json",
+            '{"images": [], "annotations": [{"image_id": 1, "keypoints": [3, 4, 2]}]}',
+            "poses",
+        ),
     ],
 )
 def test_poses_and_tracks_are_refused_by_name(tile, name, text, what):
@@ -341,10 +419,16 @@ def test_poses_and_tracks_are_refused_by_name(tile, name, text, what):
 def test_a_folder_of_chips_is_listed_once(monkeypatch):
     Path("labels").mkdir()
     for n in range(12):
-        raster(f"images/{n}.tif", pixels()[:, :20, :20], transform=PLACE @ Affine.translation(20 * n, 0))
+        raster(
+            f"images/{n}.tif",
+            pixels()[:, :20, :20],
+            transform=PLACE @ Affine.translation(20 * n, 0),
+        )
         Path(f"labels/0a1b2c3d__{n}.txt").write_text("0 0.5 0.5 0.4 0.4")
     listed, iterdir = [], Path.iterdir
-    monkeypatch.setattr(Path, "iterdir", lambda folder: listed.append(folder.name) or iterdir(folder))
+    monkeypatch.setattr(
+        Path, "iterdir", lambda folder: listed.append(folder.name) or iterdir(folder)
+    )
     assert len(read_trees("labels").shapes) == 12 and listed.count("images") == 1
 
 

@@ -44,27 +44,37 @@ def f1_with(params, image="tile.tif"):
 
 
 def test_the_plain_command_learns_from_the_rasters_beside_the_labels(tile):
-    raster("elsewhere.tif", stands.TREELESS["water"](), transform=PLACE @ Affine.translation(5000, 0))
+    raster(
+        "elsewhere.tif", stands.TREELESS["water"](), transform=PLACE @ Affine.translation(5000, 0)
+    )
     result = cli("learn-params", vector("labels.shp", truth()))
     params = treecrown.load_params("params.toml")
     inside = shapely.contains_xy(
         shapely.union_all(stand().crowns).buffer(-0.5), *(np.indices((SIZE, SIZE))[::-1] + 0.5)
     )
-    assert params.radius == pytest.approx(np.sqrt(np.median(shapely.area(truth())) / np.pi), abs=0.01)
+    assert params.radius == pytest.approx(
+        np.sqrt(np.median(shapely.area(truth())) / np.pi), abs=0.01
+    )
     assert params.gaussians.band == "nir"
     assert params.gaussians.mu == pytest.approx(pixels()[0][inside].mean(), rel=0.03)
     assert params.gaussians.sigma == pytest.approx(pixels()[0][inside].std(), rel=0.2)
-    assert all(words in result.stdout for words in ("μ =", "σ̄ =", "Held-out F1", "Likelihood: gaussian"))
+    assert all(
+        words in result.stdout for words in ("μ =", "σ̄ =", "Held-out F1", "Likelihood: gaussian")
+    )
     assert f1_with("params.toml") > 0.99
 
 
 def test_unlabelled_trees_are_not_learnt_as_background(tile, caplog):
     caplog.set_level("INFO")
-    every = treecrown.learn_params(vector("all.shp", truth()), area=vector("tile.shp", [square(0, 0, 130)]))
+    every = treecrown.learn_params(
+        vector("all.shp", truth()), area=vector("tile.shp", [square(0, 0, 130)])
+    )
     labels = vector("some.shp", in_plot())
     for area in (None, vector("plot.shp", [PLOT.buffer(-1)])):
         some = treecrown.learn_params(labels, area=area, likelihood="gaussian").params
-        assert some.gaussians.mu_background == pytest.approx(every.params.gaussians.mu_background, rel=0.1)
+        assert some.gaussians.mu_background == pytest.approx(
+            every.params.gaussians.mu_background, rel=0.1
+        )
         assert f1_with(some) > 0.98
         assert abs(treecrown.evaluate("out.shp", "all.shp").area_bias_pct) < 5
     assert "the rest seems to hold unlabelled trees" in caplog.text
@@ -88,7 +98,9 @@ def test_texture_from_few_labels_is_repeatable_and_carries_over(monkeypatch):
         cli("learn-params", labels, "--likelihood", "texture", "-o", name)
     assert Path("a.toml").read_bytes() == Path("b.toml").read_bytes()
     assert f1_with("a.toml") > 0.97
-    assert f1_with("a.toml", raster("other/dark.tif", (pixels("rgbn") * 0.7).astype("uint8"))) > 0.97
+    assert (
+        f1_with("a.toml", raster("other/dark.tif", (pixels("rgbn") * 0.7).astype("uint8"))) > 0.97
+    )
     assert f1_with("a.toml", raster("other/deep.tif", pixels("nrgb").astype("uint16") * 16)) > 0.97
     whole = read("out.shp")[0]
     treecrown.segment("other/deep.tif", "small.shp", params="a.toml", window=100)
@@ -116,9 +128,15 @@ def test_a_plot_of_small_trees_does_not_set_the_radius_alone():
 def test_the_teacher_teaches_trees_of_a_colour_that_the_plot_lacks(monkeypatch):
     monkeypatch.setattr(fine_tuning, "STUDENT_STEPS", (80, 80))
     data, (y, x) = pixels(), np.indices((SIZE, SIZE))
-    data[1][shapely.contains_xy(shapely.union_all(stand().crowns), x + 0.5, y + 0.5) & (y > 150)] += 110
+    data[1][
+        shapely.contains_xy(shapely.union_all(stand().crowns), x + 0.5, y + 0.5) & (y > 150)
+    ] += 110
     raster("tile.tif", data)
-    options = {"area": vector("plot.shp", [PLOT]), "likelihood": "texture", "bands": "nir,red,green"}
+    options = {
+        "area": vector("plot.shp", [PLOT]),
+        "likelihood": "texture",
+        "bands": "nir,red,green",
+    }
     params = treecrown.learn_params(vector("labels.shp", in_plot()), **options).params
     treecrown.segment("tile.tif", "out.shp", params=params, bands=options["bands"])
     assert agreement(read("out.shp")[0], truth()) > 0.95
@@ -140,21 +158,26 @@ def test_auto_takes_texture_where_one_band_cannot_tell_the_trees(monkeypatch):
         vector("labels.shp", with_decoys()), area=vector("all.shp", [square(0, 0, 130)])
     )
     assert (
-        learnt.params.texture and learnt.held_out_f1["texture"] > 0.95 > 0.85 > learnt.held_out_f1["gaussian"]
+        learnt.params.texture
+        and learnt.held_out_f1["texture"] > 0.95 > 0.85 > learnt.held_out_f1["gaussian"]
     )
 
 
 def test_the_reported_score_is_not_a_training_score(monkeypatch):
     fitted, fit = [], likelihoods.fine_tuned
     monkeypatch.setattr(fine_tuning, "STUDENT_STEPS", (2, 2))
-    monkeypatch.setattr(likelihoods, "fine_tuned", lambda *given: fitted.append(given[2]) or fit(*given))
+    monkeypatch.setattr(
+        likelihoods, "fine_tuned", lambda *given: fitted.append(given[2]) or fit(*given)
+    )
     rng = np.random.default_rng(0)
     raster("noise.tif", rng.integers(60, 200, (1, 120, 120), "uint8"))
     spots = shapely.points(
         rng.permutation([(x, y) for x in range(10, 115, 12) for y in range(10, 115, 12)])[:24]
     )
     labels = vector("labels.shp", on_map(shapely.buffer(spots, 5)))
-    learnt = treecrown.learn_params(labels, area=vector("all.shp", [square(0, 0, 60)]), likelihood="texture")
+    learnt = treecrown.learn_params(
+        labels, area=vector("all.shp", [square(0, 0, 60)]), likelihood="texture"
+    )
     assert [label_count(scenes) for scenes in fitted] == [24 - learnt.held_out_labels, 24]
     assert 0 < learnt.held_out_labels < 12 and learnt.held_out_f1["texture"] < 0.5
 
@@ -162,7 +185,11 @@ def test_the_reported_score_is_not_a_training_score(monkeypatch):
 @pytest.mark.parametrize("method", ["single", "classical", "ml"])
 def test_each_method_is_tuned_on_its_own(tile, method, monkeypatch):
     monkeypatch.setattr(likelihoods, "GAUSSIAN_TRIALS", 40)
-    options = {"method": method, "likelihood": "gaussian", "area": vector("all.shp", [square(0, 0, 130)])}
+    options = {
+        "method": method,
+        "likelihood": "gaussian",
+        "area": vector("all.shp", [square(0, 0, 130)]),
+    }
     params = treecrown.learn_params(vector("labels.shp", truth()), **options).params
     assert params.method == method
     assert f1_with(params) > f1_with(replace(params, weights=PARAMS.weights.for_method(method)))
@@ -178,11 +205,19 @@ def test_an_earlier_file_is_kept(tile):
 @pytest.mark.parametrize(
     ("shapes", "options", "words"),
     [
-        ([square(9000 + 5 * n, 0) for n in range(5)], (), ["labels.shp", "no label lies", "--image"]),
+        (
+            [square(9000 + 5 * n, 0) for n in range(5)],
+            (),
+            ["labels.shp", "no label lies", "--image"],
+        ),
         ([square(5, 5)], (), ["labels.shp", "at least 3"]),
         ([square(5 * n, 5, 0.5) for n in range(5)], (), ["tile.tif", "too coarse"]),
         ([square(5 * n, 5, 4) for n in range(5)], ("--band", 9), ["tile.tif", "no band 9"]),
-        ([square(5 * n, 5, 4) for n in range(5)], ("--image", "none.tif"), ["none.tif", "no such file"]),
+        (
+            [square(5 * n, 5, 4) for n in range(5)],
+            ("--image", "none.tif"),
+            ["none.tif", "no such file"],
+        ),
     ],
 )
 def test_bad_input_leaves_the_params_file_alone(tile, shapes, options, words):
@@ -192,7 +227,7 @@ def test_bad_input_leaves_the_params_file_alone(tile, shapes, options, words):
 
 
 def test_a_size_that_was_passed_over_is_no_tree():
-    """The paper's noise experiment: of ten large discs and ten small ones, the large are labelled."""
+    """The noise experiment: of ten large discs and ten small ones, the large are labelled."""
     learnt = treecrown.learn_params(experiments.write_noise("learn", range(1000, 1006), -5))
     labels = experiments.write_noise("new", range(8), -5)
     treecrown.segment("new", "out.shp", params=learnt.params)
@@ -205,7 +240,13 @@ def test_labels_on_one_tree_in_three_find_all(tile):
 
 @pytest.mark.parametrize(
     ("gaussians", "network", "win"),
-    [(0.99, 1.0, True), (0.96, 1.0, False), (0.9, 0.9, False), (0.85, 0.9, False), (0.9, 0.8, True)],
+    [
+        (0.99, 1.0, True),
+        (0.96, 1.0, False),
+        (0.9, 0.9, False),
+        (0.85, 0.9, False),
+        (0.9, 0.8, True),
+    ],
 )
 def test_the_better_score_wins_and_only_nearly_perfect_gaussians_win_a_tie(gaussians, network, win):
     assert likelihoods.gaussians_win(gaussians, network) == win
@@ -220,18 +261,29 @@ def test_labels_of_one_stand_do_not_force_their_radius_on_the_others(monkeypatch
     monkeypatch.setattr(fine_tuning, "STUDENT_STEPS", (20, 20))
     monkeypatch.setattr(fine_tuning, "LABEL_VIEWS", (24, 24))
     ages = stands.three_ages(Path("ages.tif"), 400)
-    middle = ages[1][shapely.contains(square(150 - side / 2, 50 - side / 2, side), shapely.centroid(ages[1]))]
+    middle = ages[1][
+        shapely.contains(square(150 - side / 2, 50 - side / 2, side), shapely.centroid(ages[1]))
+    ]
     learnt = treecrown.learn_params(vector("labels.shp", middle))
     found = read(treecrown.segment("ages.tif", params=learnt.params).output)[0]
     thirds = (shapely.get_x(shapely.centroid(found)) - stands.CORNER[0]) // 100
-    assert [np.sum(thirds == n) for n in range(3)] == pytest.approx([len(trees) for trees in ages], rel=0.05)
+    assert [np.sum(thirds == n) for n in range(3)] == pytest.approx(
+        [len(trees) for trees in ages], rel=0.05
+    )
 
 
 def test_labels_adapt_the_teacher_and_the_file_holds_it(tiny_model, monkeypatch):
     monkeypatch.setattr(fine_tuning, "HEAD_STEPS", (3, 3))
     monkeypatch.setattr(fine_tuning, "LABEL_VIEWS", (3, 3))
     raster("tile.tif", pixels()[:, :100, :100])
-    cli("learn-params", vector("labels.shp", in_plot()), "--likelihood", "teacher", "--model", tiny_model)
+    cli(
+        "learn-params",
+        vector("labels.shp", in_plot()),
+        "--likelihood",
+        "teacher",
+        "--model",
+        tiny_model,
+    )
     text, params = Path("params.toml").read_text("utf-8"), treecrown.load_params("params.toml")
     assert all(table in text for table in ("[teacher]", "[ladder]", "[gaussian]"))
     assert len(params.radii) == 7 and params.texture.weights != stored(packaged("head"))
@@ -243,7 +295,9 @@ def test_the_adapted_teacher_learns_which_crowns_are_trees(monkeypatch):
     monkeypatch.setattr(likelihoods, "NETWORK_TRIALS", 1)
     labels, area = vector("labels.shp", with_decoys()), vector("all.shp", [square(0, 0, 130)])
     params = treecrown.learn_params(labels, area=area, likelihood="teacher").params
-    runs = (treecrown.segment("tile.tif", f"{n}.shp", params=p) for n, p in enumerate((None, params)))
+    runs = (
+        treecrown.segment("tile.tif", f"{n}.shp", params=p) for n, p in enumerate((None, params))
+    )
     before, after = (treecrown.evaluate(run.output, labels).f1 for run in runs)
     assert after > before + 0.15
 

@@ -82,7 +82,11 @@ def cog(request):
     if not (asked := re.match(r"bytes=(\d+)-(\d+)", request.headers.get("Range", ""))):
         return 200, headers, data
     first, last = int(asked[1]), min(int(asked[2]), len(data) - 1)
-    return 206, headers | {"Content-Range": f"bytes {first}-{last}/{len(data)}"}, data[first : last + 1]
+    return (
+        206,
+        headers | {"Content-Range": f"bytes {first}-{last}/{len(data)}"},
+        data[first : last + 1],
+    )
 
 
 def assert_no_secret(*texts):
@@ -94,7 +98,13 @@ def assert_no_secret(*texts):
 def test_imagery_by_url_is_kept_up_to_date_and_its_token_is_not(prefix):
     local = treecrown.segment(raster("served/cog.tif", driver="COG"), "local.shp")
     with serving(cog) as server:
-        arguments = "segment", f"{prefix}{server}/cog.tif?token=s3cret", "-v", "--log-file", "run.log"
+        arguments = (
+            "segment",
+            f"{prefix}{server}/cog.tif?token=s3cret",
+            "-v",
+            "--log-file",
+            "run.log",
+        )
         first = cli(*arguments)
         assert Path("cog_crowns.shp").read_bytes() == local.output.read_bytes()
         assert "up to date" in cli(*arguments).stderr
@@ -104,10 +114,19 @@ def test_imagery_by_url_is_kept_up_to_date_and_its_token_is_not(prefix):
             and treecrown.stats("cog_crowns.shp")[0].count < 0.6 * local.count
         )
         wrong = cli(
-            "segment", f"{server}/cog.tif?token=s3cret2", "-o", "b.shp", "--log-file", "run.log", status=1
+            "segment",
+            f"{server}/cog.tif?token=s3cret2",
+            "-o",
+            "b.shp",
+            "--log-file",
+            "run.log",
+            status=1,
         )
     assert "404" in wrong.stderr
-    assert json.loads(Path("cog_crowns.shp.run.json").read_text())["inputs"][0]["path"] == f"{server}/cog.tif"
+    assert (
+        json.loads(Path("cog_crowns.shp.run.json").read_text())["inputs"][0]["path"]
+        == f"{server}/cog.tif"
+    )
     assert_no_secret(first.output, wrong.output)
 
 
@@ -118,10 +137,20 @@ def test_a_server_that_gives_up_halfway_costs_no_finished_work(monkeypatch, faul
     raster("served/cog.tif", driver="COG", blocksize=128)
     done, work, broken = [], compute.process, [True]
     monkeypatch.setattr(
-        compute, "process", lambda window: (found := work(window), done.append(window.key))[0] and found
+        compute,
+        "process",
+        lambda window: (found := work(window), done.append(window.key))[0] and found,
     )
     with serving(lambda request: fault if broken and len(done) >= 4 else cog(request)) as server:
-        arguments = "segment", f"{server}/cog.tif?token=s3cret", "--window", 96, "--jobs", 1, *GAUSSIAN
+        arguments = (
+            "segment",
+            f"{server}/cog.tif?token=s3cret",
+            "--window",
+            96,
+            "--jobs",
+            1,
+            *GAUSSIAN,
+        )
         refused(*arguments, saying=["cog.tif", "server", "finished windows are kept"])
         broken.clear()
         cli(*arguments)
@@ -156,7 +185,9 @@ ABOUT = {"ETag": '"1a"', "X-Repo-Commit": download.REVISION}
 def test_the_download_is_announced_checked_and_made_once(hub, caplog):
     served, fetches = [b"damaged"], []
     caplog.set_level("INFO", "treecrown")
-    with serving(lambda request: fetches.append(request.command) or (200, ABOUT, served[0])) as server:
+    with serving(
+        lambda request: fetches.append(request.command) or (200, ABOUT, served[0])
+    ) as server:
         hub(server)
         with pytest.raises(download.ModelUnavailableError, match="checksum"):
             download.model_file(None, False)
@@ -183,14 +214,18 @@ def test_a_token_is_sent_only_to_a_mirror_that_wants_one(hub, monkeypatch, wants
 
 def test_a_download_that_stalls_is_given_up(hub, monkeypatch):
     monkeypatch.setattr(download, "_STALL_SECONDS", 1)
-    with serving(lambda _: (200, {"Content-Length": 99, "Connection": "keep-alive"}, b"weig")) as server:
+    with serving(
+        lambda _: (200, {"Content-Length": 99, "Connection": "keep-alive"}, b"weig")
+    ) as server:
         hub(server)
         with pytest.raises(download.ModelUnavailableError, match="no answer for 1 s"):
             download.model_file(None, False)
     assert not [path for path in Path("hub").rglob("*") if path.is_file()]
 
 
-@pytest.mark.parametrize(("status", "pause", "gets_it"), [(429, 1, True), (503, 0, True), (429, 300, False)])
+@pytest.mark.parametrize(
+    ("status", "pause", "gets_it"), [(429, 1, True), (503, 0, True), (429, 300, False)]
+)
 def test_a_busy_hub_is_asked_again_within_the_stated_time(hub, status, pause, gets_it):
     answers = iter([(status, {"Retry-After": pause}, b""), (200, ABOUT, b"weights")])
     with serving(lambda _: next(answers)) as server:
@@ -215,7 +250,9 @@ def test_telemetry_is_off_before_onnxruntime_is_imported(monkeypatch):
     )
     monkeypatch.delenv("ORT_DISABLE_TELEMETRY")
     old = Path(__file__).parent / "released/0.2.0/stored.json.xz"
-    Path("p.toml").write_text(json.loads(lzma.decompress(old.read_bytes()))["texture_params.toml"], "utf-8")
+    Path("p.toml").write_text(
+        json.loads(lzma.decompress(old.read_bytes()))["texture_params.toml"], "utf-8"
+    )
     done = command(
         "segment",
         raster("tile.tif", pixels()[:, :60, :60]),
@@ -237,7 +274,11 @@ def files(request):
     if not (asked := re.match(r"bytes=(\d+)-(\d+)", request.headers.get("Range", ""))):
         return 200, headers, data
     first, last = int(asked[1]), min(int(asked[2]), len(data) - 1)
-    return 206, headers | {"Content-Range": f"bytes {first}-{last}/{len(data)}"}, data[first : last + 1]
+    return (
+        206,
+        headers | {"Content-Range": f"bytes {first}-{last}/{len(data)}"},
+        data[first : last + 1],
+    )
 
 
 def counted(inputs, output):
@@ -261,7 +302,11 @@ def test_a_server_that_refuses_some_requests_is_read(refuses):
         seen.append(request)
         if refuses == "the first request":
             return (503, {"Retry-After": 1}, b"") if len(seen) == 1 else files(request)
-        refuse = request.command == "HEAD" if refuses == "HEAD" else "urllib" in request.headers["User-Agent"]
+        refuse = (
+            request.command == "HEAD"
+            if refuses == "HEAD"
+            else "urllib" in request.headers["User-Agent"]
+        )
         return (403, {}, b"") if refuse else files(request)
 
     with serving(answer) as server:
@@ -275,7 +320,9 @@ def test_a_remote_vrt_changes_when_its_tiles_do():
     with serving(files) as server:
         before = counted(f"{server}/m.vrt", "out.shp")
         raster("served/a.tif", stand(260, felled=0.5).image)
-        assert counted(f"{server}/m.vrt", "out.shp") == counted("served/a.tif", "local.shp") != before
+        assert (
+            counted(f"{server}/m.vrt", "out.shp") == counted("served/a.tif", "local.shp") != before
+        )
 
 
 @pytest.mark.parametrize("beside", ["mask", "world file"])
@@ -290,4 +337,6 @@ def test_a_file_beside_a_remote_raster_counts(monkeypatch, beside):
         world_file("served/t.tfw", PLACE)
     with serving(files) as server:
         found = counted(f"{server}/t.tif", "remote.shp")
-    assert found == counted("served/t.tif", "local.shp") and found[1] == (0.845 if beside == "mask" else 1.69)
+    assert found == counted("served/t.tif", "local.shp") and found[1] == (
+        0.845 if beside == "mask" else 1.69
+    )

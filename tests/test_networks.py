@@ -63,7 +63,10 @@ def test_outputs_and_gradients_are_those_of_torch(net):
 
 
 def test_eight_bit_products_stay_near_the_exact_features():
-    tensors, picture = tiny_tensors().__getitem__, np.random.default_rng(0).random((3, 56, 56), "f4")
+    tensors, picture = (
+        tiny_tensors().__getitem__,
+        np.random.default_rng(0).random((3, 56, 56), "f4"),
+    )
     quick, exact = (Backbone(tensors, 56, exact=exact)(picture) for exact in (False, True))
     assert exact.shape == (1152, 4, 4) and 0 < np.abs(quick - exact).mean() < 0.05
 
@@ -90,11 +93,19 @@ def test_the_backbone_is_that_of_transformers():
         [0.229, 0.224, 0.225], (3, 1, 1)
     )
     with torch.no_grad():
-        states = model(torch.from_numpy(normal[None]).float(), output_hidden_states=True).hidden_states
+        states = model(
+            torch.from_numpy(normal[None]).float(), output_hidden_states=True
+        ).hidden_states
     theirs = (
-        torch.cat([torch.nn.functional.layer_norm(states[n][0, 1:], [384]) for n in (3, 6, 9)], 1).numpy().T
+        torch.cat([torch.nn.functional.layer_norm(states[n][0, 1:], [384]) for n in (3, 6, 9)], 1)
+        .numpy()
+        .T
     )
     exact, quick = (
-        Backbone(tensors.__getitem__, 224, exact=exact)(picture).reshape(1152, -1) for exact in (True, False)
+        Backbone(tensors.__getitem__, 224, exact=exact)(picture).reshape(1152, -1)
+        for exact in (True, False)
     )
-    assert np.abs(exact - theirs).mean() < 0.01 and np.corrcoef(quick.ravel(), theirs.ravel())[0, 1] > 0.97
+    assert (
+        np.abs(exact - theirs).mean() < 0.01
+        and np.corrcoef(quick.ravel(), theirs.ravel())[0, 1] > 0.97
+    )

@@ -34,9 +34,21 @@ def test_places_that_have_nothing_to_do_with_the_trees_have_no_offset(seed, coun
 @pytest.mark.usefixtures("short_search")
 def test_stems_beside_their_crowns_are_learnt_in_place_and_scored_as_they_lie():
     raster("base.tif", IMAGE)
-    stems = vector("stems.shp", shapely.transform(shapely.centroid(CROWNS), lambda points: points + 2.5))
+    stems = vector(
+        "stems.shp", shapely.transform(shapely.centroid(CROWNS), lambda points: points + 2.5)
+    )
     said = alerts(
-        cli("learn-params", stems, "--likelihood", "gaussian", "--radius", 2.3, "--method", "ml", "-q")
+        cli(
+            "learn-params",
+            stems,
+            "--likelihood",
+            "gaussian",
+            "--radius",
+            2.3,
+            "--method",
+            "ml",
+            "-q",
+        )
     )
     assert "2.5 m east and 2.5 m north" in said
     gaussians = treecrown.load_params("params.toml").gaussians
@@ -57,7 +69,9 @@ def felled_flight(gone, fill=((60,), (70,), (65,))):
 @pytest.mark.parametrize("shift", [(11.5, 0), (0, -11.9), (17, 5)])
 def test_flights_far_apart(shift):
     treecrown.segment(raster("old.tif", IMAGE), "old.shp", **PLAIN)
-    later = raster("new.tif", felled_flight(CROWNS[::7]), transform=Affine.translation(*shift) @ PLACE)
+    later = raster(
+        "new.tif", felled_flight(CROWNS[::7]), transform=Affine.translation(*shift) @ PLACE
+    )
     [row] = treecrown.change("old.shp", treecrown.segment(later, "new.shp", **PLAIN).output).rows
     assert (row.felled, row.new) == (pytest.approx(len(CROWNS[::7]), abs=3), 0)
     assert (row.shift_x_m, row.shift_y_m) == pytest.approx(shift, abs=0.2)
@@ -67,7 +81,9 @@ def test_a_felled_tree_under_a_false_crown():
     """Where five trees stood lie heaps of pale slash, which are as bright in NIR."""
     treecrown.segment(raster("old.tif", IMAGE), "old.shp", **PLAIN)
     later, gone = felled_flight(CROWNS[40::90]), CROWNS[40::90]
-    heaps = shapely.buffer(shapely.transform(shapely.centroid(gone), lambda points: points + 0.9), 1.9)
+    heaps = shapely.buffer(
+        shapely.transform(shapely.centroid(gone), lambda points: points + 0.9), 1.9
+    )
     later[:, rasterize(heaps, IMAGE.shape[1:], transform=PLACE) > 0] = 185
     new = treecrown.segment(raster("new.tif", later), "new.shp", bands="nir,red,green", **PLAIN)
     assert agreement(read(new.output)[0], heaps) > 0

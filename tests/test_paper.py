@@ -48,7 +48,9 @@ def test_the_papers_start_finds_the_discs():
     assert treecrown.evaluate("discs_crowns.shp", "labels.shp").recall >= 0.8
 
 
-@pytest.mark.parametrize(("blurred", "darkening", "noise"), [(0.7, 0.25, 12), (0.7, 0, 4), (0, 0.4, 12)])
+@pytest.mark.parametrize(
+    ("blurred", "darkening", "noise"), [(0.7, 0.25, 12), (0.7, 0, 4), (0, 0.4, 12)]
+)
 def test_the_gaussians_outline_soft_discs_to_within_a_third_of_a_pixel(blurred, darkening, noise):
     true = stands.write_tile(Path("soft.tif"), *stands.soft_discs(blurred, darkening, noise))
     [row] = treecrown.segment("soft.tif", likelihood="gaussian").rows

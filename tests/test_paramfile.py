@@ -36,7 +36,9 @@ def test_any_editors_file_reads_the_same(encoding, newline):
 
 @given(st.floats(0.05, 1000), st.floats(-1e6, 1e6), st.floats(1e-9, 1e6), st.booleans())
 def test_what_is_written_is_read(radius, mu, sigma, textured):
-    texture = Classifier(("nir",), (sigma,), (mu / 1e3,) * network.weight_count(1)) if textured else None
+    texture = (
+        Classifier(("nir",), (sigma,), (mu / 1e3,) * network.weight_count(1)) if textured else None
+    )
     params = replace(
         PARAMS, radius=radius, gaussians=Gaussians("ndvi", mu, sigma, 2e6, sigma), texture=texture
     )
@@ -57,7 +59,8 @@ def test_a_file_of_format_1_stays_readable():
         'format_version = 1\nmethod = "single"\nradius = 2\nunit = "m"\nband = "nir"\nlikelihood = '
         '"gaussian"\n'
         "[gaussian]\nmu = 180\nsigma = 20\nmu_background = 90\nsigma_background = 25\n"
-        '[imagery]\ndtype = "uint8"\nlevel = 200\n[weights]\nlambda = 0.2\nalpha = 0.3\nd = 0.9\nepsilon '
+        '[imagery]\ndtype = "uint8"\nlevel = 200\n[weights]\nlambda = 0.2\nalpha = 0.3\nd '
+        "= 0.9\nepsilon "
         "= 0.8\n"
     )
     assert (params.method, params.radius, params.gaussians) == (

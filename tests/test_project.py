@@ -30,8 +30,31 @@ from treecrown.cli.main import main
 
 PACKAGE = Path(treecrown.__file__).parent
 LAYERS = (
-    *("version", "errors", "util", "settings", "rings", "contour", "alignment", "networks", "ground", "imagery"),
-    *("layers", "formats", "evidence", "params", "legacy", "stored", "measures", "report", "inventory", "learn", "batch"),
+    *(
+        "version",
+        "errors",
+        "util",
+        "settings",
+        "rings",
+        "contour",
+        "alignment",
+        "networks",
+        "ground",
+        "imagery",
+    ),
+    *(
+        "layers",
+        "formats",
+        "evidence",
+        "params",
+        "legacy",
+        "stored",
+        "measures",
+        "report",
+        "inventory",
+        "learn",
+        "batch",
+    ),
     *("example", "cli", "__main__"),
 )
 """Each imports only those before it, so no two import each other."""
@@ -43,8 +66,13 @@ def test_every_help_has_an_example(command):
 
 
 def test_help_loads_nothing_heavy():
-    code = "import sys, treecrown.cli.main; print({'numpy', 'rasterio', 'shapely'} & set(sys.modules))"
-    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"
+    code = (
+        "import sys, treecrown.cli.main; print({'numpy', 'rasterio', 'shapely'} & set(sys.modules))"
+    )
+    assert (
+        subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
+        == "set()\n"
+    )
 
 
 def test_a_usage_error_exits_2():
@@ -56,7 +84,8 @@ def test_a_terminal_gets_a_progress_bar(tile, options, bar):
     ours, theirs = pty.openpty()
     termios.tcsetwinsize(theirs, (24, 80))
     process = subprocess.Popen(
-        [sys.executable, "-m", "treecrown", "segment", tile, "--band", "nir", *options], stderr=theirs
+        [sys.executable, "-m", "treecrown", "segment", tile, "--band", "nir", *options],
+        stderr=theirs,
     )
     os.close(theirs)
     shown = b""
@@ -73,10 +102,14 @@ def test_kernels_run_where_no_cache_can_be_written():
     Path("sample.py").write_text(
         "from treecrown.util.compiled import kernel\n@kernel\ndef twice(x):\n    return 2 * x\n"
     )
-    blocked = {name: os.path.abspath("wall/home") for name in ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR")}
+    blocked = {
+        name: os.path.abspath("wall/home") for name in ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR")
+    }
     code = "import sample; print(sample.twice(21))"
     done = subprocess.run(
-        [sys.executable, "-c", code], env=os.environ | blocked | {"TMPDIR": os.getcwd()}, capture_output=True
+        [sys.executable, "-c", code],
+        env=os.environ | blocked | {"TMPDIR": os.getcwd()},
+        capture_output=True,
     )
     assert done.stdout == b"42\n" and list(Path().glob("treecrown-kernels-*/*/*.nbc"))
 
@@ -89,9 +122,12 @@ def test_the_demo_prints_its_counts_beside_the_truth():
         found, true = map(int, re.search(rf"{name} +(\d+) +(\d+)", result.stdout).groups())
         assert found == pytest.approx(true, rel=0.02)
     page = Path("demo/report.html").read_text("utf-8")
-    assert page.count("<figure>") == 2 and not re.search(r'<script|src=|href=(?!"data:)|url\(', page)
+    assert page.count("<figure>") == 2 and not re.search(
+        r'<script|src=|href=(?!"data:)|url\(', page
+    )
     picture = imread("demo/crowns_preview.png")
-    assert np.mean((picture[..., :2] > 0.85).all(axis=2) & (picture[..., 2] < 0.4)) > 0.01  # yellow outlines
+    # Yellow outlines.
+    assert np.mean((picture[..., :2] > 0.85).all(axis=2) & (picture[..., 2] < 0.4)) > 0.01
 
 
 def test_the_demo_spares_a_users_files(tile):
@@ -100,7 +136,10 @@ def test_the_demo_spares_a_users_files(tile):
 
 def test_a_preview_of_far_apart_tiles_stays_small(tile):
     far = raster("far.tif", transform=PLACE @ Affine.translation(200_000, 100_000))
-    assert max(imread(treecrown.segment([tile, far], params=PARAMS, preview=True).preview).shape) < 2000
+    assert (
+        max(imread(treecrown.segment([tile, far], params=PARAMS, preview=True).preview).shape)
+        < 2000
+    )
 
 
 def test_the_top_level_is_as_required():
@@ -117,7 +156,9 @@ def described(docstring, section):
     """The names that a section of a NumPy docstring describes."""
     body = re.search(rf"^{section}\n-+\n(.*?)(?=^\w+\n---|\Z)", docstring, re.M | re.S)[1]
     return [
-        name for names in re.findall(r"^(\w[\w, ]*) : .*\n {4}\S", body, re.M) for name in names.split(", ")
+        name
+        for names in re.findall(r"^(\w[\w, ]*) : .*\n {4}\S", body, re.M)
+        for name in names.split(", ")
     ]
 
 
@@ -150,5 +191,10 @@ def test_imports_run_one_way(path):
     gdal = {name.split(".")[0] for name in names} & {"rasterio", "fiona", "pyogrio"}
     assert part in ("imagery", "layers", "ground") or not gdal
     assert part == "__init__" or all(LAYERS.index(other) <= LAYERS.index(part) for other in ours)
-    assert part not in ("contour", "networks") or not ours & {"ground", "imagery", "layers", "formats"}
+    assert part not in ("contour", "networks") or not ours & {
+        "ground",
+        "imagery",
+        "layers",
+        "formats",
+    }
     assert part == "cli" or "treecrown" not in names

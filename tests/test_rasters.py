@@ -55,10 +55,18 @@ def collared(value, dtype="uint8", data=None, **options):
 
 def warped(crs, **options):
     bounds = (X0, Y0 - SIZE / 2, X0 + SIZE / 2, Y0)
-    place, width, height = calculate_default_transform(CRS, crs, 2 * SIZE, 2 * SIZE, *bounds, **options)
+    place, width, height = calculate_default_transform(
+        CRS, crs, 2 * SIZE, 2 * SIZE, *bounds, **options
+    )
     out = np.zeros((3, height, width), "uint8")
     reproject(
-        pixels(), out, PLACE, src_crs=CRS, dst_transform=place, dst_crs=crs, resampling=Resampling.cubic
+        pixels(),
+        out,
+        PLACE,
+        src_crs=CRS,
+        dst_transform=place,
+        dst_crs=crs,
+        resampling=Resampling.cubic,
     )
     return raster("in.tif", out, transform=place, crs=crs, nodata=0)
 
@@ -75,7 +83,10 @@ def specked():
 
 
 def cluttered():
-    with rasterio.Env(TIFF_USE_OVR=True), rasterio.open(raster("my tiles/Fläche é 1.TIF"), "r+") as file:
+    with (
+        rasterio.Env(TIFF_USE_OVR=True),
+        rasterio.open(raster("my tiles/Fläche é 1.TIF"), "r+") as file,
+    ):
         file.build_overviews([2])
     Path("my tiles/Fläche é 1.TIF.aux.xml").write_text("<PAMDataset/>")
     Path("my tiles/._Fläche é 1.TIF").write_text("resource fork")
@@ -85,7 +96,9 @@ def cluttered():
 
 def in_mercator():
     ([x], [y]), stretch = move("EPSG:4326", "EPSG:3857", [10.0], [60.0]), 1.997
-    return raster("in.tif", crs="EPSG:3857", transform=Affine(0.5 * stretch, 0, x, 0, -0.5 * stretch, y))
+    return raster(
+        "in.tif", crs="EPSG:3857", transform=Affine(0.5 * stretch, 0, x, 0, -0.5 * stretch, y)
+    )
 
 
 ORDINARY = {
@@ -102,7 +115,9 @@ ORDINARY = {
     "true alpha": lambda: collared(0, data=pixels("nrgo")),
     "nodata value": lambda: collared(-9999, "int16", nodata=-9999),
     "NaN": lambda: collared(np.nan, "float32"),
-    "mask band": lambda: collared(200, mask=np.pad(np.ones((SIZE, SIZE), bool), ((40, 24), (56, 32)))),
+    "mask band": lambda: collared(
+        200, mask=np.pad(np.ones((SIZE, SIZE), bool), ((40, 24), (56, 32)))
+    ),
     "black collar": lambda: collared(0),
     "white collar": lambda: collared(255),
     "JPEG with a black collar": lambda: collared(0, compress="jpeg", jpeg_quality=90),
@@ -141,7 +156,9 @@ def clean_with_params(tmp_path_factory):
 @pytest.mark.parametrize("form", ORDINARY)
 def test_the_answer_is_that_of_the_clean_file(form, clean, clean_with_params):
     path = ORDINARY[form]()
-    assert_same_answer(treecrown.segment(path, "estimated.shp", likelihood="gaussian").rows[0], clean)
+    assert_same_answer(
+        treecrown.segment(path, "estimated.shp", likelihood="gaussian").rows[0], clean
+    )
     treecrown.segment(path, "given.gpkg", params=PARAMS)
     [row] = treecrown.stats("given.gpkg")
     assert_same_answer(row, clean_with_params)
@@ -166,12 +183,17 @@ def test_info_gives_ground_sizes_and_the_valid_share():
     [about] = json.loads(cli("info", collared(0), "--format", "json").stdout)
     assert (about["crs"], about["pixel_size_m"], about["imaged_ha"]) == (CRS, [0.5, 0.5], 1.69)
     assert about["valid_pct"] == pytest.approx(100 * SIZE**2 / 324 / 348, abs=0.1)
-    assert treecrown.info(in_mercator()).rasters[0].pixel_size_m == pytest.approx((0.5, 0.5), rel=0.003)
+    assert treecrown.info(in_mercator()).rasters[0].pixel_size_m == pytest.approx(
+        (0.5, 0.5), rel=0.003
+    )
     assert "0.5 × 0.5 m" in cli("info", raster("in.tif")).stdout
 
 
 def test_overviews_stand_in_for_fine_pixels_but_not_under_format_1_or_from_a_side_file():
-    fine, place = pixels()[:, :120, :120].repeat(10, axis=1).repeat(10, axis=2), PLACE @ Affine.scale(0.1)
+    fine, place = (
+        pixels()[:, :120, :120].repeat(10, axis=1).repeat(10, axis=2),
+        PLACE @ Affine.scale(0.1),
+    )
     for name, options in (("inside", {}), ("beside", {"TIFF_USE_OVR": True})):
         with (
             rasterio.Env(**options),
@@ -181,7 +203,9 @@ def test_overviews_stand_in_for_fine_pixels_but_not_under_format_1_or_from_a_sid
     raster("none.tif", fine, transform=place)
 
     def crowns(name, **options):
-        return read(treecrown.segment(f"{name}.tif", f"{name}.shp", overwrite=True, **options).output)[0]
+        return read(
+            treecrown.segment(f"{name}.tif", f"{name}.shp", overwrite=True, **options).output
+        )[0]
 
     inside, beside, plain = (crowns(name, radius=2.5) for name in ("inside", "beside", "none"))
     assert agreement(inside, plain, 0.9) > 0.98 and list(inside) != list(plain) == list(beside)
@@ -194,7 +218,9 @@ def test_no_crowns_line_the_edge_of_nodata():
     result = treecrown.segment(raster("in.tif", data), "out.shp")
     shapes, imaged = read("out.shp")[0], on_map(shapely.Polygon([(0, 0), (331, 0), (0, 331)]))
     visible = shapely.intersection(truth(), imaged)
-    assert len(matching.by_outline(shapes, visible[~shapely.is_empty(visible)], 0.4).crowns) == len(shapes)
+    assert len(matching.by_outline(shapes, visible[~shapely.is_empty(visible)], 0.4).crowns) == len(
+        shapes
+    )
     assert result.rows[0].area_ha == pytest.approx(np.sum(x + y <= 330) / 4e4, rel=0.005)
 
 
@@ -204,7 +230,9 @@ def test_an_unclear_nir_band_asks_for_the_option():
     )
     warning = cli("segment", raster("in.tif", data)).stderr.splitlines()[0]
     assert warning.startswith("Warning: ") and "do not tell" in warning and "--band" in warning
-    assert treecrown.segment("in.tif", "five.shp", band=5).count == pytest.approx(len(truth()), rel=0.02)
+    assert treecrown.segment("in.tif", "five.shp", band=5).count == pytest.approx(
+        len(truth()), rel=0.02
+    )
 
 
 def test_params_for_a_band_that_is_absent_are_refused():
@@ -230,7 +258,11 @@ def test_without_georeferencing_all_is_in_pixels(clean):
     assert "in pixels" in result.stderr and "_ha" not in result.stdout
     assert agreement(read("in_crowns.shp")[0], stand().crowns) > 0.99
     [row] = json.loads(cli("stats", "in_crowns.shp", "--format", "json").stdout)
-    assert (row["area_ha"], row["density_per_ha"], row["area_source"]) == (None, None, "imaged_pixels")
+    assert (row["area_ha"], row["density_per_ha"], row["area_source"]) == (
+        None,
+        None,
+        "imaged_pixels",
+    )
     assert row["cover_pct"] == pytest.approx(clean.cover_pct, rel=0.02)
     refused(
         "segment",
@@ -276,7 +308,8 @@ def test_a_stray_coarse_raster_does_not_stop_the_folder():
 
 def test_a_raster_past_the_size_limit_is_refused_at_once():
     Path("huge.vrt").write_text(
-        '<VRTDataset rasterXSize="2000000000" rasterYSize="2000000000"><VRTRasterBand dataType="Byte" '
+        '<VRTDataset rasterXSize="2000000000" rasterYSize="2000000000"><VRTRasterBand '
+        'dataType="Byte" '
         'band="1"/></VRTDataset>'
     )
     refused("segment", "huge.vrt", saying=["huge.vrt", "limit"])
@@ -285,9 +318,9 @@ def test_a_raster_past_the_size_limit_is_refused_at_once():
 def test_the_collar_of_an_image_that_was_widened_to_16_bits():
     image = pixels().astype("uint16")
     image[:, :, 195:] = 256
-    assert treecrown.segment(raster("wide.tif", image), params=PARAMS).rows[0].area_ha == pytest.approx(
-        1.2675
-    )
+    assert treecrown.segment(raster("wide.tif", image), params=PARAMS).rows[
+        0
+    ].area_ha == pytest.approx(1.2675)
 
 
 def test_a_mask_counts_though_only_the_pixels_have_overviews():
@@ -301,8 +334,14 @@ def test_a_mask_counts_though_only_the_pixels_have_overviews():
 @given(st.lists(st.integers(0, 12), min_size=1, max_size=8, unique=True))
 def test_rasters_in_a_row_share_a_mosaic_unless_there_is_a_gap(columns):
     one = Raster("", 50, 50, PLACE, None, "uint8", Nodata(), Layout((), ""), (), "")
-    rasters = [replace(one, path=str(n), transform=PLACE @ Affine.translation(50 * n, 0)) for n in columns]
-    groups = [[int(raster.path) for raster in mosaic.rasters] for mosaic in form_mosaics(rasters, None)]
+    rasters = [
+        replace(one, path=str(n), transform=PLACE @ Affine.translation(50 * n, 0)) for n in columns
+    ]
+    groups = [
+        [int(raster.path) for raster in mosaic.rasters] for mosaic in form_mosaics(rasters, None)
+    ]
     assert len(groups) == sum(n - 1 not in columns for n in columns)
     assert all(sorted(group) == list(range(min(group), max(group) + 1)) for group in groups)
-    assert [group[0] for group in groups] == sorted((group[0] for group in groups), key=columns.index)
+    assert [group[0] for group in groups] == sorted(
+        (group[0] for group in groups), key=columns.index
+    )

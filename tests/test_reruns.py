@@ -46,7 +46,9 @@ def test_a_tile_replaced_under_a_vrt_of_a_vrt(tile):
     outer = vrt("outer.vrt", [vrt("inner.vrt", [tile])])
     treecrown.segment(outer, params=PARAMS)
     raster(tile, THINNED.image)
-    assert treecrown.segment(outer, params=PARAMS).count == pytest.approx(len(THINNED.crowns), rel=0.02)
+    assert treecrown.segment(outer, params=PARAMS).count == pytest.approx(
+        len(THINNED.crowns), rel=0.02
+    )
 
 
 @pytest.mark.parametrize("world", ["tile.TFW", "tile.tifw"])
@@ -69,7 +71,8 @@ def test_fresh_sees_a_change_that_left_no_trace():
 
 
 @pytest.mark.parametrize(
-    "move", [shutil.move, shutil.copytree, lambda a, b: shutil.copytree(a, b, copy_function=shutil.copy)]
+    "move",
+    [shutil.move, shutil.copytree, lambda a, b: shutil.copytree(a, b, copy_function=shutil.copy)],
 )
 def test_a_project_that_was_moved_whole_is_the_same_run(move):
     cut("old/tiles")
@@ -84,7 +87,7 @@ def test_a_project_that_was_moved_whole_is_the_same_run(move):
 
 
 def on_a_worker(monkeypatch, before, after):
-    """Run each window as a Dask worker would, on a machine where ``before`` has changed the files."""
+    """Run each window as a Dask worker would, where ``before`` has changed the files."""
 
     def task(window):
         before()
@@ -107,7 +110,9 @@ def on_a_worker(monkeypatch, before, after):
     ],
 )
 def test_a_workers_copy_must_be_ours(tile, monkeypatch, theirs, words):
-    on_a_worker(monkeypatch, lambda: (tile.rename("ours"), theirs()), lambda: Path("ours").replace(tile))
+    on_a_worker(
+        monkeypatch, lambda: (tile.rename("ours"), theirs()), lambda: Path("ours").replace(tile)
+    )
     arguments = "segment", tile, "--scheduler", "mock", "--window", 100_000
     if words:
         refused(*arguments, saying=["tile.tif", words])
@@ -170,7 +175,9 @@ def test_evaluate_leaves_no_stale_index(tile):
 def test_a_datum_shift_survives_a_shapefile():
     crs = "+proj=tmerc +lon_0=9 +x_0=500000 +ellps=bessel +towgs84=598.1,73.7,418.2 +units=m"
     stands = vector("stands.gpkg", [square(0, 0, 130)], crs=crs)
-    assert "datum shift" in cli("segment", raster("tile.tif", crs=crs), "-o", "out.shp", "-q").stderr
+    assert (
+        "datum shift" in cli("segment", raster("tile.tif", crs=crs), "-o", "out.shp", "-q").stderr
+    )
     assert treecrown.stats("out.shp", stands=stands)[0].count == len(read("out.shp")[0])
 
 
@@ -199,7 +206,9 @@ def test_geojson_keeps_its_crs_and_in_degrees_is_strict(tile):
 
 @pytest.mark.parametrize("name", ["gpkg_crowns.gpkg", "(v2).gpkg"])
 def test_any_name_for_a_geopackage(tile, name):
-    assert treecrown.segment(tile, name, params=PARAMS).count == treecrown.stats(name)[0].count > 300
+    assert (
+        treecrown.segment(tile, name, params=PARAMS).count == treecrown.stats(name)[0].count > 300
+    )
 
 
 @pytest.mark.parametrize("ending", ["nbi", "nbc"])

@@ -1,4 +1,7 @@
-"""The same ground gives the same trees. These run the default, which is here the packaged student."""
+"""The same ground gives the same trees.
+
+These run the default, which is here the packaged student.
+"""
 
 from pathlib import Path
 
@@ -11,7 +14,18 @@ from rasterio import Affine
 
 import treecrown
 from benchmarks import stands
-from tests.builders import PLACE, agreement, assert_tidy, cut, pixels, raster, read, record, square, stand
+from tests.builders import (
+    PLACE,
+    agreement,
+    assert_tidy,
+    cut,
+    pixels,
+    raster,
+    read,
+    record,
+    square,
+    stand,
+)
 from treecrown.batch import compute
 from treecrown.contour.scales import merged
 from treecrown.ground import centres, move_shapes, parse_crs
@@ -21,14 +35,18 @@ from treecrown.rings import Rings
 
 def rough(seed=0):
     """A crowded, uneven stand under mottle, so that many crowns are borderline."""
-    image = stand(320, spacing=2.0, spread=0.3, seed=seed).image * (1 + 0.15 * stands.mottle(2, seed, 320))
+    image = stand(320, spacing=2.0, spread=0.3, seed=seed).image * (
+        1 + 0.15 * stands.mottle(2, seed, 320)
+    )
     return image.clip(1, 254).astype("uint8")
 
 
 @pytest.fixture(scope="module")
 def alone(tmp_path_factory):
     folder = tmp_path_factory.mktemp("alone")
-    return read(treecrown.segment(raster(folder / "tile.tif", rough()), folder / "out.shp").output)[0]
+    return read(treecrown.segment(raster(folder / "tile.tif", rough()), folder / "out.shp").output)[
+        0
+    ]
 
 
 def on_the_tile(shapes):
@@ -40,7 +58,9 @@ def test_other_mosaics_change_nothing_even_in_another_crs(alone, crs):
     raster("tiles/tile.tif", rough())
     for n, radius in enumerate((2.5, 12)):
         image = stand(120, radius=radius).image.astype("uint16") * 16
-        raster(f"tiles/{n}.tif", image, crs=crs, transform=Affine.translation(900 * n + 900, 0) @ PLACE)
+        raster(
+            f"tiles/{n}.tif", image, crs=crs, transform=Affine.translation(900 * n + 900, 0) @ PLACE
+        )
     run = treecrown.segment("tiles", "out.shp", jobs=3)
     found = on_the_tile(move_shapes(read("out.shp")[0], record()["crs"], parse_crs("EPSG:25832")))
     assert len(found) == len(alone) < run.count and agreement(found, alone, 0.999) == 1
@@ -63,7 +83,9 @@ def test_cutting_it_up_changes_nothing(alone):
 def test_neighbours_change_little_and_an_update_equals_a_fresh_run(alone):
     raster("tiles/tile.tif", rough())
     treecrown.segment("tiles", "out.shp", window=256)
-    raster("tiles/east.tif", stand(320, radius=10).image, transform=PLACE @ Affine.translation(320, 0))
+    raster(
+        "tiles/east.tif", stand(320, radius=10).image, transform=PLACE @ Affine.translation(320, 0)
+    )
     for name in ("out.shp", "fresh.shp"):
         treecrown.segment("tiles", name, window=256)
     assert Path("out.shp").read_bytes() == Path("fresh.shp").read_bytes()
@@ -73,7 +95,9 @@ def test_neighbours_change_little_and_an_update_equals_a_fresh_run(alone):
 @pytest.mark.parametrize("seed", range(2))
 def test_the_last_bit_hardly_changes_the_count(alone, seed):
     flipped = rough() ^ np.random.default_rng(seed).integers(0, 2, rough().shape, "uint8")
-    assert treecrown.segment(raster("tile.tif", flipped)).count == pytest.approx(len(alone), rel=0.02)
+    assert treecrown.segment(raster("tile.tif", flipped)).count == pytest.approx(
+        len(alone), rel=0.02
+    )
 
 
 def test_a_far_tile_of_the_same_mosaic_redoes_no_window(monkeypatch):
@@ -82,7 +106,9 @@ def test_a_far_tile_of_the_same_mosaic_redoes_no_window(monkeypatch):
     treecrown.segment(tiles, "out.shp", window=256)
     raster(tiles[2], pixels()[:, 60:120, :200], transform=PLACE @ Affine.translation(1360, 0))
     lefts, process = [], compute.process
-    monkeypatch.setattr(compute, "process", lambda w: lefts.append(w.ground.bounds[0]) or process(w))
+    monkeypatch.setattr(
+        compute, "process", lambda w: lefts.append(w.ground.bounds[0]) or process(w)
+    )
     treecrown.segment(tiles, "out.shp", window=256)
     assert lefts and min(lefts) > PLACE.c + 200
 
@@ -91,7 +117,9 @@ def test_three_ages_are_each_found_at_their_own_size():
     ages = stands.three_ages(Path("ages.tif"), 400)
     found = read(treecrown.segment("ages.tif", "out.shp").output)[0]
     thirds = (centres(found)[:, 0] - stands.CORNER[0]) // 100
-    assert [np.sum(thirds == n) for n in range(3)] == pytest.approx([len(trees) for trees in ages], rel=0.05)
+    assert [np.sum(thirds == n) for n in range(3)] == pytest.approx(
+        [len(trees) for trees in ages], rel=0.05
+    )
     assert_tidy(found)
 
 
@@ -116,7 +144,9 @@ def test_merging_scales_leaves_no_overlap(seed):
     rng, layers = np.random.default_rng(seed), []
     for radius in (1, 2.5, 6):
         places = np.argwhere(rng.random((int(15 / radius),) * 2) < 0.5) * 2.1 * radius
-        layers.append(Rings.from_polygons(shapely.buffer(shapely.points(places), radius, quad_segs=3)))
+        layers.append(
+            Rings.from_polygons(shapely.buffer(shapely.points(places), radius, quad_segs=3))
+        )
     rings, rows = merged(layers, [rng.random(len(layer)) for layer in layers])
     assert len(set(rows)) == len(rings)
     assert_tidy(rings.polygons())

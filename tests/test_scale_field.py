@@ -1,4 +1,4 @@
-"""The field of scale, from votes that the tests choose; and the cache that it keeps its probes in."""
+"""The field of scale, from votes that the tests choose; and the cache of its probes."""
 
 import numpy as np
 import pytest
@@ -20,7 +20,9 @@ PLACES = np.argwhere(np.ones((40, 40))) * 8.0 - 160
 
 def radius_from(radii, probability=0.9):
     """The scale in the middle of a stand whose crowns take turns at these radii, in metres."""
-    votes = np.column_stack([PLACES, np.resize(radii, len(PLACES)), np.full(len(PLACES), probability)])
+    votes = np.column_stack(
+        [PLACES, np.resize(radii, len(PLACES)), np.full(len(PLACES), probability)]
+    )
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Probe, "_votes", lambda *_: votes)
         patch.setattr(Ladder, "finest_rung", lambda *_: 0)

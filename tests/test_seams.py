@@ -75,7 +75,9 @@ def test_a_vrt(whole):
     vrt("all.vrt", cut("tiles"))
     assert_like(whole, "all.vrt")
     Path("tiles/11.tif").write_bytes(b"gone")
-    assert list(treecrown.segment("all.vrt", "out.shp").failed) == [str(Path("tiles/11.tif").absolute())]
+    assert list(treecrown.segment("all.vrt", "out.shp").failed) == [
+        str(Path("tiles/11.tif").absolute())
+    ]
 
 
 def test_jobs_and_the_order_of_inputs_change_nothing():
@@ -102,7 +104,9 @@ def test_several_crs_go_into_one_named_layer(clean):
             resampling=Resampling.cubic,
         )
     raster(last, moved, transform=place, crs="EPSG:25833", nodata=0)
-    assert "the crowns are in EPSG:25832" in cli("segment", "tiles", "-o", "out.shp", *GAUSSIAN).stderr
+    assert (
+        "the crowns are in EPSG:25832" in cli("segment", "tiles", "-o", "out.shp", *GAUSSIAN).stderr
+    )
     with fiona.open("out.shp") as layer:
         assert layer.crs.to_epsg() == 25832
     assert_same_answer(treecrown.stats("out.shp")[0], clean)

@@ -43,7 +43,9 @@ from treecrown.util.progress import progress_bar
 
 def discs_image(shapes, size=240):
     share = paint(shapely.transform(np.array(shapes), lambda points: points - 0.5), (size, size))[1]
-    return (70 + 110 * share + np.random.default_rng(0).normal(0, 8, share.shape))[None].astype("uint8")
+    return (70 + 110 * share + np.random.default_rng(0).normal(0, 8, share.shape))[None].astype(
+        "uint8"
+    )
 
 
 def test_the_plain_command_finds_the_trees_and_says_how(tile):
@@ -65,7 +67,9 @@ def test_the_plain_command_finds_the_trees_and_says_how(tile):
     [row] = csv.DictReader(Path("tile_crowns_stats.csv").read_text().splitlines())
     assert (int(row["count"]), float(row["area_ha"])) == (len(shapes), 1.69)
     record = json.loads(Path("tile_crowns.shp.run.json").read_text())
-    assert record["version"] == treecrown.__version__ and record["inputs"][0]["path"] == str(tile.absolute())
+    assert record["version"] == treecrown.__version__ and record["inputs"][0]["path"] == str(
+        tile.absolute()
+    )
     assert np.median(columns["diam_m"]) == pytest.approx(5, rel=0.12)
     assert shapely.from_wkt(record["footprint"]).equals(square(0, 0, 130))
 
@@ -96,18 +100,27 @@ def test_the_other_methods_find_separate_trees_and_stay_tidy_among_touching_ones
 
 def test_a_drone_image_gives_the_same_trees():
     fine = stand(700, radius=40)
-    treecrown.segment(raster("drone.tif", fine.image, transform=Affine(0.05, 0, X0, 0, -0.05, Y0)), "out.shp")
+    treecrown.segment(
+        raster("drone.tif", fine.image, transform=Affine(0.05, 0, X0, 0, -0.05, Y0)), "out.shp"
+    )
     assert (
-        agreement(read("out.shp")[0], shapely.transform(fine.crowns, lambda p: p * (0.05, -0.05) + (X0, Y0)))
+        agreement(
+            read("out.shp")[0],
+            shapely.transform(fine.crowns, lambda p: p * (0.05, -0.05) + (X0, Y0)),
+        )
         > 0.97
     )
 
 
 def test_crowns_from_half_to_twice_the_radius_keep_their_size_and_touching_ones_part():
     radii = np.tile([3, 4.5, 6, 9, 12], 4)
-    discs = [shapely.Point(25 + 45 * (n % 5), 20 + 40 * (n // 5)).buffer(r) for n, r in enumerate(radii)]
+    discs = [
+        shapely.Point(25 + 45 * (n % 5), 20 + 40 * (n // 5)).buffer(r) for n, r in enumerate(radii)
+    ]
     discs += [shapely.Point(30 + 11.5 * n, 200).buffer(6) for n in range(6)]
-    treecrown.segment(raster("uneven.tif", discs_image(discs)), "out.shp", radius=3, likelihood="gaussian")
+    treecrown.segment(
+        raster("uneven.tif", discs_image(discs)), "out.shp", radius=3, likelihood="gaussian"
+    )
     assert agreement(read("out.shp")[0], on_map(np.array(discs)), 0.75) == 1
 
 
@@ -132,7 +145,9 @@ def test_the_gaussians_find_no_crowns_on_treeless_ground_and_say_so(ground, opti
 
 
 def test_a_bright_field_and_a_road_give_no_carpet_of_phantoms():
-    open_ground = shapely.box(120, 120, 220, 220) | shapely.LineString([(0, 30), (240, 80)]).buffer(5)
+    open_ground = shapely.box(120, 120, 220, 220) | shapely.LineString([(0, 30), (240, 80)]).buffer(
+        5
+    )
     crowns = stand(240).crowns[~shapely.intersects(stand(240).crowns, open_ground.buffer(1))]
     treecrown.segment(raster("mixed.tif", discs_image([*crowns, open_ground])), "out.shp")
     found = read("out.shp")[0]
@@ -146,7 +161,9 @@ def test_the_score_ranks_true_crowns_first_and_min_score_uses_it():
     raster("rough.tif", (scene.image * (1 + 0.14 * mottle(2))).clip(1, 254).astype("uint8"))
     treecrown.segment("rough.tif", "all.shp", params=PARAMS, min_score=0)
     shapes, columns = read("all.shp")
-    true = np.isin(np.arange(len(shapes)), matching.by_outline(shapes, on_map(scene.crowns), 0.5).crowns)
+    true = np.isin(
+        np.arange(len(shapes)), matching.by_outline(shapes, on_map(scene.crowns), 0.5).crowns
+    )
     assert (~true).sum() > 20
     assert np.mean(columns["score"][true][:, None] > columns["score"][~true]) > 0.9
     assert treecrown.segment("rough.tif", "some.shp", params=PARAMS, min_score=0.7).count == np.sum(

@@ -45,10 +45,14 @@ def test_both_forces_agree_with_the_papers_contour_integral():
     def integral(points):
         apart = points[:, None] - middle
         distance = np.abs(apart) + 1e-12
-        return p.beta * ((apart.conj() * normal).real / distance * p.interaction.slope(distance)).sum(axis=1)
+        return p.beta * (
+            (apart.conj() * normal).real / distance * p.interaction.slope(distance)
+        ).sum(axis=1)
 
     shape, (y, x) = shapely.Polygon(np.column_stack([z.real, z.imag])), np.indices((80, 80))
-    phi = shapely.distance(shape.boundary, shapely.points(x, y)) * (2 * shapely.contains_xy(shape, x, y) - 1)
+    phi = shapely.distance(shape.boundary, shapely.points(x, y)) * (
+        2 * shapely.contains_xy(shape, x, y) - 1
+    )
     phi, field = phi.astype("f4").ravel(), np.zeros(6400, "f4")
     add_nonlocal(phi, np.zeros_like(phi), field, 80, p.beta * p.interaction.pixel_kernel())
     slack = 0.03 * np.abs(integral(middle)).max()
@@ -102,11 +106,16 @@ def test_the_networks_gradient_agrees_with_finite_differences(features):
         for part, source in zip(net.layers(step)[name], sources, strict=True):
             part[:] = source
         step *= 2e-3 / np.linalg.norm(step)
-        change = ((net.forward(weights + step, *inputs) - net.forward(weights - step, *inputs)) * error).sum()
+        change = (
+            (net.forward(weights + step, *inputs) - net.forward(weights - step, *inputs)) * error
+        ).sum()
         assert change / 2 == pytest.approx(gradient @ step, rel=0.03)
 
 
 def test_the_compiled_student_is_the_trained_one():
-    weights, planes = packaged("student"), np.random.default_rng(0).normal(size=(8, 1, 40, 56)).astype("f4")
+    weights, planes = (
+        packaged("student"),
+        np.random.default_rng(0).normal(size=(8, 1, 40, 56)).astype("f4"),
+    )
     compiled = STUDENT.compiled(weights)(planes.swapaxes(0, 1).copy())
     assert compiled[0] == pytest.approx(STUDENT.forward(weights, planes)[:, 0], abs=2e-3)

@@ -26,7 +26,9 @@ def test_reference_values():
     result = stability(1, lam=1, alpha=0.8)
     assert Interaction(1, 1).g10(1) == pytest.approx(1.29661, abs=1e-5)
     assert (result.beta, result.e0) == pytest.approx((1.388, 1.84), abs=5e-3)
-    assert result.e2[:6] == pytest.approx([16.09, 0, 30.83, 101.3, 145.5, 195.1], rel=1e-3, abs=1e-9)
+    assert result.e2[:6] == pytest.approx(
+        [16.09, 0, 30.83, 101.3, 145.5, 195.1], rel=1e-3, abs=1e-9
+    )
     assert result.stable
 
 
@@ -44,7 +46,9 @@ def test_betas_of_the_papers_real_images(lam, alpha, radius, printed, slack):
 
 
 @pytest.mark.parametrize("m", [0, 2, 3, 5])
-@pytest.mark.parametrize("shape", [{"radius": 1.0}, {"radius": 4.0, "d": 3.5, "epsilon": 2.0, "alpha": 0.3}])
+@pytest.mark.parametrize(
+    "shape", [{"radius": 1.0}, {"radius": 4.0, "d": 3.5, "epsilon": 2.0, "alpha": 0.3}]
+)
 def test_energies_agree_with_finite_differences(shape, m):
     result = stability(**shape)
     h = 2e-3 * result.radius
@@ -52,7 +56,9 @@ def test_energies_agree_with_finite_differences(shape, m):
     assert at == pytest.approx(result.e0, abs=2e-3)
     assert (above - below) / (2 * h) == pytest.approx(0, abs=5e-3)
     # A cosine is the two frequencies ±m, each with half its amplitude.
-    assert (above + below - 2 * at) / h**2 * (2 if m else 1) == pytest.approx(result.e2[m], rel=5e-3)
+    assert (above + below - 2 * at) / h**2 * (2 if m else 1) == pytest.approx(
+        result.e2[m], rel=5e-3
+    )
 
 
 def test_the_folds_other_branch_is_a_maximum():

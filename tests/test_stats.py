@@ -52,7 +52,12 @@ def test_counts_go_by_centre_and_cover_by_clipped_area():
             "canopy_pct": None,
         }
     )
-    assert (b.count, b.crown_area_m2, b.sd_diam_m, b.mean_spacing_m) == (1, pytest.approx(4 + 4), None, None)
+    assert (b.count, b.crown_area_m2, b.sd_diam_m, b.mean_spacing_m) == (
+        1,
+        pytest.approx(4 + 4),
+        None,
+        None,
+    )
     assert (c.count, c.crown_area_m2, c.cover_pct, c.density_per_ha) == (0, 0, 0, 0)
 
 
@@ -68,7 +73,9 @@ def test_polygons_that_share_an_id_are_one_stand():
 
 
 def test_overlapping_stands_get_a_warning(caplog):
-    assert [row.count for row in by_stand(stands=[square(0, 0, 100), square(5, 0, 100)], names="AB")] == [
+    assert [
+        row.count for row in by_stand(stands=[square(0, 0, 100), square(5, 0, 100)], names="AB")
+    ] == [
         3,
         3,
     ]
@@ -78,7 +85,12 @@ def test_overlapping_stands_get_a_warning(caplog):
 def test_a_foreign_layer_falls_back_on_its_convex_hull():
     corners = [square(x, y) for x in (0, 98) for y in (0, 48)]
     [row] = treecrown.stats(vector("crowns.gpkg", corners))
-    assert (row.stand, row.area_source, row.area_ha, row.density_per_ha) == ("all", "convex_hull", 0.5, 8)
+    assert (row.stand, row.area_source, row.area_ha, row.density_per_ha) == (
+        "all",
+        "convex_hull",
+        0.5,
+        8,
+    )
 
 
 def test_foreign_crowns_that_overlap_or_repeat_cover_the_ground_once():
@@ -99,7 +111,12 @@ def test_stands_divide_by_their_imaged_area(tile):
     assert half.count == np.sum(columns["x"] > X0 + 65) == np.sum(columns["stand"] == "b")
     assert half.density_per_ha == pytest.approx(half.count / 0.845)
     assert half.cover_pct == pytest.approx(shapely.area(shapes & square(65, 0, 130)).sum() / 84.5)
-    assert (away.count, away.density_per_ha, away.cover_pct, away.imaged_pct) == (None, None, None, 0)
+    assert (away.count, away.density_per_ha, away.cover_pct, away.imaged_pct) == (
+        None,
+        None,
+        None,
+        0,
+    )
     assert (
         cli("stats", "out.shp", "--stands", "stands.shp", "--format", "csv").stdout
         == result.stats.read_text()
@@ -145,4 +162,7 @@ def test_one_blank_area_is_a_skipped_row_and_no_missing_column(tile):
     lines[7][lines[0].index("area_m2")] = ""
     run.output.write_text("\n".join(map(",".join, lines)))
     result = cli("stats", "trees.csv", "--format", "json")
-    assert json.loads(result.stdout)[0]["count"] == run.count - 1 and "1 without a number" in result.stderr
+    assert (
+        json.loads(result.stdout)[0]["count"] == run.count - 1
+        and "1 without a number" in result.stderr
+    )

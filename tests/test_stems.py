@@ -1,4 +1,4 @@
-"""Stems from a field sheet: as crews write it, for the visible trees, and for all stems on plots."""
+"""Stems from a field sheet: as crews write it, for visible trees and for all stems on plots."""
 
 import json
 from pathlib import Path
@@ -54,13 +54,17 @@ def test_field_trees_in_usual_spellings(header, factor):
     assert row["basal_m2_ha"] * row["area_ha"] == pytest.approx(
         np.pi / 4e4 * 49 * shapely.area(CROWNS).sum(), rel=0.01
     )
-    assert "held-out error" in result.stderr and "held-out error" in Path("report.html").read_text("utf-8")
+    assert "held-out error" in result.stderr and "held-out error" in Path("report.html").read_text(
+        "utf-8"
+    )
 
 
 def test_no_stems_are_guessed():
     old = shapely.buffer(shapely.points(centres(CROWNS[:30]) * (1, 1) + (500, 0)), 6)
     crowns = vector("crowns.shp", [*CROWNS, *old])
-    areas = vector("stands.shp", [square(0, 0, 150), square(500, 0, 150)], columns={"name": ["young", "old"]})
+    areas = vector(
+        "stands.shp", [square(0, 0, 150), square(500, 0, 150)], columns={"name": ["young", "old"]}
+    )
     result = cli(
         "stats",
         crowns,
@@ -74,10 +78,24 @@ def test_no_stems_are_guessed():
     )
     assert [row["basal_m2_ha"] is None for row in json.loads(result.stdout)] == [False, True]
     assert "stand old" in alerts(result)
-    result = cli("stats", crowns, "--field-trees", field_trees(CROWNS[:14]), "--format", "json", "-q")
+    result = cli(
+        "stats", crowns, "--field-trees", field_trees(CROWNS[:14]), "--format", "json", "-q"
+    )
     assert json.loads(result.stdout)[0]["dbh_mean_cm"] is None and "only 14" in alerts(result)
-    refused("stats", crowns, "--field-trees", field_trees(CROWNS, "height"), saying=["field.csv", "dbh_cm"])
-    refused("stats", crowns, "--field-trees", field_trees(CROWNS, "dbh", 10), saying=["field.csv", "unit"])
+    refused(
+        "stats",
+        crowns,
+        "--field-trees",
+        field_trees(CROWNS, "height"),
+        saying=["field.csv", "dbh_cm"],
+    )
+    refused(
+        "stats",
+        crowns,
+        "--field-trees",
+        field_trees(CROWNS, "dbh", 10),
+        saying=["field.csv", "unit"],
+    )
 
 
 DBH = 7 * np.sqrt(shapely.area(CROWNS))
@@ -94,7 +112,9 @@ def sheet(header, cells, places=None):
 
 def basal(*options):
     """The basal area as a share of that of all crowns, and all that was said."""
-    result = cli("stats", vector("crowns.shp", CROWNS), "--format", "json", "--field-trees", *options)
+    result = cli(
+        "stats", vector("crowns.shp", CROWNS), "--format", "json", "--field-trees", *options
+    )
     [row] = json.loads(result.stdout)
     return row["basal_m2_ha"] * row["area_ha"] / np.sum(np.pi / 4e4 * DBH**2), result.stderr
 
@@ -132,20 +152,28 @@ def test_the_stems_of_one_tree_are_added():
     ("header", "alive", "dead"), [("status", "live", "Dead"), ("dead", 0, 1), ("alive", "y", "n")]
 )
 def test_dead_trees_lend_no_diameter(header, alive, dead):
-    cells = [f"{1.7 * d},{dead}" if n % 8 == 0 else f"{d},{alive}" for n, d in enumerate(DBH[MEASURED])]
+    cells = [
+        f"{1.7 * d},{dead}" if n % 8 == 0 else f"{d},{alive}" for n, d in enumerate(DBH[MEASURED])
+    ]
     share, stderr = basal(sheet(f"dbh_cm,{header}", cells))
     assert share == pytest.approx(1, abs=0.01) and "dead stems are left out" in stderr
 
 
 @pytest.mark.parametrize(
-    ("header", "circle", "metres"), [("azimuth,distance_m", 360, 1), ("azimuth_gon,dist_ft", 400, 0.3048)]
+    ("header", "circle", "metres"),
+    [("azimuth,distance_m", 360, 1), ("azimuth_gon,dist_ft", 400, 0.3048)],
 )
 def test_trees_are_placed_from_their_plots_centre(header, circle, metres):
     places = centres(CROWNS[MEASURED])
     middles = places // 50 * 50 + 25
     east, north = (places - middles).T
-    angles, lengths = np.arctan2(east, north) / (2 * np.pi) % 1 * circle, np.hypot(east, north) / metres
-    cells = [f"{d},{a},{length}" for d, a, length in zip(DBH[MEASURED], angles, lengths, strict=True)]
+    angles, lengths = (
+        np.arctan2(east, north) / (2 * np.pi) % 1 * circle,
+        np.hypot(east, north) / metres,
+    )
+    cells = [
+        f"{d},{a},{length}" for d, a, length in zip(DBH[MEASURED], angles, lengths, strict=True)
+    ]
     assert basal(sheet(f"dbh_cm,{header}", cells, middles))[0] == pytest.approx(1, abs=0.01)
 
 
@@ -159,7 +187,9 @@ def test_trees_are_placed_from_their_plots_centre(header, circle, metres):
 )
 def test_what_is_unclear_is_refused_by_column_and_line(header, cell, words):
     path = sheet(header, [cell] * len(MEASURED))
-    refused("stats", vector("crowns.shp", CROWNS), "--field-trees", path, saying=["field.csv", *words])
+    refused(
+        "stats", vector("crowns.shp", CROWNS), "--field-trees", path, saying=["field.csv", *words]
+    )
 
 
 def closed_stand(seed):
@@ -167,7 +197,9 @@ def closed_stand(seed):
     rng = np.random.default_rng(seed)
     under = centres(CROWNS[rng.integers(len(CROWNS), size=len(CROWNS) // 2)])
     places = np.concatenate([centres(CROWNS), under + rng.uniform(-3, 3, under.shape)])
-    return places, np.concatenate([DBH * rng.lognormal(0, 0.15, len(DBH)), rng.uniform(12, 26, len(under))])
+    return places, np.concatenate(
+        [DBH * rng.lognormal(0, 0.15, len(DBH)), rng.uniform(12, 26, len(under))]
+    )
 
 
 def with_plots(seed, count=8):
@@ -176,7 +208,9 @@ def with_plots(seed, count=8):
     Return their centres, and the truth of the western half.
     """
     places, diameters = closed_stand(seed)
-    lattice = np.array([(X0 + x, Y0 - y) for x in range(15, 150, 30) for y in range(15, 150, 30)], float)
+    lattice = np.array(
+        [(X0 + x, Y0 - y) for x in range(15, 150, 30) for y in range(15, 150, 30)], float
+    )
     middles = np.random.default_rng(seed).permutation(lattice)[:count]
     on_plots = (np.linalg.norm(places[:, None] - middles, axis=2) < 12).any(axis=1)
     sheet("dbh_cm", diameters[on_plots], places[on_plots])
@@ -200,13 +234,18 @@ def test_plots_give_all_stems_with_an_interval_that_holds():
     assert (np.abs(errors).mean(axis=0) < 0.07).all() and sum(held) >= 11
 
 
-@pytest.mark.parametrize(("column", "value"), [("radius_m", 12), ("radius_ft", 39.37), ("area_m2", 452.4)])
+@pytest.mark.parametrize(
+    ("column", "value"), [("radius_m", 12), ("radius_ft", 39.37), ("area_m2", 452.4)]
+)
 def test_plots_as_centres_with_a_radius(column, value):
     middles, _ = with_plots(0)
-    Path("plots.csv").write_text("\n".join([f"x,y,{column}", *(f"{x},{y},{value}" for x, y in middles)]))
+    Path("plots.csv").write_text(
+        "\n".join([f"x,y,{column}", *(f"{x},{y},{value}" for x, y in middles)])
+    )
     drawn = vector("plots.shp", shapely.buffer(shapely.points(middles), 12, quad_segs=32))
     shares = [
-        basal("field.csv", "--field-plots", plots, "--report", "r.html")[0] for plots in ("plots.csv", drawn)
+        basal("field.csv", "--field-plots", plots, "--report", "r.html")[0]
+        for plots in ("plots.csv", drawn)
     ]
     assert shares[0] == pytest.approx(shares[1], rel=0.01) and shares[0] > 1.1
     assert "all living stems" in Path("r.html").read_text("utf-8")
@@ -242,20 +281,35 @@ def test_a_stem_without_a_place_and_a_plot_far_from_the_crowns_are_named():
 def test_only_the_last_measurement_of_a_tree_counts():
     cells = [cell for d in DBH[MEASURED] for cell in (f"{0.7 * d},2014-06-01", f"{d},2024-06-01")]
     share, stderr = basal(sheet("dbh_cm,date", cells, centres(CROWNS[MEASURED]).repeat(2, axis=0)))
-    assert share == pytest.approx(1, abs=0.01) and f"{len(MEASURED)} rows are of an earlier" in stderr
+    assert (
+        share == pytest.approx(1, abs=0.01) and f"{len(MEASURED)} rows are of an earlier" in stderr
+    )
 
 
 def test_an_unknown_status_is_named_and_taken_as_alive():
     cells = [f"{d},{'leaning' if n % 8 == 0 else 'live'}" for n, d in enumerate(DBH[MEASURED])]
     share, stderr = basal(sheet("dbh_cm,status", cells), "-q")
-    assert share == pytest.approx(1, abs=0.01) and "leaning" in stderr and "taken as alive" in stderr
+    assert (
+        share == pytest.approx(1, abs=0.01) and "leaning" in stderr and "taken as alive" in stderr
+    )
 
 
 def test_a_stand_unlike_every_plot_gets_no_basal_area():
     plots = vector("plots.shp", shapely.buffer(shapely.points(with_plots(0)[0]), 12))
     old = shapely.buffer(shapely.points([(X0 + 510 + 20 * n, Y0 - 50) for n in range(7)]), 9)
-    areas = vector("stands.shp", [square(0, 0, 150), square(500, 0, 150)], columns={"name": ["young", "old"]})
-    options = "--stands", areas, "--field-trees", "field.csv", "--field-plots", plots, "--format", "json"
+    areas = vector(
+        "stands.shp", [square(0, 0, 150), square(500, 0, 150)], columns={"name": ["young", "old"]}
+    )
+    options = (
+        "--stands",
+        areas,
+        "--field-trees",
+        "field.csv",
+        "--field-plots",
+        plots,
+        "--format",
+        "json",
+    )
     result = cli("stats", vector("crowns.shp", [*CROWNS, *old]), *options)
     young, unlike = json.loads(result.stdout)[:2]
     assert young["basal_m2_ha"] > 0 and unlike["basal_m2_ha"] is None

@@ -45,7 +45,11 @@ LATER = plantation(SIZE, felled=0.15, growth=1.06)
 @pytest.fixture
 def runs(tile):
     """The later flight lies a whole row of trees to the east, and is darker."""
-    raster("later.tif", (LATER.image * 0.75).astype("uint8"), transform=Affine.translation(6, -1) @ PLACE)
+    raster(
+        "later.tif",
+        (LATER.image * 0.75).astype("uint8"),
+        transform=Affine.translation(6, -1) @ PLACE,
+    )
     return [treecrown.segment(f"{name}.tif", f"{name}.shp").output for name in ("tile", "later")]
 
 
@@ -54,7 +58,11 @@ def test_felled_trees_are_found_across_a_shift_and_the_rest_have_grown(runs):
     shapes, columns = read("change.gpkg")
     felled, standing = columns["status"] == "felled", columns["status"] == "standing"
     assert (
-        f1(*over_time.matches(centres(shapes[felled]), centres(on_map(LATER.felled)) + np.array([6, -1]), 1))
+        f1(
+            *over_time.matches(
+                centres(shapes[felled]), centres(on_map(LATER.felled)) + np.array([6, -1]), 1
+            )
+        )
         >= 0.97
     )
     assert (row["shift_x_m"], row["shift_y_m"]) == pytest.approx((6, -1), abs=0.2)
@@ -65,7 +73,9 @@ def test_felled_trees_are_found_across_a_shift_and_the_rest_have_grown(runs):
     )
     assert row["area_lost_m2"] == pytest.approx(shapely.area(shapes[felled]).sum(), abs=0.1)
     assert set(columns["new_id"][felled]) == {None} and None not in columns["old_id"][standing]
-    assert row["growth_m2"] / columns["old_m2"][standing].sum() == pytest.approx(1.06**2 - 1, abs=0.05)
+    assert row["growth_m2"] / columns["old_m2"][standing].sum() == pytest.approx(
+        1.06**2 - 1, abs=0.05
+    )
     assert treecrown.change(*runs[::-1], None).rows[0].new == row["felled"]
     assert treecrown.stats(runs[1], since=runs[0])[0].felled == row["felled"]
     cli("change", *runs)
@@ -74,7 +84,8 @@ def test_felled_trees_are_found_across_a_shift_and_the_rest_have_grown(runs):
 
 def test_a_crown_that_a_run_missed_is_no_change(tile):
     old, new = (
-        treecrown.segment(tile, f"{n}.shp", params=PARAMS, min_score=s) for n, s in (("a", 0.3), ("b", 0.98))
+        treecrown.segment(tile, f"{n}.shp", params=PARAMS, min_score=s)
+        for n, s in (("a", 0.3), ("b", 0.98))
     )
     [row] = treecrown.change(old.output, new.output).rows
     assert new.count < 0.9 * old.count and (row.standing, row.felled) == (old.count, 0)
@@ -130,15 +141,23 @@ def test_the_shift_of_a_planted_grid_is_not_a_rows_offset(seed, dx, dy):
 @pytest.mark.parametrize("pattern", stands.PATTERNS)
 def test_gaps_of_each_pattern(pattern):
     trees, empty = stands.planted(pattern, 33, 0.3, 7, 200)
-    [row] = json.loads(cli("gaps", stands.write_discs(Path("crowns.shp"), trees), "--format", "json").stdout)
+    [row] = json.loads(
+        cli("gaps", stands.write_discs(Path("crowns.shp"), trees), "--format", "json").stdout
+    )
     assert (
-        f1(*over_time.matches(shapely.get_coordinates(read("gaps.gpkg")[0]), empty + stands.CORNER, 1.2))
+        f1(
+            *over_time.matches(
+                shapely.get_coordinates(read("gaps.gpkg")[0]), empty + stands.CORNER, 1.2
+            )
+        )
         >= 0.95
     )
     assert row["pattern"] == pattern and row["survival_pct"] == pytest.approx(
         100 * len(trees) / (len(trees) + len(empty)), abs=2
     )
-    assert (row["tree_spacing_m"], row["row_spacing_m"]) == pytest.approx(stands.PATTERNS[pattern], rel=0.03)
+    assert (row["tree_spacing_m"], row["row_spacing_m"]) == pytest.approx(
+        stands.PATTERNS[pattern], rel=0.03
+    )
     assert (row["row_direction_deg"] - 32) % {"square": 90, "triangular": 60}.get(pattern, 180) < 2
 
 
@@ -148,16 +167,25 @@ def test_two_blocks_a_track_and_a_natural_stand():
         stands.planted("triangular", 40, 0.1, 2),
     )
     west, empty = (points[np.abs(points[:, 1] - 75) > 2] for points in (west, empty))
-    trees = np.concatenate([west, east + np.array([158, 0]), stands.natural(0, 3.5) + np.array([312, 0])])
+    trees = np.concatenate(
+        [west, east + np.array([158, 0]), stands.natural(0, 3.5) + np.array([312, 0])]
+    )
     areas = vector(
-        "stands.shp", [square(x, -151, 154) for x in (-2, 155, 311)], columns={"name": ["a", "b", "wild"]}
+        "stands.shp",
+        [square(x, -151, 154) for x in (-2, 155, 311)],
+        columns={"name": ["a", "b", "wild"]},
     )
     result = treecrown.gaps(stands.write_discs(Path("crowns.shp"), trees), stands=areas)
-    assert [row.pattern for row in result.rows] == ["square", "triangular", "no pattern"] and result.rows[
-        2
-    ].survival_pct is None
+    assert [row.pattern for row in result.rows] == [
+        "square",
+        "triangular",
+        "no pattern",
+    ] and result.rows[2].survival_pct is None
     found = shapely.get_coordinates(read(result.output)[0]) - stands.CORNER
-    assert f1(*over_time.matches(found, np.concatenate([empty, more + np.array([158, 0])]), 1.2)) >= 0.95
+    assert (
+        f1(*over_time.matches(found, np.concatenate([empty, more + np.array([158, 0])]), 1.2))
+        >= 0.95
+    )
     assert not np.any((found[:, 0] < 150) & (np.abs(found[:, 1] - 75) < 2))
 
 
@@ -198,7 +226,10 @@ def height_model(path="chm.tif", factor=1.0, dtype="f4", step=1, unit=None, scal
 
 def in_degrees():
     (x0, x1), (y0, y1) = transform(CRS, "EPSG:4326", [X0, X0 + 130], [Y0, Y0 - 130])
-    return {"crs": "EPSG:4326", "transform": Affine((x1 - x0) / SIZE, 0, x0, 0, (y1 - y0) / SIZE, y0)}
+    return {
+        "crs": "EPSG:4326",
+        "transform": Affine((x1 - x0) / SIZE, 0, x0, 0, (y1 - y0) / SIZE, y0),
+    }
 
 
 @pytest.mark.parametrize(
@@ -227,7 +258,9 @@ def test_low_crowns_are_dropped_and_those_without_a_height_kept(tile, name):
     data[:, :, 200:], data[:, :, :60] = -9999, data[:, :, :60] / 10
     cli("segment", tile, "-o", name, "--height", raster("chm.tif", data), "--min-height", 3)
     _, columns = read(name)
-    assert columns["x"].min() > X0 + 27 and set(columns["height_m"][columns["x"] > X0 + 103]) == {None}
+    assert columns["x"].min() > X0 + 27 and set(columns["height_m"][columns["x"] > X0 + 103]) == {
+        None
+    }
     assert treecrown.stats(name)[0].mean_height_m > 10
 
 
@@ -236,7 +269,10 @@ def test_low_crowns_are_dropped_and_those_without_a_height_kept(tile, name):
     [
         (lambda: raster("chm.tif", stand().heights[None] * 0.5 + 48), "surface model"),
         (lambda: height_model(factor=100), "--height-unit"),
-        (lambda: height_model(transform=Affine.translation(900, 0) @ PLACE), "nowhere on the imagery"),
+        (
+            lambda: height_model(transform=Affine.translation(900, 0) @ PLACE),
+            "nowhere on the imagery",
+        ),
         (lambda: raster("chm.tif"), "no height model"),
     ],
 )

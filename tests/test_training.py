@@ -24,4 +24,7 @@ def test_training_is_seeded_and_resumes_to_the_same_weights(monkeypatch, name):
         rate = pretrain.rate_at
         patch.setattr(pretrain, "rate_at", lambda step, steps: rate(step, steps) / (step != 3))
         pretrain.pretrain(Path("b"), name, {"open": 1}, 5)
-    assert np.isfinite(whole).all() and (pretrain.pretrain(Path("b"), name, {"open": 1}, 5) == whole).all()
+    assert (
+        np.isfinite(whole).all()
+        and (pretrain.pretrain(Path("b"), name, {"open": 1}, 5) == whole).all()
+    )

@@ -15,7 +15,9 @@ from tests.builders import X0, cli, pixels, raster, read, record
 from treecrown.cli.main import main
 
 RELEASED = Path(__file__).parent / "released"
-INTERFACE, RUNS = (json.loads((RELEASED / f"{name}.json").read_text()) for name in ("interface", "runs"))
+INTERFACE, RUNS = (
+    json.loads((RELEASED / f"{name}.json").read_text()) for name in ("interface", "runs")
+)
 OPTIONS = {
     "plain": (),
     "radius": ("--radius", 2.5),
@@ -45,7 +47,8 @@ def last_nights_run(name, output="out.shp"):
 @pytest.mark.parametrize("name", INTERFACE["functions"])
 def test_every_argument_stays_and_new_ones_are_optional(name):
     now = [
-        f"{p.name}:{p.kind.name.split('_')[0].lower()}" + ("" if p.default is p.empty else f"={p.default!r}")
+        f"{p.name}:{p.kind.name.split('_')[0].lower()}"
+        + ("" if p.default is p.empty else f"={p.default!r}")
         for p in inspect.signature(getattr(treecrown, name)).parameters.values()
     ]
     then = INTERFACE["functions"][name]
@@ -55,7 +58,9 @@ def test_every_argument_stays_and_new_ones_are_optional(name):
 
 @pytest.mark.parametrize("name", INTERFACE["commands"])
 def test_every_flag_stays(name):
-    assert set(INTERFACE["commands"][name]) <= {flag for p in main.commands[name].params for flag in p.opts}
+    assert set(INTERFACE["commands"][name]) <= {
+        flag for p in main.commands[name].params for flag in p.opts
+    }
 
 
 @pytest.mark.parametrize("name", ["gaussian", "texture", "preset", "single"])
@@ -71,8 +76,13 @@ def test_a_params_file_of_format_1_gives_the_crowns_that_it_gave(name):
 def test_last_nights_cron_line_exits_0_and_keeps_its_likelihood(name, overwrite):
     last_nights_run(name)
     for _ in range(2):
-        assert cli("segment", "tile.tif", "-o", "out.shp", "-q", *OPTIONS[name], *overwrite).output == ""
-        assert record()["parameters"]["likelihood"] == ("texture" if name == "texture" else "gaussian")
+        assert (
+            cli("segment", "tile.tif", "-o", "out.shp", "-q", *OPTIONS[name], *overwrite).output
+            == ""
+        )
+        assert record()["parameters"]["likelihood"] == (
+            "texture" if name == "texture" else "gaussian"
+        )
         assert record()["count"] == len(RUNS[name]["x"]) and not record().get("learnt")
 
 
@@ -88,7 +98,8 @@ def stored_by(version):
 
 def assert_crowns_of(version, name, layer):
     columns, then = read(layer)[1], json.loads((RELEASED / version / "runs.json").read_text())[name]
-    # Another processor rounds the teacher's 8-bit products differently, which moves outlines and their order.
+    # Another processor rounds the teacher's 8-bit products differently, which moves outlines and
+    # their order.
     order, slack = (np.sort, 10) if name == "teacher" else (np.asarray, 1)
     assert order(columns["area_m2"]) == pytest.approx(order(then["area_m2"]), abs=0.02 * slack)
     assert order(columns["x"] - X0) == pytest.approx(order(then["x"]), abs=0.01 * slack)
@@ -105,7 +116,9 @@ def cases(*names):
 def test_a_params_file_of_format_4_gives_the_crowns_that_it_gave(name):
     text = stored_by("0.4.1")[f"{name.replace('shifted', 'texture')}_params.toml"]
     if name == "shifted":
-        text = text.replace("\nshift = 0.0", "\nshift = 1.2").replace("\nshift_at = 1.0", "\nshift_at = 2.0")
+        text = text.replace("\nshift = 0.0", "\nshift = 1.2").replace(
+            "\nshift_at = 1.0", "\nshift_at = 2.0"
+        )
     Path("old.toml").write_text(text, "utf-8")
     treecrown.segment("tile.tif", "out.shp", params="old.toml")
     assert_crowns_of("0.4.1", name, "out.shp")

@@ -26,7 +26,10 @@ LABELS = [square(10 * n, 10, 4) for n in range(6)]
 
 
 def moved(shapes, crs):
-    return [shapely.geometry.shape(transform_geom(CRS, crs, shapely.geometry.mapping(s))) for s in shapes]
+    return [
+        shapely.geometry.shape(transform_geom(CRS, crs, shapely.geometry.mapping(s)))
+        for s in shapes
+    ]
 
 
 def without(suffix):
@@ -88,11 +91,18 @@ def test_every_form_reads_the_same(form):
 
 def test_bad_geometries_are_repaired_or_skipped_with_a_count():
     bow_tie = shapely.Polygon(shapely.get_coordinates(square(70, 10, 4))[[0, 2, 1, 3]])
-    holed, line = square(80, 10, 4) - square(81, 11, 1), shapely.LineString([(X0, Y0), (X0 + 1, Y0)])
+    holed, line = (
+        square(80, 10, 4) - square(81, 11, 1),
+        shapely.LineString([(X0, Y0), (X0 + 1, Y0)]),
+    )
     vector("in.gpkg", [*LABELS, LABELS[0].reverse(), None, bow_tie, holed, line])
     result = cli("evaluate", vector("crowns.shp", LABELS), "in.gpkg", "--format", "json")
     assert json.loads(result.stdout)["labels"] == 8
-    for words in ("1 invalid, repaired", "2 null, empty or a line, skipped", "1 duplicate, skipped"):
+    for words in (
+        "1 invalid, repaired",
+        "2 null, empty or a line, skipped",
+        "1 duplicate, skipped",
+    ):
         assert words in result.stderr
 
 
@@ -100,10 +110,16 @@ def test_several_layers_need_a_choice():
     vector("in.gpkg", LABELS, layer="trees")
     vector("in.gpkg", [square(0, 0, 100)], layer="stands")
     refused(
-        "evaluate", vector("crowns.shp", LABELS), "in.gpkg", saying=["in.gpkg", "--layer", "trees", "stands"]
+        "evaluate",
+        vector("crowns.shp", LABELS),
+        "in.gpkg",
+        saying=["in.gpkg", "--layer", "trees", "stands"],
     )
     assert treecrown.evaluate("crowns.shp", "in.gpkg", layer="trees").f1 == 1
-    assert treecrown.stats("in.gpkg", crowns_layer="trees", stands="in.gpkg", layer="stands")[0].count == 6
+    assert (
+        treecrown.stats("in.gpkg", crowns_layer="trees", stands="in.gpkg", layer="stands")[0].count
+        == 6
+    )
 
 
 def test_an_unclear_or_absent_stand_field_is_asked_for():
@@ -143,7 +159,15 @@ def test_names_survive_into_every_output(tile, encoding, declared, first, option
     with Path("out_stats.csv").open(encoding="utf-8-sig") as file:
         assert [row["stand"] for row in csv.DictReader(file)] == [first, "007", "'=1+1", "<b>&"]
     result = cli(
-        "stats", "out.shp", "--stands", "stands.shp", *options, "--format", "json", "--report", "r.html"
+        "stats",
+        "out.shp",
+        "--stands",
+        "stands.shp",
+        *options,
+        "--format",
+        "json",
+        "--report",
+        "r.html",
     )
     assert [row["stand"] for row in json.loads(result.stdout)] == names
     page = Path("r.html").read_text("utf-8")

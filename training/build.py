@@ -26,23 +26,37 @@ def _one_thread() -> None:
 
 
 def _ship(work: Path, start: Path | None, name: str) -> None:
-    first = np.load(start / f"{name}.npy") if start else None
-    np.save(WEIGHTS / f"{name}.npy", pretrain(work, name, SHARDS, STEPS[name], first).astype(np.float16))
+    first = None
+    if start:
+        first = np.load(start / f"{name}.npy")
+    np.save(
+        WEIGHTS / f"{name}.npy", pretrain(work, name, SHARDS, STEPS[name], first).astype(np.float16)
+    )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder that holds the training sets")
     parser.add_argument(
-        "work", type=Path, nargs="?", default=Path("build/model"), help="for examples and checkpoints"
+        "work",
+        type=Path,
+        nargs="?",
+        default=Path("build/model"),
+        help="for examples and checkpoints",
     )
     parser.add_argument(
-        "--hold-out", default="", help="a regular expression for rasters to leave out, such as DELA.*"
+        "--hold-out",
+        default="",
+        help="a regular expression for rasters to leave out, such as DELA.*",
     )
-    parser.add_argument("--start", type=Path, help="a folder with a head.npy and student.npy to go on from")
+    parser.add_argument(
+        "--start", type=Path, help="a folder with a head.npy and student.npy to go on from"
+    )
     options = parser.parse_args()
     options.work.mkdir(parents=True, exist_ok=True)
-    make = partial(make_shard, options.data, model_file(None, True), options.work, held_out=options.hold_out)
+    make = partial(
+        make_shard, options.data, model_file(None, True), options.work, held_out=options.hold_out
+    )
     shards = [(source, number) for source, count in SHARDS.items() for number in range(count)]
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn"), _one_thread) as pool:
         list(pool.map(make, *zip(*shards, strict=True)))

@@ -1,7 +1,8 @@
 """What air, cameras and mosaicking do to a picture.
 
-A network learns a renderer's tells, above all colour edges sharper than any camera's, unless they are
-spoilt at random. Real imagery is spoilt more gently, so that it stands for more cameras than its own.
+A network learns a renderer's tells, above all colour edges sharper than any camera's, unless they
+are spoilt at random. Real imagery is spoilt more gently, so that it stands for more cameras than
+its own.
 """
 
 import cv2
@@ -18,21 +19,28 @@ _BAND_SETS = {"rgb": 0.36, "rgbn": 0.2, "rgn": 0.35, "rg": 0.02, "n": 0.04, "gre
 def photograph(
     rng: Random, image: np.ndarray, rendered: bool, palettes: float = 0.07
 ) -> dict[str, np.ndarray]:
-    """Return some bands of ``image`` as one camera gives them. A share of ``palettes`` has few colours."""
+    """Return some bands of ``image`` as one camera gives them.
+
+    A share of ``palettes`` has few colours.
+    """
     image = exposed(rng, image, rendered, palettes)
     return _some_bands(rng, dict(zip(COLOURS, np.moveaxis(image, 2, 0), strict=False)))
 
 
 def exposed(rng: Random, image: np.ndarray, rendered: bool, palettes: float) -> np.ndarray:
     """Return the red, green, blue and NIR of ``image`` as one camera gives them."""
-    side, strength = len(image), 1.0 if rendered else 0.5
+    side = len(image)
+    strength = 1.0 if rendered else 0.5
     native = side
-    image = image if image.shape[2] == len(COLOURS) else _with_guessed_nir(rng, image)
+    if image.shape[2] != len(COLOURS):
+        image = _with_guessed_nir(rng, image)
     if rng.random() < (0.7 if rendered else 0.5):
         native = min(int(CROP * log_uniform(rng, 0.4, 4)), side)
         image = cv2.resize(image, (native, native), interpolation=cv2.INTER_AREA)
     if rng.random() < 0.15:  # a cloud's shadow, or a seam between flights
-        edge = np.tanh(field(rng, native, native / rng.uniform(1, 2)) * f32(log_uniform(rng, 2, 20)))
+        edge = np.tanh(
+            field(rng, native, native / rng.uniform(1, 2)) * f32(log_uniform(rng, 2, 20))
+        )
         image = image * np.exp(edge * f32(rng.uniform(0.1, 0.5)))[..., None]
     if rng.random() < 0.12:  # out of focus, or enlarged from coarser pixels
         image = blurred(image, rng.uniform(0.3, 0.9) * native / CROP)
@@ -50,8 +58,11 @@ def exposed(rng: Random, image: np.ndarray, rendered: bool, palettes: float) -> 
         colour = blurred(colour, log_uniform(rng, 0.4, 2.5))
     colour *= np.exp(rng.normal(-0.15, 0.4) * strength + rng.normal(0, 0.2, len(mean))).astype(f32)
     spread = light.std() + f32(0.02)
-    if len(mean) == 4 and rng.random() < 0.45:  # pan-sharpened NIR is flat and soft, so shadows look leafy
-        colour[..., 3] = blurred(colour[..., 3] * f32(rng.uniform(0.2, 1)), log_uniform(rng, 0.5, 4))
+    # Pan-sharpened NIR is flat and soft, so shadows look leafy.
+    if len(mean) == 4 and rng.random() < 0.45:
+        colour[..., 3] = blurred(
+            colour[..., 3] * f32(rng.uniform(0.2, 1)), log_uniform(rng, 0.5, 4)
+        )
         colour[..., 3] -= light * f32(rng.uniform(0, 0.7))
     for band in (0, 2, 3):
         colour[..., band] += light * f32(rng.normal(0, 0.1 * strength))
@@ -67,7 +78,8 @@ def exposed(rng: Random, image: np.ndarray, rendered: bool, palettes: float) -> 
         gamma = rng.uniform(0.45, 1.1)
         mean = (mean - mean[1]) * f32(gamma * rng.uniform(0.2, 1))
     else:
-        gamma, mean = np.exp(rng.normal(0.1, 0.25)), mean - mean[1]
+        gamma = np.exp(rng.normal(0.1, 0.25))
+        mean = mean - mean[1]
     image = np.exp(
         (light[..., None] + colour) * f32(gamma) + mean + rng.normal(0, 0.09, len(mean)).astype(f32)
     )
@@ -85,25 +97,36 @@ def exposed(rng: Random, image: np.ndarray, rendered: bool, palettes: float) -> 
         image = _as_jpeg(rng, image)
     if native < side:
         in_blocks = rng.random() < 0.1
-        enlarging = cv2.INTER_NEAREST_EXACT if in_blocks else cv2.INTER_LINEAR
+        if in_blocks:
+            enlarging = cv2.INTER_NEAREST_EXACT
+        else:
+            enlarging = cv2.INTER_LINEAR
         image = cv2.resize(image, (side, side), interpolation=enlarging)
     return image
 
 
 def _with_guessed_nir(rng: Random, image: np.ndarray) -> np.ndarray:
-    """Add a NIR band that is bright where ``image`` is green, so that real forest is also seen as CIR."""
+    """Add a NIR band that is bright where ``image`` is green, so that real forest is also seen as
+    CIR.
+    """
     logs = np.log(np.maximum(image, 0) + f32(0.1) * image.mean() + f32(1e-6))
     red, green, blue = np.moveaxis(logs, 2, 0)
     against_red = f32(rng.uniform(0.5, 0.9))
     greenness = blurred(green - against_red * red - (1 - against_red) * blue, rng.uniform(0.8, 3))
     leafy = np.tanh((greenness - f32(rng.uniform(-0.01, 0.05))) / f32(rng.uniform(0.04, 0.12)))
     light = green.mean() + (green - green.mean()) * f32(rng.uniform(0.6, 1.1))
-    return np.dstack([image, np.exp(light + leafy * f32(rng.uniform(0.1, 0.45)) + f32(rng.uniform(0, 0.4)))])
+    return np.dstack(
+        [image, np.exp(light + leafy * f32(rng.uniform(0.1, 0.45)) + f32(rng.uniform(0, 0.4)))]
+    )
 
 
 def _stretched(rng: Random, image: np.ndarray) -> np.ndarray:
-    """Stretch each band between two of its own percentiles, as a GIS does when it exports a picture."""
-    low, high = np.percentile(image[::3, ::3], [rng.uniform(0, 3), rng.uniform(97, 100)], axis=(0, 1))
+    """Stretch each band between two of its own percentiles, as a GIS does when it exports a
+    picture.
+    """
+    low, high = np.percentile(
+        image[::3, ::3], [rng.uniform(0, 3), rng.uniform(97, 100)], axis=(0, 1)
+    )
     low *= rng.uniform(0.6, 1)
     return np.clip((image - low) / (high - low + 1e-9), 0.004, 1).astype(f32)
 

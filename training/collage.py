@@ -1,8 +1,8 @@
 """Groves and woods that are pasted together from real crowns.
 
-All the real training imagery is of wild forest or towns, where a clump of lobes is several trees. A network
-that has seen planted rows only as renders applies that rule to real groves too, and splits their crowns.
-It has also seen few large, lobed crowns that touch, as in parks and rainforest.
+All the real training imagery is of wild forest or towns, where a clump of lobes is several trees. A
+network that has seen planted rows only as renders applies that rule to real groves too, and splits
+their crowns. It has also seen few large, lobed crowns that touch, as in parks and rainforest.
 """
 
 from collections.abc import Sequence
@@ -37,18 +37,23 @@ def donors(scenes: Sequence[Scene]) -> list[Donor]:
 
 
 def grove(rng: Random, donor: Donor, planted: bool) -> Scene:
-    """Put the crowns of ``donor`` on rendered ground: in rows, or as a wood in which they differ."""
+    """Put the crowns of ``donor`` on rendered ground: in rows, or as a wood of unlike trees."""
     radius = FINE * WORKING_RADIUS * log_uniform(rng, 0.55, 2.8)
     points, radii = places(rng, SIDE, radius, planted, closed=not planted)
     return _pasted(rng, donor, points, radii * rng.uniform(0.95, 1.15), radius, planted)
 
 
 def pruned_grove(rng: Random, donor: Donor) -> Scene:
-    """Plant trees that are pruned to a few boughs, as fruit trees are. Each bough is one crown of ``donor``."""
+    """Plant trees that are pruned to a few boughs, as fruit trees are.
+
+    Each bough is one crown of ``donor``.
+    """
     radius = FINE * WORKING_RADIUS * log_uniform(rng, 0.8, 1.3)
     points, radii = places(rng, SIDE, radius, planted=True)
     tree_of = np.repeat(np.arange(len(radii)), rng.integers(3, 6, len(radii)))
-    turns = np.arange(len(tree_of)) / np.bincount(tree_of)[tree_of] + rng.normal(0, 0.05, len(tree_of))
+    turns = np.arange(len(tree_of)) / np.bincount(tree_of)[tree_of] + rng.normal(
+        0, 0.05, len(tree_of)
+    )
     reach = rng.uniform(0.3, 0.5)  # from a tree's middle to a bough's, in its radii
     steps = reach * radii[tree_of] * np.exp(2j * np.pi * turns)
     middles = points[tree_of] + np.column_stack([steps.real, steps.imag])
@@ -60,10 +65,14 @@ def pruned_grove(rng: Random, donor: Donor) -> Scene:
 def _pasted(
     rng: Random, donor: Donor, points: np.ndarray, radii: np.ndarray, radius: float, planted: bool
 ) -> Scene:
-    unlike = 0.04 if planted else rng.uniform(0.06, 0.2)  # the spread of the crowns' log brightness
+    if planted:  # the spread of the crowns' log brightness
+        unlike = 0.04
+    else:
+        unlike = rng.uniform(0.06, 0.2)
     owner = _outlines(rng, points, radii, radius)
     foliage = np.zeros((SIDE, SIDE, 3), f32)
-    zoom = log_uniform(rng, 0.65, 1.2)  # the share of a real crown's radius that fills a planted one
+    # The share of a real crown's radius that fills a planted one.
+    zoom = log_uniform(rng, 0.65, 1.2)
     for number, at in enumerate(ndimage.find_objects(owner), 1):
         if at is None:
             continue
@@ -74,13 +83,17 @@ def _pasted(
         turn = np.array([[step.real, -step.imag], [step.imag, step.real]])
         place = np.column_stack([turn, centre - turn @ middle])
         flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
-        pasted = cv2.warpAffine(donor.image, place, own.shape[::-1], None, flags, cv2.BORDER_REFLECT)
+        pasted = cv2.warpAffine(
+            donor.image, place, own.shape[::-1], None, flags, cv2.BORDER_REFLECT
+        )
         pixels = pasted[own] + 1
         tint = np.exp(rng.normal(0, unlike) + rng.normal(0, unlike / 3, 3))
         foliage[at][own] = pixels / pixels.mean(axis=0) * tint
     if not planted:
         foliage *= _shading(rng, owner, radius)[..., None]
-    foliage = foliage ** f32(rng.uniform(0.7, 1.8)) * (leaf_colour(rng)[:3] ** 0.5 * rng.uniform(0.6, 1.1))
+    foliage = foliage ** f32(rng.uniform(0.7, 1.8)) * (
+        leaf_colour(rng)[:3] ** 0.5 * rng.uniform(0.6, 1.1)
+    )
     soil = ground(rng, SIDE, radius)[0][..., :3] ** 0.5 * rng.uniform(1, 1.6)
     if not planted:  # the floor of a wood lies in shade
         soil *= rng.uniform(0.3, 0.8)
@@ -95,7 +108,9 @@ def _pasted(
 
 
 def _shading(rng: Random, owner: np.ndarray, radius: float) -> np.ndarray:
-    """Return the light on crowns that touch: each is a dome, darker at its rim and away from the sun."""
+    """Return the light on crowns that touch: each is a dome, darker at its rim and away from the
+    sun.
+    """
     rims = (owner != np.roll(owner, 1, 0)) | (owner != np.roll(owner, 1, 1))
     depth = cv2.distanceTransform((~rims).astype(np.uint8), cv2.DIST_L2, 3)
     dome = blurred(np.tanh(depth / f32(radius * rng.uniform(0.15, 0.4))), 0.08 * radius)
@@ -107,7 +122,10 @@ def _large_crowns(scene: Scene) -> list[tuple[np.ndarray, float]]:
     """Return the centre and radius of each crown that is large enough to paste."""
     large = np.intersect1d(np.flatnonzero(scene.radii >= _LEAST_RADIUS) + 1, scene.owner)
     centres = ndimage.center_of_mass(scene.owner > 0, scene.owner, large)
-    return [(np.array(at[::-1]), float(scene.radii[n - 1])) for n, at in zip(large, centres, strict=True)]
+    return [
+        (np.array(at[::-1]), float(scene.radii[n - 1]))
+        for n, at in zip(large, centres, strict=True)
+    ]
 
 
 def _outlines(rng: Random, points: np.ndarray, radii: np.ndarray, radius: float) -> np.ndarray:
@@ -115,9 +133,14 @@ def _outlines(rng: Random, points: np.ndarray, radii: np.ndarray, radius: float)
     y, x = np.indices((SIDE, SIDE), f32)
     ragged = field(rng, SIDE, radius * rng.uniform(0.3, 0.6)) * f32(rng.uniform(0.03, 0.13))
     ragged += field(rng, SIDE, max(radius * 0.15, 2)) * f32(rng.uniform(0, 0.06))
-    owner, nearest = np.zeros((SIDE, SIDE), np.int32), 1 + ragged
-    for number, (point, size) in enumerate(zip(points.astype(f32), radii.astype(f32), strict=True), 1):
-        at = tuple(slice(max(int(v - 2 * size), 0), max(int(v + 2 * size) + 1, 0)) for v in point[::-1])
+    owner = np.zeros((SIDE, SIDE), np.int32)
+    nearest = 1 + ragged
+    for number, (point, size) in enumerate(
+        zip(points.astype(f32), radii.astype(f32), strict=True), 1
+    ):
+        at = tuple(
+            slice(max(int(v - 2 * size), 0), max(int(v + 2 * size) + 1, 0)) for v in point[::-1]
+        )
         out = np.hypot(x[at] - point[0], y[at] - point[1]) / size
         owner[at][out < nearest[at]] = number
         nearest[at] = np.minimum(nearest[at], out)

@@ -1,8 +1,8 @@
 """Groves of pruned trees, pasted together from real crowns and written as a labelled set.
 
-Of the real imagery that may be trained on, only the palms stand in even rows. The head has learnt those, so
-they no longer show what a closer look does to an even stand that it does not know: it takes boughs for trees.
-The head is never trained on these groves, so they do.
+Of the real imagery that may be trained on, only the palms stand in even rows. The head has learnt
+those, so they no longer show what a closer look does to an even stand that it does not know: it
+takes boughs for trees. The head is never trained on these groves, so they do.
 """
 
 from pathlib import Path
@@ -48,4 +48,6 @@ def _outlines(scene: Scene, place: Affine) -> list[shapely.Geometry]:
         outline = shapely.Polygon(piece["coordinates"][0])
         largest[int(number)] = max(outline, largest.get(int(number), outline), key=shapely.area)
     whole = np.pi * (scene.radii * place.a) ** 2
-    return [outline for number, outline in largest.items() if outline.area > 0.3 * whole[number - 1]]
+    return [
+        outline for number, outline in largest.items() if outline.area > 0.3 * whole[number - 1]
+    ]

@@ -32,7 +32,8 @@ _STUDENT_EXAMPLES = 6  # further ones from each scene, which need no features an
 _USUAL_ZOOM = 0.33  # the standard deviation of a real crop's log zoom from its crowns' own size
 _WIDE_ZOOM = 0.75  # the same for crops that teach what a stand looks like from the wrong rung
 _WIDE_SHARE = 0.6  # of the real crops
-_FAR_OFF = 0.25  # their mean log zoom, since the descent sees every stand from above before it stops
+_FAR_OFF = 0.25
+"""Their mean log zoom, since the descent sees every stand from above before it stops."""
 _PATCHWORKS = 0.3  # the share of the scenes of small plots that are several of them side by side
 _CLUTTERED = {"open": 0.25, "orchard": 0.3, "grove": 0.25, "barren": 0.3, "neon_more": 0.06}
 """By source, the share of the scenes that get round things which are no trees."""
@@ -40,7 +41,14 @@ _PLANTED = 0.7  # the share of the groves that stand in rows
 _PALM_GROVES = 0.15  # the share of the groves whose crowns are palms
 _FINEST_PIXEL = 0.4  # a working pixel spans at least so many of the scene's
 # In each source's pixels, for scenes with too few trees to tell.
-_USUAL_RADIUS = {"neon": 30, "urban": 5, "idtrees": 25, "neon_wide": 25, "neon_more": 25, "oil_palm": 17}
+_USUAL_RADIUS = {
+    "neon": 30,
+    "urban": 5,
+    "idtrees": 25,
+    "neon_wide": 25,
+    "neon_more": 25,
+    "oil_palm": 17,
+}
 _real_scenes = lru_cache(maxsize=2)(real.scenes)
 
 
@@ -53,7 +61,9 @@ def shard_path(work: Path, source: str, number: int, part: str) -> Path:
     return work / f"{source}-{number}-{part}.npy"
 
 
-def make_shard(data: Path, model: Path, work: Path, source: str, number: int, held_out: str = "") -> None:
+def make_shard(
+    data: Path, model: Path, work: Path, source: str, number: int, held_out: str = ""
+) -> None:
     """``held_out`` is a regular expression for the names of rasters that take no part."""
     if shard_path(work, source, number, "student").exists():
         return
@@ -65,8 +75,12 @@ def make_shard(data: Path, model: Path, work: Path, source: str, number: int, he
             scene = with_round_things(rng, scene, _usual_radius(scene, source))
         for _ in range(_HEAD_EXAMPLES):
             bands, example = _example(rng, scene, source, int(CROP * FINE))
-            features = features_of(_backbone(model), bands, example.cover, Colouring(rng.uniform(0.0, 0.4)))
-            parts["features"].append(np.rint(features / FEATURE_STEP).clip(-127, 127).astype(np.int8))
+            features = features_of(
+                _backbone(model), bands, example.cover, Colouring(rng.uniform(0.0, 0.4))
+            )
+            parts["features"].append(
+                np.rint(features / FEATURE_STEP).clip(-127, 127).astype(np.int8)
+            )
             parts["head"].append(_planes_and_truth(bands, example))
             parts["student"].append(parts["head"][-1])
         for _ in range(_STUDENT_EXAMPLES):
@@ -89,7 +103,10 @@ def _scenes(rng: Random, data: Path, source: str, number: int, held_out: str) ->
         trees = collage.donors(list(kept("neon_more").values()))
         palms = collage.donors(list(kept("oil_palm").values()))
         for _ in range(SCENES):
-            donors = palms if rng.random() < _PALM_GROVES else trees
+            if rng.random() < _PALM_GROVES:
+                donors = palms
+            else:
+                donors = trees
             yield collage.grove(rng, donors[rng.integers(len(donors))], rng.random() < _PLANTED)
         return
     scenes = kept(source)
@@ -122,5 +139,7 @@ def _example(rng: Random, scene: Scene, source: str, side: int) -> tuple[Bands, 
 
 
 def _planes_and_truth(bands: Bands, example: Example) -> np.ndarray:
-    planes = planes_of({name: shrunk(band, CROP) for name, band in bands.items()}, cover=example.cover)
+    planes = planes_of(
+        {name: shrunk(band, CROP) for name, band in bands.items()}, cover=example.cover
+    )
     return np.concatenate([planes, example.truth]).astype(np.float16)

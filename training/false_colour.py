@@ -1,4 +1,6 @@
-"""Fitting the classifier that tells colour-infrared from RGB: `python -m training.false_colour DATA`."""
+"""Fitting the classifier that tells colour-infrared from RGB: `python -m training.false_colour
+DATA`.
+"""
 
 import argparse
 from collections.abc import Iterator
@@ -27,7 +29,9 @@ _RIDGE = 3e-4
 
 
 def fit(data: Path) -> np.ndarray:
-    """Return the classifier's weights, in the order that ``treecrown.imagery.false_colour`` reads them."""
+    """Return the classifier's weights, in the order that ``treecrown.imagery.false_colour`` reads
+    them.
+    """
     rng = np.random.default_rng(6)
     rows = []
     for picture in _pictures(rng, data):
@@ -60,7 +64,9 @@ def _on_red_sand(rng: Random, scene: Scene) -> np.ndarray:
     """Tint the ground between the trees, as deserts and laterite do."""
     redness = rng.uniform(0.15, 0.6)
     tint = np.exp(redness * np.array([1, 0, -rng.uniform(0.3, 1), 1])) * rng.uniform(1, 1.6)
-    return np.where(scene.canopy[..., None], scene.image, scene.image * tint[: scene.image.shape[2]])
+    return np.where(
+        scene.canopy[..., None], scene.image, scene.image * tint[: scene.image.shape[2]]
+    )
 
 
 def _crop(rng: Random, image: np.ndarray) -> np.ndarray:

@@ -1,4 +1,6 @@
-"""Closed canopy: large, lobed crowns of many species, pressed against each other over an understorey."""
+"""Closed canopy: large, lobed crowns of many species, pressed against each other over an
+understorey.
+"""
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -7,7 +9,8 @@ from training.ground import leaf_colour, soil_colour
 from training.noise import Random, field, log_uniform
 from training.trees import Foliage, crowns, places
 
-_KINDS, _SHARES = ("dome", "ragged", "cone", "palm", "bare"), (0.74, 0.13, 0.06, 0.03, 0.04)
+_KINDS = ("dome", "ragged", "cone", "palm", "bare")
+_SHARES = (0.74, 0.13, 0.06, 0.03, 0.04)
 _GROWN = 1.3
 """Crowns are drawn so much larger than their room, and then give way to their neighbours."""
 
@@ -17,26 +20,37 @@ def forest(rng: Random, room: np.ndarray, radius: float) -> Foliage:
     points, radii = places(rng, side, 0.95 * radius, planted=False, closed=True)
     room = room & (field(rng, side, radius * rng.uniform(1, 3)) > rng.uniform(-4, -1))
     kept = room[tuple(points.clip(0, side - 1).astype(int).T[::-1])]
-    points, radii = points[kept], radii[kept]
+    points = points[kept]
+    radii = radii[kept]
     species = rng.integers(rng.integers(1, 12), size=len(radii))
-    leaf, unlike, uneven = leaf_colour(rng), log_uniform(rng, 0.04, 0.3), rng.uniform(0.05, 0.5)
-    balls, colours = [np.empty((0, 6))], np.empty((len(radii), 4))
+    leaf = leaf_colour(rng)
+    unlike = log_uniform(rng, 0.04, 0.3)
+    uneven = rng.uniform(0.05, 0.5)
+    balls = [np.empty((0, 6))]
+    colours = np.empty((len(radii), 4))
     for number in np.unique(species):
         members = np.flatnonzero(species == number)
-        kind = str(rng.choice(_KINDS, p=_SHARES)) if number else "dome"
+        if number:
+            kind = str(rng.choice(_KINDS, p=_SHARES))
+        else:
+            kind = "dome"
         at, z, size, tone = crowns(rng, kind, len(members), 1.3 * radius)
         r = _GROWN * radii[members, None]
         z = z * r * rng.uniform(0.5, 1) + radius * np.maximum(3 + rng.normal(0, uneven, r.shape), 1)
-        x, y = points[members, :1] + r * at.real, points[members, 1:] + r * at.imag
+        x = points[members, :1] + r * at.real
+        y = points[members, 1:] + r * at.imag
         columns = np.broadcast_arrays(x, y, z, np.maximum(size * r, 0.7), members[:, None], tone)
         balls.append(np.stack(columns, axis=-1).reshape(-1, 6))
-        own = soil_colour(rng) ** 0.5 * 0.35 if kind == "bare" else leaf * _tint(rng, unlike, 1)
+        if kind == "bare":
+            own = soil_colour(rng) ** 0.5 * 0.35
+        else:
+            own = leaf * _tint(rng, unlike, 1)
         colours[members] = own * _tint(rng, 0.6 * unlike, len(members))
     return Foliage(_shy(rng, np.concatenate(balls), points, radii), colours, radii)
 
 
 def understorey(rng: Random, side: int, radius: float) -> np.ndarray:
-    """The colour of what shows between the crowns: lower trees, which are canopy but have no crown."""
+    """The colour between the crowns: lower trees, which are canopy but have no crown."""
     tone = sum(field(rng, side, size) * np.float32(0.25) for size in (1.5, max(radius / 5, 2)))
     return (np.exp(tone)[..., None] * leaf_colour(rng) * rng.uniform(0.5, 1)).astype(np.float32)
 

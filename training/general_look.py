@@ -1,4 +1,4 @@
-"""What trees in general look like to DINOv2, which ``evidence/likeness.py`` compares a place with."""
+"""What trees in general look like to DINOv2. ``evidence/likeness.py`` compares with it."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -34,5 +34,7 @@ def _looks(work: Path, source: str, number: int) -> np.ndarray:
     side = features.shape[-1]
     canopy = canopy.reshape(len(crops), side, -1, side, crops.shape[-1] // side).mean(axis=(2, 4))
     totals = canopy.sum(axis=(1, 2))
-    looks = FEATURE_STEP * np.einsum("nfyx,nyx->nf", features, canopy) / np.maximum(totals, 1)[:, None]
+    looks = (
+        FEATURE_STEP * np.einsum("nfyx,nyx->nf", features, canopy) / np.maximum(totals, 1)[:, None]
+    )
     return looks[totals >= _LEAST_CANOPY]

@@ -15,7 +15,9 @@ def palms(rng: Random, trees: int, radius: float) -> tuple[np.ndarray, ...]:
     # The young fronds stand upright, and so look short. They are paler too.
     length = (0.4 + 0.68 * age ** rng.uniform(0.3, 0.8)) * rng.uniform(0.85, 1.1, age.shape)
     angle = (
-        rng.uniform(0, 7, (trees, 1, 1)) + 2.4 * np.arange(fronds)[:, None] + rng.normal(0, 0.12, age.shape)
+        rng.uniform(0, 7, (trees, 1, 1))
+        + 2.4 * np.arange(fronds)[:, None]
+        + rng.normal(0, 0.12, age.shape)
     )
     angle = angle + rng.normal(0, rng.uniform(0, 0.2), age.shape) * out**2
     width = rng.uniform(0.06, 0.15) * (20 / fronds) ** 0.3 * np.sin(np.pi * (0.12 + 0.8 * out))

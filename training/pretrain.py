@@ -12,56 +12,86 @@ from treecrown.util.files import replacing
 
 f32 = np.float32
 NETS = {"head": HEAD, "student": STUDENT}
-_PARTS, _CROPS_A_PART = 2, 4
-MIX = {"neon_more": 0.18, "neon_wide": 0.06, "neon": 0.08, "urban": 0.17, "idtrees": 0.18, "oil_palm": 0.1}
+_PARTS = 2
+_CROPS_A_PART = 4
+MIX = {
+    "neon_more": 0.18,
+    "neon_wide": 0.06,
+    "neon": 0.08,
+    "urban": 0.17,
+    "idtrees": 0.18,
+    "oil_palm": 0.1,
+}
 """Each source's weight among the crops. Only the rendered ones, below, teach a true outline."""
-MIX |= {"open": 0.14, "forest": 0.09, "orchard": 0.12, "saplings": 0.02, "plain": 0.12, "barren": 0.13}
+MIX |= {
+    "open": 0.14,
+    "forest": 0.09,
+    "orchard": 0.12,
+    "saplings": 0.02,
+    "plain": 0.12,
+    "barren": 0.13,
+}
 MIX |= {"grove": 0.22}
-_RATE, _DECAY, _SAVED_EVERY = 1.5e-3, 0.15, 250
+_RATE = 1.5e-3
+_DECAY = 0.15
+_SAVED_EVERY = 250
 _DROPPED = 0.3
 """The share of the features that each example loses."""
 _RED_AND_GREEN_ONLY = 0.45
 """The share of the examples whose planes lose blue and NIR. The student is a probe without them."""
 _BLIND = 0.2
-"""The share of the head's examples that lose the image's planes. DINOv2 carries over better than they do."""
+"""The share of the head's examples that lose the image's planes.
+
+DINOv2 carries over better than they do.
+"""
 
 
 def pretrain(
     work: Path, name: str, shards: dict[str, int], steps: int, start: np.ndarray | None = None
 ) -> np.ndarray:
-    """Return the weights of the "head" or "student" after ``steps``, from ``start`` or from random ones."""
-    net, saved = NETS[name], work / f"{name}-{steps}.npz"
+    """Return the weights of the "head" or "student" after ``steps``, from ``start`` or from random
+    ones.
+    """
+    net = NETS[name]
+    saved = work / f"{name}-{steps}.npz"
     pools = {
-        (source, part): [np.load(shard_path(work, source, n, part), mmap_mode="r") for n in range(count)]
+        (source, part): [
+            np.load(shard_path(work, source, n, part), mmap_mode="r") for n in range(count)
+        ]
         for source, count in shards.items()
         for part in (name, "features")
     }
     descent = Descent(net, _initial(net) if start is None else start, _DECAY)
     if saved.exists():
         with np.load(saved) as state:
-            descent.weights, descent.moments, descent.steps = (
-                state["weights"],
-                state["moments"],
-                int(state["steps"]),
-            )
+            descent.weights = state["weights"]
+            descent.moments = state["moments"]
+            descent.steps = int(state["steps"])
 
     def batch(step: int, part: int) -> Batch:
-        rng, examples = np.random.default_rng([3, step, part]), []
+        rng = np.random.default_rng([3, step, part])
+        examples = []
         odds = np.array([MIX[source] for source in shards])
         for source in rng.choice(list(shards), _CROPS_A_PART, p=odds / odds.sum()):
             shard = rng.integers(shards[source])
             n = rng.integers(len(pools[source, name][shard]))
-            features = pools[source, "features"][shard][n] if net.features else None
+            if net.features:
+                features = pools[source, "features"][shard][n]
+            else:
+                features = None
             examples.append(_varied(rng, pools[source, name][shard][n].astype(f32), features))
         return tuple(np.stack(arrays, axis=1) for arrays in zip(*examples, strict=True))
 
     for step in range(descent.steps, steps):
         descent.step(
-            [lambda s=step, p=part: batch(s, p) for part in range(_PARTS)], _RATE * rate_at(step, steps)
+            [lambda s=step, p=part: batch(s, p) for part in range(_PARTS)],
+            _RATE * rate_at(step, steps),
         )
         if descent.steps % _SAVED_EVERY == 0 or descent.steps == steps:
             with replacing(saved) as partial:
-                np.savez(partial, weights=descent.weights, moments=descent.moments, steps=descent.steps)
+                np.savez(
+                    partial, weights=descent.weights, moments=descent.moments, steps=descent.steps
+                )
             print(f"{name}: step {descent.steps} of {steps}", flush=True)
     return descent.weights
 
@@ -80,10 +110,16 @@ def _varied(rng: np.random.Generator, crop: np.ndarray, features: np.ndarray | N
 
 
 def _initial(net: UNet) -> np.ndarray:
-    rng, weights = np.random.default_rng(0), np.zeros(net.size, f32)
+    rng = np.random.default_rng(0)
+    weights = np.zeros(net.size, f32)
     layers = net.layers(weights)
     for name, (taps, _) in layers.items():
-        gain = 0.1 if name == "last" else 0.7 if name.startswith("narrow") else 1.7
+        if name == "last":
+            gain = 0.1
+        elif name.startswith("narrow"):
+            gain = 0.7
+        else:
+            gain = 1.7
         taps[:] = rng.normal(0, np.sqrt(gain * taps.shape[1] / taps.size), taps.shape)
     layers["last"][1][:2] = -1, -3
     return weights

@@ -24,8 +24,8 @@ FOLDERS = {
 }
 # The radii that a crown around a point may have, in pixels.
 _REACHES = np.arange(2.0, 14.0, 0.5)
-# How far the ground between the boxes is trusted to be treeless, where they miss some trees. The loose boxes
-# miss over half, and among the palms no other tree has one.
+# How far the ground between the boxes is trusted to be treeless, where they miss some trees. The
+# loose boxes miss over half, and among the palms no other tree has one.
 _UNBOXED = {"neon_wide": 0.12, "oil_palm": 0.35}
 _TIGHTENED = 0.9  # loose boxes are too large by this factor
 _CORE = 0.75  # in a box's half widths from its middle: the crown's sure core
@@ -40,7 +40,10 @@ def scenes(data: Path, source: str) -> dict[str, Scene]:
     A plot that is in both neon_wide and neon_more is taken from neon_more, whose boxes are better.
     """
     found = dict(pair for folder in FOLDERS[source] for pair in _scenes_in(data / folder, source))
-    better = {path.stem for path in (data / "neon_more").glob("*.tif")} if source == "neon_wide" else set()
+    if source == "neon_wide":
+        better = {path.stem for path in (data / "neon_more").glob("*.tif")}
+    else:
+        better = set()
     return {name: scene for name, scene in found.items() if name not in better}
 
 
@@ -52,7 +55,8 @@ def _scenes_in(folder: Path, name: str) -> Iterator[tuple[str, Scene]]:
     loose = name == "neon_wide"
     for path in sorted(folder.glob("*.tif")):
         with rasterio.open(path) as source:
-            image, inverse = np.dstack(source.read().astype(f32)), ~source.transform
+            image = np.dstack(source.read().astype(f32))
+            inverse = ~source.transform
             own = shapely.intersects(shapely.centroid(shapes), shapely.box(*source.bounds))
         if loose and not (own.any() and licensed[own].all()):
             continue  # its terms are not stated
@@ -84,9 +88,12 @@ def _from_boxes(
         owner[(out < 1) & (out < nearest)] = n
         boxed[(across < 1) & (down < 1) & ((out < nearest) | (boxed == 0))] = n
         nearest = np.minimum(nearest, out)
-    core, near = nearest < _CORE, nearest < _RIM
+    core = nearest < _CORE
+    near = nearest < _RIM
     trusted = np.where(near, 1, unboxed)
-    outline = trusted * np.where(core, 0.4 if loose else 1, np.where(near, 0.1 if loose else 0.5, 1))
+    outline = trusted * np.where(
+        core, 0.4 if loose else 1, np.where(near, 0.1 if loose else 0.5, 1)
+    )
     outline[(boxed > 0) & (owner == 0)] *= _CORNER_TRUST
     canopy = np.where(core, 1, np.where((unboxed < 1) | (nearest < np.sqrt(2)), 0, 0.3))
     weights = np.dstack([outline, trusted, trusted * (0.4 if loose else 1), canopy]).astype(f32)
@@ -94,12 +101,16 @@ def _from_boxes(
 
 
 def _with_lidar(scene: Scene, boxed: np.ndarray, mask: Path) -> Scene:
-    """Take the canopy from a lidar mask, if there is one. A crown then fills its box as far as that goes."""
+    """Take the canopy from a lidar mask, if there is one.
+
+    A crown then fills its box as far as that goes.
+    """
     if not mask.exists():
         return scene
     with rasterio.open(mask) as source:
         lidar = source.read(1, out_shape=scene.owner.shape)
-    weights, tall = scene.weights.copy(), lidar == 1
+    weights = scene.weights.copy()
+    tall = lidar == 1
     weights[..., 3] = scene.canopy | (lidar != 255)
     if tall.mean() > 0.3 and np.mean(scene.owner[tall] > 0) < 0.25:  # a forest that nobody boxed
         weights[tall & (scene.owner == 0), :3] = 0
@@ -112,11 +123,15 @@ def _with_lidar(scene: Scene, boxed: np.ndarray, mask: Path) -> Scene:
 
 
 def _from_points(image: np.ndarray, points: np.ndarray) -> Scene:
-    """Points tell no size, so it is guessed: as far as the ground around each stays leafy and its own."""
+    """Points tell no size, so it is guessed: as far as the ground around each stays leafy and its
+    own.
+    """
     shape = image.shape[:2]
     weights = np.ones((*shape, 4), f32) * np.array([1, 1, 0.4, 0.5], f32)
     if not len(points):
-        return Scene(image, np.zeros(shape, np.int32), np.empty(0), weights, np.zeros(shape, bool), points)
+        return Scene(
+            image, np.zeros(shape, np.int32), np.empty(0), weights, np.zeros(shape, bool), points
+        )
     ndvi = cv2.GaussianBlur(
         (image[..., 3] - image[..., 0]) / (image[..., 3] + image[..., 0] + 1), (0, 0), 0.6
     )
@@ -129,11 +144,13 @@ def _from_points(image: np.ndarray, points: np.ndarray) -> Scene:
     )
     leafy = ndvi > usual[nearest] - np.maximum(0.45 * usual[nearest], 0.06)
     filled = [
-        np.bincount(nearest[leafy & (distance < r)], None, len(points)) / (np.pi * r * r) for r in _REACHES
+        np.bincount(nearest[leafy & (distance < r)], None, len(points)) / (np.pi * r * r)
+        for r in _REACHES
     ]
     reach = _REACHES[np.maximum(np.cumprod(np.array(filled) > 0.68, axis=0).sum(axis=0) - 1, 0)]
     owner = np.where((leafy & (distance < reach[nearest])) | own, nearest + 1, 0).astype(np.int32)
     radii = np.sqrt(np.maximum(np.bincount(owner.ravel(), None, len(points) + 1)[1:], 12) / np.pi)
     unsure = leafy & (distance > 0.6 * reach[nearest]) & (distance < reach[nearest] + 3)
-    weights[unsure, 0], weights[unsure, 3] = 0.25, 0.05
+    weights[unsure, 0] = 0.25
+    weights[unsure, 3] = 0.05
     return Scene(image, owner, radii, weights, owner > 0, points)

@@ -49,23 +49,33 @@ class Example(NamedTuple):
 
 def cut(rng: Random, scene: Scene, pixel: float, side: int) -> Example:
     """A random square with working pixels of ``pixel``. Its image has ``side`` pixels."""
-    angle = rng.uniform(0, 2 * np.pi) if rng.random() < 0.5 else rng.integers(4) * np.pi / 2
+    if rng.random() < 0.5:
+        angle = rng.uniform(0, 2 * np.pi)
+    else:
+        angle = rng.integers(4) * np.pi / 2
     mirror = np.array([rng.choice([-1, 1]), 1])
     turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]) * mirror
     size = np.array(scene.owner.shape[::-1])
     room = np.maximum(np.abs(size - CROP * pixel), 4 * pixel)
     middle = (size - 1) / 2 + room * rng.uniform(-0.5, 0.5, 2)
 
-    def view(array: np.ndarray, count: int, flags: int, border: int = cv2.BORDER_CONSTANT) -> np.ndarray:
+    def view(
+        array: np.ndarray, count: int, flags: int, border: int = cv2.BORDER_CONSTANT
+    ) -> np.ndarray:
         steps = turn * CROP * pixel / count
         place = np.column_stack([steps, middle - steps.sum(axis=1) * (count - 1) / 2])
         flags |= cv2.WARP_INVERSE_MAP
-        return cv2.warpAffine(array.astype(f32, copy=False), place, (count, count), None, flags, border)
+        return cv2.warpAffine(
+            array.astype(f32, copy=False), place, (count, count), None, flags, border
+        )
 
     finer = int(np.clip(np.ceil(CROP * pixel / side), 1, 4))
     image = shrunk(view(scene.image, side * finer, cv2.INTER_LINEAR, cv2.BORDER_REFLECT), side)
     whole = view(np.ones(scene.owner.shape), CROP, cv2.INTER_NEAREST) > 0
-    cover = _cut_short(rng, whole) if rng.random() < _CUT_SHORT else whole
+    if rng.random() < _CUT_SHORT:
+        cover = _cut_short(rng, whole)
+    else:
+        cover = whole
     owner = view(scene.owner, 2 * CROP, cv2.INTER_NEAREST).astype(int)
     in_view = _areas_and_centres(owner, len(scene.radii))[0]
     owner *= cover.repeat(2, 0).repeat(2, 1)
@@ -76,7 +86,8 @@ def cut(rng: Random, scene: Scene, pixel: float, side: int) -> Example:
     slivers = np.append(False, ~shown)[owner[::2, ::2]]
     if scene.centres is not None:
         centres = (scene.centres - middle) @ turn / pixel + (CROP - 1) / 2
-        shown, slivers = (np.abs(centres - CROP / 2) < CROP / 2 + 2).all(axis=1), False
+        shown = (np.abs(centres - CROP / 2) < CROP / 2 + 2).all(axis=1)
+        slivers = False
     share = shrunk((owner > 0).astype(f32), CROP)
     canopy = shrunk(view(scene.canopy, 2 * CROP, cv2.INTER_NEAREST), CROP)
     truth = answers(owner[::2, ::2], share, canopy, centres[shown], radii[shown])
@@ -95,10 +106,13 @@ def _areas_and_centres(owner: np.ndarray, count: int) -> tuple[np.ndarray, np.nd
 def _cut_short(rng: Random, cover: np.ndarray) -> np.ndarray:
     """``cover`` less what lies beyond one to three straight edges."""
     y, x = np.indices(cover.shape) - CROP / 2
-    kept, first = cover.copy(), rng.uniform(0, 2 * np.pi) * (rng.random() < 0.4)
+    kept = cover.copy()
+    first = rng.uniform(0, 2 * np.pi) * (rng.random() < 0.4)
     for angle in first + np.pi / 2 * rng.permutation(4)[: rng.integers(1, 4)]:
         kept &= x * np.cos(angle) + y * np.sin(angle) < rng.uniform(0, CROP / 2)
-    return kept if kept.sum() > 0.2 * cover.sum() else cover
+    if kept.sum() > 0.2 * cover.sum():
+        return kept
+    return cover
 
 
 def shrunk(image: np.ndarray, side: int) -> np.ndarray:

@@ -1,8 +1,8 @@
 """Learning when the teacher's descent should stop: `python -m training.stopping DATA [WORK]`.
 
-Each labelled square of ground is segmented at every scale. A logistic model then learns, from the signs at a
-rung, whether the next finer one is better there. It prints the coefficients for ``evidence/packaged.py``, and
-each group's F1 when that group took no part in the fit.
+Each labelled square of ground is segmented at every scale. A logistic model then learns, from the
+signs at a rung, whether the next finer one is better there. It prints the coefficients for
+``evidence/packaged.py``, and each group's F1 when that group took no part in the fit.
 """
 
 import argparse
@@ -33,7 +33,13 @@ from treecrown.imagery.reader import read_block
 from treecrown.inventory import matching
 from treecrown.layers.labels import Trees, read_trees
 
-FOLDERS = {"neon/learn": 1, "neon_more": 2, "idtrees/learn": 1, "urban/learn": 8, "oil_palm/learn": 4}
+FOLDERS = {
+    "neon/learn": 1,
+    "neon_more": 2,
+    "idtrees/learn": 1,
+    "urban/learn": 8,
+    "oil_palm/learn": 4,
+}
 """Each set, and of how many of its rasters one is taken."""
 _SITES = ("SJER", "TEAK", "MLBS", "OSBS")  # each is a group of its own
 _SCALES = np.arange(0, 6.1, 0.5)  # in rungs
@@ -83,9 +89,15 @@ def measured(mosaic: Mosaic, labels: Trees) -> Squares:
     everywhere = np.ones(cells.box.shape, bool)
     network = _TEACHER.runnable(Resources())
     for rung in range(_LOWEST - 1, _TOP + 1):
-        signs[:, rung] = sample(signs_at(network, _TEACHER.ladder, rung, imagery, cells, everywhere, 1)[0], at)
-    probed = _TEACHER.probe.field(_TEACHER.ladder, imagery, mosaic.bounds.tolist()).on(cells.grid, cells.box)
-    crowns, matches = (np.column_stack([counted(shapes) for shapes in each]) for each in (found, matched))
+        signs[:, rung] = sample(
+            signs_at(network, _TEACHER.ladder, rung, imagery, cells, everywhere, 1)[0], at
+        )
+    probed = _TEACHER.probe.field(_TEACHER.ladder, imagery, mosaic.bounds.tolist()).on(
+        cells.grid, cells.box
+    )
+    crowns, matches = (
+        np.column_stack([counted(shapes) for shapes in each]) for each in (found, matched)
+    )
     return Squares(counted(own.shapes), crowns, matches, signs, sample(probed, at))
 
 
@@ -104,28 +116,41 @@ def _matches(crowns: np.ndarray, labels: Trees) -> matching.Pairs:
     if labels.kind == "points":
         return matching.one_to_one(matching.near(centres(crowns), centres(labels.shapes), 6.0))
     are_boxes = labels.kind == "boxes"
-    return matching.one_to_one(matching.by_outline(crowns, labels.shapes, 0.4 if are_boxes else 0.5, boxes=are_boxes))
+    return matching.one_to_one(
+        matching.by_outline(crowns, labels.shapes, 0.4 if are_boxes else 0.5, boxes=are_boxes)
+    )
 
 
 def groups_in(data: Path, work: Path) -> dict[str, Squares]:
     even_stands.write(data, work / "pruned")
     groups: dict[str, list[Squares]] = {}
-    folders = {name: (data / name, step) for name, step in FOLDERS.items()} | {"groves": (work / "pruned", 1)}
+    folders = {name: (data / name, step) for name, step in FOLDERS.items()} | {
+        "groves": (work / "pruned", 1)
+    }
     for name, (folder, step) in folders.items():
         labels = read_trees(folder / "labels.shp")
         for mosaic in _mosaics(sorted(folder.glob("*.tif"))[::step], has_nir="urban" in name):
             site = re.search("|".join(_SITES), Path(mosaic.rasters[0].path).name)
-            groups.setdefault(site[0] if site else name, []).append(measured(mosaic, labels.to(mosaic.crs)))
-    return {name: Squares(*map(np.concatenate, zip(*each, strict=True))) for name, each in groups.items()}
+            groups.setdefault(site[0] if site else name, []).append(
+                measured(mosaic, labels.to(mosaic.crs))
+            )
+    return {
+        name: Squares(*map(np.concatenate, zip(*each, strict=True)))
+        for name, each in groups.items()
+    }
 
 
 def _mosaics(paths: list[Path], has_nir: bool) -> list[Mosaic]:
-    rasters = open_delivery(paths, Reading("red,green,blue,nir" if has_nir else "red,green,blue")).rasters
+    rasters = open_delivery(
+        paths, Reading("red,green,blue,nir" if has_nir else "red,green,blue")
+    ).rasters
     return [mosaic.in_own_crs() for mosaic in form_mosaics(rasters, common_crs(rasters))]
 
 
 def _steps(group: Squares) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Yield for each rung the squares' signs, the F1 that going finer gains, and each square's weight."""
+    """Yield for each rung the squares' signs, the F1 that going finer gains, and each square's
+    weight.
+    """
     matched = group.matched[:, ::2]
     together = group.crowns[:, ::2] + group.labels[:, None]
     overall = 2 * matched.sum(axis=0) / together.sum(axis=0)
@@ -133,9 +158,14 @@ def _steps(group: Squares) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]
     best = int(np.argmax(overall))
     for rung in range(max(_LOWEST - 1, best - 1), _TOP + 1):
         gain = f1[:, rung - 1] - f1[:, rung] - _COST
-        if rung >= best + 2:  # from far off, one step may gain nothing and yet lead to the best rung
+        # From far off, one step may gain nothing and yet lead to the best rung.
+        if rung >= best + 2:
             gain = np.maximum(gain, overall[best] - overall[rung] - 2 * _COST)
-        yield group.signs[:, rung], gain.clip(-_MOST_GAIN, _MOST_GAIN), group.labels / group.labels.sum()
+        yield (
+            group.signs[:, rung],
+            gain.clip(-_MOST_GAIN, _MOST_GAIN),
+            group.labels / group.labels.sum(),
+        )
 
 
 def fit(groups: Sequence[Squares]) -> np.ndarray:
@@ -148,12 +178,17 @@ def fit(groups: Sequence[Squares]) -> np.ndarray:
     for _ in range(25):
         finer = expit(signs @ coefficients)
         slope = signs.T @ (weights * (finer - (gains > 0))) + ridge @ coefficients
-        coefficients -= np.linalg.solve((signs.T * weights * finer * (1 - finer)) @ signs + ridge, slope)
+        coefficients -= np.linalg.solve(
+            (signs.T * weights * finer * (1 - finer)) @ signs + ridge, slope
+        )
     return coefficients
 
 
 def f1_with(group: Squares, stop: np.ndarray | None) -> float:
-    """Return a group's F1 under a rule, from its counts at the nearest scales. None is the probe alone."""
+    """Return a group's F1 under a rule, from its counts at the nearest scales.
+
+    None is the probe alone.
+    """
     scales = group.probed.copy()
     going = np.full(len(scales), stop is not None)
     above = np.ones(len(scales))
@@ -176,7 +211,10 @@ def main() -> None:
     parser.add_argument("work", type=Path, nargs="?", default=Path("build/model"))
     options = parser.parse_args()
     groups = groups_in(options.data, options.work)
-    print("| Left out | The probe alone | Stop at a fit of −0.5 | Learnt from the others |\n|---|---|---|---|")
+    print(
+        "| Left out | The probe alone | Stop at a fit of −0.5 | Learnt from the others "
+        "|\n|---|---|---|---|"
+    )
     table = []
     for name, group in groups.items():
         others = fit([other for other in groups.values() if other is not group])

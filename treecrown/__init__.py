@@ -1,7 +1,7 @@
 """Tree crowns and stand statistics from aerial imagery, by the gas-of-circles active contour.
 
-The names in ``__all__`` are the public interface; every module is private. They load on first use, so
-that importing the package, and ``treecrown --help``, cost nothing.
+The names in ``__all__`` are the public interface; every module is private. They load on first use,
+so that importing the package, and ``treecrown --help``, cost nothing.
 """
 
 from importlib import import_module

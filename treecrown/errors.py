@@ -17,7 +17,8 @@ class UnreadableRasterError(TreecrownError):
         self.path = path
         self.cause = cause
         self.copies: dict[str, str] = {}
-        """From a worker: the checksum of each raster whose time stamps were not those of the plan."""
+        """From a worker: the checksum of each raster whose time stamps were not those of the plan.
+        """
 
     def __str__(self) -> str:
         return f"{self.path}: {self.cause}"

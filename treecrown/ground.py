@@ -18,7 +18,8 @@ from rasterio.warp import transform
 
 from treecrown.errors import TreecrownError
 
-# A projection that is this close to true scale is taken at its word, as a GIS and a land register do.
+# A projection that is this close to true scale is taken at its word, as a GIS and a land register
+# do.
 _TRUE_SCALE = 0.005
 _NEGLIGIBLE = 0.05
 """Metres."""
@@ -42,13 +43,16 @@ def parse_crs(text: str) -> str:
             return str(crs.to_wkt())
     except (CRSError, ValueError) as error:
         raise TreecrownError(
-            f"'{text[:80]}' is not a coordinate system. Give --crs an EPSG code, such as EPSG:25832."
+            f"'{text[:80]}' is not a coordinate system. Give --crs an EPSG code, such as "
+            "EPSG:25832."
         ) from error
 
 
 def unit_of(crs: str | None) -> str:
     """Return the unit of lengths: "m", or "px" without georeferencing."""
-    return "m" if crs else "px"
+    if crs:
+        return "m"
+    return "px"
 
 
 def lon_lat() -> str:
@@ -62,7 +66,9 @@ def crs_name(wkt: str | None) -> str:
         return "none (pixels)"
     with rasterio.Env():
         code = _crs(wkt).to_authority()
-    return ":".join(code) if code else wkt.split('"')[1]
+    if code:
+        return ":".join(code)
+    return wkt.split('"')[1]
 
 
 @lru_cache(maxsize=256)
@@ -80,10 +86,17 @@ def has_shift(wkt: str) -> bool:
 
 @lru_cache(maxsize=64)
 def datum_gap(a: str, b: str) -> float:
-    """Return how many metres apart two spellings of one CRS put the same coordinates, near its origin."""
+    """Return how many metres apart two spellings of one CRS put the same coordinates, near its
+    origin.
+    """
     with rasterio.Env():
         terms = _crs(a).to_dict()
-        x, y = (terms.get("x_0", 0), terms.get("y_0", 0)) if "zone" not in terms else (500_000, 5_000_000)
+        if "zone" not in terms:
+            x = terms.get("x_0", 0)
+            y = terms.get("y_0", 0)
+        else:
+            x = 500_000
+            y = 5_000_000
         point = np.array([[x, y]], float) / (_crs(a).units_factor[1] if _crs(a).is_projected else 1)
         try:
             ends = np.array([transform(_crs(wkt), _crs(lon_lat()), *point.T) for wkt in (a, b)])
@@ -102,14 +115,25 @@ def esri_wkt(wkt: str) -> str:
 
 
 def esri_loses(wkt: str) -> float:
-    """Return the metres by which ESRI's spelling of this CRS would misplace things; 0 if it is faithful."""
-    gap = datum_gap(wkt, parse_crs(esri_wkt(wkt))) if has_shift(wkt) else 0.0
-    return gap if gap > _NEGLIGIBLE else 0.0
+    """Return the metres by which ESRI's spelling of this CRS would misplace things; 0 if it is
+    faithful.
+    """
+    if has_shift(wkt):
+        gap = datum_gap(wkt, parse_crs(esri_wkt(wkt)))
+    else:
+        gap = 0.0
+    if gap > _NEGLIGIBLE:
+        return gap
+    return 0.0
 
 
 def prj_text(wkt: str) -> str:
-    """Return a shapefile's .prj: ESRI's spelling, or GDAL's where only that keeps the datum's shift."""
-    return wkt if esri_loses(wkt) else esri_wkt(wkt)
+    """Return a shapefile's .prj: ESRI's spelling, or GDAL's where only that keeps the datum's
+    shift.
+    """
+    if esri_loses(wkt):
+        return wkt
+    return esri_wkt(wkt)
 
 
 def move_points(points: np.ndarray, source: str | None, target: str | None) -> np.ndarray:
@@ -148,7 +172,9 @@ class Ground:
         self._unit = known.units_factor[1] * (_EQUATOR_RADIUS if known.is_geographic else 1)
         if (known.is_geographic or known.is_projected) and np.isfinite(bounds).all():
             left, bottom, right, top = bounds
-            sides = self._sides(np.array([[left, bottom], [right, top], [left, top], [right, bottom]]))
+            sides = self._sides(
+                np.array([[left, bottom], [right, top], [left, top], [right, bottom]])
+            )
             error = np.abs(np.linalg.norm(sides, axis=2) / self._unit - 1).max()
             self._flat = bool(known.is_projected and error <= _TRUE_SCALE)
 
@@ -161,8 +187,11 @@ class Ground:
 
     def _sides(self, points: np.ndarray) -> np.ndarray:
         """Return the ground vectors of one map unit along x and along y: shape (2, points, 3)."""
-        step, here = 1 / self._unit, self._geocentric(points)
-        return np.stack([self._geocentric(points + move) - here for move in np.eye(2) * step]) / step
+        step = 1 / self._unit
+        here = self._geocentric(points)
+        return (
+            np.stack([self._geocentric(points + move) - here for move in np.eye(2) * step]) / step
+        )
 
     def scale(self, x: float, y: float) -> tuple[float, float]:
         """Return the metres in a map unit, along x and along y."""
@@ -191,7 +220,9 @@ class Ground:
         return math.fsum(self.areas(shapely.get_parts(shape)))
 
     def positions(self, points: np.ndarray) -> np.ndarray:
-        """Return the points in three dimensions, so that straight distances between near ones are metres."""
+        """Return the points in three dimensions, so that straight distances between near ones are
+        metres.
+        """
         if self._flat or not len(points):
             return np.column_stack([points * self._unit, np.zeros(len(points))])
         return self._geocentric(points)
@@ -204,13 +235,17 @@ def centres(shapes: np.ndarray) -> np.ndarray:
 
 def extent(shapes: np.ndarray) -> np.ndarray:
     """Return the bounds of all the geometries together; NaN if there are none."""
-    return shapely.total_bounds(shapes) if len(shapes) else np.full(4, np.nan)
+    if len(shapes):
+        return shapely.total_bounds(shapes)
+    return np.full(4, np.nan)
 
 
 def bounds_of(points: np.ndarray) -> np.ndarray:
     """Return the bounds of rows of (x, y), or of rows of bounds; NaN if there are none."""
     points = points.reshape(-1, 2)
-    return np.append(points.min(axis=0), points.max(axis=0)) if len(points) else np.full(4, np.nan)
+    if len(points):
+        return np.append(points.min(axis=0), points.max(axis=0))
+    return np.full(4, np.nan)
 
 
 def middle_of(bounds: ArrayLike) -> np.ndarray:
@@ -218,7 +253,10 @@ def middle_of(bounds: ArrayLike) -> np.ndarray:
 
 
 def radii_of(areas: np.ndarray, scale: ArrayLike) -> np.ndarray:
-    """Return the radii in metres of circles with these areas in map units. ``scale`` is ``Ground.scale``."""
+    """Return the radii in metres of circles with these areas in map units.
+
+    ``scale`` is ``Ground.scale``.
+    """
     return np.sqrt(areas * abs(np.prod(np.asarray(scale))) / np.pi)
 
 

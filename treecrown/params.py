@@ -4,7 +4,12 @@ from dataclasses import dataclass, replace
 
 from treecrown.evidence.likelihood import GaussianLikelihood, Likelihood
 from treecrown.evidence.model import Elsewhere, Model
-from treecrown.evidence.packaged import STUDENT_WEIGHTS, TEACHER_WEIGHTS, packaged_student, packaged_teacher
+from treecrown.evidence.packaged import (
+    STUDENT_WEIGHTS,
+    TEACHER_WEIGHTS,
+    packaged_student,
+    packaged_teacher,
+)
 from treecrown.settings import Gaussians, Radiometry, Weights, bands_for, network_weights
 
 
@@ -12,7 +17,8 @@ from treecrown.settings import Gaussians, Radiometry, Weights, bands_for, networ
 class Params:
     """Parameters for ``segment``, from ``learn_params`` or ``load_params``.
 
-    They hold what a file and the options said. What is None is left for a run to choose or estimate.
+    They hold what a file and the options said. What is None is left for a run to choose or
+    estimate.
     """
 
     radius: float | None = None
@@ -47,7 +53,9 @@ class Params:
 
     @property
     def likelihood(self) -> str:
-        return self.texture.name if self.texture else GaussianLikelihood.name
+        if self.texture:
+            return self.texture.name
+        return GaussianLikelihood.name
 
     @property
     def on_ladder(self) -> bool:
@@ -58,8 +66,13 @@ class Params:
         """The bands that every raster must have."""
         if self.texture:
             return self.texture.bands
-        feature = self.gaussians.band if self.gaussians else self.band
-        return bands_for(feature) if feature else ()
+        if self.gaussians:
+            feature: str | None = self.gaussians.band
+        else:
+            feature = self.band
+        if feature:
+            return bands_for(feature)
+        return ()
 
     def at_radius(self, radius: float) -> "Params":
         """Return the parameters with the scale fixed everywhere."""
@@ -79,7 +92,9 @@ class Params:
         return params
 
     def for_method(self, method: str) -> "Params":
-        params = replace(self, method=method, other_radii=(), weights=self.weights.for_method(method))
+        params = replace(
+            self, method=method, other_radii=(), weights=self.weights.for_method(method)
+        )
         if self.elsewhere:
             weights = self.elsewhere.weights.for_method(method)
             params = replace(params, elsewhere=replace(self.elsewhere, weights=weights))
@@ -126,7 +141,10 @@ def with_packaged_network(asked: Params, *, teacher: bool) -> Params:
 
 
 def resolve(params: Params) -> Model:
-    """Return the model that ``params`` stand for. They must have a radius or a ladder, and a likelihood."""
+    """Return the model that ``params`` stand for.
+
+    They must have a radius or a ladder, and a likelihood.
+    """
     likelihood = params.texture
     if likelihood is None and params.gaussians:
         bands = bands_for(params.gaussians.band)

@@ -40,7 +40,8 @@ class Rings:
 
     def take(self, which: np.ndarray) -> "Rings":
         """Return the rings at the given indices, or where a mask is true."""
-        counts, firsts = self.counts[which], self.starts[:-1][which]
+        counts = self.counts[which]
+        firsts = self.starts[:-1][which]
         rows = np.repeat(firsts - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
         return Rings.from_counts(self.points.take(rows, axis=0), counts)
 
@@ -52,10 +53,12 @@ class Rings:
         A ring that loses half of its area, or would get a hole, is dropped.
         """
         shapes = self.take(rows).polygons()
-        clash, order = shapely.intersects(shapes, rivals), np.arange(len(self))
+        clash = shapely.intersects(shapes, rivals)
+        order = np.arange(len(self))
         trimmed: list[shapely.Polygon] = []
         for n in np.unique(rows[clash]):
-            shape, taken = shapes[rows == n][0], shapely.union_all(rivals[clash & (rows == n)])
+            shape = shapes[rows == n][0]
+            taken = shapely.union_all(rivals[clash & (rows == n)])
             parts = shapely.get_parts(shape - taken.buffer(_CLEARANCE, quad_segs=1))
             rest = max(parts, key=lambda part: part.area)
             order[n] = -1
@@ -65,17 +68,23 @@ class Rings:
         if not clash.any():
             return self, order >= 0
         kept = order >= 0
-        return Rings.join([self, Rings.from_polygons(np.array(trimmed, object))]).take(order[kept]), kept
+        return Rings.join([self, Rings.from_polygons(np.array(trimmed, object))]).take(
+            order[kept]
+        ), kept
 
     def bounds(self) -> np.ndarray:
         """Return rows of (left, bottom, right, top)."""
         if not len(self):
             return np.empty((0, 4))
         ends = [(f, axis) for f in (np.minimum, np.maximum) for axis in (0, 1)]
-        return np.column_stack([f.reduceat(self.points[:, axis], self.starts[:-1]) for f, axis in ends])
+        return np.column_stack(
+            [f.reduceat(self.points[:, axis], self.starts[:-1]) for f, axis in ends]
+        )
 
     def polygons(self) -> np.ndarray:
         if not len(self):
             return np.empty(0, object)
         offsets = (self.starts, np.arange(len(self) + 1))
-        return shapely.from_ragged_array(shapely.GeometryType.POLYGON, self.points.astype(float), offsets)
+        return shapely.from_ragged_array(
+            shapely.GeometryType.POLYGON, self.points.astype(float), offsets
+        )

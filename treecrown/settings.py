@@ -1,4 +1,4 @@
-"""The settings of the contour and of the Gaussians, as plain data, and the names that options take."""
+"""The settings of the contour and of the Gaussians, as plain data, and options' names."""
 
 from dataclasses import dataclass, replace
 
@@ -45,7 +45,8 @@ def bands_for(feature: str) -> tuple[str, ...]:
 def check_radius(radius: float) -> float:
     if not RADIUS_LIMITS[0] <= radius <= RADIUS_LIMITS[1]:
         raise TreecrownError(
-            f"--radius is {radius:g}. Give a number from {RADIUS_LIMITS[0]} to {RADIUS_LIMITS[1]:g}."
+            f"--radius is {radius:g}. Give a number from {RADIUS_LIMITS[0]} to "
+            f"{RADIUS_LIMITS[1]:g}."
         )
     return float(radius)
 
@@ -54,9 +55,9 @@ def check_radius(radius: float) -> float:
 class Weights:
     """The energy's weights and the solver's settings.
 
-    Lengths are in crown radii, and speeds in units of the evidence, which is about +1 in a crown and
-    −1 on background. ``paramkeys.KEYS`` explains each field. The defaults suit Gaussians on noisy imagery.
-    A params file may leave any of them out, so they never change.
+    Lengths are in crown radii, and speeds in units of the evidence, which is about +1 in a crown
+    and −1 on background. ``paramkeys.KEYS`` explains each field. The defaults suit Gaussians on
+    noisy imagery. A params file may leave any of them out, so they never change.
     """
 
     lam: float = 0.12
@@ -85,7 +86,10 @@ class Weights:
 
     def for_method(self, method: str) -> "Weights":
         """Return the same energy, with ``method``'s usual settings for descent and selection."""
-        usual = Weights() if method == "layered" else _OF_THE_PAPER
+        if method == "layered":
+            usual = Weights()
+        else:
+            usual = _OF_THE_PAPER
         names = ("duration", "min_size", "max_size", "min_score", "score")
         return replace(self, **{name: getattr(usual, name) for name in names})
 
@@ -119,7 +123,10 @@ NETWORK_WEIGHTS = Weights(
     score=(0.6, 3.0, 0.5, 0.0, 0.0, 1.0, 0.0, 0.0, -1.0, 0.0, 0.0),
     seed_link=0.8,
 )
-"""The usual weights for a network on a ladder. A params file may leave any out, so they never change."""
+"""The usual weights for a network on a ladder.
+
+A params file may leave any out, so they never change.
+"""
 
 ONE_LOOK_WEIGHTS = replace(NETWORK_WEIGHTS, gradient=0.3, seed_spacing=0.55, seed_link=0.7)
 """The same for a network at one radius, whose centres are sharper than a mean over rungs."""
@@ -148,9 +155,15 @@ class Gaussians:
         return abs(self.mu - self.mu_background) / (self.sigma + self.sigma_background)
 
     def describe(self) -> str:
-        tone = "bright" if self.mu > self.mu_background else "dark"
+        if self.mu > self.mu_background:
+            tone = "bright"
+        else:
+            tone = "dark"
         background = f"background μ̄ = {self.mu_background:.4g}, σ̄ = {self.sigma_background:.4g}"
-        return f"crowns are {tone} in {self.band}: μ = {self.mu:.4g}, σ = {self.sigma:.4g}, {background}"
+        return (
+            f"crowns are {tone} in {self.band}: μ = {self.mu:.4g}, σ = {self.sigma:.4g}, "
+            f"{background}"
+        )
 
 
 @dataclass(frozen=True)

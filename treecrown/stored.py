@@ -1,4 +1,7 @@
-"""The door for params files and run records. Any released format goes in, and today's types come out."""
+"""The door for params files and run records.
+
+Any released format goes in, and today's types come out.
+"""
 
 import json
 from collections.abc import Sequence
@@ -21,7 +24,14 @@ from treecrown.legacy.params_files import ALL_KEYS
 from treecrown.legacy.runs import migrated_record
 from treecrown.networks.unet import HEAD, STUDENT
 from treecrown.params import Params
-from treecrown.settings import NETWORK_WEIGHTS, TRAITS, Gaussians, Radiometry, Weights, network_weights
+from treecrown.settings import (
+    NETWORK_WEIGHTS,
+    TRAITS,
+    Gaussians,
+    Radiometry,
+    Weights,
+    network_weights,
+)
 from treecrown.util.files import PathLike, decode
 
 _MAX_BYTES = 4 * 2**20
@@ -52,7 +62,8 @@ def load_params(source: PathLike) -> Params:
     Returns
     -------
     Params
-        The parameters, to be passed to ``segment``. Their attributes are private: edit them in the file.
+        The parameters, to be passed to ``segment``. Their attributes are private: edit them in the
+        file.
 
     Raises
     ------
@@ -73,7 +84,9 @@ def load_params(source: PathLike) -> Params:
         ) from error
     try:
         if len(data) > _MAX_BYTES:
-            raise TreecrownError("is larger than 4 MB, so it is no params file. Give one from learn-params.")
+            raise TreecrownError(
+                "is larger than 4 MB, so it is no params file. Give one from learn-params."
+            )
         return from_tables(paramtext.parse(decode(data)))
     except TreecrownError as error:
         raise TreecrownError(f"{source}: {error}") from error
@@ -188,7 +201,8 @@ def _network_in(tables: Tables) -> tuple[Likelihood | None, Weights]:
         return None, Weights().for_method(method)
     if title not in tables or not ("gaussian" in tables or "ladder" in tables):
         raise TreecrownError(
-            f'likelihood is "{title}", but [{title}], [ladder] or [gaussian] is missing. Learn them again.'
+            f'likelihood is "{title}", but [{title}], [ladder] or [gaussian] is missing. '
+            "Learn them again."
         )
     if old := params_files.old_network(title, tables):
         return old
@@ -199,7 +213,9 @@ def _network_in(tables: Tables) -> tuple[Likelihood | None, Weights]:
         weights = weights_for(STUDENT, title, table)
         return Student(table["bands"], weights, probe_in(ladder), ladder=ladder_in(ladder)), usual
     weights = weights_for(HEAD, title, table)
-    teacher = Teacher(table["bands"], weights, top_down_in(ladder), probe_in(ladder), ladder=ladder_in(ladder))
+    teacher = Teacher(
+        table["bands"], weights, top_down_in(ladder), probe_in(ladder), ladder=ladder_in(ladder)
+    )
     return teacher, usual
 
 
@@ -207,7 +223,9 @@ def _elsewhere_in(tables: Tables, network: Likelihood | None, usual: Weights) ->
     if not isinstance(network, Teacher) or not ("likeness" in tables or "elsewhere" in tables):
         return None
     if not ("likeness" in tables and "elsewhere" in tables):
-        raise TreecrownError("[likeness] and [elsewhere] go together. Remove both, or learn them again.")
+        raise TreecrownError(
+            "[likeness] and [elsewhere] go together. Remove both, or learn them again."
+        )
     table = tables["elsewhere"]
     weights = weights_for(HEAD, "elsewhere", table)
     plain = replace(network, weights=weights, top_down=replace(network.top_down, between=()))
@@ -217,14 +235,18 @@ def _elsewhere_in(tables: Tables, network: Likelihood | None, usual: Weights) ->
 def _check_agreement(params: Params) -> None:
     gaussians = params.gaussians
     if gaussians and not params.texture and gaussians.mu == gaussians.mu_background:
-        raise TreecrownError("gaussian.mu equals mu_background, so nothing tells a crown. Make them differ.")
+        raise TreecrownError(
+            "gaussian.mu equals mu_background, so nothing tells a crown. Make them differ."
+        )
     few_and_distinct = len(params.radii) == len(set(params.radii)) <= _MOST_RADII
     if params.other_radii and not (params.radius and few_and_distinct):
         raise TreecrownError(
             f"other_radii needs radius too. Give at most {_MOST_RADII} radii in all, each once."
         )
     if params.other_radii and max(params.radii) > 32 * min(params.radii):
-        raise TreecrownError("other_radii lie over 32 times apart. Remove the smallest or the largest.")
+        raise TreecrownError(
+            "other_radii lie over 32 times apart. Remove the smallest or the largest."
+        )
     _check_weights("weights", params.weights, params.method)
     if params.elsewhere:
         _check_weights("elsewhere", params.elsewhere.weights, params.method)
@@ -232,7 +254,9 @@ def _check_agreement(params: Params) -> None:
 
 def _check_weights(title: str, w: Weights, method: str) -> None:
     if len(w.score) != len(TRAITS):
-        raise TreecrownError(f"{title}.score has {len(w.score)} numbers. Give {len(TRAITS)}, or remove it.")
+        raise TreecrownError(
+            f"{title}.score has {len(w.score)} numbers. Give {len(TRAITS)}, or remove it."
+        )
     if w.min_size >= w.max_size:
         raise TreecrownError(f"{title}.min_size is not below max_size, so no crown fits. Lower it.")
     result = stability(1.0, lam=w.lam, alpha=w.alpha, d=w.d, epsilon=w.epsilon)
@@ -242,6 +266,6 @@ def _check_weights(title: str, w: Weights, method: str) -> None:
     if result.alpha_range:
         remedy = f"Give {title}.alpha from {describe_alpha_range(result)}"
     raise TreecrownError(
-        f"the radius is no stable minimum with alpha = {w.alpha:g} and d = {w.d:g} ({result.verdict}). "
-        f"{remedy}; or bring {title}.d nearer to 1."
+        f"the radius is no stable minimum with alpha = {w.alpha:g} and d = {w.d:g} "
+        f"({result.verdict}). {remedy}; or bring {title}.d nearer to 1."
     )

@@ -1,4 +1,6 @@
-"""From finished windows to the crown layer, its canopy, statistics and preview, one window at a time."""
+"""From finished windows to the crown layer, its canopy, statistics and preview, one window at a
+time.
+"""
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
@@ -47,11 +49,14 @@ class Assembled:
 
 def assemble(job: Job, plan: Plan, space: Workspace) -> Assembled:
     """Write the layer, the canopy, the statistics and the preview into the staging folder."""
-    output, assembly = job.target.path, _Assembly(job, plan.parts, space)
+    output = job.target.path
+    assembly = _Assembly(job, plan.parts, space)
     staged = staged_layer(output, space.staging)
     try:
         with writing_masks(canopy_path(staged)) as keep:
-            write_crowns(staged, job.crs, assembly.fields, assembly.batches(keep), points=job.target.points)
+            write_crowns(
+                staged, job.crs, assembly.fields, assembly.batches(keep), points=job.target.points
+            )
     except ShapefileTooLargeError as error:
         raise TreecrownError(
             f"{output}: would pass a shapefile's limit of 2 GB. Run the same command with "
@@ -71,7 +76,9 @@ class _Assembly:
     """All that is summed while the crowns stream past."""
 
     def __init__(self, job: Job, parts: Sequence[Part], space: Workspace) -> None:
-        self._parts, self._space, self.fields = parts, space, _fields(job)
+        self._parts = parts
+        self._space = space
+        self.fields = _fields(job)
         outlines = np.concatenate([part.in_layer.outlines for part in parts])
         ground = Ground(job.crs, shapely.total_bounds(outlines))
         self.census = Census(ground, job.stands, [field.name for field in self.fields])
@@ -110,7 +117,8 @@ class _Assembly:
         return (_in_layer(found, part) for found in results)
 
     def _some_crowns(self, part: Part) -> list[Rings]:
-        first, some = max(len(part.windows) - _WINDOWS_TO_GET_READY, 0) // 2, list[Rings]()
+        first = max(len(part.windows) - _WINDOWS_TO_GET_READY, 0) // 2
+        some = list[Rings]()
         for found in islice(self._found(part, part.windows[first:]), _WINDOWS_TO_GET_READY):
             if len(found.rings):
                 some.append(found.rings)
@@ -120,17 +128,28 @@ class _Assembly:
 
     def _counted(self, found: Found, part: Part) -> dict[str, np.ndarray]:
         """Return the value of each field for each crown."""
-        rings, scale, census = found.rings, part.in_layer.scale, self.census
+        rings = found.rings
+        scale = part.in_layer.scale
+        census = self.census
         area, centres, circularity = shape_of(rings)
         if scale[0] != scale[1]:
             circularity = shape_of(Rings(rings.points * scale, rings.starts))[2]
         area = area * census.ground.area_scale(centres)
-        columns = found.columns | {"id": self.count + 1 + np.arange(len(rings)), "circ": circularity}
-        columns["area_m2"], columns["diam_m"] = area, 2 * np.sqrt(area / np.pi)
+        columns = found.columns | {
+            "id": self.count + 1 + np.arange(len(rings)),
+            "circ": circularity,
+        }
+        columns["area_m2"] = area
+        columns["diam_m"] = 2 * np.sqrt(area / np.pi)
         columns["x"], columns["y"] = centres.T
         for name, kind, _, decimals in (field for field in self.fields if field.name in columns):
-            columns[name] = columns[name].round(decimals) if kind is float else columns[name].astype(kind)
-        columns["stand"] = census.add(centres, area, rings.polygons() if census.stands else None, columns)
+            if kind is float:
+                columns[name] = columns[name].round(decimals)
+            else:
+                columns[name] = columns[name].astype(kind)
+        columns["stand"] = census.add(
+            centres, area, rings.polygons() if census.stands else None, columns
+        )
         self.count += len(rings)
         if self.picture:
             self.picture.add(rings, {name: columns[name] > 0 for name in MARKS if name in columns})
@@ -139,7 +158,8 @@ class _Assembly:
 
 def _in_layer(found: Found, part: Part) -> Found:
     """Move crowns, signs and canopy from the mosaic's own CRS into the layer's."""
-    source, target = part.mosaic.crs, part.in_layer.crs
+    source = part.mosaic.crs
+    target = part.in_layer.crs
     if source == target:
         return found
     rings = Rings(move_points(found.rings.points, source, target), found.rings.starts)
@@ -154,7 +174,9 @@ def _footprint_in_layer(footprint: shapely.Geometry, part: Part) -> shapely.Geom
     if part.mosaic.crs == part.in_layer.crs:
         return footprint
     bendable = shapely.segmentize(footprint, _LONGEST_EDGE / part.mosaic.scale[0])
-    return shapely.make_valid(move_shapes(bendable, part.mosaic.crs, part.in_layer.crs), method="structure")
+    return shapely.make_valid(
+        move_shapes(bendable, part.mosaic.crs, part.in_layer.crs), method="structure"
+    )
 
 
 def _result(window: Window, space: Workspace) -> Found:
@@ -166,13 +188,16 @@ def _result(window: Window, space: Workspace) -> Found:
 
 
 def _fields(job: Job) -> list[Field]:
-    crs, stands = job.crs, job.stands
+    crs = job.crs
+    stands = job.stands
     place = 9 if crs and is_geographic(crs) else 3
     fields = [Field("id", int, 9), Field("area_m2", float, 14, 4), Field("diam_m", float, 10, 4)]
     fields += [Field("x", float, 15, place), Field("y", float, 15, place)]
     fields += [Field("circ", float, 5, 3), Field("score", float, 6, 4), Field("edge", int, 1)]
     if stands:
-        fields.append(Field("stand", str, min(max(len(name.encode()) for name in stands.names), 254)))
+        fields.append(
+            Field("stand", str, min(max(len(name.encode()) for name in stands.names), 254))
+        )
     for measure in job.measures:
         fields += measure.fields
     return fields

@@ -43,7 +43,10 @@ class Running:
 
 
 def nothing_usable(failures: Sequence[UnreadableRasterError]) -> TreecrownError:
-    others = f" The other {len(failures) - 1} raster(s) cannot be used either." if len(failures) > 1 else ""
+    if len(failures) > 1:
+        others = f" The other {len(failures) - 1} raster(s) cannot be used either."
+    else:
+        others = ""
     return TreecrownError(f"{failures[0]}{others}")
 
 
@@ -64,7 +67,9 @@ def compute(planner: Planner, rasters: list[Raster], space: Workspace, how: Runn
         if not how.scheduler:
             warn_if_long(to_do, how.jobs)
         shares = {window.key: 1 + int(window.imaged_pixels) for window in to_do}
-        sound = (w for w in to_do if not any(raster.path in planner.failures for raster in w.rasters))
+        sound = (
+            w for w in to_do if not any(raster.path in planner.failures for raster in w.rasters)
+        )
         bar = progress_bar(sum(shares.values()), "Segmenting", how.progress)
         with pool_for(how.jobs, how.scheduler) as pool, bar as advance:
             results = pool.run(_on_worker if how.scheduler else process, sound)
@@ -88,7 +93,8 @@ def _on_worker(window: Window) -> Found | TreecrownError:
         if not is_there(raster.files[0]):
             return TreecrownError(
                 f"{raster.files[0]}: the Dask worker on {socket.gethostname()} cannot see it. "
-                "Mount the imagery at the same path on every worker, then run the same command again."
+                "Mount the imagery at the same path on every worker, then run the same command "
+                "again."
             )
     try:
         return process(window)

@@ -15,13 +15,16 @@ from treecrown.imagery.bands import UNSURE
 from treecrown.layers.stands import Stands
 from treecrown.measures.found import Found
 
-BORDERLINE_SHARE = 0.5  # a place is weak if it has more borderline crowns than this for each that counts
+BORDERLINE_SHARE = 0.5
+"""A place is weak if it has more borderline crowns than this for each that counts."""
 FEWEST_BORDERLINE = 4  # and more than so many
-UNCLAIMED_SHARE = 0.45  # its crown area is too low if more than this share of its canopy is in no crown
+UNCLAIMED_SHARE = 0.45
+"""Its crown area is too low if more than this share of its canopy is in no crown."""
 FEWEST_UNCLAIMED = 800  # and more than so many working pixels
 POOR_AGREEMENT = 0.7  # a student's F1 against its teacher
 COARSE_RADIUS = 2.5  # in the raster's pixels; smaller crowns are often missed or joined
-USUAL_TOPS = (2.0, 90.0)  # a lone band whose 95th percentile lies between these may be heights in metres
+USUAL_TOPS = (2.0, 90.0)
+"""A lone band whose 95th percentile lies between these may be heights in metres."""
 MUCH_NODATA = 0.05  # of such a raster
 _REMEDY = "Look at it with treecrown check."
 
@@ -38,11 +41,15 @@ class Doubts:
     """Sums the windows' signs for each tile and each stand."""
 
     def __init__(self, parts: Sequence[Part], stands: Stands | None) -> None:
-        self._parts, self._pieces = parts, 0
+        self._parts = parts
+        self._pieces = 0
         self._places = [raster.path for part in parts for raster in part.mosaic.rasters]
         self._places += [f"stand {name}" for name in stands.names] if stands else []
         tiles = np.concatenate([part.in_layer.outlines for part in parts])
-        shapes = np.append(tiles, stands.shapes) if stands else tiles
+        if stands:
+            shapes = np.append(tiles, stands.shapes)
+        else:
+            shapes = tiles
         self._index = shapely.STRtree(shapes)
         self.sums = np.zeros((len(shapes), COLUMNS))
 
@@ -55,7 +62,11 @@ class Doubts:
                 self.sums[n] += found.signs[inside].sum(axis=0)
 
     def warnings(
-        self, choice: Choice | None, count: int, footprint: shapely.Geometry, of_measures: Sequence[tuple[str, str, str]]
+        self,
+        choice: Choice | None,
+        count: int,
+        footprint: shapely.Geometry,
+        of_measures: Sequence[tuple[str, str, str]],
     ) -> list[dict[str, str]]:
         """List the doubts for the run record. Within each kind, the worst place comes first."""
         of_places = [*self._of_rasters(), *self._of_reading(footprint), *self._of_places()]
@@ -68,17 +79,26 @@ class Doubts:
         origin = choice.origin if choice else {}
         if origin.get("teacher") == PACKAGED:
             text = (
-                "the teacher's model could not be downloaded, so the run used what is in the package, "
-                "which is less accurate. Connect once, or name the model's folder with --model; "
+                "the teacher's model could not be downloaded, so the run used what is in the "
+                "package, which is less accurate. Connect once, or name the model's folder with "
+                "--model; "
             )
-            yield _Doubt("no_model", f"{text}then run again{' with --fresh' if 'inputs' in origin else ''}.")
+            yield _Doubt(
+                "no_model", f"{text}then run again{' with --fresh' if 'inputs' in origin else ''}."
+            )
         if (agreement := origin.get("agreement")) is not None and agreement < POOR_AGREEMENT:
-            yield _Doubt("disagreement", f"teacher and student agree at only F1 {agreement:.2f}. {_REMEDY}")
+            yield _Doubt(
+                "disagreement", f"teacher and student agree at only F1 {agreement:.2f}. {_REMEDY}"
+            )
         if self._pieces:
             text = f"windows cut {self._pieces} pieces out of regions too wide to be one crown. "
-            yield _Doubt("cut", text + "Use the layered method, or a --window that holds the whole image.")
+            yield _Doubt(
+                "cut", text + "Use the layered method, or a --window that holds the whole image."
+            )
         if not count and any(part.params and not part.params.on_ladder for part in self._parts):
-            text = "no crowns were found. If there are trees, check the bands, radius and parameters."
+            text = (
+                "no crowns were found. If there are trees, check the bands, radius and parameters."
+            )
             yield _Doubt("no_crowns", text)
 
     def _of_rasters(self) -> Iterator[_Doubt]:
@@ -91,27 +111,35 @@ class Doubts:
                 yield _Doubt("treeless", text, raster.path, raster.width * raster.height)
                 continue
             if raster.layout.reason == UNSURE:
-                text = f"its bands are taken to be {', '.join(raster.layout.roles)}, but its pixels hardly tell "
+                text = (
+                    f"its bands are taken to be {', '.join(raster.layout.roles)}, but its pixels "
+                    "hardly tell "
+                )
                 text += "CIR from RGB, and the count depends on that. Name them with --bands."
                 yield _Doubt("bands", text, raster.path, sums[CROWNS])
             has_field = params.on_ladder and len(params.radii) > 1
             span = (sums[RADII] / sums[CROWNS] if has_field else min(params.radii)) / pixel
             if span < COARSE_RADIUS:
-                text = f"its pixels are coarse: a crown's radius spans only {span:.1f} of them. {_REMEDY}"
+                text = (
+                    f"its pixels are coarse: a crown's radius spans only {span:.1f} of them. "
+                    f"{_REMEDY}"
+                )
                 yield _Doubt("coarse", text, raster.path, -span)
 
     def _of_reading(self, footprint: shapely.Geometry) -> Iterator[_Doubt]:
         """Yield what was assumed about a raster, where that changes a figure."""
         for part in self._parts:
             for raster, ground in zip(part.in_layer.rasters, part.in_layer.outlines, strict=True):
-                like_heights = len(raster.levels) == 1 and USUAL_TOPS[0] < raster.levels[0] < USUAL_TOPS[1]
+                like_heights = (
+                    len(raster.levels) == 1 and USUAL_TOPS[0] < raster.levels[0] < USUAL_TOPS[1]
+                )
                 if not like_heights or part.in_layer.focus is not None:
                     continue
                 if (missing := 1 - (ground & footprint).area / ground.area) > MUCH_NODATA:
                     text = (
-                        f"{missing:.0%} of it is nodata ({raster.nodata.describe()}), and is left out of the "
-                        "area. If this is a height model and that is open ground, the density is too high: "
-                        "set those pixels to 0, and give --nodata none."
+                        f"{missing:.0%} of it is nodata ({raster.nodata.describe()}), and is left "
+                        "out of the area. If this is a height model and that is open ground, the "
+                        "density is too high: set those pixels to 0, and give --nodata none."
                     )
                     yield _Doubt("nodata", text, raster.path, missing)
 
@@ -119,8 +147,13 @@ class Doubts:
         """Yield the doubts that tiles and stands share."""
         for place, sums in zip(self._places, self.sums, strict=True):
             if sums[BORDERLINE] > max(BORDERLINE_SHARE * sums[CROWNS], FEWEST_BORDERLINE):
-                text = f"the evidence is weak: about {sums[BORDERLINE]:.0f} crowns are borderline. {_REMEDY}"
-                yield _Doubt("weak", text, place, sums[BORDERLINE] / (sums[CROWNS] + FEWEST_BORDERLINE))
+                text = (
+                    f"the evidence is weak: about {sums[BORDERLINE]:.0f} crowns are borderline. "
+                    f"{_REMEDY}"
+                )
+                yield _Doubt(
+                    "weak", text, place, sums[BORDERLINE] / (sums[CROWNS] + FEWEST_BORDERLINE)
+                )
             if sums[UNCLAIMED] > max(UNCLAIMED_SHARE * sums[CANOPY], FEWEST_UNCLAIMED):
                 share = sums[UNCLAIMED] / sums[CANOPY]
                 text = f"{share:.0%} of the canopy is in no crown, so the crown area is too low, "

@@ -22,7 +22,9 @@ _SLOWEST_VIEW = 2.0  # seconds; a run that is short even at this pace is not tim
 
 def warn_if_long(windows: Sequence[Window], jobs: int | None) -> None:
     """Time one view, and warn if all views of ``windows`` would take over ``LONG_RUN``."""
-    taught = [window for window in windows if window.model and window.model.likelihood.name == "teacher"]
+    taught = [
+        window for window in windows if window.model and window.model.likelihood.name == "teacher"
+    ]
     views_per_thread = sum(map(_views, taught)) / min(thread_count(jobs), thread_count(None))
     if views_per_thread * _SLOWEST_VIEW <= LONG_RUN:
         return
@@ -35,13 +37,14 @@ def warn_if_long(windows: Sequence[Window], jobs: int | None) -> None:
         seconds.append(time.perf_counter() - start)
     if (total := min(seconds) * views_per_thread) > LONG_RUN:
         log.warning(
-            "This run will take roughly %s; longer if the trees are small. It resumes if it is stopped. "
-            "The quick way is --likelihood texture, which is somewhat less accurate.",
+            "This run will take roughly %s; longer if the trees are small. It resumes if it is "
+            "stopped. The quick way is --likelihood texture, which is somewhat less accurate.",
             f"{total / 3600:.1f} hours" if total > 5400 else f"{total / 60:.0f} minutes",
         )
 
 
 def _views(window: Window) -> float:
-    finest, coarsest = window.scales[0].radius, window.scales[-1].radius
+    finest = window.scales[0].radius
+    coarsest = window.scales[-1].radius
     radius = min(max(_USUAL_RADIUS[window.grid.unit], finest), coarsest)
     return _VIEWS_PER_SQUARE * window.imaged_pixels * (finest / radius / VIEW_STRIDE) ** 2

@@ -42,10 +42,14 @@ class Estimate:
         gaussians = entry["gaussians"] and Gaussians(**entry["gaussians"])
         radiometry = entry["radiometry"] and Radiometry(**entry["radiometry"])
         steps = tuple(entry["steps"])
-        return cls(entry["inputs"], entry["radius"], steps, gaussians, radiometry, entry.get("bias"))
+        return cls(
+            entry["inputs"], entry["radius"], steps, gaussians, radiometry, entry.get("bias")
+        )
 
     def suits(self, marks: set[str]) -> bool:
-        """Return True if it can be reused for these rasters. "No trees" holds only for the very same."""
+        """Return True if it can be reused for these rasters. "No trees" holds only for the very
+        same.
+        """
         if self.radius:
             return can_reuse(self.inputs, marks)
         return set(self.inputs) == marks
@@ -95,7 +99,9 @@ def _reusable(known: list[Estimate], mosaics: Sequence[Mosaic]) -> dict[int, Est
         related = sorted({position for mark in marks for position in by_input[mark]})
         fitting = [known[position] for position in related if known[position].suits(marks)]
         if fitting:
-            best[n] = min(fitting, key=lambda e: (-len(marks.intersection(e.inputs)), len(e.inputs)))
+            best[n] = min(
+                fitting, key=lambda e: (-len(marks.intersection(e.inputs)), len(e.inputs))
+            )
     return best
 
 

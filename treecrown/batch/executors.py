@@ -43,15 +43,23 @@ class Pool:
             if not flying:
                 return
             for future in wait(flying, _POLL_SECONDS, FIRST_COMPLETED).done:
-                error = CancelledError("a task was cancelled") if future.cancelled() else future.exception()
+                if future.cancelled():
+                    error: BaseException | None = CancelledError("a task was cancelled")
+                else:
+                    error = future.exception()
                 if error and self.blame:
                     raise self.blame(error) from error
-                result = error if isinstance(error, UnreadableRasterError) else future.result()
+                if isinstance(error, UnreadableRasterError):
+                    result: R | UnreadableRasterError = error
+                else:
+                    result = future.result()
                 yield flying.pop(future), result
 
 
 def pool_for(jobs: int | None, scheduler: str | None = None) -> AbstractContextManager[Pool]:
-    return _cluster(scheduler) if scheduler else _threads(jobs)
+    if scheduler:
+        return _cluster(scheduler)
+    return _threads(jobs)
 
 
 @contextmanager
@@ -67,7 +75,8 @@ def _cluster(address: str) -> Iterator[Pool]:
         import distributed
     except ImportError as error:
         raise TreecrownError(
-            "--scheduler needs Dask. Install the extra: pip install '.[cluster]' in treecrown's folder."
+            "--scheduler needs Dask. Install the extra: pip install '.[cluster]' in treecrown's "
+            "folder."
         ) from error
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
     try:

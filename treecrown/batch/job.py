@@ -105,8 +105,12 @@ def open_job(
     return Job(target, previous, delivery, reading, request, crs, areas, measures, settings)
 
 
-def _continued(previous: Record | None, settings: str, target: Target) -> tuple[str | None, Weights | None]:
-    """Return what this run takes over from the last: its likelihood, and the weights of its Gaussians."""
+def _continued(
+    previous: Record | None, settings: str, target: Target
+) -> tuple[str | None, Weights | None]:
+    """Return what this run takes over from the last: its likelihood, and the weights of its
+    Gaussians.
+    """
     if previous is None or previous.settings_digest != settings or target.fresh:
         return None, None
     likelihood = None
@@ -150,10 +154,18 @@ def _refuse_other_run(
     # Records of earlier releases name a URL without its query.
     paths |= {without_query(path) for path in delivery.paths if is_url(path)}
     stamps = {(_base_name(raster.path), raster.stamp) for raster in delivery.rasters}
-    absent = (e for e in previous.inputs if paths.isdisjoint(previous.places_of(e["path"], target.path)))
-    gone = [entry["path"] for entry in absent if (_base_name(entry["path"]), entry["stamp"]) not in stamps]
+    absent = (
+        e for e in previous.inputs if paths.isdisjoint(previous.places_of(e["path"], target.path))
+    )
+    gone = [
+        entry["path"]
+        for entry in absent
+        if (_base_name(entry["path"]), entry["stamp"]) not in stamps
+    ]
     if len(gone) == len(previous.inputs):
-        raise TreecrownError(f"{target.path}: was made from other rasters, such as {min(gone)}. {remedy}")
+        raise TreecrownError(
+            f"{target.path}: was made from other rasters, such as {min(gone)}. {remedy}"
+        )
     if gone:
         message = "%s: %d raster(s) of the last run are no longer given, such as %s."
         log.warning(message, target.path, len(gone), min(gone))
@@ -169,7 +181,9 @@ def _layer_crs(rasters: list[Raster], wanted: str | None, previous: Record | Non
     kept = next((crs for crs in known if previous and same_crs(crs, previous.crs)), None)
     crs = common_crs(rasters, parse_crs(wanted) if wanted else kept)
     if crs is None:
-        log.warning("%s: has no georeferencing, so lengths and areas are in pixels.", rasters[0].path)
+        log.warning(
+            "%s: has no georeferencing, so lengths and areas are in pixels.", rasters[0].path
+        )
     elif not all(same_crs(crs, other) for other in known):
         names = ", ".join(map(crs_name, known))
         log.info("The rasters are in %s; the crowns are in %s.", names, crs_name(crs))
@@ -180,7 +194,15 @@ def relocated(record: Record, job: Job) -> Record:
     """Return an up-to-date ``record``, with the paths that its rasters have now."""
     now = {raster.mark: raster for raster in job.delivery.rasters}
     moved = {entry["path"]: now[entry["mark"]].path for entry in record.inputs}
-    inputs = [e | {"path": moved[e["path"]], "parts": list(now[e["mark"]].parts)} for e in record.inputs]
-    mosaics = [entry | {"rasters": [moved[path] for path in entry["rasters"]]} for entry in record.mosaics]
-    doubts = [entry | {"place": moved.get(entry["place"], entry["place"])} for entry in record.warnings]
-    return replace(record, folder=folder_of(job.target.path), inputs=inputs, mosaics=mosaics, warnings=doubts)
+    inputs = [
+        e | {"path": moved[e["path"]], "parts": list(now[e["mark"]].parts)} for e in record.inputs
+    ]
+    mosaics = [
+        entry | {"rasters": [moved[path] for path in entry["rasters"]]} for entry in record.mosaics
+    ]
+    doubts = [
+        entry | {"place": moved.get(entry["place"], entry["place"])} for entry in record.warnings
+    ]
+    return replace(
+        record, folder=folder_of(job.target.path), inputs=inputs, mosaics=mosaics, warnings=doubts
+    )

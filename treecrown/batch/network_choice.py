@@ -1,7 +1,7 @@
 """Which network gives a run its evidence.
 
-The default learns nothing: it is the teacher, or the packaged student where the model is missing. Only
-``--likelihood texture`` learns at run time. What a run has learnt is reused.
+The default learns nothing: it is the teacher, or the packaged student where the model is missing.
+Only ``--likelihood texture`` learns at run time. What a run has learnt is reused.
 """
 
 import logging
@@ -37,18 +37,26 @@ class Choice:
     def summary(self) -> list[str]:
         source = f"The teacher is {self.origin['teacher']}."
         if self.origin.get("agreement") is not None:
-            source += f" On plots that were not learnt from, F1 against it is {self.origin['agreement']:.3f}."
+            source += (
+                " On plots that were not learnt from, F1 against it is "
+                f"{self.origin['agreement']:.3f}."
+            )
         return [source, *self.params.describe()]
 
 
 def can_reuse(then: Collection[str], now: Collection[str]) -> bool:
-    """Return True if at least half of the rasters that were learnt from remain, and make up a quarter."""
+    """Return True if at least half of the rasters that were learnt from remain, and make up a
+    quarter.
+    """
     shared = len(set(then) & set(now))
     return 2 * shared >= len(then) and 4 * shared >= len(now)
 
 
 def question_of(request: Request, crs: str | None, focus: str | None) -> str:
-    """Return a digest of all that a run asks of learning. ``focus`` is that of the stands to keep to."""
+    """Return a digest of all that a run asks of learning.
+
+    ``focus`` is that of the stands to keep to.
+    """
     params = request.params
     parts: list[object] = [request.likelihood, params.radius, params.method, crs]
     if params.likelihood == "teacher":
@@ -58,14 +66,24 @@ def question_of(request: Request, crs: str | None, focus: str | None) -> str:
     return digest(*parts)
 
 
-def earlier_choice(question: str, space: Workspace, previous: Record | None, output: Path) -> Choice | None:
-    """Return what was learnt for ``question``: from the workspace, or else from the last run's files."""
+def earlier_choice(
+    question: str, space: Workspace, previous: Record | None, output: Path
+) -> Choice | None:
+    """Return what was learnt for ``question``: from the workspace, or else from the last run's
+    files.
+    """
     with suppress(TreecrownError, OSError, KeyError, TypeError):
-        if (stored := space.recall("lesson")) and stored["entry"]["asked"] == question and stored["params"]:
+        if (
+            (stored := space.recall("lesson"))
+            and stored["entry"]["asked"] == question
+            and stored["params"]
+        ):
             return Choice(from_tables(stored["params"]), stored["entry"])
         path = params_path(output)
         if previous and (learnt := previous.learnt) and learnt["asked"] == question:
-            return Choice(load_params(path), learnt) if previous.files[path.name] == checksum(path) else None
+            if previous.files[path.name] != checksum(path):
+                return None
+            return Choice(load_params(path), learnt)
     return None
 
 
@@ -93,7 +111,9 @@ def choose_network(
         return Choice(teacher, {"teacher": NAME})
     log.info("Teaching a student on a sample of the imagery.")
     student, agreement = distilled(teacher, mosaics, resources, progress)
-    return Choice(student, {"teacher": NAME, "agreement": agreement, "asked": question, "inputs": marks})
+    return Choice(
+        student, {"teacher": NAME, "agreement": agreement, "asked": question, "inputs": marks}
+    )
 
 
 def remember_choice(choice: Choice, space: Workspace) -> None:

@@ -61,7 +61,9 @@ Chooser = Callable[[Sequence[Mosaic]], Choice]
 class Planner:
     """Plans a run, and plans it again without the rasters that turn out to be unusable."""
 
-    def __init__(self, request: Request, chooser: Chooser | None, scope: Scope, space: Workspace) -> None:
+    def __init__(
+        self, request: Request, chooser: Chooser | None, scope: Scope, space: Workspace
+    ) -> None:
         self._request = request
         self._chooser = chooser
         self._scope = scope
@@ -100,7 +102,9 @@ class Planner:
             return None
         parts = []
         for (mosaic, own, grids), placed in zip(settings, in_layer, strict=True):
-            model = resolve(own) if own else None
+            model = None
+            if own:
+                model = resolve(own)
             windows = windows_of(mosaic, placed, model, grids, self._scope)
             parts.append(Part(mosaic, placed, own, windows))
         return Plan(parts, choice)
@@ -110,10 +114,14 @@ class Planner:
         needed = params.bands_needed
         for mosaic in mosaics:
             # Without vegetation nothing tells NIR from red, and then nothing depends on it either.
-            guessed = all(lacking(raster, needed) and not raster.layout.sure for raster in mosaic.rasters)
+            guessed = all(
+                lacking(raster, needed) and not raster.layout.sure for raster in mosaic.rasters
+            )
             is_excused = guessed and not params.on_ladder
             for raster, pixel in zip(mosaic.rasters, mosaic.pixel_sizes, strict=True):
-                sought = RADII[params.unit][1] if raster.crs else None
+                sought = None
+                if raster.crs:
+                    sought = RADII[params.unit][1]
                 problem = coarseness(raster, pixel, max(params.radii, default=sought))
                 if not (problem or is_excused):
                     problem = lacking(raster, needed)
@@ -132,7 +140,9 @@ class Planner:
                 self.fail(estimate)
             else:
                 settings.append(_as_estimated(mosaic, estimate, params))
-        return settings if len(settings) == len(mosaics) else None
+        if len(settings) != len(mosaics):
+            return None
+        return settings
 
 
 def _on_ladder(mosaic: Mosaic, params: Params) -> _Setting:
@@ -152,7 +162,9 @@ def _as_estimated(mosaic: Mosaic, found: Estimate, asked: Params) -> _Setting:
         return _Setting(mosaic, None, {1.0: main})
     types = {raster.dtype for raster in mosaic.rasters}
     if params.gaussians and not asked.gaussians and len(types) > 1:
-        rasters = radiometry.matched(mosaic.rasters, params.radiometry, bands_for(params.gaussians.band)[0])
+        rasters = radiometry.matched(
+            mosaic.rasters, params.radiometry, bands_for(params.gaussians.band)[0]
+        )
         mosaic = replace(mosaic, rasters=tuple(rasters))
     grids = {radius: main.scaled(radius / params.radius) for radius in sorted(params.radii)}
     return _Setting(mosaic, params, grids)
@@ -188,12 +200,25 @@ def tell_estimates(parts: list[Part], asked: Params) -> None:
     if asked.on_ladder or (asked.radius and asked.gaussians):
         return
     radius_source = "given" if asked.radius else "estimated"
-    source = "given" if asked.gaussians else "estimated"
+    if asked.gaussians:
+        source = "given"
+    else:
+        source = "estimated"
     for n, part in enumerate(parts):
         params = part.params
         if params and params.gaussians:
             radius = f"radius {params.radius:.3g} {params.unit} ({radius_source})"
-            level = logging.INFO if n < _MOST_LOGGED else logging.DEBUG
-            log.log(level, "%s: %s; %s (%s).", part.mosaic.name, radius, params.gaussians.describe(), source)
+            if n < _MOST_LOGGED:
+                level = logging.INFO
+            else:
+                level = logging.DEBUG
+            log.log(
+                level,
+                "%s: %s; %s (%s).",
+                part.mosaic.name,
+                radius,
+                params.gaussians.describe(),
+                source,
+            )
     if len(parts) > _MOST_LOGGED:
         log.info("The run record has the estimates for all %d mosaics.", len(parts))

@@ -32,9 +32,11 @@ from treecrown.rings import Rings
 from treecrown.settings import WORKING_RADIUS
 from treecrown.version import VERSION
 
-_RUNG_SLACK = 2  # pixels: two rungs can differ over a centre, so both keep a crown this near their border
+_RUNG_SLACK = 2
+"""In pixels: two rungs can differ over a centre, so both keep a crown this near their border."""
 _SLACK = 0.25  # pixels: the same for two windows at a seam; ``seams`` drops one of the two crowns
-_CANOPY_LOGIT = 0.6  # from which a pixel is canopy; above 0, since networks take some shade for tree
+_CANOPY_LOGIT = 0.6
+"""From which a pixel is canopy; above 0, since networks take some shade for tree."""
 
 
 class _Layer(NamedTuple):
@@ -60,14 +62,18 @@ def process(window: Window) -> Found:
     copies = {r.path: content_of(r.files, r.stamp) for r, planned in pairs if r is not planned}
     window = replace(window, imagery=window.imagery._replace(rasters=rasters))
     block = read_block(rasters, window.grid, window.box, window.imagery.bands, footprint=True)
-    footprint, imaged = _footprint(window, block), block.cover >= 0.5
+    footprint = _footprint(window, block)
+    imaged = block.cover >= 0.5
     if window.model is None or footprint.is_empty or not block.cover.any():
-        found, canopy = Found(Rings.from_polygons(np.empty(0, object)), {}), np.zeros_like(imaged)
+        found = Found(Rings.from_polygons(np.empty(0, object)), {})
+        canopy = np.zeros_like(imaged)
     else:
         layers = _layers(window, window.model, block)
         del block
         found, canopy = _together(window, window.model, layers, imaged)  # type: ignore[assignment]
-    mask = None if footprint.is_empty else _mask(window, imaged, canopy)
+    mask = None
+    if not footprint.is_empty:
+        mask = _mask(window, imaged, canopy)
     return replace(found, footprint=footprint, canopy=mask, copies=copies)
 
 
@@ -77,7 +83,9 @@ def _as_here(raster: Raster) -> Raster:
         raise UnreadableRasterError(
             raster.path, "is no longer there. Put it back, and run the same command again."
         )
-    return raster if stamp == raster.stamp else replace(raster, stamp=stamp)
+    if stamp == raster.stamp:
+        return raster
+    return replace(raster, stamp=stamp)
 
 
 @lru_cache(maxsize=256)
@@ -91,10 +99,16 @@ def _footprint(window: Window, block: Block) -> shapely.MultiPolygon:
 
 
 def _mask(window: Window, imaged: np.ndarray, canopy: np.ndarray | None) -> Mask:
-    own, grid = window.core.clipped(window.box), window.grid
+    own = window.core.clipped(window.box)
+    grid = window.grid
     at = own.within(window.box)
-    imaged = imaged[at] & under(window.ground, grid, own) if window.wanted else imaged[at]
-    return Mask.of((own.left, own.top), (grid.dx, grid.dy), imaged, None if canopy is None else canopy[at])
+    if window.wanted:
+        imaged = imaged[at] & under(window.ground, grid, own)
+    else:
+        imaged = imaged[at]
+    return Mask.of(
+        (own.left, own.top), (grid.dx, grid.dy), imaged, None if canopy is None else canopy[at]
+    )
 
 
 def _read(window: Window, scale: Scale, finest: Block) -> Block:
@@ -106,21 +120,29 @@ def _read(window: Window, scale: Scale, finest: Block) -> Block:
 def _layers(window: Window, model: Model, finest: Block) -> list[_Layer]:
     """Return what each radius gives, the finest first."""
     if not model.likelihood.ladder:
-        return [_on_grid(window, model, scale, _read(window, scale, finest)) for scale in window.scales]
+        return [
+            _on_grid(window, model, scale, _read(window, scale, finest)) for scale in window.scales
+        ]
     widest = window.scales[-1]
     layers: list[_Layer] = []
-    for own, share in model.shares(window.imagery, widest.grid.polygon(widest.box).bounds, window.resources):
+    for own, share in model.shares(
+        window.imagery, widest.grid.polygon(widest.box).bounds, window.resources
+    ):
         layers += _on_ladder(window, own, share, finest)
     return sorted(layers, key=lambda layer: layer.radius)
 
 
 def _on_ladder(window: Window, model: Model, share: Field, finest: Block) -> Iterator[_Layer]:
-    """Yield the crowns of each rung that is the nearest to the scale of some place in the model's ``share``."""
+    """Yield the crowns of each rung that is the nearest to the scale of some place in the model's
+    ``share``.
+    """
     assert model.likelihood.ladder
 
     def rungs_on(grid: Grid, box: Box) -> np.ndarray:
         """Return each pixel's nearest rung, or −1 where another model has the say."""
-        scales = model.likelihood.scale_field(window.imagery, grid.polygon(box).bounds, window.resources)
+        scales = model.likelihood.scale_field(
+            window.imagery, grid.polygon(box).bounds, window.resources
+        )
         return np.where(share.on(grid, box) >= 0, np.rint(scales.on(grid, box)), -1)
 
     imaged = (finest.cover > 0) & (share.on(window.grid, window.box) >= 0)
@@ -134,8 +156,12 @@ def _on_ladder(window: Window, model: Model, share: Field, finest: Block) -> Ite
             continue
         rows = np.flatnonzero(own.any(axis=1))
         columns = np.flatnonzero(own.any(axis=0))
-        ends = window.grid.to_map(np.array([[columns[0], rows[0]], [columns[-1], rows[-1]]]), window.box)
-        scale = scale._replace(box=scale.grid.box_around(ends).grown(LADDER_HALO).clipped(scale.box))
+        ends = window.grid.to_map(
+            np.array([[columns[0], rows[0]], [columns[-1], rows[-1]]]), window.box
+        )
+        scale = scale._replace(
+            box=scale.grid.box_around(ends).grown(LADDER_HALO).clipped(scale.box)
+        )
         region = dilated(rungs_on(scale.grid, scale.box) == rung, _RUNG_SLACK)
         layer = _on_grid(window, model, scale, _read(window, scale, finest), region)
         treed = layer.treed | ~own  # elsewhere, other rungs have the say
@@ -152,11 +178,15 @@ def _on_grid(
     patch = Patch(block.bands, block.cover, *place, window.imagery, log_ratio)
     maps = model.likelihood.evidence(patch, window.resources)
     seeds = None
-    if region is not None and model.method == "layered":  # only its crowns and their neighbours evolve
+    # Only its crowns and their neighbours evolve.
+    if region is not None and model.method == "layered":
         seeds = find_seeds(maps, block.cover, model.weights, WORKING_RADIUS)
         seeds = seeds[sample(dilated(region, LADDER_HALO // 2), seeds)]
     found = detect(maps, block.cover, model.method, model.weights, seeds=seeds)
-    ours = np.ones(len(found.centres), bool) if region is None else sample(region, found.centres)
+    if region is None:
+        ours = np.ones(len(found.centres), bool)
+    else:
+        ours = sample(region, found.centres)
     scores = scoring.score(found.traits, model.weights.score) * ours
     accepted = scoring.accepted(found.traits, model.weights) & ours
     columns = {"score": scores, "edge": found.cut}
@@ -166,26 +196,37 @@ def _on_grid(
     signs[:, :2] = scale.grid.to_map(signs[:, :2], scale.box)
     crowns = Found(found.rings, columns, signs=signs).take(accepted)
     if place != finest:
-        points = window.grid.to_pixels(scale.grid.to_map(crowns.rings.points, scale.box), window.box)
+        points = window.grid.to_pixels(
+            scale.grid.to_map(crowns.rings.points, scale.box), window.box
+        )
         crowns = replace(crowns, rings=Rings(points, crowns.rings.starts))
     claimed = nearest(np.append(False, accepted)[found.owner], place, finest)
     if maps.canopy is not None:
         treed = nearest(maps.canopy > _CANOPY_LOGIT, place, finest)
         return _Layer(scale.radius, crowns, claimed, treed, treed)
     treed = nearest(maps.odds > 0.5, place, finest)
-    canopy = claimed if model.likelihood.crowns_are_canopy else None
+    canopy = None
+    if model.likelihood.crowns_are_canopy:
+        canopy = claimed
     return _Layer(scale.radius, crowns, claimed, treed, canopy)
 
 
-def _together(window: Window, model: Model, layers: list[_Layer], imaged: np.ndarray) -> tuple[Found, np.ndarray | None]:
+def _together(
+    window: Window, model: Model, layers: list[_Layer], imaged: np.ndarray
+) -> tuple[Found, np.ndarray | None]:
     """Merge the layers into the window's own crowns, and its canopy.
 
     Canopy is where every radius sees it, or where any radius has a crown.
     """
-    crowns, parts = layers[0].crowns, [layer.crowns for layer in layers]
+    crowns = layers[0].crowns
+    parts = [layer.crowns for layer in layers]
     if len(parts) > 1:
-        rings, rows = merged([part.rings for part in parts], [part.columns["score"] for part in parts])
-        columns = {name: np.concatenate([p.columns[name] for p in parts])[rows] for name in crowns.columns}
+        rings, rows = merged(
+            [part.rings for part in parts], [part.columns["score"] for part in parts]
+        )
+        columns = {
+            name: np.concatenate([p.columns[name] for p in parts])[rows] for name in crowns.columns
+        }
         crowns = Found(rings, columns)
     site = Site(window.imagery, window.grid, window.box, model, window.resources)
     for measure in window.measures:
@@ -204,18 +245,22 @@ def _together(window: Window, model: Model, layers: list[_Layer], imaged: np.nda
         crowns = crowns.take(shapely.intersects_xy(ground, *centres.T))
         signs = signs[shapely.intersects_xy(ground, *signs[:, :2].T)]
     canopies = [layer.canopy for layer in layers if layer.canopy is not None]
-    canopy = reduce(np.logical_and, canopies) | claimed if canopies else None
+    canopy = None
+    if canopies:
+        canopy = reduce(np.logical_and, canopies) | claimed
     return replace(crowns, signs=signs), canopy
 
 
 def _owned(crowns: Found, window: Window) -> Found:
     core = np.array(window.core) - np.tile(window.box[:2], 2) - 0.5
-    centres, bounds = shape_of(crowns.rings)[1], crowns.rings.bounds()
+    centres = shape_of(crowns.rings)[1]
+    bounds = crowns.rings.bounds()
     owned = ((centres >= core[:2] - _SLACK) & (centres < core[2:] + _SLACK)).all(axis=1)
     wide = (bounds[:, 2:] - bounds[:, :2]).max(axis=1, initial=0) > window.widest
     if not wide.any():
         return crowns.take(owned)
-    regions, square = crowns.rings.take(wide).polygons(), shapely.box(*core)
+    regions = crowns.rings.take(wide).polygons()
+    square = shapely.box(*core)
     pieces, source = shapely.get_parts(shapely.intersection(regions, square), return_index=True)
     real = shapely.area(pieces) > 1
     inside = Rings.from_polygons(shapely.orient_polygons(pieces[real]))

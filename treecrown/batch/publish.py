@@ -30,9 +30,17 @@ class Outputs:
     """The files of one output, as they are on disk."""
 
     def __init__(
-        self, output: Path, previous: Record | None, space: Workspace, *, preview: bool, params: bool
+        self,
+        output: Path,
+        previous: Record | None,
+        space: Workspace,
+        *,
+        preview: bool,
+        params: bool,
     ) -> None:
-        self._output, self._previous, self._space = output, previous, space
+        self._output = output
+        self._previous = previous
+        self._space = space
         paths = [*layer_parts(output), stats_path(output), canopy_path(output)]
         paths += [preview_path(output)] if preview else []
         paths += [params_path(output)] if params else []
@@ -41,18 +49,28 @@ class Outputs:
         geopackage.refuse_clash(output)
         optional = {output.with_suffix(".prj"), params_path(output)}
         recorded = previous.files if previous else {}
-        self._wanted = [path.name for path in paths if path not in optional or path.name in recorded]
+        self._wanted = [
+            path.name for path in paths if path not in optional or path.name in recorded
+        ]
         self._paths = paths
         self._at_start = self._contents()
-        self._present = {path.name: self._mark(path, content) for path, content in self._at_start.items()}
+        self._present = {
+            path.name: self._mark(path, content) for path, content in self._at_start.items()
+        }
 
     def _contents(self) -> dict[Path, str]:
-        """Return each file's checksum. A GeoPackage is known by our layer: others may change the rest."""
+        """Return each file's checksum.
+
+        A GeoPackage is known by our layer: others may change the rest.
+        """
         contents = {}
         for path in filter(Path.exists, self._paths):
             try:
                 is_shared = geopackage.is_database(path)
-                contents[path] = f"{_LAYER}{geopackage.layer_digest(path)}" if is_shared else checksum(path)
+                if is_shared:
+                    contents[path] = f"{_LAYER}{geopackage.layer_digest(path)}"
+                else:
+                    contents[path] = checksum(path)
             except OSError as error:
                 raise TreecrownError(
                     f"{path}: cannot be opened ({error.strerror}). Close it in Excel or your GIS, "
@@ -61,13 +79,21 @@ class Outputs:
         return contents
 
     def _mark(self, path: Path, content: str) -> str:
-        """Return ``content``; or the recorded checksum, for a GeoPackage whose layer is as recorded."""
+        """Return ``content``; or the recorded checksum, for a GeoPackage whose layer is as
+        recorded.
+        """
         record = self._previous
-        if not (content.startswith(_LAYER) and record and (recorded := record.files.get(path.name))):
+        if not (
+            content.startswith(_LAYER) and record and (recorded := record.files.get(path.name))
+        ):
             return content
         if record.layer_digest:
-            return recorded if content == f"{_LAYER}{record.layer_digest}" else content
-        return recorded if checksum(path) == recorded or only_viewed(path, recorded) else content
+            if content == f"{_LAYER}{record.layer_digest}":
+                return recorded
+            return content
+        if checksum(path) == recorded or only_viewed(path, recorded):
+            return recorded
+        return content
 
     def refuse_foreign(self) -> None:
         """Stop if a file is there that no run wrote, or that has changed since."""
@@ -75,7 +101,10 @@ class Outputs:
         for name in (name for name, mark in self._present.items() if (name, mark) not in ours):
             known = self._previous and name in self._previous.files
             is_shared = name.lower().endswith(".gpkg")
-            what = f"its layer {geopackage.layer_name(self._output)}" if is_shared else "it"
+            if is_shared:
+                what = f"its layer {geopackage.layer_name(self._output)}"
+            else:
+                what = "it"
             raise TreecrownError(
                 f"{self._output.with_name(name)}: "
                 f"{'was edited after treecrown wrote it' if known else 'already exists'}. "
@@ -87,29 +116,43 @@ class Outputs:
             if content != self._at_start.get(path, f"{_LAYER}None"):
                 self._space.remember("publishing", [])
                 raise TreecrownError(
-                    f"{path}: was edited while this run worked, so nothing was changed. The finished windows "
-                    "are kept: move the edited file away, or pass --overwrite, and run the command again."
+                    f"{path}: was edited while this run worked, so nothing was changed. The "
+                    "finished windows are kept: move the edited file away, or pass --overwrite, "
+                    "and run the command again."
                 )
 
     def are_as_recorded(self) -> bool:
         record = self._previous
         return bool(
-            record and all(self._present.get(name, "") == record.files.get(name) for name in self._wanted)
+            record
+            and all(self._present.get(name, "") == record.files.get(name) for name in self._wanted)
         )
 
     def staged_checksums(self) -> dict[str, str]:
         return {path.name: checksum(path) for path in sorted(self._space.staging.iterdir())}
 
     def publish(self, record: Record, overwrite: bool) -> None:
-        """Move the staged files into place. Without ``overwrite``, stop if one was edited meanwhile."""
-        output, staging, preview = self._output, self._space.staging, preview_path(self._output)
+        """Move the staged files into place.
+
+        Without ``overwrite``, stop if one was edited meanwhile.
+        """
+        output = self._output
+        staging = self._space.staging
+        preview = preview_path(self._output)
         (staging / record_path(output).name).write_text(record.to_json(), "utf-8")
         for path in staging.iterdir():
             with path.open("rb+") as file:
                 os.fsync(file.fileno())
-        stale = [preview] if preview.is_file() and (preview.name, checksum(preview)) in self._ours() else []
-        # After a kill from here on, the next run still knows both the old files and the new as its own.
-        records = [self._previous, record] if self._previous else [record]
+        if preview.is_file() and (preview.name, checksum(preview)) in self._ours():
+            stale = [preview]
+        else:
+            stale = []
+        # After a kill from here on, the next run still knows both the old files and the new as its
+        # own.
+        if self._previous:
+            records = [self._previous, record]
+        else:
+            records = [record]
         layers = [(output.name, f"{_LAYER}{r.layer_digest}") for r in records if r.layer_digest]
         self._space.remember("publishing", [*self._present.items(), *record.files.items(), *layers])
         swap(output, staging, lambda: None if overwrite else self._refuse_edits(), stale)

@@ -36,7 +36,9 @@ class Options:
             choices = ", ".join(LIKELIHOODS)
             raise TreecrownError(f"'{self.likelihood}' is not a likelihood. Choose from {choices}.")
         if self.method and self.method not in METHODS:
-            raise TreecrownError(f"'{self.method}' is not a method. Choose from {', '.join(METHODS)}.")
+            raise TreecrownError(
+                f"'{self.method}' is not a method. Choose from {', '.join(METHODS)}."
+            )
         if self.min_score is not None and not 0 <= self.min_score <= 1:
             raise TreecrownError(f"--min-score is {self.min_score:g}. Give a number from 0 to 1.")
 
@@ -47,7 +49,10 @@ class Options:
             params = _without_network(params)
         if self.method and self.method != params.method:
             if params.gaussians:
-                message = "The parameters were made for the %s method; learn-params --method %s would do better."
+                message = (
+                    "The parameters were made for the %s method; learn-params --method %s would "
+                    "do better."
+                )
                 log.warning(message, params.method, self.method)
             params = _checked(params.for_method(self.method))
         if self.radius is not None:
@@ -86,15 +91,19 @@ class Request:
 def chosen(options: Options, params: Params, before: str | None, kept: Weights | None) -> Request:
     """Choose a run's likelihood. Nothing else does, and this reads nothing.
 
-    ``before`` is the likelihood of the run that this one continues. ``kept`` are that run's weights, if it
-    estimated Gaussians.
+    ``before`` is the likelihood of the run that this one continues. ``kept`` are that run's
+    weights, if it estimated Gaussians.
     """
     asked = options.likelihood
     from_file = options.params is not None
     if before == INHERITED and asked in (None, "gaussian"):
-        return Request(options, INHERITED, replace(params, overviews=from_file and params.overviews))
+        return Request(
+            options, INHERITED, replace(params, overviews=from_file and params.overviews)
+        )
     if params.likelihood == "teacher":  # it works itself, or teaches a student
-        continued = before if before in LIKELIHOODS else None
+        continued = None
+        if before in LIKELIHOODS:
+            continued = before
         return Request(options, asked or continued or "auto", params)
     implies_gaussians = from_file or params.band or params.method != "layered"
     if asked != "teacher" and (params.texture or (implies_gaussians and asked != "texture")):
@@ -103,7 +112,10 @@ def chosen(options: Options, params: Params, before: str | None, kept: Weights |
         likelihood = asked or before or "auto"
     if likelihood in (GIVEN, "gaussian") and not from_file and params.method == "layered":
         usual = replace(SHARP_EDGES, min_score=params.weights.min_score)
-        weights = kept if kept and likelihood == "gaussian" else usual
+        if kept and likelihood == "gaussian":
+            weights = kept
+        else:
+            weights = usual
         params = replace(params, weights=weights)
     return Request(options, likelihood, params)
 
@@ -113,7 +125,10 @@ def suited(params: Params, options: Options, rasters: Sequence[Raster], band: st
     first = rasters[0]
     unit = unit_of(first.crs)
     if params.radii and options.radius is None and params.unit != unit:
-        problem = "has no georeferencing" if unit == "px" else "is georeferenced"
+        if unit == "px":
+            problem = "has no georeferencing"
+        else:
+            problem = "is georeferenced"
         raise TreecrownError(
             f"{first.path}: {problem}, but the parameters' radius is in {params.unit}. "
             f"Give --radius in {unit}."
@@ -142,8 +157,13 @@ def suited(params: Params, options: Options, rasters: Sequence[Raster], band: st
 
 def _without_network(params: Params) -> Params:
     """Return the Gaussians that a file keeps beside its network."""
-    weights = SHARP_EDGES if params.method == "layered" else Weights().for_method(params.method)
-    return replace(params, texture=None, elsewhere=None, other_radii=(), weights=weights, overviews=True)
+    if params.method == "layered":
+        weights = SHARP_EDGES
+    else:
+        weights = Weights().for_method(params.method)
+    return replace(
+        params, texture=None, elsewhere=None, other_radii=(), weights=weights, overviews=True
+    )
 
 
 def _checked(params: Params) -> Params:

@@ -54,8 +54,8 @@ class Segmentation:
     changed : bool
         False if the files were already up to date.
     params : Path or None
-        A params file that repeats the run. It is None if the run was given its evidence, or used the
-        Gaussians.
+        A params file that repeats the run. It is None if the run was given its evidence, or used
+        the Gaussians.
     warnings : list[dict[str, str]]
         Where a figure may be wrong. Each has the ``kind`` of doubt, its ``place``, and a ``text``.
     """
@@ -111,36 +111,38 @@ def segment(
 ) -> Segmentation:
     """Find the tree crowns in aerial imagery, and write them as a layer with statistics.
 
-    With no options, each place gets its own scale and nothing is learnt from the imagery. The same call
-    resumes a run that was stopped, and updates one whose imagery has changed. A raster that cannot be read
-    raises nothing while others can: look at ``failed`` in the result.
+    With no options, each place gets its own scale and nothing is learnt from the imagery. The same
+    call resumes a run that was stopped, and updates one whose imagery has changed. A raster that
+    cannot be read raises nothing while others can: look at ``failed`` in the result.
 
     Parameters
     ----------
     inputs : str or path, or several
         Rasters, folders of rasters, zip archives, VRTs or URLs.
     output : str or path, optional
-        The layer to write: .shp, .gpkg, .fgb, .geojson or .csv. By default it is <input>_crowns.shp in the
-        working folder.
+        The layer to write: .shp, .gpkg, .fgb, .geojson or .csv. By default it is <input>_crowns.shp
+        in the working folder.
     params : str or path or Params, optional
         A params file, the name of a preset, or what ``learn_params`` or ``load_params`` gave.
     radius : float, optional
         The typical crown radius in metres, or in pixels without georeferencing. It fixes the scale
         everywhere.
     method : str, optional
-        "layered", the default, has a level set for each crown. "single" has one for all, as in the paper.
-        "classical" and "ml" are the paper's baselines.
+        "layered", the default, has a level set for each crown. "single" has one for all, as in the
+        paper. "classical" and "ml" are the paper's baselines.
     min_score : float, optional
         Drop the crowns that score less, from 0 to 1.
     band : str or int, optional
-        The one band or index for the Gaussians: a number from 1, a name such as "nir", or "ndvi", "greenness"
-        or "brightness".
+        The one band or index for the Gaussians: a number from 1, a name such as "nir", or "ndvi",
+        "greenness" or "brightness".
     bands : str or sequence of str, optional
-        What each band is, in file order, such as "nir,red,green". By default the tags or the pixels tell.
+        What each band is, in file order, such as "nir,red,green". By default the tags or the pixels
+        tell.
     crs : str, optional
         The CRS of rasters that declare none, such as "EPSG:25832".
     nodata : str or float, optional
-        The value of unimaged pixels, or "none". By default it is found from the tags and the collar.
+        The value of unimaged pixels, or "none". By default it is found from the tags and the
+        collar.
     out_crs : str, optional
         The CRS of the layer. By default it is the commonest among the rasters.
     stands : str or path, optional
@@ -156,17 +158,19 @@ def segment(
     jobs : int, optional
         The number of threads. By default there is one for each core, up to 8.
     window : int, optional
-        The side of the squares that are worked on and saved, in working pixels. The default is 1024.
+        The side of the squares that are worked on and saved, in working pixels. The default is
+        1024.
     scheduler : str, optional
         The address of a Dask scheduler that is to run the windows.
     overwrite : bool
-        Replace an output that was edited, that no run wrote, or that was made with other parameters.
+        Replace an output that was edited, that no run wrote, or that was made with other
+        parameters.
     progress : bool
         Show a progress bar, if stderr is a terminal.
     likelihood : str, optional
-        "auto" is the teacher, or the packaged student without its model. "teacher" insists on the model.
-        "texture" is the quick way: it teaches a student on a sample. "gaussian" is the paper's. By default it
-        is that of the last run, or "auto".
+        "auto" is the teacher, or the packaged student without its model. "teacher" insists on the
+        model. "texture" is the quick way: it teaches a student on a sample. "gaussian" is the
+        paper's. By default it is that of the last run, or "auto".
     model : str or path, optional
         A folder with a copy of the teacher's model. By default it is downloaded once.
     recursive : bool
@@ -181,8 +185,8 @@ def segment(
     min_height : float, optional
         Drop the crowns that are lower in that model, in metres.
     height_unit : str, optional
-        The model's unit: "m", "dm", "cm", "mm" or "ft". By default it is the one that the file declares, or
-        metres.
+        The model's unit: "m", "dm", "cm", "mm" or "ft". By default it is the one that the file
+        declares, or metres.
     terrain : str or path, optional
         The terrain model that lies under a surface model.
     canopy : str or path, optional
@@ -190,7 +194,8 @@ def segment(
     only_stands : bool
         Work only on the ground under the stands.
     vitality : bool
-        Give each crown its NDVI, mark the weak ones, and add the standing dead trees. It needs NIR and red.
+        Give each crown its NDVI, mark the weak ones, and add the standing dead trees. It needs NIR
+        and red.
     points : bool
         Write the crowns' centres in place of their outlines.
 
@@ -215,8 +220,12 @@ def segment(
     # What is read.
     inputs = as_paths(inputs)
     paths = find_rasters(inputs, recursive=recursive)
-    band_name = None if band is None else str(band)
-    reading = Reading(bands=bands, band=band_name, crs=crs, nodata=nodata, recursive=recursive, prefer=prefer)
+    band_name = None
+    if band is not None:
+        band_name = str(band)
+    reading = Reading(
+        bands=bands, band=band_name, crs=crs, nodata=nodata, recursive=recursive, prefer=prefer
+    )
     heights = Heights(height, min_height, height_unit, terrain)
     areas = StandsFile(stands, stand_id if stands else None, layer, encoding)
 
@@ -244,12 +253,15 @@ def segment(
         job = open_job(heights.without(paths), target, options, reading, areas, measured, space)
         record, changed = brought_up_to_date(job, space, how)
         if canopy:
-            canopy_mask.check_target(Path(canopy), overwrite)  # a file may have appeared there meanwhile
+            # A file may have appeared there meanwhile.
+            canopy_mask.check_target(Path(canopy), overwrite)
             canopy_mask.export(target.path, record.crs, Path(canopy))
     return _summary(target, record, changed)
 
 
-def _without_mask(paths: list[str], mask: Path, inputs: list[PathLike | None], overwrite: bool) -> list[str]:
+def _without_mask(
+    paths: list[str], mask: Path, inputs: list[PathLike | None], overwrite: bool
+) -> list[str]:
     """Return ``paths`` without the canopy mask.
 
     The mask of an earlier run may lie among the imagery. Nothing else there may be replaced by it.
@@ -262,7 +274,8 @@ def _without_mask(paths: list[str], mask: Path, inputs: list[PathLike | None], o
 def _output_for(first: PathLike, output: PathLike | None, stands: PathLike | None) -> Path:
     source = Path(without_query(str(first)) if is_url(first) else os.path.abspath(first))
     path = Path(output or f"{source.name if source.is_dir() else source.stem}_crowns.shp")
-    path = path.with_suffix(".shp") if path.suffix.lower() == ".shp" else path  # as GDAL expects it
+    if path.suffix.lower() == ".shp":  # as GDAL expects it
+        path = path.with_suffix(".shp")
     check_format(path, table=True)
     for part in layer_parts(path):
         refuse_to_clobber(part, [stands])

@@ -24,8 +24,10 @@ CONTEXT = 20.0
 """With --only-stands, the imagery is read for so many metres around them."""
 _MOST_WINDOW_PIXELS = 10_000**2  # that one window may hold, with its halo
 _MOST_WINDOWS = 5_000_000  # in one mosaic
-_OVERHANG = 16  # how far the coarsest grid's crowns reach into a finer one's halo, in its own pixels
-_OVERHANGING = 1.5  # trees are kept within so many crown radii of the stands, since their crowns may hang over
+_OVERHANG = 16
+"""How far the coarsest grid's crowns reach into a finer one's halo, in its own pixels."""
+_OVERHANGING = 1.5
+"""Trees are kept within so many crown radii of the stands, since their crowns may hang over."""
 
 
 @dataclass(frozen=True)
@@ -47,10 +49,15 @@ class Scope:
 def windows_of(
     mosaic: Mosaic, in_layer: Mosaic, model: Model | None, grids: dict[float, Grid], scope: Scope
 ) -> list[Window]:
-    """List a mosaic's windows, row by row. ``grids`` has the grid of each radius, the finest first."""
+    """List a mosaic's windows, row by row.
+
+    ``grids`` has the grid of each radius, the finest first.
+    """
     bands = _bands_to_read(mosaic, model, scope)
     kept = _wanted_ground(mosaic, in_layer, model, scope)
-    settings = digest(VERSION, model and model.fingerprint, bands, [measure.mark for measure in scope.measures])
+    settings = digest(
+        VERSION, model and model.fingerprint, bands, [measure.mark for measure in scope.measures]
+    )
     looks_around = scope.measures or (model and model.likelihood.looks_around)
     windows = []
     for core, scales in _squares(mosaic, grids, model, scope.side):
@@ -66,7 +73,9 @@ def windows_of(
             imagery = imagery._replace(rasters=mosaic.touching(widest.grid.polygon(widest.box)))
         others = model and [model.likelihood.depends_on(s.grid, s.box, imagery) for s in scales]
         key = digest(settings, core, scales, imagery.key, wanted, others)
-        windows.append(Window(imagery, scales, core, model, key, scope.resources, wanted, scope.measures))
+        windows.append(
+            Window(imagery, scales, core, model, key, scope.resources, wanted, scope.measures)
+        )
     return windows
 
 
@@ -86,7 +95,10 @@ def _wanted_ground(
     mosaic: Mosaic, in_layer: Mosaic, model: Model | None, scope: Scope
 ) -> shapely.Geometry | None:
     """Return the ground whose trees are kept, in the mosaic's own CRS; None for all of it."""
-    margin = min(_OVERHANGING * max(model.radii), CONTEXT) if model else 0
+    if model:
+        margin = min(_OVERHANGING * max(model.radii), CONTEXT)
+    else:
+        margin = 0
     kept = scope.around_stands(margin)
     if kept is None or mosaic.crs == scope.crs:
         return kept
@@ -98,12 +110,16 @@ def _squares(
     mosaic: Mosaic, grids: dict[float, Grid], model: Model | None, side: int
 ) -> Iterator[tuple[Box, tuple[Scale, ...]]]:
     """Yield each window's core, and what it reads on each grid."""
-    stride = model.likelihood.stride if model else GaussianLikelihood.stride
+    if model:
+        stride = model.likelihood.stride
+    else:
+        stride = GaussianLikelihood.stride
     side = -(-side // stride) * stride
     finest = next(iter(grids.values()))
     if mosaic.area / abs(finest.dx * finest.dy) / side**2 > _MOST_WINDOWS:
         raise TreecrownError(
-            f"{mosaic.name}: needs more than {_MOST_WINDOWS:,} windows. Check --radius, or raise --window."
+            f"{mosaic.name}: needs more than {_MOST_WINDOWS:,} windows. Check --radius, or raise "
+            "--window."
         )
     for core in mosaic.tiles(finest, side):
         square = finest.polygon(core)
@@ -114,11 +130,16 @@ def _squares(
             halo = HALO + int(_OVERHANG * (max(grids) / radius - 1))
             if model and model.likelihood.ladder:
                 halo = LADDER_HALO
-            box = core if grid is finest else grid.box_around(square.bounds)
+            if grid is finest:
+                box = core
+            else:
+                box = grid.box_around(square.bounds)
             box = box.grown(halo)
             imaged = grid.box_around(mosaic.bounds_near(grid.polygon(box)))
             box = box.clipped(imaged.grown(BEYOND)).aligned(stride)
             if box.shape[0] * box.shape[1] > _MOST_WINDOW_PIXELS:
-                raise TreecrownError(f"{mosaic.name}: one window would pass 10,000² pixels. Lower --window.")
+                raise TreecrownError(
+                    f"{mosaic.name}: one window would pass 10,000² pixels. Lower --window."
+                )
             scales.append(Scale(grid, box, radius))
         yield core, tuple(scales)

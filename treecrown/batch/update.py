@@ -38,15 +38,23 @@ log = logging.getLogger(__name__)
 def brought_up_to_date(job: Job, space: Workspace, how: Running) -> tuple[Record, bool]:
     """Return the output's record, and whether anything had to be written."""
     target = job.target
-    outputs = Outputs(target.path, job.previous, space, preview=target.preview, params=job.request.uses_teacher)
+    outputs = Outputs(
+        target.path, job.previous, space, preview=target.preview, params=job.request.uses_teacher
+    )
     if not target.overwrite:
         outputs.refuse_foreign()
     if target.fresh:
         space.forget()
 
-    done = job.previous if outputs.are_as_recorded() and not target.fresh else None
+    done = None
+    if outputs.are_as_recorded() and not target.fresh:
+        done = job.previous
     unreadable = [error.path for error in job.delivery.failures]
-    if done and done.content_digest == job.content(unreadable) and not _could_improve(done, job, how):
+    if (
+        done
+        and done.content_digest == job.content(unreadable)
+        and not _could_improve(done, job, how)
+    ):
         return _kept(done, job), False
 
     planner = _planner(job, space, how)
@@ -58,7 +66,8 @@ def brought_up_to_date(job: Job, space: Workspace, how: Running) -> tuple[Record
 
     record = _staged(job, plan, planner, space, outputs)
     outputs.publish(record, target.overwrite)
-    if not planner.failures:  # a raster that failed tonight may be back tomorrow, with its finished windows
+    # A raster that failed tonight may be back tomorrow, with its finished windows.
+    if not planner.failures:
         space.keep_only({window.key for part in plan.parts for window in part.windows})
     tell_caveats(target.path, job.crs)
     return record, True
@@ -71,7 +80,9 @@ def _planner(job: Job, space: Workspace, how: Running) -> Planner:
     resources = Resources(job.request.options.model, how.jobs)
     on_windows = tuple(measure for measure in job.measures if measure.reads_imagery)
     scope = Scope(job.crs, how.side, resources, ground, on_windows)
-    chooser = _chooser(job, scope, space, how.progress) if job.request.uses_teacher else None
+    chooser = None
+    if job.request.uses_teacher:
+        chooser = _chooser(job, scope, space, how.progress)
     planner = Planner(job.request, chooser, scope, space)
     for failure in job.delivery.failures:
         planner.fail(failure)
@@ -79,14 +90,18 @@ def _planner(job: Job, space: Workspace, how: Running) -> Planner:
 
 
 def _could_improve(record: Record, job: Job, how: Running) -> bool:
-    """Return True if the run lacked a raster, which may be back; or the model, which is there now."""
+    """Return True if the run lacked a raster that may be back, or a model that is here now."""
     lacked_model = bool(record.learnt and record.learnt["teacher"] == PACKAGED)
-    return bool(record.failed) or (lacked_model and teacher_is_available(job.request.options.model, how.progress))
+    return bool(record.failed) or (
+        lacked_model and teacher_is_available(job.request.options.model, how.progress)
+    )
 
 
 def _chooser(job: Job, scope: Scope, space: Workspace, progress: bool) -> Chooser:
     question = question_of(job.request, job.crs, scope.stands and digest(scope.stands.wkb))
-    previous = None if job.target.fresh else job.previous
+    previous = None
+    if not job.target.fresh:
+        previous = job.previous
 
     def choose(mosaics: Sequence[Mosaic]) -> Choice:
         earlier = earlier_choice(question, space, previous, job.target.path)
@@ -104,7 +119,10 @@ def _kept(record: Record, job: Job) -> Record:
 
 
 def _tell(job: Job, plan: Plan) -> None:
-    params = plan.choice.params if plan.choice else job.request.params
+    if plan.choice:
+        params = plan.choice.params
+    else:
+        params = job.request.params
     tell_estimates(plan.parts, params)
     if plan.choice:
         for line in plan.choice.summary():
@@ -156,7 +174,10 @@ def _describe(r: Raster) -> dict[str, Any]:
 
 
 def _describe_part(part: Part) -> dict[str, Any]:
-    tables = to_tables(replace(part.params, texture=None, elsewhere=None)) if part.params else {}
+    if part.params:
+        tables = to_tables(replace(part.params, texture=None, elsewhere=None))
+    else:
+        tables = {}
     effective = {name: tables.get(name) for name in ("radius", "unit", "band", "gaussian")}
     effective["bias"] = part.params and part.params.weights.bias
     return {"rasters": [raster.path for raster in part.mosaic.rasters], **effective}

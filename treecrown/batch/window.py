@@ -20,7 +20,10 @@ WIDEST = HALO - 16
 A wider region of the one-level-set methods is cut at seams.
 """
 LADDER_HALO = 32
-"""The halo on a ladder, in each rung's pixels. It is the contour's: networks read their own context."""
+"""The halo on a ladder, in each rung's pixels.
+
+It is the contour's: networks read their own context.
+"""
 
 
 class Scale(NamedTuple):
@@ -69,7 +72,9 @@ class Window:
     @property
     def ground(self) -> shapely.Geometry:
         """The part of the map that it is to work on."""
-        return shapely.from_wkb(self.wanted) if self.wanted else self.grid.polygon(self.core)
+        if self.wanted:
+            return shapely.from_wkb(self.wanted)
+        return self.grid.polygon(self.core)
 
     @property
     def imaged_pixels(self) -> float:

@@ -34,7 +34,9 @@ class Workspace:
         return {path.stem for path in self._windows.glob("*.npz")}
 
     def save(self, key: str, found: Found) -> None:
-        arrays: dict[str, Any] = {f"{_COLUMN}{name}": values for name, values in found.columns.items()}
+        arrays: dict[str, Any] = {
+            f"{_COLUMN}{name}": values for name, values in found.columns.items()
+        }
         arrays |= vars(found.rings) | {"signs": found.signs, "pieces": found.pieces}
         texts = {"footprint": shapely.to_wkb(found.footprint)}
         if found.canopy:
@@ -48,9 +50,15 @@ class Workspace:
             with (self._windows / f"{key}.npz").open("rb") as file:
                 saved = dict(np.load(file))
             rings = Rings(saved["points"], saved["starts"])
-            columns = {name.removeprefix(_COLUMN): saved[name] for name in saved if name.startswith(_COLUMN)}
+            columns = {
+                name.removeprefix(_COLUMN): saved[name]
+                for name in saved
+                if name.startswith(_COLUMN)
+            }
             footprint = shapely.from_wkb(saved["footprint"].tobytes())
-            canopy = Mask.at(saved["place"].tobytes(), saved["bits"].tobytes()) if "bits" in saved else None
+            canopy = None
+            if "bits" in saved:
+                canopy = Mask.at(saved["place"].tobytes(), saved["bits"].tobytes())
             return Found(rings, columns, footprint, canopy, saved["signs"], int(saved["pieces"]))
         except (OSError, ValueError, EOFError, KeyError, TypeError, zipfile.BadZipFile):
             return None
@@ -93,7 +101,8 @@ def workspace_for(output: Path) -> Iterator[Workspace]:
         lock.acquire()
     except filelock.Timeout as error:
         raise OutputLockedError(
-            f"{output}: another run is writing it. Wait for that run, or choose another name with -o."
+            f"{output}: another run is writing it. Wait for that run, or choose another name with "
+            "-o."
         ) from error
     except OSError as error:
         raise cannot_write(output, error) from error

@@ -16,7 +16,9 @@ from treecrown.cli import options
 @click.option("--seed", type=int, default=0, metavar="N", help="Another gives other plots.")
 @options.stands
 @options.crowns_layer
-@click.option("--image", "images", multiple=True, metavar="INPUT", help="[default: the imagery of the run]")
+@click.option(
+    "--image", "images", multiple=True, metavar="INPUT", help="[default: the imagery of the run]"
+)
 @options.layer_output("plots.gpkg")
 @options.reporting
 def command(**arguments: Any) -> None:

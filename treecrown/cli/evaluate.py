@@ -29,12 +29,17 @@ _TITLES = {
 @click.argument("labels")
 @click.option("--iou", type=float, default=0.5, help="The least overlap of a match.")
 @click.option(
-    "--distance", type=float, metavar="METRES", help="Match by centres.  [for points: 1.5 crown radii]"
+    "--distance",
+    type=float,
+    metavar="METRES",
+    help="Match by centres.  [for points: 1.5 crown radii]",
 )
 @options.labels
 @options.crowns_layer
 @options.output_format("table", "json")
-@click.option("-o", "--output", metavar="FILE", help="A layer of the matched, missed and spurious trees.")
+@click.option(
+    "-o", "--output", metavar="FILE", help="A layer of the matched, missed and spurious trees."
+)
 @click.option("--overwrite", is_flag=True, help="Replace that layer if it exists.")
 @options.reporting
 def command(style: str | None, **arguments: Any) -> None:
@@ -48,6 +53,9 @@ def command(style: str | None, **arguments: Any) -> None:
     rows = []
     for name, value in figures.items():
         if value is not None:
-            text = f"{value:.{1 if 'pct' in name else 3}f}" if isinstance(value, float) else str(value)
+            if isinstance(value, float):
+                text = f"{value:.{1 if 'pct' in name else 3}f}"
+            else:
+                text = str(value)
             rows.append((_TITLES.get(name, name), text))
     click.echo(aligned(rows), nl=False)

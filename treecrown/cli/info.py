@@ -33,4 +33,6 @@ def command(style: str | None, **arguments: Any) -> int:
         click.echo("\n".join([r.path, *(f"  {name:<8}{value}" for name, value in rows.items())]))
     for path, cause in result.failed.items():
         options.log.error("%s: %s", path, cause)
-    return options.SOME_FAILED if result.failed else 0
+    if result.failed:
+        return options.SOME_FAILED
+    return 0

@@ -14,7 +14,9 @@ from treecrown.settings import LIKELIHOODS
     "learn-params plots.gpkg",
 )
 @click.argument("labels")
-@click.option("--image", "images", multiple=True, metavar="INPUT", help="[default: those beside LABELS]")
+@click.option(
+    "--image", "images", multiple=True, metavar="INPUT", help="[default: those beside LABELS]"
+)
 @click.option("-o", "--output", default="params.toml", metavar="FILE")
 @options.labels
 @click.option(
@@ -33,8 +35,11 @@ from treecrown.settings import LIKELIHOODS
 def command(method: str | None, **arguments: Any) -> None:
     """Learn a stand's parameters from labelled polygons, boxes or points, or from checked plots.
 
-    Prints what it learnt, with a score on labels that it held out, and writes a TOML file for segment.
+    Prints what it learnt, with a score on labels that it held out, and writes a TOML file for
+    segment.
     """
-    learnt = treecrown.learn_params(**arguments, method=method or "layered", progress=options.talkative())
+    learnt = treecrown.learn_params(
+        **arguments, method=method or "layered", progress=options.talkative()
+    )
     if options.talkative():
         click.echo("\n".join([*learnt.summary(), f"Wrote {arguments['output']}"]))

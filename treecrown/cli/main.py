@@ -39,7 +39,19 @@ def main() -> None:
     """Tree crowns as polygons, and stand statistics, from aerial imagery."""
 
 
-for module in (segment, learn_params, classify, stats, check, change, gaps, evaluate, info, stability, demo):
+for module in (
+    segment,
+    learn_params,
+    classify,
+    stats,
+    check,
+    change,
+    gaps,
+    evaluate,
+    info,
+    stability,
+    demo,
+):
     main.add_command(module.command)
 
 

@@ -13,32 +13,50 @@ from treecrown.settings import DBH_UNITS
     "stats out.shp",
     "stats out.shp --stands stands.shp -o stands.csv --report report.html",
     "stats out.shp --check plots_answers.json",
-    "stats out.shp --field-trees sheet.csv --field-plots plots.csv --by species --stand-table table.csv",
+    "stats out.shp --field-trees sheet.csv --field-plots plots.csv --by species --stand-table "
+    "table.csv",
 )
 @click.argument("crowns")
 @options.stands
 @options.crowns_layer
 @click.option("--crs", metavar="CRS", help="The crowns' CRS, if they declare none.")
-@click.option("--check", metavar="PLOTS", help="Checked plots: add a corrected count with its 95 % interval.")
+@click.option(
+    "--check", metavar="PLOTS", help="Checked plots: add a corrected count with its 95 % interval."
+)
 @click.option("--labels", metavar="TREES", help="Answer those plots from this layer of trees.")
 @click.option("--since", metavar="OLD", help="An earlier run: add what was felled and what is new.")
 @click.option("--gaps", is_flag=True, help="Add the planting pattern and the survival.")
 @click.option(
-    "--field-trees", metavar="FILE", help="Measured trees with dbh_cm: add stem diameter and basal area."
+    "--field-trees",
+    metavar="FILE",
+    help="Measured trees with dbh_cm: add stem diameter and basal area.",
 )
 @click.option(
     "--field-plots",
     metavar="FILE",
     help="The plots of that sheet: polygons, or centres. Gives all stems, and volume.",
 )
-@click.option("--dbh-unit", type=click.Choice(DBH_UNITS), help="[default: as the column's name says, or cm]")
-@click.option("--form-factor", type=float, metavar="F", help="Volume over basal area × height.  [default: 0.45]")
+@click.option(
+    "--dbh-unit", type=click.Choice(DBH_UNITS), help="[default: as the column's name says, or cm]"
+)
+@click.option(
+    "--form-factor",
+    type=float,
+    metavar="F",
+    help="Volume over basal area × height.  [default: 0.45]",
+)
 @click.option("--by", type=click.Choice(["species"]), help="A row for each stand and species.")
-@click.option("--stand-table", metavar="FILE.csv", help="Also write stems by species and diameter class.")
+@click.option(
+    "--stand-table", metavar="FILE.csv", help="Also write stems by species and diameter class."
+)
 @options.label_class
 @options.output_format("table", "csv", "json")
-@click.option("-o", "--output", metavar="FILE", help="Write to a file; .csv and .json set the format.")
-@click.option("--report", metavar="FILE.html", help="Also write a page with a map, tables and pictures.")
+@click.option(
+    "-o", "--output", metavar="FILE", help="Write to a file; .csv and .json set the format."
+)
+@click.option(
+    "--report", metavar="FILE.html", help="Also write a page with a map, tables and pictures."
+)
 @options.reporting
 def command(style: str | None, output: str | None, **arguments: Any) -> None:
     """Count, area and density, for the imaged area or for each stand."""
@@ -46,7 +64,16 @@ def command(style: str | None, output: str | None, **arguments: Any) -> None:
     from treecrown.report import tables
     from treecrown.util.files import refuse_to_clobber, write_text
 
-    names = "crowns", "stands", "check", "labels", "since", "field_trees", "field_plots", "stand_table"
+    names = (
+        "crowns",
+        "stands",
+        "check",
+        "labels",
+        "since",
+        "field_trees",
+        "field_plots",
+        "stand_table",
+    )
     inputs = [arguments[name] for name in names]
     refuse_to_clobber(output, [record_path(arguments["crowns"]), *inputs])
     rows = treecrown.stats(**arguments)

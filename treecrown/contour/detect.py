@@ -47,11 +47,15 @@ def detect(
     seeds: np.ndarray | None = None,
 ) -> Candidates:
     """Run one method. ``cover`` is the imaged share of each pixel. ``seeds`` replace its own."""
-    prior, duration = prior_for(weights, radius), weights.duration * radius
+    prior = prior_for(weights, radius)
+    duration = weights.duration * radius
     if method == "layered":
-        seeds = find_seeds(maps, cover, weights, radius) if seeds is None else seeds
+        if seeds is None:
+            seeds = find_seeds(maps, cover, weights, radius)
         speed = evidence(maps, cover, weights, radius)
-        owner, depth = evolve_layered(seeds, speed, prior, overlap=weights.overlap, duration=duration)
+        owner, depth = evolve_layered(
+            seeds, speed, prior, overlap=weights.overlap, duration=duration
+        )
     else:
         from scipy.ndimage import label
 
@@ -59,12 +63,16 @@ def detect(
             phi = maps.odds + np.float32(weights.bias)
         else:
             speed = np.where(cover > 0, evidence(maps, cover, weights, radius), np.float32(-1))
-            prior = prior if method == "single" else replace(prior, beta=0.0)
+            if method != "single":
+                prior = replace(prior, beta=0.0)
             phi = _evolve_window(speed, cover, prior, weights.start, duration)
-        owner, depth = label((phi > 0) & (cover > 0))[0], np.abs(phi)
+        owner = label((phi > 0) & (cover > 0))[0]
+        depth = np.abs(phi)
     rings, region, cut = trace(owner, depth, cover)
     shape = shape_of(rings)
-    own_seeds = None if seeds is None else seeds[region]
+    own_seeds = None
+    if seeds is not None:
+        own_seeds = seeds[region]
     table = scoring.traits(rings, shape, cut, own_seeds, maps.signal, maps.odds, radius)
     rows = np.zeros(owner.max(initial=0) + 1, np.int32)
     rows[region + 1] = np.arange(1, len(region) + 1)
@@ -78,7 +86,8 @@ def _evolve_window(
         return evolve_single(np.clip(speed - prior.area, -1, 1), speed, prior, duration)
     # The rectangle lies just outside the imagery, and its sides need time to reach the middle.
     margin = int(prior.radius)
-    rows, columns = np.flatnonzero(cover.any(axis=1)), np.flatnonzero(cover.any(axis=0))
+    rows = np.flatnonzero(cover.any(axis=1))
+    columns = np.flatnonzero(cover.any(axis=0))
     speed = np.pad(speed, margin, constant_values=-1)
     phi = np.full_like(speed, -1)
     if len(rows):

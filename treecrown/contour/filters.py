@@ -1,4 +1,7 @@
-"""Small image filters. They are compiled here because importing scipy's takes longer than running them."""
+"""Small image filters.
+
+They are compiled here because importing scipy's takes longer than running them.
+"""
 
 import numpy as np
 
@@ -20,22 +23,28 @@ def blur(image: np.ndarray, sigma: float) -> np.ndarray:
 def _separable(image: np.ndarray, taps: np.ndarray) -> np.ndarray:
     height, width = image.shape
     reach = len(taps) - 1
-    out, line = np.empty_like(image), np.empty(width + 2 * reach, f32)
+    out = np.empty_like(image)
+    line = np.empty(width + 2 * reach, f32)
     middle = line[reach:]
     for y in range(height):
         for x in range(width):
             middle[x] = taps[0] * image[y, x]
         for k in range(1, reach + 1):
-            above, below, tap = image[max(y - k, 0)], image[min(y + k, height - 1)], taps[k]
+            above = image[max(y - k, 0)]
+            below = image[min(y + k, height - 1)]
+            tap = taps[k]
             for x in range(width):
                 middle[x] += tap * (above[x] + below[x])
         for k in range(reach):
-            line[k], middle[width + k] = middle[0], middle[width - 1]
+            line[k] = middle[0]
+            middle[width + k] = middle[width - 1]
         row = out[y]
         for x in range(width):
             row[x] = taps[0] * middle[x]
         for k in range(1, reach + 1):
-            left, right, tap = line[reach - k :], line[reach + k :], taps[k]
+            left = line[reach - k :]
+            right = line[reach + k :]
+            tap = taps[k]
             for x in range(width):
                 row[x] += tap * (left[x] + right[x])
     return out
@@ -49,10 +58,14 @@ def blobness(image: np.ndarray, scale: float, roundness: float) -> np.ndarray:
     """
     out = np.zeros_like(image)
     for y in range(1, image.shape[0] - 1):
-        up, here, down, row = image[y - 1], image[y], image[y + 1], out[y, 1:]
+        up = image[y - 1]
+        here = image[y]
+        down = image[y + 1]
+        row = out[y, 1:]
         for x in range(image.shape[1] - 2):
             twice = here[x + 1] + here[x + 1]
-            xx, yy = here[x] + here[x + 2] - twice, up[x + 1] + down[x + 1] - twice
+            xx = here[x] + here[x + 2] - twice
+            yy = up[x + 1] + down[x + 1] - twice
             xy = f32(0.5) * (up[x] + down[x + 2] - up[x + 2] - down[x])
             row[x] = f32(-scale) * (xx + yy + f32(roundness) * np.sqrt((xx - yy) ** 2 + xy * xy))
     return out
@@ -62,10 +75,13 @@ def blobness(image: np.ndarray, scale: float, roundness: float) -> np.ndarray:
 def peaks(image: np.ndarray, threshold: float) -> np.ndarray:
     """Return local maxima above ``threshold``, as rows of sub-pixel (x, y) and height."""
     height, width = image.shape
-    found, count = np.empty((image.size // 4 + 1, 3), f32), 0
+    found = np.empty((image.size // 4 + 1, 3), f32)
+    count = 0
     flags = np.empty(width, np.bool_)
     for y in range(1, height - 1):
-        up, here, down = image[y - 1], image[y], image[y + 1]
+        up = image[y - 1]
+        here = image[y]
+        down = image[y + 1]
         for x in range(width - 2):
             v = here[x + 1]
             before = (v > up[x]) & (v > up[x + 1]) & (v > up[x + 2]) & (v > here[x])
@@ -87,13 +103,19 @@ def vertex(before: float, peak: float, after: float) -> float:
     return min(max(0.5 * (before - after) / min(before + after - 2 * peak, -1e-12), -0.499), 0.499)
 
 
-def resampled(planes: np.ndarray, corner: np.ndarray, step: float, shape: tuple[int, int]) -> np.ndarray:
+def resampled(
+    planes: np.ndarray, corner: np.ndarray, step: float, shape: tuple[int, int]
+) -> np.ndarray:
     """Interpolate (planes, rows, columns) on a lattice of ``shape`` that begins at ``corner``."""
     # One axis at a time, which is some ten times as fast as scipy's map_coordinates.
     for axis, start, count in ((2, corner[0], shape[1]), (1, corner[1], shape[0])):
         at = (start + step * np.arange(count)).clip(0, planes.shape[axis] - 1)
-        before, share = at.astype(int), (at % 1).astype(f32).reshape((-1,) + (1,) * (2 - axis))
-        planes = planes.take(before, axis) * (1 - share) + planes.take(before + 1, axis, mode="clip") * share
+        before = at.astype(int)
+        share = (at % 1).astype(f32).reshape((-1,) + (1,) * (2 - axis))
+        planes = (
+            planes.take(before, axis) * (1 - share)
+            + planes.take(before + 1, axis, mode="clip") * share
+        )
     return planes
 
 
@@ -119,7 +141,9 @@ def interpolate(image: np.ndarray, x: float, y: float) -> float:
     """
     u = min(max(f32(x), f32(0)), f32(image.shape[1] - 1.01))
     v = min(max(f32(y), f32(0)), f32(image.shape[0] - 1.01))
-    i, j, one = np.uint32(u), np.uint32(v), np.uint32(1)
+    i = np.uint32(u)
+    j = np.uint32(v)
+    one = np.uint32(1)
     top = image[j, i] + (u - f32(i)) * (image[j, i + one] - image[j, i])
     bottom = image[j + one, i] + (u - f32(i)) * (image[j + one, i + one] - image[j + one, i])
     return top + (v - f32(j)) * (bottom - top)

@@ -30,7 +30,11 @@ def indicator(phi: np.float32) -> np.float32:
 def find_active(phi: np.ndarray, width: int, flags: np.ndarray, active: np.ndarray) -> int:
     """List the active pixels in ``active`` and return their number. ``flags`` is scratch space."""
     n = phi.size - 2 * width
-    up, left, here, right, down = phi, phi[width - 1 :], phi[width:], phi[width + 1 :], phi[2 * width :]
+    up = phi
+    left = phi[width - 1 :]
+    here = phi[width:]
+    right = phi[width + 1 :]
+    down = phi[2 * width :]
     for i in range(n):
         inside = here[i] > 0
         down_or_up = (inside != (up[i] > 0)) | (inside != (down[i] > 0))
@@ -45,29 +49,41 @@ def find_active(phi: np.ndarray, width: int, flags: np.ndarray, active: np.ndarr
 
 
 @kernel
-def describe(phi: np.ndarray, width: int, active: np.ndarray, count: int, front: np.ndarray) -> None:
+def describe(
+    phi: np.ndarray, width: int, active: np.ndarray, count: int, front: np.ndarray
+) -> None:
     """Fill ``front`` for each active pixel: its nearest point of the front, and the shape there.
 
     NX and NY are the outward normal times the length of front that the pixel stands for.
     """
-    w, one = np.uint32(width), np.uint32(1)
+    w = np.uint32(width)
+    one = np.uint32(1)
     for k in range(count):
         i = np.uint32(active[k])
-        c, left, right, up, down = phi[i], phi[i - one], phi[i + one], phi[i - w], phi[i + w]
-        gx, gy = f32(0.5) * (right - left), f32(0.5) * (down - up)
-        gxx, gyy = right + left - c - c, down + up - c - c
-        # Of the two diagonals take the one along the front: across it lie the less exact, rebuilt distances.
+        c = phi[i]
+        left = phi[i - one]
+        right = phi[i + one]
+        up = phi[i - w]
+        down = phi[i + w]
+        gx = f32(0.5) * (right - left)
+        gy = f32(0.5) * (down - up)
+        gxx = right + left - c - c
+        gyy = down + up - c - c
+        # Of the two diagonals take the one along the front: across it lie the less exact, rebuilt
+        # distances.
         if gx * gy < 0:
             gxy = f32(0.5) * (phi[i + w + one] + phi[i - w - one] - c - c - gxx - gyy)
         else:
             gxy = f32(-0.5) * (phi[i + w - one] + phi[i - w + one] - c - c - gxx - gyy)
         slope = np.sqrt(gx * gx + gy * gy)
         inverse = f32(1) / (slope + f32(1e-6))
-        nx, ny = -gx * inverse, -gy * inverse
+        nx = -gx * inverse
+        ny = -gy * inverse
         if slope > f32(0.6):
             bend = -(gxx * ny * ny - f32(2) * gxy * nx * ny + gyy * nx * nx)
         else:  # a ridge or a speck, where central differences cancel
-            across, along = max(abs(right - c), abs(c - left)), max(abs(down - c), abs(c - up))
+            across = max(abs(right - c), abs(c - left))
+            along = max(abs(down - c), abs(c - up))
             inverse = f32(1) / (max(across, along) + f32(1e-6))
             bend = f32(-0.5) * (gxx + gyy)
         distance = min(max(c * inverse, f32(-1)), f32(1))
@@ -77,7 +93,8 @@ def describe(phi: np.ndarray, width: int, active: np.ndarray, count: int, front:
         row = i // w
         front[X, k] = f32(i - row * w) + distance * nx
         front[Y, k] = f32(row) + distance * ny
-        front[NX, k], front[NY, k] = nx * share, ny * share
+        front[NX, k] = nx * share
+        front[NY, k] = ny * share
         # Rescaling to a slope of exactly 1 at every step would nudge a curved front outwards.
         front[DISTANCE, k] = distance * min(max(f32(1) / inverse, f32(0.88)), f32(1.12))
         front[CURVATURE, k] = curvature / max(f32(1) + distance * curvature, f32(0.6))
@@ -103,7 +120,7 @@ def move(
     dt: float,
     scratch: np.ndarray,
 ) -> float:
-    """Advance by ``dt`` at speed SPEED − λκ. Returns the furthest that any point of the front went."""
+    """Advance by ``dt`` at speed SPEED − λκ. Return the furthest that the front went."""
     furthest = f32(0)
     for k in range(count):
         step = f32(dt) * (front[SPEED, k] - f32(length) * front[CURVATURE, k])
@@ -123,12 +140,21 @@ def _redistance(
 ) -> None:
     """Do one Jacobi pass of |∇φ| = 1. The active pixels stay as they are."""
     n = phi.size - 2 * width
-    up, left, here, right, down = phi, phi[width - 1 :], phi[width:], phi[width + 1 :], phi[2 * width :]
-    inner, last = out[width:], out[n + width :]
+    up = phi
+    left = phi[width - 1 :]
+    here = phi[width:]
+    right = phi[width + 1 :]
+    down = phi[2 * width :]
+    inner = out[width:]
+    last = out[n + width :]
     for i in range(n):
         sign = f32(1) if here[i] > 0 else f32(-1)
-        a, b, c, d = sign * left[i], sign * right[i], sign * up[i], sign * down[i]
-        a, c = a if a < b else b, c if c < d else d
+        a = sign * left[i]
+        b = sign * right[i]
+        c = sign * up[i]
+        d = sign * down[i]
+        a = a if a < b else b
+        c = c if c < d else d
         gap = abs(a - c)
         gap = gap if gap < f32(1) else f32(1)
         value = (a if a < c else c) + f32(0.5) * (gap + np.sqrt(f32(2) - gap * gap))

@@ -41,7 +41,9 @@ def evolve_layered(
     duration: float,
     rest: float = 0.25,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Grow a crown from each seed, a row of (x, y, radius). One that moves slower than ``rest`` stops.
+    """Grow a crown from each seed, a row of (x, y, radius).
+
+    One that moves slower than ``rest`` stops.
 
     Returns each pixel's owner (the seed's row + 1, or 0) and its distance from the nearest outline.
     """
@@ -53,7 +55,13 @@ def evolve_layered(
     corners = np.rint(seeds[:, :2]).astype(np.int64) - halves[:, None] + margin
     layers = np.empty(starts[-1], f32)
     shape = prior.length / prior.radius, prior.interaction.d, prior.interaction.epsilon
-    weights = (shape[0], prior.beta, shape[1] / prior.radius, shape[2] / prior.radius, float(overlap))
+    weights = (
+        shape[0],
+        prior.beta,
+        shape[1] / prior.radius,
+        shape[2] / prior.radius,
+        float(overlap),
+    )
     timing = prior.time_step(), float(duration), float(rest)
     _descend(layers, starts, corners, halves, seeds, drive, weights, *timing)
     owner, depth = _flatten(layers, starts, corners, halves, drive.shape)
@@ -70,16 +78,22 @@ def add_contour_force(front: np.ndarray, count: int, beta: float, d: float, epsi
     padded = (count + 15) // 16 * 16  # whole vectors, filled with points of no length
     for k in range(count, padded):
         front[X, k] = front[Y, k] = front[NX, k] = front[NY, k] = 0
-    scale, centre, gain = f32(1 / epsilon), f32(d / epsilon), f32(-beta / epsilon)
+    scale = f32(1 / epsilon)
+    centre = f32(d / epsilon)
+    gain = f32(-beta / epsilon)
     for k in range(count):
-        x, y, total = front[X, k], front[Y, k], f32(0)
+        x = front[X, k]
+        y = front[Y, k]
+        total = f32(0)
         for j in range(padded):
-            dx, dy = x - front[X, j], y - front[Y, j]
+            dx = x - front[X, j]
+            dy = y - front[Y, j]
             z = np.sqrt(dx * dx + dy * dy + f32(1e-6))
             u = z * scale - centre
             v = f32(1) - u * u
             v = v if v > 0 else f32(0)
-            cosine = v * (f32(0.785398) + v * (f32(0.195) + v * f32(0.019602)))  # cos(πu/2), to 1e-4
+            # Cos(πu/2), to 1e-4.
+            cosine = v * (f32(0.785398) + v * (f32(0.195) + v * f32(0.019602)))
             total += cosine * cosine * (dx * front[NX, j] + dy * front[NY, j]) / z
         front[SPEED, k] += gain * total
 
@@ -97,33 +111,45 @@ def _descend(
     duration: float,
     rest: float,
 ) -> None:
-    """Evolve the crowns in turns. ``drive`` always holds D − α less the overlap penalty of every crown."""
+    """Evolve the crowns in turns.
+
+    ``drive`` always holds D − α less the overlap penalty of every crown.
+    """
     length, beta, d, epsilon, overlap = weights
     largest = 0
     for c in range(len(seeds)):
-        phi, width = layers[starts[c] : starts[c + 1]], 2 * halves[c] + 1
+        phi = layers[starts[c] : starts[c + 1]]
+        width = 2 * halves[c] + 1
         largest = max(largest, phi.size)
         x0 = halves[c] + seeds[c, 0] - np.rint(seeds[c, 0])
         y0 = halves[c] + seeds[c, 1] - np.rint(seeds[c, 1])
         for y in range(width):
             row = phi[y * width :]
             for x in range(width):
-                row[x] = max(_START_RADIUS * seeds[c, 2] - np.sqrt((x - x0) ** 2 + (y - y0) ** 2), -FAR)
+                row[x] = max(
+                    _START_RADIUS * seeds[c, 2] - np.sqrt((x - x0) ** 2 + (y - y0) ** 2), -FAR
+                )
         _claim(phi, width, drive, corners[c, 0], corners[c, 1], -overlap)
 
-    local, scratch = np.empty(largest, f32), np.empty(largest, f32)
-    flags, active = np.empty(largest, np.uint8), np.empty(largest, np.int32)
+    local = np.empty(largest, f32)
+    scratch = np.empty(largest, f32)
+    flags = np.empty(largest, np.uint8)
+    active = np.empty(largest, np.int32)
     front = np.empty((ROWS, largest + 16), f32)
     settled = np.zeros(len(seeds), np.bool_)
     for _ in range(int(np.ceil(duration / dt / _STEPS_A_TURN))):
         for c in range(len(seeds)):
             if settled[c]:
                 continue
-            phi, width, radius = layers[starts[c] : starts[c + 1]], 2 * halves[c] + 1, float(seeds[c, 2])
-            left, top = corners[c, 0], corners[c, 1]
+            phi = layers[starts[c] : starts[c + 1]]
+            width = 2 * halves[c] + 1
+            radius = float(seeds[c, 2])
+            left = corners[c, 0]
+            top = corners[c, 1]
             _claim(phi, width, drive, left, top, overlap)
             for y in range(width):
-                source, target = drive[top + y, left:], local[y * width :]
+                source = drive[top + y, left:]
+                target = local[y * width :]
                 for x in range(width):
                     target[x] = source[x]
             own_dt = min(dt, 0.3 / (length * radius + 1e-9))
@@ -138,27 +164,38 @@ def _descend(
 
 
 @kernel
-def _claim(phi: np.ndarray, width: int, drive: np.ndarray, left: int, top: int, weight: float) -> None:
+def _claim(
+    phi: np.ndarray, width: int, drive: np.ndarray, left: int, top: int, weight: float
+) -> None:
     """Add ``weight`` · χ of one crown to ``drive``."""
     for y in range(width):
-        source, target = phi[y * width :], drive[top + y, left:]
+        source = phi[y * width :]
+        target = drive[top + y, left:]
         for x in range(width):
             target[x] += f32(weight) * indicator(source[x])
 
 
 @kernel
 def _flatten(
-    layers: np.ndarray, starts: np.ndarray, corners: np.ndarray, halves: np.ndarray, shape: tuple[int, int]
+    layers: np.ndarray,
+    starts: np.ndarray,
+    corners: np.ndarray,
+    halves: np.ndarray,
+    shape: tuple[int, int],
 ) -> tuple[np.ndarray, np.ndarray]:
     """Give each pixel to the crown that it lies deepest in; two crowns meet halfway."""
     owner = np.zeros(shape, np.int32)
-    best, second = np.full(shape, -FAR, f32), np.full(shape, -FAR, f32)
+    best = np.full(shape, -FAR, f32)
+    second = np.full(shape, -FAR, f32)
     for c in range(len(halves)):
         width = 2 * halves[c] + 1
         for y in range(1, width - 1):
-            row, left = corners[c, 1] + y, corners[c, 0] + 1
+            row = corners[c, 1] + y
+            left = corners[c, 0] + 1
             phi = layers[starts[c] + y * width + 1 :]
-            owners, firsts, seconds = owner[row, left:], best[row, left:], second[row, left:]
+            owners = owner[row, left:]
+            firsts = best[row, left:]
+            seconds = second[row, left:]
             for x in range(width - 2):
                 if phi[x] > firsts[x]:
                     firsts[x], seconds[x] = phi[x], firsts[x]
@@ -168,5 +205,8 @@ def _flatten(
     for y in range(shape[0]):
         for x in range(shape[1]):
             top = best[y, x]
-            best[y, x] = min(top, f32(0.5) * (top - second[y, x])) if top > 0 else -top
+            if top > 0:
+                best[y, x] = min(top, f32(0.5) * (top - second[y, x]))
+            else:
+                best[y, x] = -top
     return owner, best

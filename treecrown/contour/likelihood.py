@@ -11,7 +11,8 @@ from treecrown.settings import INDEX_BANDS, Gaussians, Weights
 f32 = np.float32
 
 _MOST_EVIDENCE = 3.0  # more would add nothing but stiffness
-_CLOSURE_REACH = 2.0  # in crown radii: the standard deviation over which the canopy is judged closed
+_CLOSURE_REACH = 2.0
+"""In crown radii: the standard deviation over which the canopy is judged closed."""
 _CLOSING = (0.75, 0.92)  # the shares of canopy between which it turns from open to closed
 
 
@@ -40,16 +41,20 @@ def feature_image(bands: Mapping[str, np.ndarray], feature: str) -> np.ndarray:
     first, *others = (bands[name] for name in INDEX_BANDS[feature])
     if feature == "brightness":
         return (first + others[0] + others[1]) / f32(3)
-    rest = others[0] if feature == "ndvi" else (others[0] + others[1]) / f32(2)
+    if feature == "ndvi":
+        rest = others[0]
+    else:
+        rest = (others[0] + others[1]) / f32(2)
     return (first - rest) / np.maximum(np.abs(first) + np.abs(rest), f32(1e-12))
 
 
 def gaussian_maps(image: np.ndarray, g: Gaussians, edge_level: float = 0.0) -> Maps:
-    """Return the paper's (I−μ̄)²/2σ̄² − (I−μ)²/2σ², over the geometric mean of its values at μ and μ̄.
+    """Return the paper's (I−μ̄)²/2σ̄² − (I−μ)²/2σ², over the geometric mean of its values at μ and
+    μ̄.
 
-    Its zero lies nearer to the class with the smaller σ, which biases outlines: a pixel on an edge is a
-    mixture of both. ``edge_level`` moves the zero to that share of the way from μ̄ to μ, as a prior for the
-    classes would.
+    Its zero lies nearer to the class with the smaller σ, which biases outlines: a pixel on an edge
+    is a mixture of both. ``edge_level`` moves the zero to that share of the way from μ̄ to μ, as a
+    prior for the classes would.
     """
     signal = (image - f32(g.mu_background)) / f32(g.mu - g.mu_background or 1e-12)
     ratio = f32(g.sigma / g.sigma_background)
@@ -62,11 +67,16 @@ def gaussian_maps(image: np.ndarray, g: Gaussians, edge_level: float = 0.0) -> M
 def network_maps(out: np.ndarray) -> Maps:
     """Turn the outputs of any of the networks into maps."""
     odds = np.tanh(out[0] / f32(2))
-    return Maps((odds + 1) / f32(2), odds, out[1], out[2], out[3] if len(out) > 3 else None, outputs=out)
+    return Maps(
+        (odds + 1) / f32(2), odds, out[1], out[2], out[3] if len(out) > 3 else None, outputs=out
+    )
 
 
 def evidence(maps: Maps, cover: np.ndarray, weights: Weights, radius: float) -> np.ndarray:
-    """Return D = odds − λᵢ∇²I + bias, for crowns of ``radius`` pixels. Unimaged pixels say nothing."""
+    """Return D = odds − λᵢ∇²I + bias, for crowns of ``radius`` pixels.
+
+    Unimaged pixels say nothing.
+    """
     odds = np.clip(maps.odds, -_MOST_EVIDENCE, _MOST_EVIDENCE)
     speed = blur(odds, weights.smoothing * radius) + f32(weights.bias)
     if weights.gradient:
@@ -80,8 +90,8 @@ def evidence(maps: Maps, cover: np.ndarray, weights: Weights, radius: float) -> 
 def _closed_canopy(log_odds: np.ndarray, cover: np.ndarray, radius: float) -> np.ndarray:
     """Return the probability of canopy where the canopy around is closed, and 0 where it is open.
 
-    A network is unsure which of two touching crowns a pixel belongs to, so their outlines stop short of each
-    other. Under closed canopy that pixel is in one of them.
+    A network is unsure which of two touching crowns a pixel belongs to, so their outlines stop
+    short of each other. Under closed canopy that pixel is in one of them.
     """
     canopy = f32(0.5) + f32(0.5) * np.tanh(log_odds / f32(2))
     sigma = _CLOSURE_REACH * radius

@@ -36,7 +36,10 @@ class Interaction:
         return -(second + self.slope(z) / np.maximum(z, 1e-9))
 
     def pixel_kernel(self) -> np.ndarray:
-        """Return K on the pixel grid. It sums to zero, so the inside of a wide region exerts no force."""
+        """Return K on the pixel grid.
+
+        It sums to zero, so the inside of a wide region exerts no force.
+        """
         reach = int(np.ceil(self.d + self.epsilon))
         y, x = np.mgrid[-reach : reach + 1, -reach : reach + 1]
         k = self.kernel(np.hypot(x, y))
@@ -60,11 +63,16 @@ class Prior:
     interaction: Interaction
 
     @classmethod
-    def for_radius(cls, radius: float, length: float, area: float, d: float, epsilon: float) -> "Prior":
+    def for_radius(
+        cls, radius: float, length: float, area: float, d: float, epsilon: float
+    ) -> "Prior":
         """Return the prior whose β makes a circle of ``radius`` an extremum; β = 0 if none can."""
         interaction = Interaction(d, epsilon)
         g10 = interaction.g10(radius)
-        beta = (length + area * radius) / g10 if g10 > 1e-12 * radius else 0.0
+        if g10 > 1e-12 * radius:
+            beta = (length + area * radius) / g10
+        else:
+            beta = 0.0
         return cls(length, area, beta, radius, interaction)
 
     def circle_energy(self, radius: float) -> float:
@@ -74,6 +82,8 @@ class Prior:
         return float(np.pi * (2 * self.length * radius + self.area * radius**2 - self.beta * g00))
 
     def time_step(self) -> float:
-        """Return the longest explicit step, on a pixel grid, that the prior and unit evidence allow."""
+        """Return the longest explicit step, on a pixel grid, that the prior and unit evidence
+        allow.
+        """
         stiffness = 3.5 * self.length + 4 * self.beta / self.interaction.epsilon
         return min(0.6, 1 / max(stiffness, 1e-9))

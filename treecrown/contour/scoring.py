@@ -27,7 +27,10 @@ def traits(
     odds: np.ndarray,
     radius: float,
 ) -> np.ndarray:
-    """Return a row for each crown, with the columns of ``TRAITS``. ``shape`` is the rings' ``shape_of``."""
+    """Return a row for each crown, with the columns of ``TRAITS``.
+
+    ``shape`` is the rings' ``shape_of``.
+    """
     area, centre, circularity = shape
     size = np.log(np.sqrt(area / np.pi) / radius).clip(-2, 2)
     inside, contrast, unevenness = _along_spokes(rings.points, rings.starts, centre, signal, odds).T
@@ -40,7 +43,9 @@ def traits(
         "roundness": circularity - 0.9,
         "contrast": contrast.clip(-1, 1.5) - 0.5,
         "unevenness": unevenness.clip(0, 1),
-        "growth2": np.zeros(len(rings)) if seeds is None else (size - np.log(seeds[:, 2] / radius)) ** 2,
+        "growth2": np.zeros(len(rings))
+        if seeds is None
+        else (size - np.log(seeds[:, 2] / radius)) ** 2,
         "cut": cut,
         "valley": (_valleys(centre, np.sqrt(area / np.pi), signal) / _DEEP_VALLEY).clip(0, 1) - 1,
     }
@@ -70,11 +75,15 @@ def _valleys(centres: np.ndarray, radii: np.ndarray, signal: np.ndarray) -> np.n
     cos = np.cos(np.arange(_VALLEY_LINES) * np.pi / _VALLEY_LINES)
     sin = np.sin(np.arange(_VALLEY_LINES) * np.pi / _VALLEY_LINES)
     for n in range(len(centres)):
-        x, y, top, floor = centres[n, 0], centres[n, 1], 0.0, -np.inf
+        x = centres[n, 0]
+        y = centres[n, 1]
+        top = 0.0
+        floor = -np.inf
         for k in range(_VALLEY_LINES):
             lowest = np.inf
             for side in (radii[n], -radii[n]):
-                dx, dy = side * cos[k], side * sin[k]
+                dx = side * cos[k]
+                dy = side * sin[k]
                 top += interpolate(signal, x + 0.4 * dx, y + 0.4 * dy) / (2 * _VALLEY_LINES)
                 for reach in _VALLEY_REACHES:
                     lowest = min(lowest, interpolate(signal, x + reach * dx, y + reach * dy))
@@ -85,7 +94,11 @@ def _valleys(centres: np.ndarray, radii: np.ndarray, signal: np.ndarray) -> np.n
 
 @kernel
 def _along_spokes(
-    points: np.ndarray, starts: np.ndarray, centres: np.ndarray, signal: np.ndarray, odds: np.ndarray
+    points: np.ndarray,
+    starts: np.ndarray,
+    centres: np.ndarray,
+    signal: np.ndarray,
+    odds: np.ndarray,
 ) -> np.ndarray:
     """Sample along the spokes to each vertex.
 
@@ -93,16 +106,20 @@ def _along_spokes(
     """
     table = np.empty((len(centres), 3))
     for r in range(len(centres)):
-        cx, cy = centres[r, 0], centres[r, 1]
+        cx = centres[r, 0]
+        cy = centres[r, 1]
         inside = drops = squares = 0.0
         spokes = range(starts[r], starts[r + 1] - 1, 2)
         for i in spokes:
-            dx, dy = points[i, 0] - cx, points[i, 1] - cy
+            dx = points[i, 0] - cx
+            dy = points[i, 1] - cy
             inside += interpolate(odds, cx + 0.6 * dx, cy + 0.6 * dy)
             outside = interpolate(signal, cx + _OUTSIDE * dx, cy + _OUTSIDE * dy)
             drop = interpolate(signal, cx + 0.5 * dx, cy + 0.5 * dy) - outside
-            drops, squares = drops + drop, squares + drop * drop
+            drops = drops + drop
+            squares = squares + drop * drop
         n = len(spokes)
-        table[r, 0], table[r, 1] = inside / n, drops / n
+        table[r, 0] = inside / n
+        table[r, 1] = drops / n
         table[r, 2] = np.sqrt(max(squares / n - (drops / n) ** 2, 0.0))
     return table

@@ -22,7 +22,8 @@ _RIDGE_RATIO = 0.09  # a peak is on a ridge if its principal curvatures have a r
 _CIRCLE_STEP = 1.25  # the ratio between the radii of the circles that a rim is read on
 _RIM_WIDTH = 2  # a rim's drop is taken between circles so many steps apart
 _CIRCLES = (_CIRCLE_STEP ** np.arange(-2, 3)).astype(np.float32)
-_COS = np.cos(np.arange(12) * np.pi / 6).astype(np.float32)  # of the directions in which a rim is read
+_COS = np.cos(np.arange(12) * np.pi / 6).astype(np.float32)
+"""Of the directions in which a rim is read."""
 _SIN = np.sin(np.arange(12) * np.pi / 6).astype(np.float32)
 
 
@@ -48,13 +49,17 @@ def find_seeds(maps: Maps, cover: np.ndarray, weights: Weights, radius: float) -
 
 
 def _joined(seeds: np.ndarray, log_odds: np.ndarray, share: float) -> np.ndarray:
-    """Merge seeds on one ridge of the centre's probability, so that a whole crown wins over its lobes."""
+    """Merge seeds on one ridge of the centre's probability, so that a whole crown wins over its
+    lobes.
+    """
     reach = _LINKED * seeds[:, 2:3]
     boxes = shapely.box(*np.hstack([seeds[:, :2] - reach, seeds[:, :2] + reach]).T)
     strong, weak = shapely.STRtree(boxes).query(boxes)
     steps = seeds[weak, :2] - seeds[strong, :2]
     near = (strong < weak) & (np.hypot(*steps.T) < reach[strong, 0] + reach[weak, 0])
-    strong, weak, steps = strong[near], weak[near], steps[near]
+    strong = strong[near]
+    weak = weak[near]
+    steps = steps[near]
     along = [sample(log_odds, seeds[strong, :2] + part * steps) for part in np.linspace(0, 1, 9)]
     probabilities = 1 / (1 + np.exp(-np.clip(along, -30, 30)))
     linked = probabilities.min(axis=0) > share * np.minimum(probabilities[0], probabilities[-1])
@@ -70,13 +75,17 @@ def _joined(seeds: np.ndarray, log_odds: np.ndarray, share: float) -> np.ndarray
 def discs(signal: np.ndarray, radii: np.ndarray, threshold: float, evenness: float) -> np.ndarray:
     """Return bright discs of about the rising ``radii``, as rows of (x, y, radius, height, rim).
 
-    Each peak of the scale space above ``threshold`` is one. Its *rim* is the mean drop across its best
-    circle, less ``evenness`` times the drop's spread: high for a crown, low for a gap, a ridge or an edge.
+    Each peak of the scale space above ``threshold`` is one. Its *rim* is the mean drop across its
+    best circle, less ``evenness`` times the drop's spread: high for a crown, low for a gap, a ridge
+    or an edge.
     """
-    found, smooth, done = [], signal, 0.0
+    found = []
+    smooth = signal
+    done = 0.0
     for radius in radii:
         sigma = radius / np.sqrt(2)
-        smooth, done = blur(smooth, np.sqrt(sigma**2 - done**2)), sigma
+        smooth = blur(smooth, np.sqrt(sigma**2 - done**2))
+        done = sigma
         tops = peaks(blobness(smooth, sigma**2 / _DISC_RESPONSE, _ROUNDNESS), threshold)
         found.append(np.insert(tops[~_on_ridge(smooth, tops)], 2, radius, axis=1))
     rows = np.concatenate(found)
@@ -93,13 +102,16 @@ def _blobs(signal: np.ndarray, weights: Weights, radius: float) -> np.ndarray:
 
 @kernel
 def _on_ridge(image: np.ndarray, tops: np.ndarray) -> np.ndarray:
-    """Return which peaks lie on a ridge, such as a road: one principal curvature dwarfs the other."""
+    """Return which peaks lie on a ridge, like a road: one principal curvature dwarfs the other."""
     ridge = np.empty(len(tops), np.bool_)
     for n in range(len(tops)):
-        x, y = int(tops[n, 0] + 0.5), int(tops[n, 1] + 0.5)
+        x = int(tops[n, 0] + 0.5)
+        y = int(tops[n, 1] + 0.5)
         xx = image[y, x - 1] + image[y, x + 1] - 2 * image[y, x]
         yy = image[y - 1, x] + image[y + 1, x] - 2 * image[y, x]
-        xy = (image[y - 1, x - 1] + image[y + 1, x + 1] - image[y - 1, x + 1] - image[y + 1, x - 1]) / 4
+        xy = (
+            image[y - 1, x - 1] + image[y + 1, x + 1] - image[y - 1, x + 1] - image[y + 1, x - 1]
+        ) / 4
         ridge[n] = xx * yy - xy * xy < (xx + yy) ** 2 * _RIDGE_RATIO / (1 + _RIDGE_RATIO) ** 2
     return ridge
 
@@ -107,9 +119,12 @@ def _on_ridge(image: np.ndarray, tops: np.ndarray) -> np.ndarray:
 @kernel
 def _with_rims(rows: np.ndarray, image: np.ndarray, evenness: float) -> np.ndarray:
     out = np.empty((len(rows), 5), np.float32)
-    profile, rims = np.empty((len(_CIRCLES), len(_COS)), np.float32), np.empty(len(_CIRCLES) - _RIM_WIDTH)
+    profile = np.empty((len(_CIRCLES), len(_COS)), np.float32)
+    rims = np.empty(len(_CIRCLES) - _RIM_WIDTH)
     for n in range(len(rows)):
-        x, y, radius = rows[n, 0], rows[n, 1], rows[n, 2]
+        x = rows[n, 0]
+        y = rows[n, 1]
+        radius = rows[n, 2]
         for c in range(len(_CIRCLES)):
             for k in range(len(_COS)):
                 reach = radius * _CIRCLES[c]
@@ -118,14 +133,18 @@ def _with_rims(rows: np.ndarray, image: np.ndarray, evenness: float) -> np.ndarr
             total = squares = 0.0
             for k in range(len(_COS)):
                 drop = profile[c, k] - profile[c + _RIM_WIDTH, k]
-                total, squares = total + drop / len(_COS), squares + drop * drop / len(_COS)
+                total = total + drop / len(_COS)
+                squares = squares + drop * drop / len(_COS)
             rims[c] = total - evenness * np.sqrt(max(squares - total * total, 0.0))
         best = np.argmax(rims)
         step = best - (len(rims) - 1) / 2
         if 0 < best < len(rims) - 1:
             step += vertex(rims[best - 1], rims[best], rims[best + 1])
-        out[n, 0], out[n, 1], out[n, 2] = x, y, radius * _CIRCLE_STEP**step
-        out[n, 3], out[n, 4] = rows[n, 3], rims[best]
+        out[n, 0] = x
+        out[n, 1] = y
+        out[n, 2] = radius * _CIRCLE_STEP**step
+        out[n, 3] = rows[n, 3]
+        out[n, 4] = rims[best]
     return out
 
 
@@ -139,16 +158,22 @@ def _spaced(seeds: np.ndarray, spacing: float, height: int, width: int) -> np.nd
     newest = np.full((int(height / cell) + 3, int(width / cell) + 3), -1, np.int32)
     older = np.empty(len(seeds), np.int32)
     for i in range(len(seeds)):
-        x, y = seeds[i, 0], seeds[i, 1]
-        column, row = int(x / cell) + 1, int(y / cell) + 1
+        x = seeds[i, 0]
+        y = seeds[i, 1]
+        column = int(x / cell) + 1
+        row = int(y / cell) + 1
         free = True
         for near in range(9):
             j = newest[row + near // 3 - 1, column + near % 3 - 1]
             while free and j >= 0:
                 # A large, weak seed would swallow a small, strong one, so it needs more room.
-                least = max(spacing * (seeds[i, 2] + max(seeds[j, 2], (seeds[i, 2] + seeds[j, 2]) / 2)), 1.0)
+                least = max(
+                    spacing * (seeds[i, 2] + max(seeds[j, 2], (seeds[i, 2] + seeds[j, 2]) / 2)), 1.0
+                )
                 free = (x - seeds[j, 0]) ** 2 + (y - seeds[j, 1]) ** 2 >= least**2
                 j = older[j]
         if free:
-            keep[i], older[i], newest[row, column] = True, newest[row, column], i
+            keep[i] = True
+            older[i] = newest[row, column]
+            newest[row, column] = i
     return keep

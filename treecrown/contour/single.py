@@ -5,7 +5,16 @@ outward speed = D − λκ − α + β (K ∗ χ)
 
 import numpy as np
 
-from treecrown.contour.front import FAR, ROWS, add_field, describe, f32, find_active, indicator, move
+from treecrown.contour.front import (
+    FAR,
+    ROWS,
+    add_field,
+    describe,
+    f32,
+    find_active,
+    indicator,
+    move,
+)
 from treecrown.contour.prior import Prior
 from treecrown.util.compiled import kernel
 
@@ -14,17 +23,24 @@ _SETTLED_SPEED = 2e-4
 _STALE = f32(0.004)
 
 
-def evolve_single(start: np.ndarray, evidence: np.ndarray, prior: Prior, duration: float) -> np.ndarray:
+def evolve_single(
+    start: np.ndarray, evidence: np.ndarray, prior: Prior, duration: float
+) -> np.ndarray:
     """Descend the energy from the level set ``start`` (positive inside); returns the final one.
 
     Beyond the array the evidence is that of plain background.
     """
-    k = prior.beta * prior.interaction.pixel_kernel() if prior.beta else np.zeros((1, 1), f32)
+    if prior.beta:
+        k = prior.beta * prior.interaction.pixel_kernel()
+    else:
+        k = np.zeros((1, 1), f32)
     margin = k.shape[0] // 2 + 3
     phi = np.pad(np.clip(start, -FAR, FAR).astype(f32), margin, constant_values=-1)
     drive = np.pad((evidence - prior.area).astype(f32), margin, constant_values=-1 - prior.area)
     dt = prior.time_step()
-    _descend(phi.ravel(), drive.ravel(), phi.shape[1], k, prior.length, dt, int(np.ceil(duration / dt)))
+    _descend(
+        phi.ravel(), drive.ravel(), phi.shape[1], k, prior.length, dt, int(np.ceil(duration / dt))
+    )
     return phi[margin:-margin, margin:-margin]
 
 
@@ -35,11 +51,14 @@ def rounded_rectangle(shape: tuple[int, int], corner: float) -> np.ndarray:
 
 
 @kernel
-def add_nonlocal(phi: np.ndarray, chi: np.ndarray, field: np.ndarray, width: int, k: np.ndarray) -> None:
+def add_nonlocal(
+    phi: np.ndarray, chi: np.ndarray, field: np.ndarray, width: int, k: np.ndarray
+) -> None:
     """Bring ``field``, which holds k ∗ ``chi``, and ``chi`` itself up to date with ``phi``."""
     reach = k.shape[0] // 2
     for y in range(reach, phi.size // width - reach):
-        row, counted = phi[y * width + reach :], chi[y * width + reach :]
+        row = phi[y * width + reach :]
+        counted = chi[y * width + reach :]
         for x in range(width - 2 * reach):
             change = indicator(row[x]) - counted[x]
             if abs(change) > _STALE:
@@ -52,10 +71,18 @@ def add_nonlocal(phi: np.ndarray, chi: np.ndarray, field: np.ndarray, width: int
 
 @kernel
 def _descend(
-    phi: np.ndarray, drive: np.ndarray, width: int, k: np.ndarray, length: float, dt: float, steps: int
+    phi: np.ndarray,
+    drive: np.ndarray,
+    width: int,
+    k: np.ndarray,
+    length: float,
+    dt: float,
+    steps: int,
 ) -> None:
-    chi, scratch = np.zeros_like(phi), np.empty_like(phi)
-    flags, active = np.empty(phi.size, np.uint8), np.empty(phi.size, np.int32)
+    chi = np.zeros_like(phi)
+    scratch = np.empty_like(phi)
+    flags = np.empty(phi.size, np.uint8)
+    active = np.empty(phi.size, np.int32)
     front = np.empty((ROWS, phi.size), f32)
     for _ in range(steps):
         if k.size > 1:

@@ -49,7 +49,8 @@ class Stability:
     barrier_radius : float or None
         Circles smaller than this collapse.
     alpha_range : tuple[float, float or None] or None
-        The least and greatest α that are stable with the other values. An upper end of None is unbounded.
+        The least and greatest α that are stable with the other values. An upper end of None is
+        unbounded.
     """
 
     radius: float
@@ -99,12 +100,15 @@ def stability(
     TreecrownError
         If a length or weight is not positive, or ``epsilon`` is larger than ``d``.
     """
-    d = radius if d is None else d
-    epsilon = d if epsilon is None else epsilon
+    if d is None:
+        d = radius
+    if epsilon is None:
+        epsilon = d
     for name, value in (("radius", radius), ("lambda", lam), ("d", d), ("epsilon", epsilon)):
         if not 1e-6 <= value <= 1e9:
             raise TreecrownError(f"{name} is {value:g}; give a positive number, from 1e-6 to 1e9.")
-    alpha = 0.8 * lam / d if alpha is None else alpha
+    if alpha is None:
+        alpha = 0.8 * lam / d
     if not 0 <= alpha <= 1e12:
         raise TreecrownError(f"alpha is {alpha:g}; give a number from 0 to 1e12.")
     if epsilon > d:
@@ -115,7 +119,9 @@ def stability(
     e2 = 2 * np.pi * (lam * (_FREQUENCIES**2 - 1) / radius - prior.beta * ripple)
     stable = bool(prior.beta > 0 and (e2 >= 0).all())
     if prior.beta == 0:
-        verdict = "unstable: the circle is too small for the interaction to act, so no β can hold it"
+        verdict = (
+            "unstable: the circle is too small for the interaction to act, so no β can hold it"
+        )
     elif e2[0] < 0:
         verdict = "unstable: the circle is the energy's maximum, on the lower branch of the fold"
     elif not stable:
@@ -143,7 +149,9 @@ def describe_alpha_range(result: Stability) -> str:
     if result.alpha_range is None:
         return "none"
     low, high = result.alpha_range
-    return f"{low:.4g} and above" if high is None else f"{low:.4g} to {high:.4g}"
+    if high is None:
+        return f"{low:.4g} and above"
+    return f"{low:.4g} to {high:.4g}"
 
 
 def _ripple(interaction: Interaction, radius: float) -> np.ndarray:
@@ -157,15 +165,21 @@ def _alpha_range(prior: Prior, ripple: np.ndarray) -> tuple[float, float | None]
 
     Each e₂(m) is linear in α, so each frequency bounds it on one side.
     """
-    r, lam = prior.radius, prior.length
+    r = prior.radius
+    lam = prior.length
     per_force = ripple / prior.interaction.g10(r)
-    low, high = 0.0, math.inf
-    for at_zero, slope in zip(lam * ((_FREQUENCIES**2 - 1) / r - per_force), -r * per_force, strict=True):
+    low = 0.0
+    high = math.inf
+    for at_zero, slope in zip(
+        lam * ((_FREQUENCIES**2 - 1) / r - per_force), -r * per_force, strict=True
+    ):
         if slope > 0:
             low = max(low, float(-at_zero / slope))
         elif slope < 0:
             high = min(high, float(-at_zero / slope))
-    return None if low > high else (low, None if math.isinf(high) else high)
+    if low > high:
+        return None
+    return (low, None if math.isinf(high) else high)
 
 
 def _barrier(prior: Prior) -> float:

@@ -10,28 +10,39 @@ from treecrown.evidence.views import Imagery
 from treecrown.imagery.mosaic import Box, Grid
 from treecrown.networks.unet import OUTPUTS, SIZE
 
-FINER_REACH = 0.5  # in rungs: a finer rung's weight falls to 0 at this distance from a place's scale
+FINER_REACH = 0.5
+"""In rungs: a finer rung's weight falls to 0 at this distance from a place's scale."""
 COARSER_REACH = 2.25  # the same for a coarser rung, which costs half as much for each step
 
 IsNeeded = Callable[[Box], bool]
 Look = Callable[[int, Grid, Box, IsNeeded], np.ndarray]
-"""Gives a network's outputs from one rung, over a box of that rung's grid, where they are needed."""
+"""Gives a network's outputs from one rung, over a box of that rung's grid, where they are needed.
+"""
 
 
 def blended_outputs(
-    look: Look, ladder: Ladder, scales: np.ndarray, imagery: Imagery, grid: Grid, box: Box, wanted: np.ndarray | None = None
+    look: Look,
+    ladder: Ladder,
+    scales: np.ndarray,
+    imagery: Imagery,
+    grid: Grid,
+    box: Box,
+    wanted: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Return the outputs over ``box``, as (outputs, rows, columns), with sizes relative to ``grid``.
+    """Return the outputs over ``box``, as (outputs, rows, columns), with sizes relative to
+    ``grid``.
 
-    ``scales`` is each pixel's rung. The network is run on a rung only where that rung has some weight, at
-    one of the ``wanted`` pixels.
+    ``scales`` is each pixel's rung. The network is run on a rung only where that rung has some
+    weight, at one of the ``wanted`` pixels.
     """
     total = np.zeros((OUTPUTS, *box.shape), np.float32)
     weight_sum = np.zeros(box.shape, np.float32)
     finest = ladder.finest_rung(imagery.rasters, imagery.unit_grid)
     lowest = max(int(scales.min() - FINER_REACH + 1), finest)
     for rung in range(lowest, int(np.ceil(scales.max() + COARSER_REACH))):
-        weight = np.minimum(1 + (rung - scales) / FINER_REACH, 1 - (rung - scales) / COARSER_REACH).clip(0)
+        weight = np.minimum(
+            1 + (rung - scales) / FINER_REACH, 1 - (rung - scales) / COARSER_REACH
+        ).clip(0)
         if weight.any():
             own = ladder.grid_at(rung, imagery.unit_grid)
             needed = weight > 0
@@ -42,7 +53,9 @@ def blended_outputs(
     return total / weight_sum
 
 
-def _rung_outputs(look: Look, rung: int, own: Grid, grid: Grid, box: Box, needed: np.ndarray) -> np.ndarray:
+def _rung_outputs(
+    look: Look, rung: int, own: Grid, grid: Grid, box: Box, needed: np.ndarray
+) -> np.ndarray:
     """Return one rung's outputs, resampled to ``box``. They hold only at the ``needed`` pixels."""
 
     def is_needed(square: Box) -> bool:

@@ -55,19 +55,24 @@ def backbone_for(folder: PathLike | None, progress: bool = False, side: int = SI
             return _backbone(_identity(model_file(folder, progress)), side)
     except ModelUnavailableError as error:
         raise TreecrownError(
-            f"{NAME}: the teacher's evidence needs this model, but {error}. Connect once, or name its folder "
-            "with --model; or take --likelihood texture, which can do without."
+            f"{NAME}: the teacher's evidence needs this model, but {error}. Connect once, or name "
+            "its folder with --model; or take --likelihood texture, which can do without."
         ) from error
 
 
 def model_file(folder: PathLike | None, progress: bool) -> Path:
-    """Return the path of the model's weights, after verifying their checksum. Download them if need be."""
+    """Return the path of the model's weights, after verifying their checksum.
+
+    Download them if need be.
+    """
     if folder := folder or os.environ.get(VARIABLE):
         return _named(Path(folder))
     import huggingface_hub as hub
 
     try:
-        found = (hub.try_to_load_from_cache(NAME, FILE, revision=name) for name in (REVISION, "main"))
+        found = (
+            hub.try_to_load_from_cache(NAME, FILE, revision=name) for name in (REVISION, "main")
+        )
         cached = [Path(path) for path in found if isinstance(path, str)]
         path = next(filter(_is_sound, cached), None)
     except OSError as error:
@@ -76,14 +81,20 @@ def model_file(folder: PathLike | None, progress: bool) -> Path:
 
 
 def _named(folder: Path) -> Path:
-    path = folder / FILE if folder.is_dir() else folder
+    if folder.is_dir():
+        path = folder / FILE
+    else:
+        path = folder
     try:
         if _is_sound(path):
             return path
         cause = "has the wrong checksum"
     except OSError as error:
         is_missing = isinstance(error, FileNotFoundError)
-        cause = "no such file" if is_missing else f"cannot be read ({error.strerror})"
+        if is_missing:
+            cause = "no such file"
+        else:
+            cause = f"cannot be read ({error.strerror})"
     raise TreecrownError(
         f"{path}: {cause}. Copy {FILE} of {NAME} there, or name another folder with --model."
     )
@@ -123,7 +134,8 @@ def _cache_fault(error: OSError) -> ModelUnavailableError:
 def _download(progress: bool) -> Path:
     """Fetch the model into its place in the hub's cache.
 
-    It goes through the hub's own HTTP client. ``hf_hub_download`` would retry for minutes and send telemetry.
+    It goes through the hub's own HTTP client. ``hf_hub_download`` would retry for minutes and send
+    telemetry.
     """
     import huggingface_hub as hub
 
@@ -138,37 +150,58 @@ def _download(progress: bool) -> Path:
             log.info("Downloading %s (88 MB, Apache-2.0) into %s. This happens once.", NAME, cache)
             stack.callback(partial.unlink, missing_ok=True)
             chunks = response.iter_bytes()
-            with partial.open("wb") as file, progress_bar(_MODEL_BYTES, "Downloading", progress) as advance:
+            with (
+                partial.open("wb") as file,
+                progress_bar(_MODEL_BYTES, "Downloading", progress) as advance,
+            ):
                 while chunk := _within(_STALL_SECONDS, lambda: next(chunks, b"")):
                     advance(file.write(chunk))
             if not _is_sound(partial):
                 raise ValueError("it came with the wrong checksum")
             return partial.replace(target)
     except Exception as error:
-        if isinstance(error, OSError) and (error.filename or error.errno in (errno.ENOSPC, errno.EDQUOT)):
+        if isinstance(error, OSError) and (
+            error.filename or error.errno in (errno.ENOSPC, errno.EDQUOT)
+        ):
             raise _cache_fault(error) from error
         first_line = str(error).partition("\n")[0][:120]
-        cause = "HF_HUB_OFFLINE is set" if hub.constants.HF_HUB_OFFLINE else first_line
-        raise ModelUnavailableError(f"it cannot be downloaded ({cause or type(error).__name__})") from error
+        if hub.constants.HF_HUB_OFFLINE:
+            cause = "HF_HUB_OFFLINE is set"
+        else:
+            cause = first_line
+        raise ModelUnavailableError(
+            f"it cannot be downloaded ({cause or type(error).__name__})"
+        ) from error
 
 
 def _response(stack: ExitStack) -> Any:
     """Ask for the model, and again while the hub is busy.
 
-    The model is public, and a stale token would only be refused. So one is sent only if a mirror asks for it.
+    The model is public, and a stale token would only be refused. So one is sent only if a mirror
+    asks for it.
     """
     import huggingface_hub as hub
 
-    address, deadline = hub.hf_hub_url(NAME, FILE, revision=REVISION), time.monotonic() + _ANSWER_SECONDS
+    address = hub.hf_hub_url(NAME, FILE, revision=REVISION)
+    deadline = time.monotonic() + _ANSWER_SECONDS
     headers = {"User-Agent": f"treecrown/{VERSION}"}
     while True:
-        request = hub.get_session().stream("GET", address, headers=headers, timeout=_STALL_SECONDS + 1)
+        request = hub.get_session().stream(
+            "GET", address, headers=headers, timeout=_STALL_SECONDS + 1
+        )
         response = stack.enter_context(request)
         wanted = response.headers.get("Retry-After", "")
-        pause = max(int(wanted), 1) if wanted.isdecimal() else 1
+        if wanted.isdecimal():
+            pause = max(int(wanted), 1)
+        else:
+            pause = 1
         if response.status_code == 200:
             return response
-        if response.status_code == 401 and "Authorization" not in headers and (token := hub.get_token()):
+        if (
+            response.status_code == 401
+            and "Authorization" not in headers
+            and (token := hub.get_token())
+        ):
             headers["Authorization"] = f"Bearer {token}"
         elif response.status_code in _BUSY and time.monotonic() + pause < deadline:
             time.sleep(pause)
@@ -177,7 +210,10 @@ def _response(stack: ExitStack) -> Any:
 
 
 def _within(seconds: float, work: Callable[[], Any]) -> Any:
-    """Return the result of ``work``, or give up. The client's own timeouts do not cover a name server."""
+    """Return the result of ``work``, or give up.
+
+    The client's own timeouts do not cover a name server.
+    """
     result: Future[Any] = Future()
 
     def run() -> None:

@@ -1,7 +1,7 @@
 """The ladder of radii that a network looks from, and the field that gives each place its own rung.
 
-A network's idea of one tree depends on how closely it looks. Nothing is decided for a whole run, so a
-place's scale depends on its own neighbourhood alone.
+A network's idea of one tree depends on how closely it looks. Nothing is decided for a whole run, so
+a place's scale depends on its own neighbourhood alone.
 """
 
 import math
@@ -52,7 +52,9 @@ class Ladder:
         return unit_grid.scaled(self.radius_at(rung) / WORKING_RADIUS)
 
     def finest_rung(self, rasters: Sequence[Raster], unit_grid: Grid) -> int:
-        """Return the lowest rung that the finest of the rasters has the pixels for; at most the top one."""
+        """Return the lowest rung that the finest of the rasters has the pixels for; at most the top
+        one.
+        """
         areas = (outline_of(r, unit_grid.crs).area / (float(r.width) * r.height) for r in rasters)
         pixel = np.sqrt(min(areas, default=np.inf) / abs(unit_grid.dx * unit_grid.dy))
         return int(np.sum(np.array(self.radii[:-1]) < 0.999 * FEWEST_PIXELS * pixel))
@@ -71,12 +73,16 @@ class Cells:
 
     @classmethod
     def around(cls, bounds: Sequence[float], unit_grid: Grid, margin: int) -> "Cells":
-        """Return the cells within ``bounds``, which are in map coordinates, and ``margin`` more around."""
+        """Return the cells within ``bounds``, which are in map coordinates, and ``margin`` more
+        around.
+        """
         grid = unit_grid.scaled(CELL[unit_grid.unit])
         return cls(grid, grid.box_around(bounds).grown(margin))
 
     def smoothed_sum(self, places: np.ndarray, values: np.ndarray, sigma: float) -> np.ndarray:
-        """Sum the ``values`` at rows of map (x, y) into the cells, and smooth them over ``sigma`` cells."""
+        """Sum the ``values`` at rows of map (x, y) into the cells, and smooth them over ``sigma``
+        cells.
+        """
         rows = np.arange(self.box.top, self.box.bottom + 1)
         columns = np.arange(self.box.left, self.box.right + 1)
         y = places[:, 1] / self.grid.dy

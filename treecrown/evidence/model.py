@@ -46,7 +46,8 @@ class Model:
     def shares(
         self, imagery: Imagery, bounds: Sequence[float], resources: Resources
     ) -> list[tuple["Model", Field]]:
-        """List the models that share the ground within ``bounds``, each with a field that is positive on its own.
+        """List the models that share the ground within ``bounds``, each with a field that is
+        positive on its own.
 
         The first is this one.
         """
@@ -62,8 +63,12 @@ class Model:
         if self.elsewhere is None:
             return self.likelihood.evidence(patch, resources)
         outputs = np.zeros(())
-        for model, share in self.shares(patch.imagery, patch.grid.polygon(patch.box).bounds, resources):
+        for model, share in self.shares(
+            patch.imagery, patch.grid.polygon(patch.box).bounds, resources
+        ):
             own = share.on(patch.grid, patch.box) >= 0
             if own.any():
-                outputs = np.where(own, np.asarray(model.likelihood.evidence(patch, resources).outputs), outputs)
+                outputs = np.where(
+                    own, np.asarray(model.likelihood.evidence(patch, resources).outputs), outputs
+                )
         return network_maps(outputs.astype(np.float32))

@@ -41,7 +41,13 @@ class LadderNetwork(Likelihood):
 
     @abstractmethod
     def _look(
-        self, imagery: Imagery, resources: Resources, rung: int, grid: Grid, box: Box, is_needed: IsNeeded
+        self,
+        imagery: Imagery,
+        resources: Resources,
+        rung: int,
+        grid: Grid,
+        box: Box,
+        is_needed: IsNeeded,
     ) -> np.ndarray:
         """Return the outputs from one rung."""
 
@@ -50,9 +56,16 @@ class LadderNetwork(Likelihood):
         return self.evidence_at(field.on(patch.grid, patch.box), patch, resources)
 
     def evidence_at(
-        self, scales: np.ndarray, patch: Patch, resources: Resources, wanted: np.ndarray | None = None
+        self,
+        scales: np.ndarray,
+        patch: Patch,
+        resources: Resources,
+        wanted: np.ndarray | None = None,
     ) -> Maps:
-        """Return the evidence if each pixel's rung is that of ``scales``. It holds at the ``wanted`` pixels."""
+        """Return the evidence if each pixel's rung is that of ``scales``.
+
+        It holds at the ``wanted`` pixels.
+        """
         imagery = patch.imagery._replace(bands=self.bands)
         look = partial(self._look, imagery, resources)
         outputs = blended_outputs(look, self.ladder, scales, imagery, patch.grid, patch.box, wanted)
@@ -77,7 +90,13 @@ class HeadOnLadder(LadderNetwork):
         return network_from(self.weights, backbone_for(resources.model), resources.keep_features)
 
     def _look(
-        self, imagery: Imagery, resources: Resources, rung: int, grid: Grid, box: Box, is_needed: IsNeeded
+        self,
+        imagery: Imagery,
+        resources: Resources,
+        rung: int,
+        grid: Grid,
+        box: Box,
+        is_needed: IsNeeded,
     ) -> np.ndarray:
         views = [view for view in views_from(rung, grid, box) if is_needed(view.box)]
         return teacher_outputs(self.runnable(resources), imagery, views, box, resources.jobs)
@@ -85,14 +104,19 @@ class HeadOnLadder(LadderNetwork):
 
 @dataclass(frozen=True)
 class Teacher(HeadOnLadder):
-    """The default likelihood. It has the first word on each place's scale, and a probe the second."""
+    """The default likelihood.
+
+    It has the first word on each place's scale, and a probe the second.
+    """
 
     top_down: TopDown
     probe: Probe
 
     def _scales(self, imagery: Imagery, bounds: Sequence[float], resources: Resources) -> Field:
         teacher = self.runnable(resources)
-        return self.top_down.field(teacher, self.probe, self.ladder, imagery, bounds, resources.jobs)
+        return self.top_down.field(
+            teacher, self.probe, self.ladder, imagery, bounds, resources.jobs
+        )
 
     def tables(self) -> Tables:
         ladder = vars(self.ladder) | vars(self.probe) | {"stop": self.top_down.stop}
@@ -116,7 +140,13 @@ class Student(LadderNetwork):
         return self.probe.field(self.ladder, imagery, bounds)
 
     def _look(
-        self, imagery: Imagery, resources: Resources, rung: int, grid: Grid, box: Box, is_needed: IsNeeded
+        self,
+        imagery: Imagery,
+        resources: Resources,
+        rung: int,
+        grid: Grid,
+        box: Box,
+        is_needed: IsNeeded,
     ) -> np.ndarray:
         return student_outputs(self.weights, imagery, grid, box, is_needed)
 
@@ -129,6 +159,8 @@ class Student(LadderNetwork):
 
 
 @lru_cache(maxsize=4)
-def network_from(weights: bytes, backbone: Backbone | None, keeps_features: bool = False) -> Network:
+def network_from(
+    weights: bytes, backbone: Backbone | None, keeps_features: bool = False
+) -> Network:
     """Return the teacher with these stored weights; or, without a backbone, the student."""
     return Network(weights_of(weights), backbone, keeps_features=keeps_features)

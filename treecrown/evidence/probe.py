@@ -1,9 +1,9 @@
 """How a student finds each place's scale: by the votes of a probe.
 
-The probe is a quick network that looks at all ground from every rung, and each crown that it finds votes for
-its own size. Where the votes agree, as in an orchard, a place's scale lies a little above their mean, which
-keeps a crown's lobes together. Where they differ, the large crowns are the surest but the small ones are the
-most, so the scale lies below the mean.
+The probe is a quick network that looks at all ground from every rung, and each crown that it finds
+votes for its own size. Where the votes agree, as in an orchard, a place's scale lies a little above
+their mean, which keeps a crown's lobes together. Where they differ, the large crowns are the surest
+but the small ones are the most, so the scale lies below the mean.
 """
 
 import dataclasses
@@ -25,13 +25,17 @@ from treecrown.util.memo import ArrayCache
 PROBE_BANDS = ("red", "green")
 SMOOTHING = 5.0  # in cells: the standard deviation over which votes are averaged
 CONFIDENCE_POWER = 3  # a vote weighs as its crown's area times this power of its probability
-DEVIATIONS = (0.35, 1.0)  # in rungs: the votes' standard deviation in an even stand, and in a mixed one
+DEVIATIONS = (0.35, 1.0)
+"""In rungs: the votes' standard deviation in an even stand, and in a mixed one."""
 MIXED_OFFSET = -1.55  # in rungs: a mixed stand's scale, from its mean vote
-OPEN_GROUND_WEIGHT = 0.005  # a share of the ground; lighter votes give way to the scale of open ground
-OPEN_GROUND_RUNG = 2  # counted down from the largest; looking from there is cheap, and finds lone trees
+OPEN_GROUND_WEIGHT = 0.005
+"""A share of the ground; lighter votes give way to the scale of open ground."""
+OPEN_GROUND_RUNG = 2
+"""Counted down from the largest; looking from there is cheap, and finds lone trees."""
 SHIFT_SPREAD = 1.5  # in rungs: how far from the labelled stand's scale its shift fades out
 _PROBE_TILE = 192  # the side of the squares that the probe is run on, in working pixels
-_PROBE_CONTEXT = 8  # working pixels that are read around each; votes are averaged, so they need little
+_PROBE_CONTEXT = 8
+"""In working pixels that are read around each; votes are averaged, so they need little."""
 _seed_cache = ArrayCache(16 * 2**20)
 
 
@@ -52,7 +56,9 @@ class Probe:
         cells = Cells.around(bounds, unit_grid, int(3 * SMOOTHING) + 2)
         around = cells.grid.polygon(cells.box).bounds
         lowest = ladder.finest_rung(imagery.rasters, unit_grid)
-        votes = [self._votes(ladder, rung, imagery, around) for rung in range(lowest, ladder.top + 1)]
+        votes = [
+            self._votes(ladder, rung, imagery, around) for rung in range(lowest, ladder.top + 1)
+        ]
         weight, mean, deviation = _averaged(np.concatenate(votes), ladder, unit_grid, cells)
         voted = mean + np.interp(deviation, DEVIATIONS, (self.even_offset, MIXED_OFFSET))
         openness = 1 / (1 + (weight / OPEN_GROUND_WEIGHT) ** 4)
@@ -63,16 +69,24 @@ class Probe:
             rungs += self.shift * nearness
         return Field(cells, rungs.clip(lowest, ladder.top).astype(np.float32))
 
-    def _votes(self, ladder: Ladder, rung: int, imagery: Imagery, bounds: Sequence[float]) -> np.ndarray:
-        """Return the probe's crowns on one rung, as rows of map x, y and radius, and probability."""
-        fine_enough = [r for r in imagery.rasters if ladder.finest_rung([r], imagery.unit_grid) <= rung]
+    def _votes(
+        self, ladder: Ladder, rung: int, imagery: Imagery, bounds: Sequence[float]
+    ) -> np.ndarray:
+        """Return the probe's crowns on one rung, as rows of map x, y, radius and probability."""
+        fine_enough = [
+            r for r in imagery.rasters if ladder.finest_rung([r], imagery.unit_grid) <= rung
+        ]
         if set(PROBE_BANDS) <= set(imagery.bands_read):
             imagery = imagery._replace(bands=PROBE_BANDS)
         imagery = imagery._replace(rasters=tuple(fine_enough))
         grid = ladder.grid_at(rung, imagery.unit_grid)
         seeds = [np.empty((0, 4))]
-        for tile in student_tiles(imagery, grid, grid.box_around(bounds), _PROBE_TILE, _PROBE_CONTEXT):
-            seeds.append(_seed_cache.get((tile.key, self.network), partial(_seeds, self.network, tile)))
+        for tile in student_tiles(
+            imagery, grid, grid.box_around(bounds), _PROBE_TILE, _PROBE_CONTEXT
+        ):
+            seeds.append(
+                _seed_cache.get((tile.key, self.network), partial(_seeds, self.network, tile))
+            )
         return np.concatenate(seeds)
 
 

@@ -24,7 +24,9 @@ def weights_for(net: UNet, title: str, table: Tables) -> bytes:
 
 def ladder_in(table: Tables) -> Ladder:
     if not 1 <= table["largest"] / table["smallest"] <= _LONGEST_LADDER:
-        raise TreecrownError(f"ladder.largest must be 1 to {_LONGEST_LADDER} times ladder.smallest.")
+        raise TreecrownError(
+            f"ladder.largest must be 1 to {_LONGEST_LADDER} times ladder.smallest."
+        )
     return Ladder(table["smallest"], table["largest"])
 
 
@@ -38,10 +40,14 @@ def probe_in(table: Tables) -> Probe:
 def top_down_in(table: Tables) -> TopDown:
     stop = table["stop"]
     if len(stop) != len(SIGNS):
-        raise TreecrownError(f"ladder.stop has {len(stop)} numbers. Give {len(SIGNS)}, or learn them again.")
+        raise TreecrownError(
+            f"ladder.stop has {len(stop)} numbers. Give {len(SIGNS)}, or learn them again."
+        )
     between = table.get("between", ())
     if between and (len(between) != 2 or between[0] > between[1]):
-        raise TreecrownError("ladder.between must be two radii, the smaller first. Mend it, or remove it.")
+        raise TreecrownError(
+            "ladder.between must be two radii, the smaller first. Mend it, or remove it."
+        )
     return TopDown(stop, between)
 
 

@@ -1,8 +1,9 @@
 """How the teacher has the first word on each place's scale: from the top of the ladder down.
 
-From too far off, the teacher still sees that crowns are small. From too near, any network takes fronds and
-lobes for trees, and nothing tells it so. So each place starts at the coarsest rung, and goes one finer for as
-long as two signs say so: the crowns around it are small for the rung, and they leave canopy unexplained.
+From too far off, the teacher still sees that crowns are small. From too near, any network takes
+fronds and lobes for trees, and nothing tells it so. So each place starts at the coarsest rung, and
+goes one finer for as long as two signs say so: the crowns around it are small for the rung, and
+they leave canopy unexplained.
 
 The teacher descends only as far as large crowns go. Among smaller ones the probe judges better.
 """
@@ -24,15 +25,18 @@ from treecrown.util.memo import ArrayCache
 from treecrown.util.threads import thread_count, threads
 
 SIGNS = ("base", "fit", "explained")
-"""*Fit* is the crowns' mean radius over the rung's, in rungs. *Explained* is their area over the canopy's.
-In both, a crown counts by its area and by the square of its centre's probability."""
+"""*Fit* is the crowns' mean radius over the rung's, in rungs. *Explained* is their area over the
+canopy's. In both, a crown counts by its area and by the square of its centre's probability.
+"""
 LOWEST_STOP = {"m": 4.0, "px": 32.0}  # by unit: the radius below which the teacher does not descend
-_OPEN_GROUND = 0.003  # where crowns explain less than this share of the ground, the probe alone decides
+_OPEN_GROUND = 0.003
+"""Where crowns explain less than this share of the ground, the probe alone decides."""
 _MOST_EXPLAINED = 0.6  # more tells no more
 _REACH = int(3 * SMOOTHING + 0.5)  # in cells: how far the smoothing reaches
 _LEAST_PEAK = 0.05  # the probability from which a centre is a crown
 _BLOCK = 8  # working pixels: a view is summed in squares of this side
-_SUMS = 4  # over a square: its imaged pixels, its canopy, its crowns' area, and that times their fit
+_SUMS = 4
+"""Over a square: its imaged pixels, its canopy, its crowns' area, and that times their fit."""
 _sum_cache = ArrayCache(32 * 2**20)
 
 
@@ -77,9 +81,17 @@ class TopDown:
         return Field(cells, _spread(scales.clip(low, high), wanted).astype(np.float32))
 
     def _stops(
-        self, teacher: Network, ladder: Ladder, imagery: Imagery, cells: Cells, going: np.ndarray, jobs: int | None
+        self,
+        teacher: Network,
+        ladder: Ladder,
+        imagery: Imagery,
+        cells: Cells,
+        going: np.ndarray,
+        jobs: int | None,
     ) -> np.ndarray:
-        """Return the rung at which each of the cells that are ``going`` stops, or NaN if it does not."""
+        """Return the rung at which each of the cells that are ``going`` stops, or NaN if it does
+        not.
+        """
         finest = ladder.finest_rung(imagery.rasters, imagery.unit_grid)
         lowest = max(round(ladder.rung_of(LOWEST_STOP[imagery.unit_grid.unit])), finest)
         stops = np.full(going.shape, np.nan)
@@ -104,14 +116,24 @@ def between_rungs(odds: np.ndarray, above: np.ndarray) -> np.ndarray:
 
 
 def _spread(scales: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """Give each cell beyond the imagery the scale of the nearest on it, so that it calls for no other rung."""
+    """Give each cell beyond the imagery the scale of the nearest on it, so that it calls for no
+    other rung.
+    """
     from scipy.ndimage import distance_transform_edt
 
-    return scales[tuple(distance_transform_edt(~known, return_distances=False, return_indices=True))]
+    return scales[
+        tuple(distance_transform_edt(~known, return_distances=False, return_indices=True))
+    ]
 
 
 def signs_at(
-    teacher: Network, ladder: Ladder, rung: int, imagery: Imagery, cells: Cells, wanted: np.ndarray, jobs: int | None
+    teacher: Network,
+    ladder: Ladder,
+    rung: int,
+    imagery: Imagery,
+    cells: Cells,
+    wanted: np.ndarray,
+    jobs: int | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the ``SIGNS`` of each cell from one rung, and where that sees open ground.
 
@@ -125,12 +147,16 @@ def signs_at(
         shown = imagery.showing(grid, view.box)
         if not (shown.rasters and min(under.shape) > 0 and needed[under.within(cells.box)].any()):
             return np.empty((0, 2 + _SUMS))
-        return _sum_cache.get((view, teacher.mark, shown.key), lambda: _block_sums(view, teacher, shown))
+        return _sum_cache.get(
+            (view, teacher.mark, shown.key), lambda: _block_sums(view, teacher, shown)
+        )
 
     views = views_from(rung, grid, grid.box_around(cells.grid.polygon(cells.box).bounds))
     with threads(thread_count(jobs)) as pool:
         rows = np.concatenate(list(pool.map(sums_of, views)))
-    imaged, canopy, area, fits = (cells.smoothed_sum(rows, values, SMOOTHING) for values in rows[:, 2:].T)
+    imaged, canopy, area, fits = (
+        cells.smoothed_sum(rows, values, SMOOTHING) for values in rows[:, 2:].T
+    )
     fit = fits / (area + 1e-9)
     explained = np.minimum(area / (canopy + 1e-9), _MOST_EXPLAINED)
     return np.dstack([np.ones_like(fit), fit, explained]), area <= _OPEN_GROUND * imaged

@@ -1,7 +1,7 @@
 """A network's outputs over any box of a grid, pieced together from squares on a lattice.
 
-The lattice is fixed to the map. So every window sees the same at a seam, and no square moves when tiles
-are added.
+The lattice is fixed to the map. So every window sees the same at a seam, and no square moves when
+tiles are added.
 """
 
 from collections.abc import Callable, Sequence
@@ -28,12 +28,14 @@ from treecrown.util.threads import thread_count, threads
 
 f32 = np.float32
 VIEW_STRIDE = 56  # working pixels from one of the teacher's views to the next
-REACH = {"m": 250.0, "px": 2000.0}  # by unit: how far beyond a box the imagery for its evidence is read
+REACH = {"m": 250.0, "px": 2000.0}
+"""By unit: how far beyond a box the imagery for its evidence is read."""
 _STUDENT_TILE = 256  # the side of the squares that a student is run on, in working pixels
 _STUDENT_CONTEXT = 16  # working pixels that are read around each
 _LEAST_REACH = 94  # the same in working pixels, for a radius so large that one view reaches further
 _RAMP = np.minimum(np.minimum(np.arange(VIEW), np.arange(VIEW)[::-1]) + 0.5, 12)
-_VIEW_WEIGHTS = np.outer(_RAMP, _RAMP).astype(f32)  # where views overlap, each fades out towards its edge
+_VIEW_WEIGHTS = np.outer(_RAMP, _RAMP).astype(f32)
+"""Where views overlap, each fades out towards its edge."""
 _NO_TREE = np.array([-8, -8, 0, -8], f32)[:, None, None]  # the outputs where no view shows anything
 _UNIMAGED = np.empty(0, f32)
 output_cache = ArrayCache(128 * 2**20)  # neighbouring windows and rungs need the same squares
@@ -61,14 +63,20 @@ class Imagery(NamedTuple):
     def showing(self, grid: Grid, box: Box) -> "Imagery":
         """Keep only the rasters that touch ``box``."""
         square = grid.polygon(box.grown(1))
-        shown = (raster for raster in self.rasters if outline_of(raster, grid.crs).intersects(square))
+        shown = (
+            raster for raster in self.rasters if outline_of(raster, grid.crs).intersects(square)
+        )
         return self._replace(rasters=tuple(shown))
 
     def near(self, cells: Cells) -> np.ndarray:
         """Return which cells lie on or beside the bounds of a raster."""
         near = np.zeros(cells.box.shape, bool)
         for raster in self.rasters:
-            box = cells.grid.box_around(outline_of(raster, cells.grid.crs).bounds).grown(2).clipped(cells.box)
+            box = (
+                cells.grid.box_around(outline_of(raster, cells.grid.crs).bounds)
+                .grown(2)
+                .clipped(cells.box)
+            )
             if min(box.shape) > 0:
                 near[box.within(cells.box)] = True
         return near
@@ -111,7 +119,9 @@ class View(NamedTuple):
     def outputs(self, network: Network, imagery: Imagery) -> np.ndarray | None:
         """Return the network's outputs on this view, or None if nothing in it is imaged."""
         seen = self.seen_by(network, imagery)
-        return None if seen is None else seen[:OUTPUTS]
+        if seen is None:
+            return None
+        return seen[:OUTPUTS]
 
     def seen_by(self, network: Network, imagery: Imagery) -> np.ndarray | None:
         """Return the same as ``outputs``, with a last plane that is 1 on imaged pixels."""
@@ -125,7 +135,9 @@ class View(NamedTuple):
             return self.turn.undone(np.concatenate([network.outputs(inputs), imaged[None]]))
 
         outputs = output_cache.get((self, network.mark, imagery.key), compute)
-        return outputs if outputs.size else None
+        if not outputs.size:
+            return None
+        return outputs
 
 
 def views_over(grid: Grid, box: Box, turn: Turn) -> list[View]:
@@ -138,21 +150,29 @@ def views_over(grid: Grid, box: Box, turn: Turn) -> list[View]:
 
 
 def views_from(rung: int, grid: Grid, box: Box) -> list[View]:
-    """List the views of a rung's ``grid``. Each rung is turned another way, so that their errors differ."""
+    """List the views of a rung's ``grid``.
+
+    Each rung is turned another way, so that their errors differ.
+    """
     return views_over(grid, box, TURNS[rung % len(TURNS)])
 
 
 def teacher_outputs(
     teacher: Network, imagery: Imagery, views: Sequence[View], box: Box, jobs: int | None
 ) -> np.ndarray:
-    """Return the weighted mean of the teacher's ``views`` over ``box``, as (outputs, rows, columns)."""
+    """Return the weighted mean of the teacher's ``views`` over ``box``, as (outputs, rows,
+    columns).
+    """
     weight = np.full(box.shape, 1e-6, f32)
     total = _NO_TREE * weight
     with threads(thread_count(jobs)) as pool:
-        for view, outputs in zip(views, pool.map(lambda v: v.outputs(teacher, imagery), views), strict=True):
+        for view, outputs in zip(
+            views, pool.map(lambda v: v.outputs(teacher, imagery), views), strict=True
+        ):
             if outputs is not None:
                 shared = view.box.clipped(box)
-                source, target = shared.within(view.box), shared.within(box)
+                source = shared.within(view.box)
+                target = shared.within(box)
                 total[:, *target] += outputs[:, *source] * _VIEW_WEIGHTS[source]
                 weight[target] += _VIEW_WEIGHTS[source]
     return total / weight
@@ -185,10 +205,15 @@ class StudentTile:
         return student.outputs(block.bands, block.cover, network), block.cover
 
 
-def student_tiles(imagery: Imagery, grid: Grid, box: Box, side: int, context: int) -> list[StudentTile]:
+def student_tiles(
+    imagery: Imagery, grid: Grid, box: Box, side: int, context: int
+) -> list[StudentTile]:
     """List the squares of the lattice that touch both ``box`` and a raster."""
     cores = [core for core in box.tiles(side) if imagery.showing(grid, core).rasters]
-    return [StudentTile(grid, core, context, imagery.showing(grid, core.grown(context))) for core in cores]
+    return [
+        StudentTile(grid, core, context, imagery.showing(grid, core.grown(context)))
+        for core in cores
+    ]
 
 
 def student_outputs(

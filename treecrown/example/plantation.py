@@ -44,11 +44,13 @@ def plantation(
 ) -> Plantation:
     """Generate two stands, either side of a track. The eastern one is younger and denser.
 
-    ``radius`` is in pixels, ``spacing`` in radii, and ``spread`` is that of the log radius. The same
-    stand at another time has a share of its trees ``felled``, and their radii multiplied by ``growth``.
+    ``radius`` is in pixels, ``spacing`` in radii, and ``spread`` is that of the log radius. The
+    same stand at another time has a share of its trees ``felled``, and their radii multiplied by
+    ``growth``.
     """
     rng = np.random.default_rng(seed)
-    top, bottom = 0.56 * size, 0.46 * size
+    top = 0.56 * size
+    bottom = 0.46 * size
     stands = {
         "West": shapely.Polygon([(0, 0), (top, 0), (bottom, size), (0, size)]),
         "East": shapely.Polygon([(top, 0), (size, 0), (size, size), (bottom, size)]),
@@ -57,7 +59,9 @@ def plantation(
     from_track = np.abs(x - (top + (bottom - top) * y / size)).astype(f32) / f32(radius)
     grassy = np.clip(0.6 + 0.3 * _mottle(rng, size, 5 * radius), 0, 1)
     image = _mix(_SOIL, _GRASS, grassy)
-    image += (np.reshape(_TRACK, (3, 1, 1)).astype(f32) - image) * np.clip(3 * (0.9 - from_track), 0, 1)
+    image += (np.reshape(_TRACK, (3, 1, 1)).astype(f32) - image) * np.clip(
+        3 * (0.9 - from_track), 0, 1
+    )
     image *= 1 + f32(0.04) * _mottle(rng, size, 0.3 * radius)
 
     gaps = _mottle(rng, size, 3 * radius)
@@ -67,7 +71,8 @@ def plantation(
         radii = radius * scale * np.exp(spread * rng.normal(size=len(points)).clip(-2.3, 2.3))
         within_image = np.abs(points - size / 2).max(axis=1) < size / 2 - radii
         alive = shapely.contains_xy(stand, *points.T) & within_image
-        points, radii = points[alive], radii[alive]
+        points = points[alive]
+        radii = radii[alive]
         at = tuple(points.astype(int).T[::-1])
         alive = (from_track[at] > 1.9) & (gaps[at] < 1.9) & (rng.random(len(points)) > 0.03)
         trees.append(np.column_stack([points, radii])[alive])
@@ -76,7 +81,9 @@ def plantation(
     crowns, heights = _draw_trees(image, rows, gone, rng, _mottle(rng, size, 0.14 * radius))
     for band in image:
         band[:] = blur(band, 0.5) + f32(2.5) * rng.standard_normal(band.shape, f32)
-    return Plantation(image.clip(1, 254).astype(np.uint8), crowns[~gone], stands, crowns[gone], 5 * heights)
+    return Plantation(
+        image.clip(1, 254).astype(np.uint8), crowns[~gone], stands, crowns[gone], 5 * heights
+    )
 
 
 def _mottle(rng: np.random.Generator, size: int, sigma: float) -> np.ndarray:
@@ -92,7 +99,9 @@ def _mix(first: tuple[int, ...], second: tuple[int, ...], share: np.ndarray) -> 
 def _rows(rng: np.random.Generator, size: int, step: float, turn: float) -> np.ndarray:
     along = np.arange(-0.7 * size, 0.7 * size, step)
     points = (along[:, None] + 1j * along).ravel() * np.exp(1j * turn) + (1 + 1j) * size / 2
-    return np.column_stack([points.real, points.imag]) + rng.normal(0, 0.07 * step, (len(points), 2))
+    return np.column_stack([points.real, points.imag]) + rng.normal(
+        0, 0.07 * step, (len(points), 2)
+    )
 
 
 def _reach(angle: np.ndarray, radius: float, lobes: np.ndarray) -> np.ndarray:
@@ -102,26 +111,40 @@ def _reach(angle: np.ndarray, radius: float, lobes: np.ndarray) -> np.ndarray:
 
 
 def _draw_trees(
-    image: np.ndarray, trees: np.ndarray, gone: np.ndarray, rng: np.random.Generator, leaves: np.ndarray
+    image: np.ndarray,
+    trees: np.ndarray,
+    gone: np.ndarray,
+    rng: np.random.Generator,
+    leaves: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Paint shadows, then lit domes, the taller over the lower. Returns the outlines and the domes."""
+    """Paint shadows, then lit domes, the taller over the lower.
+
+    Returns the outlines and the domes.
+    """
     size = image.shape[1]
     shadow, canopy, height = (np.zeros((size, size), f32) for _ in range(3))
-    colour, outlines = np.zeros_like(image), np.empty((len(trees), len(_ANGLES), 2))
+    colour = np.zeros_like(image)
+    outlines = np.empty((len(trees), len(_ANGLES), 2))
     for n, (x, y, radius) in enumerate(trees):
-        lobes, tint = rng.normal(0, 0.028, (4, 2)), rng.normal(1, 0.035, 3) * rng.normal(1, 0.04)
+        lobes = rng.normal(0, 0.028, (4, 2))
+        tint = rng.normal(1, 0.035, 3) * rng.normal(1, 0.04)
         ring = _reach(_ANGLES, radius, lobes) * np.exp(1j * _ANGLES)
         outlines[n] = np.column_stack([x + ring.real, y + ring.imag])
         if gone[n]:
             continue
-        at = tuple(slice(max(int(v - 2 * radius), 0), min(int(v + 2 * radius) + 2, size)) for v in (y, x))
+        at = tuple(
+            slice(max(int(v - 2 * radius), 0), min(int(v + 2 * radius) + 2, size)) for v in (y, x)
+        )
         dy = np.arange(at[0].start, at[0].stop)[:, None] + 0.5 - y
         dx = np.arange(at[1].start, at[1].stop) + 0.5 - x
         cast = np.hypot(dx + 0.8 * radius * _SUN[0], dy + 0.8 * radius * _SUN[1])
         shadow[at] = np.maximum(shadow[at], np.clip((radius - cast) / 2 + 0.5, 0, 1))
-        distance, reach = np.hypot(dx, dy), _reach(np.arctan2(dy, dx), radius, lobes)
+        distance = np.hypot(dx, dy)
+        reach = _reach(np.arctan2(dy, dx), radius, lobes)
         dome = np.sqrt(np.clip(1 - (distance / reach) ** 2, 0, 1))
-        light = 0.74 + 0.28 * dome + 0.1 * (dx * _SUN[0] + dy * _SUN[1]) / radius + 0.04 * leaves[at]
+        light = (
+            0.74 + 0.28 * dome + 0.1 * (dx * _SUN[0] + dy * _SUN[1]) / radius + 0.04 * leaves[at]
+        )
         share = np.clip(reach - distance + 0.5, 0, 1)
         on_top = radius * dome + share > height[at]
         height[at] = np.maximum(height[at], radius * dome + share)

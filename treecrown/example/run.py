@@ -31,7 +31,14 @@ _PIXEL = 0.5  # metres
 _NOTICE = "SYNTHETIC.txt"
 _INPUTS = ("tile.tif", "labels.shp", "stands.shp", "truth.shp", "more")
 _PAGES = ("plots.html", "report.html", "crowns_preview.png")
-_RESULTS = ("plots.gpkg", "change.gpkg", "gaps.gpkg", "params.toml", "crowns.shp", "crowns_stats.csv")
+_RESULTS = (
+    "plots.gpkg",
+    "change.gpkg",
+    "gaps.gpkg",
+    "params.toml",
+    "crowns.shp",
+    "crowns_stats.csv",
+)
 
 
 @dataclass(frozen=True)
@@ -92,22 +99,29 @@ def demo(folder: PathLike = "demo", *, progress: bool = False) -> Demo:
         heights = scene.heights[None] * np.float32(_PIXEL)
         write_raster(home / "more/heights.tif", heights, _CRS, _CORNER, _PIXEL)
         shifted = _CORNER[0] - 2, _CORNER[1] + 1
-        write_raster(home / "more/earlier.tif", plantation(growth=0.94).image, _CRS, shifted, _PIXEL)
+        write_raster(
+            home / "more/earlier.tif", plantation(growth=0.94).image, _CRS, shifted, _PIXEL
+        )
         plot = shapely.box(*np.array([0.32, 0.55, 0.68, 0.85]) * scene.image.shape[1])
         middles = shapely.centroid(scene.crowns)
         _write_polygons(home / "labels.shp", scene.crowns[shapely.contains(plot, middles)])
     except OSError as error:
         raise cannot_write(home, error) from error
     log.info(
-        "Generated a synthetic plantation in %s. The first run also compiles, which takes a while.", home
+        "Generated a synthetic plantation in %s. The first run also compiles, which takes a while.",
+        home,
     )
     rows = _run_commands(home, progress)
-    counts = {name: int(shapely.contains(stand, middles).sum()) for name, stand in scene.stands.items()}
+    counts = {
+        name: int(shapely.contains(stand, middles).sum()) for name, stand in scene.stands.items()
+    }
     return Demo(home, rows, counts, evaluate(home / "crowns.shp", home / "truth.shp").f1)
 
 
 def _run_commands(home: Path, progress: bool) -> list[StandStats]:
-    """Run the demo's commands with the Gaussian likelihood, which suits this stand and needs no download."""
+    """Run the demo's commands with the Gaussian likelihood, which suits this stand and needs no
+    download.
+    """
     tile, labels, stands, truth, more = (home / name for name in _INPUTS)
     params = home / "params.toml"
     crowns = home / "crowns.shp"
@@ -129,9 +143,13 @@ def _run_commands(home: Path, progress: bool) -> list[StandStats]:
     log.info("$ treecrown check %s --stands %s -o %s", crowns, stands, plots)
     check(crowns, plots, stands=stands, overwrite=True)
     report = home / "report.html"
-    message = "$ treecrown stats %s --stands %s --check %s --labels %s --since %s --gaps --report %s"
+    message = (
+        "$ treecrown stats %s --stands %s --check %s --labels %s --since %s --gaps --report %s"
+    )
     log.info(message, crowns, stands, plots, truth, earlier, report)
-    rows = stats(crowns, stands=stands, check=plots, labels=truth, since=earlier, gaps=True, report=report)
+    rows = stats(
+        crowns, stands=stands, check=plots, labels=truth, since=earlier, gaps=True, report=report
+    )
     return rows[:-1]
 
 
@@ -139,10 +157,15 @@ def write_plantation(scene: Plantation, folder: Path) -> None:
     """Write tile.tif, truth.shp and stands.shp, with pixels of half a metre."""
     write_raster(folder / "tile.tif", scene.image, _CRS, _CORNER, _PIXEL)
     _write_polygons(folder / "truth.shp", scene.crowns)
-    _write_polygons(folder / "stands.shp", np.array(list(scene.stands.values())), list(scene.stands))
+    _write_polygons(
+        folder / "stands.shp", np.array(list(scene.stands.values())), list(scene.stands)
+    )
 
 
 def _write_polygons(path: Path, shapes: np.ndarray, names: list[str] | None = None) -> None:
     placed = shapely.transform(shapes, lambda points: points * (_PIXEL, -_PIXEL) + _CORNER)
-    field = Field("stand", str, 20) if names else Field("id", int, 9)
+    if names:
+        field = Field("stand", str, 20)
+    else:
+        field = Field("id", int, 9)
     write_shapes(path, parse_crs(_CRS), [field], placed, zip(names or range(1, len(shapes) + 1)))

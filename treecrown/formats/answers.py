@@ -39,16 +39,27 @@ class Sample:
     """Of the ground that it was drawn from, in square map units."""
     plots: list[Plot]
     imagery: dict[str, Any]
-    """``paths``, their ``fingerprint``, the ``options`` to read them with, and the crowns' ``folder``."""
+    """``paths``, their ``fingerprint``, the ``options`` to read them with, and the crowns'
+    ``folder``.
+    """
 
 
 def content_of(sample: Sample) -> dict[str, Any]:
     plots = []
     for p in sample.plots:
-        trees = None if p.trees is None else [shapely.get_coordinates(tree).tolist() for tree in p.trees]
+        trees = None
+        if p.trees is not None:
+            trees = [shapely.get_coordinates(tree).tolist() for tree in p.trees]
         wkt = shapely.to_wkt(p.shape, -1)
-        plots.append({"plot": p.number, "wkt": wkt, "chance": p.chance, "draws": p.draws, "trees": trees})
-    about = {"sample": sample.name, "crs": sample.crs, "area": sample.area, "imagery": sample.imagery}
+        plots.append(
+            {"plot": p.number, "wkt": wkt, "chance": p.chance, "draws": p.draws, "trees": trees}
+        )
+    about = {
+        "sample": sample.name,
+        "crs": sample.crs,
+        "area": sample.area,
+        "imagery": sample.imagery,
+    }
     return {"format": FORMAT, "format_version": FORMAT_VERSION, **about, "plots": plots}
 
 
@@ -68,16 +79,23 @@ def read_answers(path: PathLike) -> Sample:
         refuse_newer(path, content["format_version"], FORMAT_VERSION)
         plots = []
         for p in content["plots"]:
-            shape, trees = shapely.from_wkt(p["wkt"]), _trees(p["trees"])
+            shape = shapely.from_wkt(p["wkt"])
+            trees = _trees(p["trees"])
             plots.append(Plot(int(p["plot"]), shape, float(p["chance"]), int(p["draws"]), trees))
-        name, area = str(content["sample"]), float(content["area"])
+        name = str(content["sample"])
+        area = float(content["area"])
         sample = Sample(name, content["crs"], area, plots, dict(content["imagery"]))
         check_design(sample)
         return sample
     except OSError as error:
-        raise TreecrownError(f"{path}: cannot be read ({error.strerror}). Check the path.") from error
+        raise TreecrownError(
+            f"{path}: cannot be read ({error.strerror}). Check the path."
+        ) from error
     except (ValueError, KeyError, TypeError, OverflowError, RecursionError, ShapelyError) as error:
-        cause = f"{error} is missing" if isinstance(error, KeyError) else str(error)[:100]
+        if isinstance(error, KeyError):
+            cause = f"{error} is missing"
+        else:
+            cause = str(error)[:100]
         raise TreecrownError(
             f"{path}: is not a whole answers file ({cause}). "
             "Open the review page, which remembers the work, and save it again."
@@ -100,7 +118,9 @@ def _trees(rings: list[Any] | None) -> np.ndarray | None:
     if rings is None:
         return None
     points = [np.array(ring, float) for ring in rings]
-    if not isinstance(rings, list) or not all(ring.ndim == 2 and np.isfinite(ring).all() for ring in points):
+    if not isinstance(rings, list) or not all(
+        ring.ndim == 2 and np.isfinite(ring).all() for ring in points
+    ):
         raise ValueError("a tree has no outline")
     shapes = np.array([shapely.Polygon(ring) for ring in points], object)
     if not (shapely.area(shapes) > 0).all():

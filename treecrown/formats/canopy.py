@@ -1,6 +1,7 @@
 """The canopy file: a run's mask, kept beside its layer so that any stands can be measured later.
 
-It is a zip archive. Each window has a JSON entry for its place, and an entry with two planes of bits.
+It is a zip archive. Each window has a JSON entry for its place, and an entry with two planes of
+bits.
 """
 
 import json
@@ -63,7 +64,13 @@ class Mask:
     @classmethod
     def at(cls, place: str | bytes, bits: bytes) -> "Mask":
         about = json.loads(place)
-        return cls(tuple(about["corner"]), tuple(about["steps"]), tuple(about["shape"]), about["known"], bits)
+        return cls(
+            tuple(about["corner"]),
+            tuple(about["steps"]),
+            tuple(about["shape"]),
+            about["known"],
+            bits,
+        )
 
 
 def canopy_path(layer: PathLike) -> Path:
@@ -94,4 +101,6 @@ def read_masks(path: Path) -> Iterator[Mask]:
             for number in range(len(archive.filelist) // 2):
                 yield Mask.at(archive.read(f"{number}.json"), archive.read(f"{number}.bits"))
     except (OSError, ValueError, KeyError, zipfile.BadZipFile) as error:
-        raise TreecrownError(f"{path}: is no readable canopy file ({error}). Run segment again.") from error
+        raise TreecrownError(
+            f"{path}: is no readable canopy file ({error}). Run segment again."
+        ) from error

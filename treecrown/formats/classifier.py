@@ -1,4 +1,6 @@
-"""The classifier file: what ``classify`` learnt, kept as JSON so that it can be applied to new crowns."""
+"""The classifier file: what ``classify`` learnt, kept as JSON so that it can be applied to new
+crowns.
+"""
 
 import json
 from dataclasses import dataclass
@@ -29,7 +31,10 @@ class Classifier:
 
 def write_classifier(path: PathLike, classifier: Classifier) -> None:
     entries = {"kind": _KIND, "format_version": FORMAT_VERSION, **vars(classifier)}
-    lines = [f'"{name}": {json.dumps(value, default=np.ndarray.tolist)}' for name, value in entries.items()]
+    lines = [
+        f'"{name}": {json.dumps(value, default=np.ndarray.tolist)}'
+        for name, value in entries.items()
+    ]
     write_text(path, "{\n" + ",\n".join(lines) + "\n}\n")
 
 
@@ -50,11 +55,23 @@ def read_classifier(path: PathLike) -> Classifier:
         refuse_newer(Path(path), entries["format_version"], FORMAT_VERSION)
         mean, taps, bias = (np.array(entries[name], float) for name in ("mean", "taps", "bias"))
         classes, bands = ([str(name) for name in entries[key]] for key in ("classes", "bands"))
-        is_whole = taps.shape == (len(mean), len(classes)) and bias.shape == (len(classes),) and bands
+        is_whole = (
+            taps.shape == (len(mean), len(classes)) and bias.shape == (len(classes),) and bands
+        )
         if not (is_whole and np.isfinite([mean.sum(), taps.sum(), bias.sum()]).all()):
             raise ValueError("its numbers do not fit its classes")
-        return Classifier(classes, bands, bool(entries["uses_model"]), float(entries["accuracy"]), mean, taps, bias)
+        return Classifier(
+            classes,
+            bands,
+            bool(entries["uses_model"]),
+            float(entries["accuracy"]),
+            mean,
+            taps,
+            bias,
+        )
     except OSError as error:
         raise TreecrownError(f"{path}: cannot be read ({error.strerror}). {remedy}") from error
     except (ValueError, KeyError, TypeError, RecursionError) as error:
-        raise TreecrownError(f"{path}: is cut short or damaged ({error}). Copy it again, or learn it anew.") from error
+        raise TreecrownError(
+            f"{path}: is cut short or damaged ({error}). Copy it again, or learn it anew."
+        ) from error

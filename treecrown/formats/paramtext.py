@@ -27,7 +27,8 @@ def parse(text: str) -> dict[str, Any]:
                 f"{comma[1]} has a decimal comma. Write {comma[2].replace(',', '.')}, with a point."
             ) from error
         raise TreecrownError(
-            f"is not valid TOML: {error}, near {line[:40]!r}. Mend that line, or run learn-params again."
+            f"is not valid TOML: {error}, near {line[:40]!r}. Mend that line, or run learn-params "
+            "again."
         ) from error
 
 
@@ -64,14 +65,18 @@ def encoded(value: Any) -> Any:
 
 
 def checked(given: dict[str, Any], schema: Keys) -> dict[str, Any]:
-    """Return the tables with each value as its key's type, or raise an error that names the first mistake."""
+    """Return the tables with each value as its key's type, or raise an error that names the first
+    mistake.
+    """
     version = given.get("format_version")
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise TreecrownError(
             f"format_version is {version}, but this treecrown reads up to {FORMAT_VERSION}. "
             "Upgrade treecrown."
         )
-    titles = [name for name, value in given.items() if name and name in schema and isinstance(value, dict)]
+    titles = [
+        name for name, value in given.items() if name and name in schema and isinstance(value, dict)
+    ]
     tables = _checked_table("", {name: given[name] for name in given if name not in titles}, schema)
     for title in titles:
         tables[title] = _checked_table(title, given[title], schema)
@@ -103,7 +108,9 @@ def _checked_table(title: str, values: dict[str, Any], schema: Keys) -> dict[str
         full = f"{title}.{name}".lstrip(".")
         key = schema[title].get(name)
         if key is None:
-            raise TreecrownError(f"{full[:60]} is not a known key. {_suggestion(title, name, schema)}")
+            raise TreecrownError(
+                f"{full[:60]} is not a known key. {_suggestion(title, name, schema)}"
+            )
         if not key.many:
             table[name] = _value(full, value, key)
         elif isinstance(value, list | tuple):
@@ -119,7 +126,9 @@ def _suggestion(title: str, name: str, schema: Keys) -> str:
     here = list(schema[title])
     if not title:
         here += filter(None, schema)
-    homes = {key: home for home in reversed(schema) for key in schema[home]} | dict.fromkeys(here, title)
+    homes = {key: home for home in reversed(schema) for key in schema[home]} | dict.fromkeys(
+        here, title
+    )
     close = difflib.get_close_matches(name.lower(), list(homes), n=1)
     if not close:
         return f"Remove it, or use one of: {', '.join(here)}."
@@ -145,7 +154,10 @@ def _value(name: str, value: Any, key: Key) -> Any:
             )
         return value
     if isinstance(value, bool) or not isinstance(value, key.kind | int):
-        kind = "whole number" if key.kind is int else "number with a decimal point"
+        if key.kind is int:
+            kind = "whole number"
+        else:
+            kind = "number with a decimal point"
         raise TreecrownError(f"{name} is {shown}. Give a {kind}, without quotes.")
     if not key.low <= cast(float, value) <= key.high:
         raise TreecrownError(f"{name} is {shown}. Give a {_range_of(key)}.")

@@ -53,14 +53,21 @@ class Record:
         return "{\n" + lines + "\n}\n"
 
     def places_of(self, path: str, layer: PathLike) -> list[str]:
-        """Return where an input may be now, the likeliest first, if the project's folder was moved whole."""
+        """Return where an input may be now, the likeliest first, if the project's folder was moved
+        whole.
+        """
         if is_url(path):
             return [path]
         if self.folder:
             return [*moved_with(path, self.folder, layer), path]
-        here, parts = Path(folder_of(layer)), Path(path).parts
-        tails = [str(Path(up, *parts[n:])) for n in range(1, len(parts)) for up in (here, here.parent)]
-        return [path] if os.path.exists(on_disk(path)) else [path, *tails]
+        here = Path(folder_of(layer))
+        parts = Path(path).parts
+        tails = [
+            str(Path(up, *parts[n:])) for n in range(1, len(parts)) for up in (here, here.parent)
+        ]
+        if os.path.exists(on_disk(path)):
+            return [path]
+        return [path, *tails]
 
 
 def folder_of(file: PathLike) -> str:
@@ -68,7 +75,9 @@ def folder_of(file: PathLike) -> str:
 
 
 def moved_with(path: str, folder: str, file: PathLike) -> list[str]:
-    """Return where ``path`` would be, if it was moved together with a ``file`` that was in ``folder``."""
+    """Return where ``path`` would be, if it was moved together with a ``file`` that was in
+    ``folder``.
+    """
     zipped = path.removeprefix("/vsizip/")
     with suppress(ValueError):  # it is on another drive
         moved = os.path.abspath(Path(folder_of(file), os.path.relpath(zipped, folder)))

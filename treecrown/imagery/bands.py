@@ -1,4 +1,4 @@
-"""What each band of a raster is: from its description, its colour tag, its pixels or its position."""
+"""What each band of a raster is: from its description, colour tag, pixels or position."""
 
 import re
 from collections import Counter
@@ -31,10 +31,12 @@ _WAVELENGTHS = {
     "nir": (755, 840, 1000),
 }
 _UNUSED = re.compile(r"|[-_x]|other|none|skip|thermal|coastal|yellow|swir\d?|band\d+")  # in --bands
-_SOME_EXCESS = 0.14  # the normalised difference by which living leaves may lift NIR above the other bands
+_SOME_EXCESS = 0.14
+"""The normalised difference by which living leaves may lift NIR above the other bands."""
 _CLEAR_EXCESS = 0.25  # from this difference on, the band is surely NIR
 _LIKELY_ODDS = 1.4  # the log-odds, 4 to 1, below which three bands are said to be in doubt
-_SURE_ODDS = 4.0  # from these on, the rasters that they touch have no say. Bare ground stays below them
+_SURE_ODDS = 4.0
+"""From these on, the rasters that they touch have no say. Bare ground stays below them."""
 UNSURE = "a guess, as the pixels hardly tell CIR from RGB; if it is wrong, give --bands"
 BY_POSITION = "its usual place, as the pixels do not tell; if not, give --band or --bands"
 
@@ -48,7 +50,10 @@ class Layout:
     sure: bool = True
 
     def describe(self) -> str:
-        nir = f"NIR is band {self.roles.index('nir') + 1}" if "nir" in self.roles else "no NIR band"
+        if "nir" in self.roles:
+            nir = f"NIR is band {self.roles.index('nir') + 1}"
+        else:
+            nir = "no NIR band"
         return f"{nir} ({self.reason}); bands are {', '.join(self.roles)}"
 
 
@@ -77,9 +82,12 @@ def _roles_described(descriptions: Sequence[str | None]) -> list[str | None]:
 
     A role goes to the band nearest to its usual wavelength.
     """
-    named, lengths = [role_of(text) for text in descriptions], np.full(len(descriptions), np.nan)
+    named = [role_of(text) for text in descriptions]
+    lengths = np.full(len(descriptions), np.nan)
     for n, text in enumerate(descriptions):
-        if found := re.search(r"(\d+(?:[.,]\d+)?)\s*(nm|nanomet|[uµμ]m|micromet|micron)", text or "", re.I):
+        if found := re.search(
+            r"(\d+(?:[.,]\d+)?)\s*(nm|nanomet|[uµμ]m|micromet|micron)", text or "", re.I
+        ):
             lengths[n] = float(found[1].replace(",", "."))
     lengths = np.where(lengths < 20, 1000 * lengths, lengths)
     for role, (low, usual, high) in _WAVELENGTHS.items():
@@ -94,9 +102,15 @@ def parse_roles(names: str | Sequence[str]) -> tuple[str, ...]:
     roles = []
     for number, name in enumerate(names.split(",") if isinstance(names, str) else names, 1):
         unused = _UNUSED.fullmatch(name.strip().lower())
-        role = f"band{number}" if unused else role_of(name)
+        if unused:
+            role: str | None = f"band{number}"
+        else:
+            role = role_of(name)
         if role is None or role in roles:
-            problem = "is not a band name" if role is None else "is there twice"
+            if role is None:
+                problem = "is not a band name"
+            else:
+                problem = "is there twice"
             raise TreecrownError(
                 f"--bands: '{name}' {problem}. List each band once, in file order, "
                 f"from {', '.join(ROLES)} and other."
@@ -105,9 +119,12 @@ def parse_roles(names: str | Sequence[str]) -> tuple[str, ...]:
     return tuple(roles)
 
 
-def gather_clues(descriptions: Sequence[str | None], tags: Sequence[str], pixels: np.ndarray) -> Clues:
+def gather_clues(
+    descriptions: Sequence[str | None], tags: Sequence[str], pixels: np.ndarray
+) -> Clues:
     """Collect what a file reveals about its bands. ``pixels`` is a (bands, n) sample of it."""
-    named, source = _roles_described(descriptions), "band descriptions"
+    named = _roles_described(descriptions)
+    source = "band descriptions"
     if not any(named):
         # GDAL tags three or four plain bands as red, green, blue, alpha whatever they hold.
         default = list(tags[:3]) == ["red", "green", "blue"] and "nir" not in tags
@@ -116,7 +133,8 @@ def gather_clues(descriptions: Sequence[str | None], tags: Sequence[str], pixels
     named = [role if role not in named[:n] else None for n, role in enumerate(named)]
     last = len(named) - 1
     if last and not named[last] and pixels.size and (tags[last] == "alpha" or last in (1, 3, 4)):
-        values, top = pixels[last], pixels[last].max()
+        values = pixels[last]
+        top = pixels[last].max()
         two_valued = np.mean((values == 0) | (values == top)) > 0.9
         tagged_mask = tags[last] == "alpha" and (values.min() == 0 or top == 1)
         if two_valued and (top in (255, 65535) or tagged_mask):
@@ -127,7 +145,10 @@ def gather_clues(descriptions: Sequence[str | None], tags: Sequence[str], pixels
     coloured = (pixels != pixels[:1]).any(axis=0) & (pixels > 0).any(axis=0)
     pixels = np.maximum(pixels[:, coloured], 0)
     statistics = pixel_statistics(pixels)
-    infrared = false_colour.log_odds(pixels) if statistics and len(pixels) == 3 else 0.0
+    if statistics and len(pixels) == 3:
+        infrared = false_colour.log_odds(pixels)
+    else:
+        infrared = 0.0
     return Clues(tuple(named), source, statistics, infrared)
 
 
@@ -149,7 +170,10 @@ def pixel_statistics(pixels: np.ndarray) -> tuple[float, ...] | None:
     rank = int(0.98 * pixels.shape[1])
     for n in range(count):
         rest = np.delete(np.arange(count), n)
-        others = pixels[rest].max(axis=0) if count == 3 else pixels[rest].mean(axis=0)
+        if count == 3:
+            others = pixels[rest].max(axis=0)
+        else:
+            others = pixels[rest].mean(axis=0)
         excess = np.partition((pixels[n] - others) / (pixels[n] + others + 1e-12), rank)[rank]
         among = unlike[np.ix_(rest, rest)].sum() / max(len(rest) * (len(rest) - 1), 1)
         is_flat = spread[n] < 0.1 * np.median(spread)  # a thermal band, say
@@ -160,7 +184,8 @@ def pixel_statistics(pixels: np.ndarray) -> tuple[float, ...] | None:
 
 
 def decide(clues: Sequence[Clues]) -> list[Layout | None]:
-    """Return a layout for each of several touching files of one make; None where it stays ambiguous.
+    """Return a layout for each of several touching files of one make; None where it stays
+    ambiguous.
 
     A file whose own pixels are not telling, such as a treeless one, follows the others.
     """
@@ -184,9 +209,13 @@ def _guess(clues: Clues) -> Layout | None:
     named = [clues.named[n] for n in spectral]
     table = np.array(clues.statistics or (0.0, 1.0, 0.0) * len(spectral)).reshape(-1, 3)
     if all(named) or (len(named) == 3 and set(named) == {"red", "green", "blue"}):
-        roles, reason, sure = named, f"from the {clues.source}", True
+        roles = named
+        reason = f"from the {clues.source}"
+        sure = True
     elif len(named) == 1:
-        roles, reason, sure = ["gray"], "there is only one band", True
+        roles = ["gray"]
+        reason = "there is only one band"
+        sure = True
     else:
         found = _find_nir(named, table, clues.infrared, clues.source)
         if found is None:
@@ -199,17 +228,25 @@ def _guess(clues: Clues) -> Layout | None:
     return Layout(of_all, reason, sure)
 
 
-def _find_nir(named: list[str | None], table: np.ndarray, infrared: float, source: str) -> tuple[int | None, str, bool] | None:
-    """Return the NIR band's position or None, the reason, and whether that is sure. None if ambiguous."""
+def _find_nir(
+    named: list[str | None], table: np.ndarray, infrared: float, source: str
+) -> tuple[int | None, str, bool] | None:
+    """Return the NIR band's position or None, the reason, and whether that is sure.
+
+    None if ambiguous.
+    """
     if "nir" in named:
         return named.index("nir"), f"from the {source}", True
-    excess, oddness = np.where([role is None for role in named], table[:, 0], -1), table[:, 1]
+    excess = np.where([role is None for role in named], table[:, 0], -1)
+    oddness = table[:, 1]
     best = int(np.argmax(excess))
     by_pixels = "from the pixels: vegetation is far brighter in it than in the other bands"
     if len(named) == 3:
         if excess[2] >= _CLEAR_EXCESS and oddness[2] >= 2.5 and table[2, 2] > table[:2, 2].max():
             return 2, by_pixels, False
-        nir = 0 if infrared > 0 and named[0] is None else None
+        nir = None
+        if infrared > 0 and named[0] is None:
+            nir = 0
         sure = abs(infrared) >= _SURE_ODDS
         if abs(infrared) < _LIKELY_ODDS:
             return nir, UNSURE, sure
@@ -219,7 +256,11 @@ def _find_nir(named: list[str | None], table: np.ndarray, infrared: float, sourc
     is_plausible = len(named) != 4 or best in (0, 3) or excess[best] > excess[3] + 0.15
     if excess[best] >= _SOME_EXCESS and is_plausible:
         return best, by_pixels, bool(excess[best] >= _CLEAR_EXCESS)
-    if len(named) >= 4 and named[3] is None and (len(named) == 4 or excess[best] < _SOME_EXCESS / 2):
+    if (
+        len(named) >= 4
+        and named[3] is None
+        and (len(named) == 4 or excess[best] < _SOME_EXCESS / 2)
+    ):
         return 3, BY_POSITION, False
     return None
 
@@ -234,13 +275,24 @@ def _fill_visible(
     if len(roles) > 6:
         usual: list[str] = []
     elif len(rest) < 3:
-        usual = ["red", "green"] if nir == 0 or len(rest) == 1 else ["green", "red"]
-    elif nir == 3 and len(roles) == 4 and table[2, 2] - table[:2, 2].max() > 2 and table[2, 0] > _SOME_EXCESS:
+        if nir == 0 or len(rest) == 1:
+            usual = ["red", "green"]
+        else:
+            usual = ["green", "red"]
+    elif (
+        nir == 3
+        and len(roles) == 4
+        and table[2, 2] - table[:2, 2].max() > 2
+        and table[2, 0] > _SOME_EXCESS
+    ):
         usual = ["green", "red", "rededge"]
     else:
         # Aerial products start with red and drone cameras with blue; the pixels can overrule both.
         lean = table[rest[0], 2] - table[rest[2], 2] + (0.15 if len(roles) <= 4 else -0.15)
-        usual = ["red", "green", "blue"] if lean > 0 or nir is None else ["blue", "green", "red"]
+        if lean > 0 or nir is None:
+            usual = ["red", "green", "blue"]
+        else:
+            usual = ["blue", "green", "red"]
         usual.append("rededge")
         sure = bool(abs(lean) > 0.8 or nir is None)
     for n, role in zip(rest, usual, strict=False):

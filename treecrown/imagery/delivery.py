@@ -1,4 +1,4 @@
-"""Imagery as it is delivered: files that cover the same ground are understood before any is used."""
+"""Imagery as delivered: files that cover the same ground are understood before any is used."""
 
 import logging
 import re
@@ -50,7 +50,9 @@ def delivery_of(paths: list[str], reading: Reading) -> Delivery:
     rasters = with_layouts(files, reading)
     if len(rasters) > 1:
         rasters = _ordered(rasters, reading.prefer)
-    return Delivery(rasters, failures, [public_name(path) if is_url(path) else path for path in paths])
+    return Delivery(
+        rasters, failures, [public_name(path) if is_url(path) else path for path in paths]
+    )
 
 
 def _words(text: str) -> str:
@@ -65,10 +67,14 @@ def _band_in(file: Inspected) -> tuple[str | int | None, str]:
     """Return the role or number of a lone band, and what is left of the file's name without it."""
     path = Path(file.raster.path)
     for text in (path.stem, path.parent.name):
-        words = re.sub(r"red edge|near (infra ?red|ir)", lambda m: m[0].replace(" ", ""), _words(text))
+        words = re.sub(
+            r"red edge|near (infra ?red|ir)", lambda m: m[0].replace(" ", ""), _words(text)
+        )
         for word in reversed(re.sub(r"\b(band|b) (?=\d)", "b", words).split()):
             number = re.fullmatch(r"(?:b|band)(\d\d?)", word)
-            role = role_of(word) if not word.isdigit() else None
+            role = None
+            if not word.isdigit():
+                role = role_of(word)
             if number or role not in (None, "alpha", "gray"):
                 rest = " ".join(other for other in _words(path.stem).split() if other not in word)
                 return file.clues.named[0] or (int(number[1]) if number else role), rest
@@ -76,25 +82,36 @@ def _band_in(file: Inspected) -> tuple[str | int | None, str]:
 
 
 def _imagery_only(files: list[Inspected]) -> list[Inspected]:
-    """Drop the height models and index maps that lie over imagery, and the files that a VRT shows."""
+    """Drop the height models and index maps that lie over imagery, and a VRT's own files."""
 
     def standing(file: Inspected) -> int:
         words = _words(f"{Path(file.raster.path).stem} {' '.join(filter(None, file.make[1]))}")
-        if _NOT_IMAGERY.search(words) and (_is_single(file) or not re.search(r"dom|ortho|rgb|cir", words)):
-            return 0 if _is_single(file) else 3
+        if _NOT_IMAGERY.search(words) and (
+            _is_single(file) or not re.search(r"dom|ortho|rgb|cir", words)
+        ):
+            if _is_single(file):
+                return 0
+            return 3
         if not _is_single(file) or _band_in(file)[0]:
             return 4
-        return 1 if file.raster.dtype.startswith("float") else 2
+        if file.raster.dtype.startswith("float"):
+            return 1
+        return 2
 
-    ranks, overlaps, kept = list(map(standing, files)), Overlaps([file.raster for file in files]), []
+    ranks = list(map(standing, files))
+    overlaps = Overlaps([file.raster for file in files])
+    kept = []
     for n, file in enumerate(files):
-        near, path = overlaps.of(n), file.raster.path
+        near = overlaps.of(n)
+        path = file.raster.path
         better = [k for k in near if ranks[k] > ranks[n]]
         vrts = [k for k in near if files[k].raster.path.lower().endswith(".vrt")]
         shown_by = [k for k in vrts if path in files[k].raster.files]
         if overlaps.share(n, shown_by) > _COVERED:
             log.debug("%s: is read through %s.", path, files[shown_by[0]].raster.path)
-        elif better and (ranks[n] < 2 or overlaps.share(n, better) > (_COVERED if ranks[n] == 3 else 0.5)):
+        elif better and (
+            ranks[n] < 2 or overlaps.share(n, better) > (_COVERED if ranks[n] == 3 else 0.5)
+        ):
             what = "a height model, an index map or a grey copy"
             message = "%s: is set aside. It seems to be %s, on the ground of %s."
             log.warning(message, path, what, files[better[0]].raster.path)
@@ -105,16 +122,23 @@ def _imagery_only(files: list[Inspected]) -> list[Inspected]:
 
 def _stacked(files: list[Inspected], reading: Reading) -> list[Inspected]:
     """Join the files that hold one band each of the same ground into one image."""
-    overlaps, done, result = Overlaps([file.raster for file in files]), set[int](), []
+    overlaps = Overlaps([file.raster for file in files])
+    done = set[int]()
+    result = []
     for n, file in enumerate(files):
         if n in done or not (_is_single(file) and _band_in(file)[0]):
             continue
-        alike = [k for k in sorted({n, *overlaps.of(n)} - done) if overlaps.likeness(n, k) > _SAME_GROUND]
+        alike = [
+            k for k in sorted({n, *overlaps.of(n)} - done) if overlaps.likeness(n, k) > _SAME_GROUND
+        ]
         lone = [k for k in alike if _is_single(files[k]) and _band_in(files[k])[0]]
         by_name = defaultdict(list)
         for k in lone:
             by_name[_band_in(files[k])[1]].append(k)
-        group = lone if _differ([files[k] for k in lone]) else by_name[_band_in(file)[1]]
+        if _differ([files[k] for k in lone]):
+            group = lone
+        else:
+            group = by_name[_band_in(file)[1]]
         if group == [n] == lone and _band_in(file)[0] == "nir":
             group = [n, *[k for k in alike if k != n and files[k].is_colour()][:1]]
         if len(group) > 1 and (_differ([files[k] for k in group]) or len(lone) == 1):
@@ -130,15 +154,24 @@ def _differ(files: Sequence[Inspected]) -> bool:
 def _stack(files: list[Inspected], reading: Reading) -> Inspected:
     bands: list[tuple[Raster, int, str | int | None]] = []
     for file in files:
-        names = [_band_in(file)[0]] if _is_single(file) else ["red", "green", "blue"]
+        if _is_single(file):
+            names = [_band_in(file)[0]]
+        else:
+            names = ["red", "green", "blue"]
         bands += [(file.raster, number, name) for number, name in enumerate(names, 1)]
     bands.sort(key=lambda band: band[2] if isinstance(band[2], int) else 0)
     # Other makers' numbers mean different things, so there the pixels decide.
-    roles = _SENTINEL if {4, 8} <= {name for _, _, name in bands} else {}
+    if {4, 8} <= {name for _, _, name in bands}:
+        roles = _SENTINEL
+    else:
+        roles = {}
     finest = max((file.raster for file in files), key=lambda raster: raster.width * raster.height)
     layers = []
     for r, number, name in bands:
-        role = roles.get(name) if isinstance(name, int) else name
+        if isinstance(name, int):
+            role = roles.get(name)
+        else:
+            role = name
         band = vrt.Band(r.source, number, (r.width, r.height), r.transform, role, r.nodata.value)
         layers.append(band._replace(calibration=r.calibration[number - 1]))
     dtype = np.result_type(*(file.raster.dtype for file in files)).name
@@ -157,15 +190,21 @@ def _ordered(rasters: list[Raster], prefer: str | None) -> list[Raster]:
     liked = [bool(prefer and (fnmatch(r.path, f"*{prefer}*"))) for r in rasters]
     if prefer and not any(liked):
         raise TreecrownError(
-            f"--prefer {prefer}: no raster's path has that in it. Give a part of a name, such as 2024."
+            f"--prefer {prefer}: no raster's path has that in it. Give a part of a name, such as "
+            "2024."
         )
-    ranks = [(not like, "nir" not in r.layout.roles) for like, r in zip(liked, rasters, strict=True)]
+    ranks = [
+        (not like, "nir" not in r.layout.roles) for like, r in zip(liked, rasters, strict=True)
+    ]
     kept = []
     for n, raster in enumerate(rasters):
         fine_enough = [k for k in overlaps.of(n) if overlaps.pixels[k] < 4 * overlaps.pixels[n]]
         better = [k for k in fine_enough if ranks[k] < ranks[n]]
         if overlaps.share(n, better) > _COVERED and overlaps.hidden(n, better):
-            why = "is preferred" if liked[better[0]] > liked[n] else "has NIR"
+            if liked[better[0]] > liked[n]:
+                why = "is preferred"
+            else:
+                why = "has NIR"
             message = "%s: is set aside, since %s shows the same ground and %s."
             log.warning(message, raster.path, rasters[better[0]].path, why)
         else:

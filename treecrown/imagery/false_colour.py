@@ -1,8 +1,8 @@
 """Whether three unnamed bands are NIR, red and green, or red, green and blue.
 
-No single figure tells: reddish sand stands out in the first band as leaves do in infrared, and a stretch evens
-out the levels of both. So a small classifier weighs how the bands vary together. ``training/false_colour.py``
-fits it.
+No single figure tells: reddish sand stands out in the first band as leaves do in infrared, and a
+stretch evens out the levels of both. So a small classifier weighs how the bands vary together.
+``training/false_colour.py`` fits it.
 """
 
 from functools import cache

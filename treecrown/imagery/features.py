@@ -13,10 +13,14 @@ SMALLEST_RADIUS = 1.5
 
 
 def shared_bands(rasters: Sequence[Raster]) -> list[str]:
-    """Return the bands that all the rasters have, in a fixed order: those with a role, else the first few."""
+    """Return the bands that all the rasters have, in a fixed order: those with a role, else the
+    first few.
+    """
     shared = set.intersection(*(set(raster.layout.roles) for raster in rasters)) - {"alpha"}
     named = [role for role in ROLES if role in shared]
-    return named if len(named) >= 3 else (named + sorted(shared - set(named)))[:6] or ["band1"]
+    if len(named) >= 3:
+        return named
+    return (named + sorted(shared - set(named)))[:6] or ["band1"]
 
 
 def features_of(bands: Collection[str]) -> list[str]:
@@ -30,11 +34,18 @@ def feature_named(text: str, raster: Raster) -> str:
     """Parse the value of --band: a number, a band's role or an index."""
     if text.isdecimal():
         role = raster.layout.roles[int(text) - 1]
-        return f"band{int(text)}" if role == "alpha" else role
-    feature = text.lower() if text.lower() in INDEX_BANDS else role_of(text)
+        if role == "alpha":
+            return f"band{int(text)}"
+        return role
+    if text.lower() in INDEX_BANDS:
+        feature: str | None = text.lower()
+    else:
+        feature = role_of(text)
     if feature is None or feature == "alpha":
         names = ", ".join((*ROLES[:-1], *INDEX_BANDS))
-        raise TreecrownError(f"{raster.path}: has no band '{text}'. Give --band a number, or one of {names}.")
+        raise TreecrownError(
+            f"{raster.path}: has no band '{text}'. Give --band a number, or one of {names}."
+        )
     return feature
 
 
@@ -46,7 +57,8 @@ def lacking(raster: Raster, bands: Sequence[str]) -> UnreadableRasterError | Non
     return UnreadableRasterError(
         raster.path,
         f"has no {missing[0]} band; its bands are taken to be {', '.join(raster.layout.roles)}. "
-        "If that is wrong, name them with --bands; if not, choose another --band or learn parameters on it.",
+        "If that is wrong, name them with --bands; if not, choose another --band or learn "
+        "parameters on it.",
     )
 
 

@@ -31,7 +31,10 @@ Passed = Callable[[object, str], None]
 
 
 def find_rasters(inputs: Iterable[PathLike], *, recursive: bool = False) -> list[str]:
-    """List each raster once, in a fixed order. Whatever else looks like imagery is named in a warning."""
+    """List each raster once, in a fixed order.
+
+    Whatever else looks like imagery is named in a warning.
+    """
     found: set[str] = set()
     passed: dict[str, list[object]] = {}
 
@@ -48,7 +51,10 @@ def find_rasters(inputs: Iterable[PathLike], *, recursive: bool = False) -> list
         if path.is_dir():
             files = list(rasters_in(path, recursive, pass_over))
         else:
-            files = _zipped(path, pass_over) if path.suffix.lower() == ".zip" else [os.path.abspath(path)]
+            if path.suffix.lower() == ".zip":
+                files = _zipped(path, pass_over)
+            else:
+                files = [os.path.abspath(path)]
         if not files:
             hints = [f"{paths[0]} {why}" for why, paths in passed.items()]
             raise TreecrownError(
@@ -57,7 +63,9 @@ def find_rasters(inputs: Iterable[PathLike], *, recursive: bool = False) -> list
             )
         found.update(tile for file in files for tile in tiles_of(file))
     for why, paths in passed.items():
-        named = ", ".join(map(str, paths[:5])) + (f" and {len(paths) - 5} more" if len(paths) > 5 else "")
+        named = ", ".join(map(str, paths[:5])) + (
+            f" and {len(paths) - 5} more" if len(paths) > 5 else ""
+        )
         alert(log, "Not read: %s%s %s", named, ". Each" if len(paths) > 1 else "", why)
     if not found:
         raise TreecrownError("No raster was given. Name a file or a folder.")
@@ -65,7 +73,10 @@ def find_rasters(inputs: Iterable[PathLike], *, recursive: bool = False) -> list
 
 
 def rasters_in(
-    folder: Path, recursive: bool = False, pass_over: Passed = lambda *_: None, above: tuple[Path, ...] = ()
+    folder: Path,
+    recursive: bool = False,
+    pass_over: Passed = lambda *_: None,
+    above: tuple[Path, ...] = (),
 ) -> Iterator[str]:
     try:
         entries = sorted(path for path in folder.iterdir() if not path.name.startswith("."))
@@ -74,7 +85,8 @@ def rasters_in(
         return
     above = (*above, folder.resolve())
     for path in entries:
-        suffix, name = path.suffix.lower(), os.path.abspath(path)
+        suffix = path.suffix.lower()
+        name = os.path.abspath(path)
         if path.is_dir():
             if path.resolve() in above or path.name == "__MACOSX":
                 continue
@@ -105,9 +117,14 @@ def _is_raster(path: Path, name: str, placed: bool, pass_over: Passed) -> bool:
     if suffix in _ARCHIVES:
         pass_over(path, "is an archive that treecrown cannot open. Unpack it, if it holds imagery.")
         return False
-    placed_by_gdal = True if placed else _is_placed_raster(name)
+    if placed:
+        placed_by_gdal: bool | None = True
+    else:
+        placed_by_gdal = _is_placed_raster(name)
     if placed_by_gdal is False or (placed_by_gdal is None and suffix in PICTURES):
-        pass_over(path, "has no world file. Add one, or name the picture itself to measure it in pixels.")
+        pass_over(
+            path, "has no world file. Add one, or name the picture itself to measure it in pixels."
+        )
     elif placed_by_gdal is None and suffix in _UNREAD:
         pass_over(path, "is in a format that this GDAL cannot read. Convert it to GeoTIFF.")
     elif placed_by_gdal is None:
@@ -116,7 +133,9 @@ def _is_raster(path: Path, name: str, placed: bool, pass_over: Passed) -> bool:
 
 
 def _is_placed_raster(name: str) -> bool | None:
-    """Return True if GDAL finds the file georeferenced, False if it does not, and None if it is no raster."""
+    """Return True if GDAL finds the file georeferenced, False if it does not, and None if it is no
+    raster.
+    """
     try:
         if not name.startswith("/vsi") and not os.path.isfile(name):
             return None
@@ -131,17 +150,22 @@ def _is_placed_raster(name: str) -> bool | None:
 def _zipped(path: Path, pass_over: Passed) -> list[str]:
     try:
         with zipfile.ZipFile(path) as archive:
-            names = [name for name in archive.namelist() if not PurePosixPath(name).name.startswith(".")]
+            names = [
+                name for name in archive.namelist() if not PurePosixPath(name).name.startswith(".")
+            ]
             names = [name for name in names if not name.endswith("/")]
     except (OSError, zipfile.BadZipFile):
         pass_over(path, "is a damaged zip archive. Copy it again.")
         return []
-    lower, found = {name.lower() for name in names}, []
+    lower = {name.lower() for name in names}
+    found = []
     for name in sorted(names):
         if name.lower().endswith(".zip"):
             pass_over(path / name, "is an archive within an archive. Unpack the outer one.")
         inside = f"/vsizip/{os.path.abspath(path)}/{name}"
-        placed = any(os.path.splitext(name)[0].lower() + ending in lower for ending in world_endings(name))
+        placed = any(
+            os.path.splitext(name)[0].lower() + ending in lower for ending in world_endings(name)
+        )
         if _is_raster(path / name, inside, placed or f"{name.lower()}.aux.xml" in lower, pass_over):
             found.append(inside)
     return found

@@ -26,9 +26,11 @@ class Overlaps:
     """The rasters' outlines in one CRS. Rasters are known by their positions."""
 
     def __init__(self, rasters: Sequence[Raster]) -> None:
-        self.rasters, crs = rasters, common_crs(rasters)
+        self.rasters = rasters
+        crs = common_crs(rasters)
         self._all = Mosaic(tuple(rasters), outlines_of(rasters, crs), crs)
-        self.outlines, self.pixels = self._all.outlines, self._all.pixel_sizes
+        self.outlines = self._all.outlines
+        self.pixels = self._all.pixel_sizes
         first, second = shapely.STRtree(self.outlines).query(self.outlines)
         areas = shapely.area(self.outlines)
         a, b = (shapely.bounds(self.outlines)[n] for n in (first, second))
@@ -52,11 +54,15 @@ class Overlaps:
         return min(self.share(n, [k]), self.share(k, [n]))
 
     def hidden(self, n: int, others: Sequence[int]) -> bool:
-        """Return True if the ``others`` have real pixels wherever this one has, as far as a sample shows."""
+        """Return True if the ``others`` have real pixels wherever this one has, as far as a sample
+        shows.
+        """
         grid, boxes = self._patches(self.outlines[n], _PATCH_PIXEL)
         try:
             groups = [self.rasters[n]], [self.rasters[k] for k in others]
-            covers = [[read_block(rasters, grid, box, ()).cover for box in boxes] for rasters in groups]
+            covers = [
+                [read_block(rasters, grid, box, ()).cover for box in boxes] for rasters in groups
+            ]
         except UnreadableRasterError:
             return False
         return bool(np.min(covers, axis=0).sum() >= 0.95 * np.sum(covers[0]))
@@ -68,18 +74,26 @@ class Overlaps:
         name = next(iter(shared), "band1")
         pixel = max(_PATCH_PIXEL, 1.5 * self.pixels[[n, k]].max())
         grid, boxes = self._patches(self.outlines[n] & self.outlines[k], pixel)
-        imaged, unlike = 0.0, []
+        imaged = 0.0
+        unlike = []
         for box in boxes:
             a, b = (read_block([self.rasters[i]], grid, box, [name]) for i in (n, k))
             both = (a.cover == 1) & (b.cover == 1)
             imaged += both.sum() / max(min(a.cover.sum(), b.cover.sum()), 1) if both.any() else 0
-            x, y = a.bands[name][both], b.bands[name][both]
-            if len(x) > 100 and max(x.std() - _PLAIN * abs(x.mean()), y.std() - _PLAIN * abs(y.mean())) > 0:
-                unlike.append(np.mean((x - x.mean()) * (y - y.mean())) <= _SAME_FLIGHT * x.std() * y.std())
+            x = a.bands[name][both]
+            y = b.bands[name][both]
+            if (
+                len(x) > 100
+                and max(x.std() - _PLAIN * abs(x.mean()), y.std() - _PLAIN * abs(y.mean())) > 0
+            ):
+                unlike.append(
+                    np.mean((x - x.mean()) * (y - y.mean())) <= _SAME_FLIGHT * x.std() * y.std()
+                )
         return imaged / max(len(boxes), 1), float(np.mean(unlike)) if unlike else 0.0
 
     def _patches(self, area: shapely.Geometry, pixel: float) -> tuple[Grid, list[Box]]:
-        grid, (low, high) = self._all.grid(float(pixel)), np.reshape(area.bounds, (2, 2))
+        grid = self._all.grid(float(pixel))
+        (low, high) = np.reshape(area.bounds, (2, 2))
         cells = np.array(list(np.ndindex(_PATCHES_A_SIDE, _PATCHES_A_SIDE)))
         points = low + (high - low) * (cells + 0.5) / _PATCHES_A_SIDE
         points = points[shapely.contains_xy(area, *points.T)]
@@ -89,8 +103,11 @@ class Overlaps:
 def refuse_two_flights(overlaps: Overlaps, ranks: Mapping[int, object]) -> None:
     """Stop if most of a raster's ground is also shown, and differently, by others of its rank."""
     for n in ranks:
-        pixels, peers = overlaps.pixels, [k for k in overlaps.of(n) if ranks.get(k) == ranks[n]]
-        peers = [k for k in peers if pixels[[n, k]].max() < _MOST_PIXEL_RATIO * pixels[[n, k]].min()]
+        pixels = overlaps.pixels
+        peers = [k for k in overlaps.of(n) if ranks.get(k) == ranks[n]]
+        peers = [
+            k for k in peers if pixels[[n, k]].max() < _MOST_PIXEL_RATIO * pixels[[n, k]].min()
+        ]
         peers = [k for k in peers if overlaps.share(n, [k]) >= _EDGE_OVERLAP]
         if overlaps.share(n, peers) <= 0.5:
             continue
@@ -98,7 +115,11 @@ def refuse_two_flights(overlaps: Overlaps, ranks: Mapping[int, object]) -> None:
             found = {k: overlaps.differing(n, k) for k in peers}
         except UnreadableRasterError:
             continue  # the run reports it by name
-        rivals = [k for k, (imaged, unlike) in found.items() if imaged > 0.3 and unlike >= _DIFFERING_SHARE]
+        rivals = [
+            k
+            for k, (imaged, unlike) in found.items()
+            if imaged > 0.3 and unlike >= _DIFFERING_SHARE
+        ]
         if overlaps.share(n, rivals) > 0.5:
             raise TreecrownError(
                 f"{overlaps.rasters[n].path} and {overlaps.rasters[rivals[0]].path}: "

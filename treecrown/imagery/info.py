@@ -94,11 +94,13 @@ def info(
     inputs : str or path, or several
         Rasters, folders of rasters, zip archives, VRTs or URLs.
     bands : str or sequence of str, optional
-        What each band is, in file order, such as "nir,red,green". By default the tags or the pixels tell.
+        What each band is, in file order, such as "nir,red,green". By default the tags or the pixels
+        tell.
     crs : str, optional
         The CRS of rasters that declare none, such as "EPSG:25832".
     nodata : str or float, optional
-        The value of unimaged pixels, or "none". By default it is found from the tags and the collar.
+        The value of unimaged pixels, or "none". By default it is found from the tags and the
+        collar.
     recursive : bool
         Read the rasters in subfolders too.
 
@@ -132,8 +134,11 @@ def _describe(raster: Raster) -> RasterInfo:
     reduction = max(math.sqrt(raster.width * raster.height) / _OVERVIEW_SIDE, 1)
     grid = mosaic.grid(float(mosaic.pixel_sizes[0]) * reduction)
     cover = read_block([raster], grid, grid.box_around(mosaic.bounds).grown(2), ()).cover
-    share = min(float(cover.sum(dtype=float)) * abs(grid.dx * grid.dy) / mosaic.outlines[0].area, 1.0)
-    (sx, sy), t = mosaic.scale, raster.transform
+    share = min(
+        float(cover.sum(dtype=float)) * abs(grid.dx * grid.dy) / mosaic.outlines[0].area, 1.0
+    )
+    (sx, sy) = mosaic.scale
+    t = raster.transform
     size = round(math.hypot(t.a * sx, t.d * sy), 4), round(math.hypot(t.b * sx, t.e * sy), 4)
     hectares = share * Ground(raster.crs, mosaic.bounds).area(mosaic.outlines[0]) / 1e4
     return RasterInfo(
@@ -145,7 +150,9 @@ def _describe(raster: Raster) -> RasterInfo:
         band_reason=raster.layout.describe(),
         crs=crs_name(raster.crs),
         pixel_size_m=size if raster.crs else None,
-        smallest_radius_m=round(SMALLEST_RADIUS * float(mosaic.pixel_sizes[0]), 3) if raster.crs else None,
+        smallest_radius_m=round(SMALLEST_RADIUS * float(mosaic.pixel_sizes[0]), 3)
+        if raster.crs
+        else None,
         nodata="alpha band" if "alpha" in raster.layout.roles else raster.nodata.describe(),
         valid_pct=round(100 * share, 1),
         imaged_ha=round(hectares, 3) if raster.crs else None,

@@ -1,7 +1,7 @@
 """Giving every band of every raster its role.
 
-A raster's own tags and pixels decide. Only one that they leave in doubt, such as a treeless one, follows the
-rasters of its make that it forms a mosaic with. A distant raster never has a say.
+A raster's own tags and pixels decide. Only one that they leave in doubt, such as a treeless one,
+follows the rasters of its make that it forms a mosaic with. A distant raster never has a say.
 """
 
 import logging
@@ -21,7 +21,9 @@ log = logging.getLogger(__name__)
 
 def with_layouts(files: Sequence[Inspected], options: Reading) -> list[Raster]:
     """Return the rasters by path, each with a role for every band."""
-    roles = band_rules.parse_roles(options.bands) if options.bands else None
+    roles = None
+    if options.bands:
+        roles = band_rules.parse_roles(options.bands)
     rasters = []
     for group in _touching_of_one_make(files):
         guesses = band_rules.decide([file.clues for file in group])
@@ -34,16 +36,21 @@ def with_layouts(files: Sequence[Inspected], options: Reading) -> list[Raster]:
 def as_expected(rasters: Sequence[Raster], needed: Sequence[str]) -> list[Raster]:
     """Spare a lone, bare tile from being refused for bands that its pixels cannot vouch for.
 
-    If its own guess lacks what is ``needed``, it takes the bands of a sure raster of its kind that has them.
+    If its own guess lacks what is ``needed``, it takes the bands of a sure raster of its kind that
+    has them.
     """
     serving = {}
     for raster in rasters:
         if raster.layout.sure and not lacking(raster, needed):
-            serving[raster.dtype, len(raster.levels)] = replace(raster.layout, reason=UNSURE, sure=False)
+            serving[raster.dtype, len(raster.levels)] = replace(
+                raster.layout, reason=UNSURE, sure=False
+            )
     expected = []
     for raster in rasters:
         if not raster.layout.sure and lacking(raster, needed):
-            raster = replace(raster, layout=serving.get((raster.dtype, len(raster.levels)), raster.layout))
+            raster = replace(
+                raster, layout=serving.get((raster.dtype, len(raster.levels)), raster.layout)
+            )
         expected.append(raster)
     return expected
 
@@ -54,8 +61,14 @@ def tell_layouts(rasters: Sequence[Raster]) -> None:
     for raster in rasters:
         groups[raster.layout.roles].append(raster)
     for first, *others in groups.values():
-        level = logging.WARNING if first.layout.reason == BY_POSITION else logging.INFO
-        more = f" (and {len(others)} more)" if others else ""
+        if first.layout.reason == BY_POSITION:
+            level = logging.WARNING
+        else:
+            level = logging.INFO
+        if others:
+            more = f" (and {len(others)} more)"
+        else:
+            more = ""
         log.log(level, "%s%s: %s.", first.path, more, first.layout.describe())
 
 

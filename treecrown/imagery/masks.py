@@ -39,7 +39,8 @@ def nearest(image: np.ndarray, source: tuple[Grid, Box], target: tuple[Grid, Box
     """Resample ``image`` from ``source`` to another grid of the same CRS, by the nearest pixel."""
     if source == target:
         return image
-    (grid, box), (other, wanted) = source, target
+    (grid, box) = source
+    (other, wanted) = target
     rows = (np.arange(wanted.top, wanted.bottom) + 0.5) * other.dy // grid.dy - box.top
     columns = (np.arange(wanted.left, wanted.right) + 0.5) * other.dx // grid.dx - box.left
     return image.take(rows.astype(int), 0, mode="clip").take(columns.astype(int), 1, mode="clip")
@@ -65,10 +66,17 @@ def is_our_mask(path: Path) -> bool:
         return False
 
 
-def write_mask(path: Path, places: Sequence[tuple[Grid, Box]], images: Iterable[np.ndarray]) -> None:
-    """Join bytes, one image for each of ``places``, on their finest grid. Empty blocks take no room."""
+def write_mask(
+    path: Path, places: Sequence[tuple[Grid, Box]], images: Iterable[np.ndarray]
+) -> None:
+    """Join bytes, one image for each of ``places``, on their finest grid.
+
+    Empty blocks take no room.
+    """
     grid = min((grid for grid, _ in places), key=lambda grid: grid.dx)
-    boxes = [box if own == grid else grid.box_around(own.polygon(box).bounds) for own, box in places]
+    boxes = [
+        box if own == grid else grid.box_around(own.polygon(box).bounds) for own, box in places
+    ]
     whole = Box(*np.min(boxes, axis=0)[:2].tolist(), *np.max(boxes, axis=0)[2:].tolist())
     height, width = whole.shape
     if height * width > _MOST_BLOCKS * _BLOCK_SIDE**2:
@@ -85,5 +93,8 @@ def write_mask(path: Path, places: Sequence[tuple[Grid, Box]], images: Iterable[
     ):
         target.descriptions = (_DESCRIPTION,)
         for place, box, image in zip(places, boxes, images, strict=True):
-            window, own = Window.from_slices(*box.within(whole)), nearest(image, place, (grid, box))
-            target.write(np.where(own == UNKNOWN, target.read(1, window=window), own), 1, window=window)
+            window = Window.from_slices(*box.within(whole))
+            own = nearest(image, place, (grid, box))
+            target.write(
+                np.where(own == UNKNOWN, target.read(1, window=window), own), 1, window=window
+            )

@@ -2,17 +2,26 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
 from affine import Affine
 
 from treecrown.errors import TreecrownError
-from treecrown.ground import Ground, extent, lon_lat, middle_of, move_points, move_shapes, same_crs, unit_of
+from treecrown.ground import (
+    Ground,
+    extent,
+    lon_lat,
+    middle_of,
+    move_points,
+    move_shapes,
+    same_crs,
+    unit_of,
+)
 from treecrown.imagery.features import shared_bands
 from treecrown.imagery.raster import Raster
 
@@ -33,7 +42,8 @@ class Box(NamedTuple):
         return Box(self.left - margin, self.top - margin, self.right + margin, self.bottom + margin)
 
     def clipped(self, other: "Box") -> "Box":
-        left, top = max(self.left, other.left), max(self.top, other.top)
+        left = max(self.left, other.left)
+        top = max(self.top, other.top)
         return Box(left, top, min(self.right, other.right), min(self.bottom, other.bottom))
 
     def aligned(self, step: int) -> "Box":
@@ -53,7 +63,10 @@ class Box(NamedTuple):
         counts = -(-np.array(self.shape[::-1]).clip(1) // longest)
         step = -(-np.array(self.shape[::-1]).clip(1) // counts)
         every = np.ndindex(*counts)
-        cells = every if points is None else np.unique((points // step).clip(0, counts - 1), axis=0)
+        if points is None:
+            cells: Iterable[Any] = every
+        else:
+            cells = np.unique((points // step).clip(0, counts - 1), axis=0)
         corners = [(self[:2] + np.multiply(cell, step)).astype(int) for cell in cells]
         return [Box(*corner.tolist(), *(corner + step).tolist()) for corner in corners]
 
@@ -86,7 +99,9 @@ class Grid:
         return Grid(self.crs, self.dx * factor, self.dy * factor)
 
     def to_map(self, points: np.ndarray, box: Box) -> np.ndarray:
-        """Return map coordinates of (x, y) rows that count pixel centres from the corner of ``box``."""
+        """Return map coordinates of (x, y) rows that count pixel centres from the corner of
+        ``box``.
+        """
         out = points.astype(float)
         for axis, step in enumerate((self.dx, self.dy)):
             out[:, axis] += box[axis] + 0.5
@@ -97,11 +112,15 @@ class Grid:
         return points / (self.dx, self.dy) - (box.left + 0.5, box.top + 0.5)
 
     def box_around(self, bounds: Sequence[float] | Sequence[np.ndarray] | np.ndarray) -> Box:
-        (left, right), (top, bottom) = np.sort(np.reshape(bounds, (2, 2)) / (self.dx, self.dy), axis=0).T
+        (left, right), (top, bottom) = np.sort(
+            np.reshape(bounds, (2, 2)) / (self.dx, self.dy), axis=0
+        ).T
         return Box(math.floor(left), math.floor(top), math.ceil(right), math.ceil(bottom))
 
     def polygon(self, box: Box) -> shapely.Polygon:
-        return shapely.box(box.left * self.dx, box.top * self.dy, box.right * self.dx, box.bottom * self.dy)
+        return shapely.box(
+            box.left * self.dx, box.top * self.dy, box.right * self.dx, box.bottom * self.dy
+        )
 
 
 @dataclass(frozen=True)
@@ -117,7 +136,9 @@ class Mosaic:
     @cached_property
     def grounds(self) -> np.ndarray:
         """The wanted part of each raster's outline."""
-        return self.outlines if self.focus is None else shapely.intersection(self.outlines, self.focus)
+        if self.focus is None:
+            return self.outlines
+        return shapely.intersection(self.outlines, self.focus)
 
     @property
     def area(self) -> float:
@@ -154,12 +175,18 @@ class Mosaic:
         return shapely.STRtree(self.grounds)
 
     def grid(self, pixel: float) -> Grid:
-        """Return the grid with pixels of ``pixel`` metres: north up, or as the file lies if it has no CRS."""
-        return Grid(self.crs, pixel / self.scale[0], pixel / self.scale[1] * (-1 if self.crs else 1))
+        """Return the grid with pixels of ``pixel`` metres: north up, or as the file lies if it has
+        no CRS.
+        """
+        return Grid(
+            self.crs, pixel / self.scale[0], pixel / self.scale[1] * (-1 if self.crs else 1)
+        )
 
     @cached_property
     def unit_grid(self) -> Grid:
-        """The grid with pixels of a metre, to within 1 %. The rounding keeps it still as the mosaic grows."""
+        """The grid with pixels of a metre, to within 1 %. The rounding keeps it still as the mosaic
+        grows.
+        """
         along_x, along_y = (2 ** (round(32 * math.log2(scale)) / 32) for scale in self.scale)
         return Grid(self.crs, 1 / along_x, (-1 if self.crs else 1) / along_y)
 
@@ -179,7 +206,9 @@ class Mosaic:
 
     def holds(self, points: np.ndarray) -> np.ndarray:
         """Return which rows of (x, y) lie on a raster."""
-        return np.isin(np.arange(len(points)), self._index.query(shapely.points(points), "intersects")[0])
+        return np.isin(
+            np.arange(len(points)), self._index.query(shapely.points(points), "intersects")[0]
+        )
 
     def bounds_near(self, shape: shapely.Geometry) -> np.ndarray:
         """Return the bounds of the rasters that touch ``shape``."""
@@ -203,11 +232,15 @@ def outlines_of(rasters: Sequence[Raster], crs: str | None) -> np.ndarray:
 
 
 @lru_cache(maxsize=1024)
-def _border(transform: Affine, width: int, height: int, source: str | None, target: str | None) -> np.ndarray:
+def _border(
+    transform: Affine, width: int, height: int, source: str | None, target: str | None
+) -> np.ndarray:
     border = shapely.box(0, 0, width, height)
     if not same_crs(source, target):
         border = shapely.segmentize(border, max(width, height) / 8)
-    return move_points(np.column_stack(transform @ tuple(shapely.get_coordinates(border).T)), source, target)
+    return move_points(
+        np.column_stack(transform @ tuple(shapely.get_coordinates(border).T)), source, target
+    )
 
 
 def common_crs(rasters: Sequence[Raster], preferred: str | None = None) -> str | None:
@@ -218,16 +251,21 @@ def common_crs(rasters: Sequence[Raster], preferred: str | None = None) -> str |
     loose = [r for r in rasters if r.crs is None]
     if loose and len(rasters) > 1:
         raise TreecrownError(
-            f"{loose[0].path}: has no georeferencing, so it cannot share a layer with other rasters. "
-            "Run it on its own, or give it a world file and --crs."
+            f"{loose[0].path}: has no georeferencing, so it cannot share a layer with other "
+            "rasters. Run it on its own, or give it a world file and --crs."
         )
     if loose:
         return None
     crs = preferred or Counter(r.crs for r in rasters).most_common(1)[0][0]
     try:
         for raster in {r.crs: r for r in rasters if not same_crs(r.crs, crs)}.values():
-            own, moved = outline_of(raster, raster.crs), outline_of(raster, crs)
-            if not 0.5 < Ground(crs, moved.bounds).area(moved) / Ground(raster.crs, own.bounds).area(own) < 2:
+            own = outline_of(raster, raster.crs)
+            moved = outline_of(raster, crs)
+            if (
+                not 0.5
+                < Ground(crs, moved.bounds).area(moved) / Ground(raster.crs, own.bounds).area(own)
+                < 2
+            ):
                 return lon_lat()
     except TreecrownError:
         return lon_lat()
@@ -244,6 +282,8 @@ def form_mosaics(
     outlines = outlines_of(rasters, crs)
     pixels = np.sqrt(shapely.area(outlines) / [float(r.width * r.height) for r in rasters])
     pairs = shapely.STRtree(outlines).query(outlines, "dwithin", 8 * pixels)
-    count, group = connected_components(coo_array((np.ones(pairs.shape[1]), tuple(pairs))), directed=False)
+    count, group = connected_components(
+        coo_array((np.ones(pairs.shape[1]), tuple(pairs))), directed=False
+    )
     groups = (np.flatnonzero(group == n).tolist() for n in range(count))
     return [Mosaic(tuple(rasters[n] for n in rows), outlines[rows], crs, focus) for rows in groups]

@@ -12,7 +12,8 @@ _LOSSY_LEVELS = 16  # grey levels by which lossy compression changes a collar
 _LOSSY_FRINGE = 2  # pixels over which it smears the collar's edge
 _MANY_OPENINGS = 12  # more patches of the colour within the picture may be openings, and no collar
 _OPENINGS_SHARE = 0.2  # they are, if they hold this share of all the pixels of that colour
-# The usual full scales; and 256, which a GIS fills with when it widens 8 bits to make room for nodata.
+# The usual full scales; and 256, which a GIS fills with when it widens 8 bits to make room for
+# nodata.
 _WHITES = (1.0, 255.0, 256.0, 4095.0, 32767.0, 65535.0)
 MARGIN = 52
 """Pixels to read around a window so that gaps are judged the same in every window."""
@@ -60,23 +61,33 @@ def _coloured(pixels: np.ndarray, value: float, lossy: bool) -> np.ndarray:
 def collar_candidates(rim: list[np.ndarray], sample: np.ndarray, lossy: bool) -> set[float]:
     """Return the values that may be a collar's.
 
-    Each fills a small block on the file's ``rim``, and is black, white or far from the picture's values.
+    Each fills a small block on the file's ``rim``, and is black, white or far from the picture's
+    values.
     """
     brightest = float(sample.max(initial=0))
     values = {0.0} | {v for v in _WHITES if v >= brightest}
     firsts = [(block, float(block.flat[0])) for block in rim]
     values |= {first for first in {first for _, first in firsts} if _is_far(first, sample)}
-    near = [(block, v) for block, first in firsts for v in values if abs(first - v) <= _LOSSY_LEVELS * lossy]
+    near = [
+        (block, v)
+        for block, first in firsts
+        for v in values
+        if abs(first - v) <= _LOSSY_LEVELS * lossy
+    ]
     return {v for block, v in near if _coloured(block, v, lossy).all() and not (lossy and v == 1)}
 
 
 def _is_far(value: float, sample: np.ndarray) -> bool:
-    """Return True for a fill such as −10000, which lies beyond all other values by half of their range."""
+    """Return True for a fill such as −10000, which lies beyond all other values by half of their
+    range.
+    """
     others = sample[sample != value].astype(float)
     if not others.size:
         return value < 0
     slack = np.ptp(others) / 2
-    is_beyond = abs(value) < 1e30 and slack and not others.min() - slack <= value <= others.max() + slack
+    is_beyond = (
+        abs(value) < 1e30 and slack and not others.min() - slack <= value <= others.max() + slack
+    )
     return bool(is_beyond) or (value < min(others.min(), 0) and value.is_integer())
 
 
@@ -95,7 +106,9 @@ def is_collar(overview: np.ndarray, value: float, lossy: bool) -> bool:
     patches = label(~picture)[0]
     areas = np.bincount(patches.ravel())
     areas[np.concatenate([[0], patches[0], patches[-1], patches[:, 0], patches[:, -1]])] = 0
-    if np.count_nonzero(areas) > _MANY_OPENINGS and areas.sum() > _OPENINGS_SHARE * np.sum(~picture):
+    if np.count_nonzero(areas) > _MANY_OPENINGS and areas.sum() > _OPENINGS_SHARE * np.sum(
+        ~picture
+    ):
         return False
     sizes = np.bincount(label(picture)[0].ravel())[1:]
     commonest = np.unique(overview[0][picture], return_counts=True)[1].max()
@@ -103,7 +116,10 @@ def is_collar(overview: np.ndarray, value: float, lossy: bool) -> bool:
 
 
 def classify(
-    pixels: np.ndarray, masked: np.ndarray | None, nodata: Nodata, at_edge: tuple[bool, bool, bool, bool]
+    pixels: np.ndarray,
+    masked: np.ndarray | None,
+    nodata: Nodata,
+    at_edge: tuple[bool, bool, bool, bool],
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """Return where a window's values can be used, and where the ground counts as imaged.
 

@@ -23,8 +23,9 @@ _STALE_SHARE = 0.03  # a square is stale if this share of its cells differ
 def fresh_overviews(path: str, source: rasterio.DatasetReader) -> tuple[tuple[int, int], ...]:
     """Return the width and height of each overview, or nothing if any is out of date.
 
-    Only those inside a TIFF count: one in a file beside it may be of an older flight. An edit does not update
-    them either, so they are compared with the pixels. A cloud-optimised file cannot be edited.
+    Only those inside a TIFF count: one in a file beside it may be of an older flight. An edit does
+    not update them either, so they are compared with the pixels. A cloud-optimised file cannot be
+    edited.
     """
     beside = any(file.lower().endswith((".ovr", ".aux", ".rrd")) for file in source.files)
     if source.driver != "GTiff" or beside:
@@ -47,12 +48,14 @@ def fresh_overviews(path: str, source: rasterio.DatasetReader) -> tuple[tuple[in
 
 def _is_stale(source: rasterio.DatasetReader, overview: rasterio.DatasetReader) -> bool:
     factor = round(source.width / overview.width)
-    across, down = source.width / overview.width, source.height / overview.height
+    across = source.width / overview.width
+    down = source.height / overview.height
     side = min(_SQUARE_SIDE, source.width // factor - 1, source.height // factor - 1)
     side -= side % _CELL_SIDE
     if side < _CELL_SIDE:
         return False
-    pairs, unmasked = [], 0.0
+    pairs = []
+    unmasked = 0.0
     for top in _places(overview.height - 1, side):
         for left in _places(overview.width - 1, side):
             x = min(round(left * across), source.width - side * factor)
@@ -60,7 +63,9 @@ def _is_stale(source: rasterio.DatasetReader, overview: rasterio.DatasetReader) 
             pixels = source.read(1, window=Window(x, y, side * factor, side * factor), masked=True)
             shown = overview.read(1, window=Window(left, top, side, side), masked=True)
             pairs.append([_cells(pixels, _CELL_SIDE * factor), _cells(shown, _CELL_SIDE)])
-            unmasked = max(unmasked, np.ma.getmaskarray(pixels).mean() - np.ma.getmaskarray(shown).mean())
+            unmasked = max(
+                unmasked, np.ma.getmaskarray(pixels).mean() - np.ma.getmaskarray(shown).mean()
+            )
     if unmasked > _UNMASKED_SHARE:
         return True
     cells = np.ma.masked_invalid(pairs)
@@ -72,10 +77,16 @@ def _is_stale(source: rasterio.DatasetReader, overview: rasterio.DatasetReader) 
 
 
 def _places(length: int, side: int) -> list[int]:
-    return np.linspace(0, length - side, min(-(-length // side), _SQUARES_A_SIDE)).astype(int).tolist()
+    return (
+        np.linspace(0, length - side, min(-(-length // side), _SQUARES_A_SIDE)).astype(int).tolist()
+    )
 
 
 def _cells(pixels: np.ma.MaskedArray, side: int) -> np.ndarray:
     """Return the mean of each square of ``side``; NaN where any of it is missing."""
     count = len(pixels) // side
-    return np.ma.filled(pixels.astype(np.float32), np.nan).reshape(count, side, count, side).mean(axis=(1, 3))
+    return (
+        np.ma.filled(pixels.astype(np.float32), np.nan)
+        .reshape(count, side, count, side)
+        .mean(axis=(1, 3))
+    )

@@ -13,7 +13,8 @@ from treecrown.settings import Radiometry
 
 log = logging.getLogger(__name__)
 
-# Full scale of the usual products: reflectance, percent, 8, 10, 11, 12, 14, 15, 16 bits, reflectance × 10⁴.
+# Full scale of the usual products: reflectance, percent, 8, 10, 11, 12, 14, 15, 16 bits,
+# reflectance × 10⁴.
 _FULL_SCALES = {
     "uint8": (255.0,),
     "integer": (255.0, 4095.0, 10000.0, 32767.0, 65535.0),
@@ -21,14 +22,17 @@ _FULL_SCALES = {
 }
 # In log: a ratio of levels this near to one of two full scales is taken to be that.
 _USUAL_RATIO_SLACK = math.log(1.2)
-_SAME_RANGE = math.log(2.0)  # in log: levels within this of each other, in one pixel type, are not rescaled
+_SAME_RANGE = math.log(2.0)
+"""In log: levels within this of each other, in one pixel type, are not rescaled."""
 _SAME_EXPOSURE = math.log(1.5)  # in log: beyond this, such levels earn a warning
 
 
 def _level(rasters: Sequence[Raster], band: str) -> float:
     levels = [r.levels[n] * r.gain for r in rasters if (n := r.band_index(band)) is not None]
     levels = [level for level in levels if level > 0]
-    return float(f"{np.median(levels):.5g}") if levels else math.nan
+    if levels:
+        return float(f"{np.median(levels):.5g}")
+    return math.nan
 
 
 def _by_type(rasters: Sequence[Raster]) -> dict[str, list[Raster]]:
@@ -42,7 +46,9 @@ def measure(rasters: Sequence[Raster], band: str) -> Radiometry | None:
     """Return the range of ``band`` in the commonest pixel type; None if it is blank."""
     dtype, group = max(_by_type(rasters).items(), key=lambda item: len(item[1]))
     level = _level(group, band)
-    return Radiometry(dtype, level) if level > 0 else None
+    if level > 0:
+        return Radiometry(dtype, level)
+    return None
 
 
 def matched(rasters: Sequence[Raster], reference: Radiometry | None, band: str) -> list[Raster]:
@@ -50,7 +56,10 @@ def matched(rasters: Sequence[Raster], reference: Radiometry | None, band: str) 
     gains = {}
     for dtype, group in _by_type(rasters).items():
         level = _level(group, band)
-        gains[dtype] = _gain(group[0], level, reference) if reference and level > 0 else 1.0
+        if reference and level > 0:
+            gains[dtype] = _gain(group[0], level, reference)
+        else:
+            gains[dtype] = 1.0
     return [replace(raster, gain=gains[raster.dtype]) for raster in rasters]
 
 
@@ -58,13 +67,17 @@ def alike(rasters: Sequence[Raster]) -> list[Raster]:
     """Return the rasters, with the gains that take the rarer pixel types to the commonest."""
     if len(_by_type(rasters)) == 1:
         return list(rasters)
-    shared = [name for name in ("green", "nir") if all(r.band_index(name) is not None for r in rasters)]
+    shared = [
+        name for name in ("green", "nir") if all(r.band_index(name) is not None for r in rasters)
+    ]
     band = shared[0] if shared else "band1"
     return matched(rasters, measure(rasters, band), band)
 
 
 def _full_scales(dtype: str) -> tuple[float, ...]:
-    return _FULL_SCALES.get(dtype, _FULL_SCALES["float" if dtype.startswith("float") else "integer"])
+    return _FULL_SCALES.get(
+        dtype, _FULL_SCALES["float" if dtype.startswith("float") else "integer"]
+    )
 
 
 def _gain(raster: Raster, level: float, reference: Radiometry) -> float:
@@ -82,7 +95,10 @@ def _gain(raster: Raster, level: float, reference: Radiometry) -> float:
     usual = [a / b for a in _full_scales(reference.dtype) for b in _full_scales(raster.dtype)]
     nearest = min(usual, key=lambda gain: abs(math.log(gain / ratio)))
     exact = abs(math.log(nearest / ratio)) < _USUAL_RATIO_SLACK
-    gain = nearest if exact else float(f"{ratio:.3g}")
+    if exact:
+        gain = nearest
+    else:
+        gain = float(f"{ratio:.3g}")
     if gain != 1:
         log.log(
             logging.INFO if exact else logging.WARNING,

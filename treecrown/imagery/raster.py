@@ -25,7 +25,14 @@ from treecrown.imagery import remote
 from treecrown.imagery.bands import Clues, Layout
 from treecrown.imagery.nodata import Nodata
 from treecrown.imagery.overviews import USED_FROM, fresh_overviews
-from treecrown.imagery.sidecars import beside, files_of, stamp_of, suffix_of, text_in, world_transform
+from treecrown.imagery.sidecars import (
+    beside,
+    files_of,
+    stamp_of,
+    suffix_of,
+    text_in,
+    world_transform,
+)
 from treecrown.imagery.vrt import plain_view
 from treecrown.util.files import digest, is_url
 
@@ -53,7 +60,10 @@ class Raster:
     levels: tuple[float, ...]
     """Each band's 95th percentile in a sample; NaN if the sample was blank."""
     sample: str
-    """A checksum of that sample and of the raster's place. Copies share it; another flight does not."""
+    """A checksum of that sample and of the raster's place.
+
+    Copies share it; another flight does not.
+    """
     stamp: str = ""
     """Changes whenever one of ``files`` does."""
     files: tuple[str, ...] = field(default=(), repr=False)
@@ -72,23 +82,28 @@ class Raster:
     level: int | None = None
     """The overview that it stands for."""
     calibration: tuple[tuple[float, float], ...] = ()
-    """Each band's scale and offset tags, which turn its pixels into the values that they stand for."""
+    """Each band's scale and offset tags, which turn its pixels into the values that they stand for.
+    """
     calibrated: bool = False
     """True if those values are to be read, and not the pixels."""
 
     def reduced(self, span: float) -> "Raster":
-        """Return the coarsest overview that still has two pixels across ``span`` of the full pixels."""
+        """Return the coarsest overview that still has two pixels across ``span`` of the full
+        pixels.
+        """
         factors = (self.width / width for width, _ in self.overviews)
         fine = [n for n, factor in enumerate(factors) if USED_FROM < factor < 0.505 * span]
         if not fine:
             return self
         width, height = self.overviews[fine[-1]]
         place = self.transform @ Affine.scale(self.width / width, self.height / height)
-        return replace(self, width=width, height=height, transform=place, overviews=(), level=fine[-1])
+        return replace(
+            self, width=width, height=height, transform=place, overviews=(), level=fine[-1]
+        )
 
     @property
     def mark(self) -> str:
-        """Changes with what is read and with what was made of it, but not when the files are moved."""
+        """Changes with what is read and with what was made of it, but not when files move."""
         made = self.transform, self.crs, self.nodata, self.layout.roles, self.sample, self.rank
         return digest(Path(self.path).name, self.stamp, *made)
 
@@ -98,9 +113,13 @@ class Raster:
         if name in roles:
             return roles.index(name)
         if name.startswith("band") and name[4:].isdigit():
-            return int(name[4:]) - 1 if 1 <= int(name[4:]) <= len(roles) else None
+            if 1 <= int(name[4:]) <= len(roles):
+                return int(name[4:]) - 1
+            return None
         stand_in = {"nir": "gray", "gray": "nir"}.get(name)  # a lone band is taken to be NIR
-        return roles.index(stand_in) if stand_in in roles else None
+        if stand_in not in roles:
+            return None
+        return roles.index(stand_in)
 
 
 @dataclass(frozen=True)
@@ -134,7 +153,10 @@ def reading(path: str) -> Iterator[None]:
     """Turn GDAL's errors about ``path`` into ours."""
     # Listing the folder for side files, on every open, is quadratic in the number of tiles.
     options = {"GDAL_CACHEMAX": 16 * 2**20, "GDAL_DISABLE_READDIR_ON_OPEN": "TRUE"}
-    remedy = remote.REMEDY if is_url(path) else "Check the file, or copy it again."
+    if is_url(path):
+        remedy = remote.REMEDY
+    else:
+        remedy = "Check the file, or copy it again."
     if is_url(path):  # ``sidecars`` finds the files beside it
         options["GDAL_DISABLE_READDIR_ON_OPEN"] = "EMPTY_DIR"
     try:
@@ -149,21 +171,26 @@ def reading(path: str) -> Iterator[None]:
 
 def open_dataset(path: str, level: int | None = None) -> rasterio.DatasetReader:
     warnings.filterwarnings("ignore", category=NotGeoreferencedWarning)
-    return rasterio.open(path) if level is None else rasterio.open(path, overview_level=level)
+    if level is None:
+        return rasterio.open(path)
+    return rasterio.open(path, overview_level=level)
 
 
 def inspect_each(
     paths: Sequence[str], options: Reading
 ) -> tuple[list[Inspected], list[UnreadableRasterError]]:
     """Describe each readable file; the others come back as errors."""
-    files, failures = [], []
+    files = []
+    failures = []
     for path in paths:
         try:
             files.append(inspect_one(path, options))
         except UnreadableRasterError as error:
             failures.append(error)
     given = options.crs and parse_crs(options.crs)
-    if other := next((f.raster for f in files if given and not same_crs(f.raster.crs, given)), None):
+    if other := next(
+        (f.raster for f in files if given and not same_crs(f.raster.crs, given)), None
+    ):
         message = "%s: declares %s, which is kept; --crs is for files with none."
         log.warning(message, other.path, crs_name(other.crs))
     return files, failures
@@ -176,12 +203,25 @@ def inspect_one(
 
     ``view`` is a VRT to read in its place, and ``parts`` are the rasters that the VRT joins.
     """
-    crs, nodata = parse_crs(options.crs) if options.crs else None, _parse_nodata(options.nodata)
-    name, opened = (remote.public_name(path), remote.for_gdal(path)) if is_url(path) else (path, path)
+    crs = None
+    if options.crs:
+        crs = parse_crs(options.crs)
+    nodata = _parse_nodata(options.nodata)
+    if is_url(path):
+        name = remote.public_name(path)
+        opened = remote.for_gdal(path)
+    else:
+        name = path
+        opened = path
     files = tuple(file for part in parts or (path,) for file in files_of(part))
     stamp = stamp_of(files)
-    masks = beside(path, f"{suffix_of(path)}.msk") if is_url(path) and len(files) > 1 else []
-    mask = remote.for_gdal(masks[0]) if masks else None
+    if is_url(path) and len(files) > 1:
+        masks = beside(path, f"{suffix_of(path)}.msk")
+    else:
+        masks = []
+    mask = None
+    if masks:
+        mask = remote.for_gdal(masks[0])
     with reading(name), open_dataset(view or opened) as source:
         if view is None and (view := plain_view(opened, source, mask)):
             return inspect_one(path, options, view)
@@ -192,9 +232,15 @@ def inspect_one(
 
 def _parse_nodata(nodata: str | float | None) -> Nodata | None:
     try:
-        return None if nodata is None else Nodata() if nodata == "none" else Nodata(float(nodata))
+        if nodata is None:
+            return None
+        if nodata == "none":
+            return Nodata()
+        return Nodata(float(nodata))
     except ValueError as error:
-        raise TreecrownError(f"--nodata: '{nodata}' is not a number. Give a number, or none.") from error
+        raise TreecrownError(
+            f"--nodata: '{nodata}' is not a number. Give a number, or none."
+        ) from error
 
 
 def _inspect(
@@ -206,7 +252,8 @@ def _inspect(
     tags = [tag.name for tag in source.colorinterp]
     if not source.count and source.subdatasets:
         raise UnreadableRasterError(
-            path, f"holds {len(source.subdatasets)} rasters. Export the imagery among them as GeoTIFFs."
+            path,
+            f"holds {len(source.subdatasets)} rasters. Export the imagery among them as GeoTIFFs.",
         )
     if not source.count or "palette" in tags or "complex" in source.dtypes[0]:
         raise UnreadableRasterError(
@@ -215,23 +262,30 @@ def _inspect(
     if max(source.shape) > _MAX_SIDE or source.count > _MAX_BANDS:
         raise UnreadableRasterError(
             path,
-            f"is past the limit of {_MAX_SIDE:,} pixels a side and {_MAX_BANDS} bands. Cut it into tiles.",
+            f"is past the limit of {_MAX_SIDE:,} pixels a side and {_MAX_BANDS} bands. Cut it "
+            "into tiles.",
         )
     crs, transform = place
     structure = source.tags(ns="IMAGE_STRUCTURE")
     is_jpeg = source.driver == "JPEG" or "JPEG" in structure.get("COMPRESSION", "")
-    lossy = source.dtypes[0] == "uint8" and (is_jpeg or structure.get("COMPRESSION_REVERSIBILITY") == "LOSSY")
+    lossy = source.dtypes[0] == "uint8" and (
+        is_jpeg or structure.get("COMPRESSION_REVERSIBILITY") == "LOSSY"
+    )
     flags = source.mask_flag_enums[0]
     has_mask = MaskFlags.per_dataset in flags and MaskFlags.alpha not in flags
     value = given.value if given else source.nodata
     pixels, rim = _sample(source, value)
-    sample = digest(zlib.crc32(pixels.tobytes()), source.shape, np.round(transform[:6], 6).tolist())[:12]
+    sample = digest(
+        zlib.crc32(pixels.tobytes()), source.shape, np.round(transform[:6], 6).tolist()
+    )[:12]
     descriptions = tuple(_description(source, n) for n in source.indexes)
     clues = band_rules.gather_clues(descriptions, tags, pixels.astype(np.float32))
     colours = [n for n, role in enumerate(clues.named) if role != "alpha"]
     collars: set[float] = set()
     if given is None:
-        collars = nodata_rules.collar_candidates([block[colours] for block in rim], pixels[colours], lossy)
+        collars = nodata_rules.collar_candidates(
+            [block[colours] for block in rim], pixels[colours], lossy
+        )
         collars -= set() if lossy else {value}
     if collars:
         overview = _overview(source)[colours]
@@ -239,7 +293,10 @@ def _inspect(
     for collar in collars:
         pixels = pixels[:, (pixels[colours] != collar).any(axis=0)]
     rank = int(0.95 * pixels.shape[1])
-    levels = np.partition(pixels, rank, axis=1)[:, rank] if pixels.size else np.full(source.count, np.nan)
+    if pixels.size:
+        levels = np.partition(pixels, rank, axis=1)[:, rank]
+    else:
+        levels = np.full(source.count, np.nan)
     raster = Raster(
         path=path,
         width=source.width,
@@ -260,16 +317,32 @@ def _inspect(
 def _description(source: rasterio.DatasetReader, band: int) -> str | None:
     """Return a band's description, or its wavelength where only a tag has that."""
     text = source.descriptions[band - 1]
-    tags = {key.lower(): value for ns in (None, "IMAGERY") for key, value in source.tags(band, ns=ns).items()}
+    tags = {
+        key.lower(): value
+        for ns in (None, "IMAGERY")
+        for key, value in source.tags(band, ns=ns).items()
+    }
     keys = "wavelength", "centralwavelength", "central_wavelength_um"
     length = next((tags[key] for key in keys if key in tags), None)
-    return f"{length} nm" if length and not band_rules.role_of(text) else text
+    if length and not band_rules.role_of(text):
+        return f"{length} nm"
+    return text
 
 
-def place_of(address: str, source: rasterio.DatasetReader, given: str | None) -> tuple[str | None, Affine]:
-    """Return a raster's CRS and transform, from the file, the files beside it, or the CRS ``given``."""
-    path = remote.public_name(address) if is_url(address) else address
-    t = world_transform(address) or source.transform if source.transform.is_identity else source.transform
+def place_of(
+    address: str, source: rasterio.DatasetReader, given: str | None
+) -> tuple[str | None, Affine]:
+    """Return a raster's CRS and transform, from the file, the files beside it, or the CRS
+    ``given``.
+    """
+    if is_url(address):
+        path = remote.public_name(address)
+    else:
+        path = address
+    if source.transform.is_identity:
+        t = world_transform(address) or source.transform
+    else:
+        t = source.transform
     if t.is_identity and (source.gcps[0] or source.rpcs):
         raise UnreadableRasterError(
             path, "is placed by control points only. Orthorectify it, with gdalwarp say."
@@ -278,40 +351,56 @@ def place_of(address: str, source: rasterio.DatasetReader, given: str | None) ->
         raise UnreadableRasterError(path, "has pixels of no size. Repair its georeferencing.")
     if t.is_identity:
         return None, t
-    crs = parse_crs(source.crs.to_wkt()) if source.crs else given
+    if source.crs:
+        crs: str | None = parse_crs(source.crs.to_wkt())
+    else:
+        crs = given
     if crs is None and (notes := beside(address, ".prj")):
         with suppress(TreecrownError):
             crs = parse_crs(text_in(notes[0]))
     if crs is None:
         raise UnreadableRasterError(
-            path, "has map coordinates but no coordinate system. Name it with --crs, as in --crs EPSG:25832."
+            path,
+            "has map coordinates but no coordinate system. Name it with --crs, as in --crs "
+            "EPSG:25832.",
         )
     if is_geographic(crs) and (abs(t.f) > 90.001 or abs(t.c) > 360):
         raise UnreadableRasterError(
             path,
-            f"its coordinates are not degrees, yet its CRS is {crs_name(crs)}. Correct the file or --crs.",
+            f"its coordinates are not degrees, yet its CRS is {crs_name(crs)}. Correct the file "
+            "or --crs.",
         )
     return crs, t
 
 
 def _overview(source: rasterio.DatasetReader) -> np.ndarray:
-    height, width = min(source.height, _OVERVIEW_SIDE), min(source.width, _OVERVIEW_SIDE)
+    height = min(source.height, _OVERVIEW_SIDE)
+    width = min(source.width, _OVERVIEW_SIDE)
     return source.read(out_shape=(source.count, height, width))
 
 
-def _sample(source: rasterio.DatasetReader, nodata: float | None) -> tuple[np.ndarray, list[np.ndarray]]:
+def _sample(
+    source: rasterio.DatasetReader, nodata: float | None
+) -> tuple[np.ndarray, list[np.ndarray]]:
     """Return some (bands, n) pixels that hold data, and small blocks from the file's rim."""
     height, width = source.shape
-    whole = source.read() if height * width <= 600**2 else None
+    whole = None
+    if height * width <= 600**2:
+        whole = source.read()
 
     def blocks(side: int, places: tuple[float, ...], middle: bool) -> list[np.ndarray]:
-        h, w = min(side, height), min(side, width)
+        h = min(side, height)
+        w = min(side, width)
         spots = [(y, x) for y in places for x in places if middle or (y, x) != (0.5, 0.5)]
         windows = [Window(int(x * (width - w)), int(y * (height - h)), w, h) for y, x in spots]
-        return [source.read(window=v) if whole is None else whole[:, *v.toslices()] for v in windows]
+        return [
+            source.read(window=v) if whole is None else whole[:, *v.toslices()] for v in windows
+        ]
 
     def with_data(parts: list[np.ndarray], step: int) -> np.ndarray:
-        pixels = np.concatenate([part[:, ::step, ::step].reshape(source.count, -1) for part in parts], axis=1)
+        pixels = np.concatenate(
+            [part[:, ::step, ::step].reshape(source.count, -1) for part in parts], axis=1
+        )
         return pixels[:, ~nodata_rules.tagged(pixels, nodata)]
 
     if whole is not None:

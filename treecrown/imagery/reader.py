@@ -22,7 +22,9 @@ f32 = np.float32
 _MOST_PIXELS = 2_500_000
 _MOST_OPEN = 6
 
-_open: OrderedDict[tuple[str, str, int | None], tuple[rasterio.DatasetReader, threading.Lock]] = OrderedDict()
+_open: OrderedDict[tuple[str, str, int | None], tuple[rasterio.DatasetReader, threading.Lock]] = (
+    OrderedDict()
+)
 _open_lock = threading.Lock()
 
 
@@ -38,7 +40,12 @@ class Block:
 
 
 def read_block(
-    rasters: Sequence[Raster], grid: Grid, box: Box, names: Sequence[str], *, footprint: bool = False
+    rasters: Sequence[Raster],
+    grid: Grid,
+    box: Box,
+    names: Sequence[str],
+    *,
+    footprint: bool = False,
 ) -> Block:
     """Read the bands called ``names`` over ``box``.
 
@@ -61,8 +68,13 @@ def imaged_ground(mosaic: Mosaic) -> shapely.Geometry:
     """Return the imaged part of a mosaic. This reads every pixel."""
     grid = mosaic.grid(4 * float(mosaic.pixel_sizes.min()))
     boxes = mosaic.tiles(grid, 512)
-    blocks = (read_block(mosaic.touching(grid.polygon(box)), grid, box, (), footprint=True) for box in boxes)
-    return shapely.simplify(shapely.union_all([piece for block in blocks for piece in block.pieces]), 0)
+    blocks = (
+        read_block(mosaic.touching(grid.polygon(box)), grid, box, (), footprint=True)
+        for box in boxes
+    )
+    return shapely.simplify(
+        shapely.union_all([piece for block in blocks for piece in block.pieces]), 0
+    )
 
 
 @contextmanager
@@ -77,7 +89,9 @@ def closing_files() -> Iterator[None]:
 
 @contextmanager
 def _dataset(raster: Raster) -> Iterator[rasterio.DatasetReader]:
-    """Yield the raster's open dataset. Threads take turns at it, so that they share its decoded strips.
+    """Yield the raster's open dataset.
+
+    Threads take turns at it, so that they share its decoded strips.
 
     One that drops out of the table closes when its last user lets go of it.
     """
@@ -101,7 +115,9 @@ def _coarsest(raster: Raster, grid: Grid) -> Raster:
     if not raster.overviews or not same_crs(raster.crs, grid.crs):
         return raster
     t = raster.transform
-    return raster.reduced(min(abs(grid.dx), abs(grid.dy)) / max(np.hypot(t.a, t.d), np.hypot(t.b, t.e)))
+    return raster.reduced(
+        min(abs(grid.dx), abs(grid.dy)) / max(np.hypot(t.a, t.d), np.hypot(t.b, t.e))
+    )
 
 
 def _lattices(rasters: Sequence[Raster]) -> list[list[tuple[Raster, Box]]]:
@@ -114,8 +130,11 @@ def _lattices(rasters: Sequence[Raster]) -> list[list[tuple[Raster, Box]]]:
         for lattice in lattices:
             first = lattice[0][0]
             t = ~first.transform @ raster.transform
-            x, y = round(t.c), round(t.f)
-            drift = (abs(t.a - 1) + abs(t.b) + abs(t.d) + abs(t.e - 1)) * max(raster.width, raster.height)
+            x = round(t.c)
+            y = round(t.f)
+            drift = (abs(t.a - 1) + abs(t.b) + abs(t.d) + abs(t.e - 1)) * max(
+                raster.width, raster.height
+            )
             if max(abs(t.c - x), abs(t.f - y), drift) < 0.02 and same_crs(first.crs, raster.crs):
                 lattice.append((raster, Box(x, y, x + raster.width, y + raster.height)))
                 break
@@ -143,33 +162,53 @@ def _resample(
 
     height, width = box.shape
     corners = to_source(np.linspace(-1, width, 3), np.linspace(-1, height, 3))
-    steps = (corners[0, -1] - corners[0, 0]) / (width + 1), (corners[-1, 0] - corners[0, 0]) / (height + 1)
+    steps = (
+        (corners[0, -1] - corners[0, 0]) / (width + 1),
+        (corners[-1, 0] - corners[0, 0]) / (height + 1),
+    )
     span_x, span_y = np.maximum(np.hypot(*steps).round(4), 1)
-    low, high = corners.min(axis=(0, 1)), corners.max(axis=(0, 1))
+    low = corners.min(axis=(0, 1))
+    high = corners.max(axis=(0, 1))
     wanted = Box(*(int(v) for v in (*np.floor(low), *np.ceil(high)))).grown(2)
     parts = [(r, place) for r, place in lattice if min(place.clipped(wanted).shape) > 0]
     if not parts:
         return
     places = np.array([place for _, place in parts])
-    wanted = wanted.clipped(Box(*places[:, :2].min(axis=0).tolist(), *places[:, 2:].max(axis=0).tolist()))
+    wanted = wanted.clipped(
+        Box(*places[:, :2].min(axis=0).tolist(), *places[:, 2:].max(axis=0).tolist())
+    )
     if wanted.shape[0] * wanted.shape[1] > _MOST_PIXELS and max(box.shape) > 1:
         if height >= width / 2 and height > 1:  # wide halves suit files stored in strips
-            halves = box._replace(bottom=box.top + height // 2), box._replace(top=box.top + height // 2)
+            halves = (
+                box._replace(bottom=box.top + height // 2),
+                box._replace(top=box.top + height // 2),
+            )
         else:
-            halves = box._replace(right=box.left + width // 2), box._replace(left=box.left + width // 2)
+            halves = (
+                box._replace(right=box.left + width // 2),
+                box._replace(left=box.left + width // 2),
+            )
         for half in halves:
-            needed = parts if parts[0][0] is first else [lattice[0], *parts]
+            if parts[0][0] is first:
+                needed = parts
+            else:
+                needed = [lattice[0], *parts]
             _resample(needed, grid, half, whole, names, out, pieces)
         return
     planes = _compose(parts, wanted, names)
-    control = to_source(*(np.arange(0, n + CONTROL_STEP, CONTROL_STEP) for n in (width, height))) - wanted[:2]
+    control = (
+        to_source(*(np.arange(0, n + CONTROL_STEP, CONTROL_STEP) for n in (width, height)))
+        - wanted[:2]
+    )
     out[:, *box.within(whole)] = gather(planes, control, (span_x, span_y), height, width)
     if pieces is not None:
         pieces.append(_footprint(planes[-1] > 0, wanted, first, grid))
 
 
 def _compose(parts: list[tuple[Raster, Box]], wanted: Box, names: Sequence[str]) -> np.ndarray:
-    """Return source pixels over ``wanted``: the bands, then where they are known, then where it is imaged."""
+    """Return source pixels over ``wanted``: the bands, then where they are known, then where it is
+    imaged.
+    """
     planes = np.zeros((len(names) + 2, *wanted.shape), f32)
     for raster, place in parts:
         shared = place.clipped(wanted)
@@ -190,20 +229,36 @@ def _compose(parts: list[tuple[Raster, Box]], wanted: Box, names: Sequence[str])
 def _read(
     raster: Raster, window: Window, names: Sequence[str]
 ) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray] | None]:
-    roles, nodata = raster.layout.roles, raster.nodata
+    roles = raster.layout.roles
+    nodata = raster.nodata
     chosen = [raster.band_index(name) or 0 for name in names]
     colours = [n for n, role in enumerate(roles) if role != "alpha"]
     indices = sorted({*chosen, *(colours if nodata.needs_all_bands() or not chosen else ())})
-    inner = Box(window.col_off, window.row_off, window.col_off + window.width, window.row_off + window.height)
-    margin = nodata_rules.MARGIN if nodata.collars else 4
+    inner = Box(
+        window.col_off,
+        window.row_off,
+        window.col_off + window.width,
+        window.row_off + window.height,
+    )
+    if nodata.collars:
+        margin = nodata_rules.MARGIN
+    else:
+        margin = 4
     outer = inner.grown(margin).clipped(Box(0, 0, raster.width, raster.height))
     padded = Window(outer.left, outer.top, *outer.shape[::-1])
     with _dataset(raster) as source:
         pixels = source.read([n + 1 for n in indices], window=padded)
-        masked = source.read_masks(1, window=padded) == 0 if nodata.mask_band else None
+        masked = None
+        if nodata.mask_band:
+            masked = source.read_masks(1, window=padded) == 0
         if "alpha" in roles:
             masked = source.read(roles.index("alpha") + 1, window=padded) == 0
-    at_edge = (outer.top == 0, outer.bottom == raster.height, outer.left == 0, outer.right == raster.width)
+    at_edge = (
+        outer.top == 0,
+        outer.bottom == raster.height,
+        outer.left == 0,
+        outer.right == raster.width,
+    )
     validity = nodata_rules.classify(pixels, masked, nodata, at_edge)
     crop = inner.within(outer)
     values = pixels[[indices.index(n) for n in chosen], *crop]
@@ -220,9 +275,15 @@ def _footprint(imaged: np.ndarray, place: Box, raster: Raster, grid: Grid) -> sh
         from rasterio.features import shapes
 
         with rasterio.Env():
-            parts = [shapely.geometry.shape(part) for part, _ in shapes(imaged.view(np.uint8), mask=imaged)]
-        shape = shapely.simplify(shapely.MultiPolygon(parts), 0.9)  # takes out the pixels' staircase
+            parts = [
+                shapely.geometry.shape(part)
+                for part, _ in shapes(imaged.view(np.uint8), mask=imaged)
+            ]
+        # Takes out the pixels' staircase.
+        shape = shapely.simplify(shapely.MultiPolygon(parts), 0.9)
     if not same_crs(raster.crs, grid.crs):
         shape = shapely.segmentize(shape, 256)
-    shape = shapely.transform(shape, lambda p: np.column_stack(raster.transform @ tuple((p + place[:2]).T)))
+    shape = shapely.transform(
+        shape, lambda p: np.column_stack(raster.transform @ tuple((p + place[:2]).T))
+    )
     return shapely.make_valid(move_shapes(shape, raster.crs, grid.crs), method="structure")

@@ -1,7 +1,8 @@
 """Imagery on a web server: its name without secrets, and what the server says of it.
 
-GDAL is the only client, so every request has its retries, its agent and its logins. rasterio does not offer
-GDAL's functions for plain files and their headers, so they are called in the library that rasterio loaded.
+GDAL is the only client, so every request has its retries, its agent and its logins. rasterio does
+not offer GDAL's functions for plain files and their headers, so they are called in the library that
+rasterio loaded.
 """
 
 import ctypes
@@ -23,13 +24,16 @@ REMEDY = (
 _PATIENCE = 15  # seconds that a server may stay silent
 _RETRIES = 2  # after an answer such as 429 or 503
 _MOST_BYTES = 2**26  # of a VRT or world file
-_ABSENT = re.compile(r"\b(40[0-7]|410)\b")  # some stores answer 400 or 403 for a file that they lack
+_ABSENT = re.compile(r"\b(40[0-7]|410)\b")
+"""Some stores answer 400 or 403 for a file that they lack."""
 _CREDENTIAL = re.compile(
     r"token|sig|secret|auth|pass|pwd|cred|expir|policy|session|jwt|hmac|nonce|ticket|login|user|access|api"
     r"|^(x-amz|x-goog|x-oss|key-pair)|^(key|code|hash|exp|ts|timestamp|s[eiprstv]|s[pr][rt]|sip|sk\w+)$",
     re.I,
 )
-_HARMLESS_KEY = re.compile(r"file(name)?|name|path|tile|sheet|layer|year|version|format|row|col|[xyz]", re.I)
+_HARMLESS_KEY = re.compile(
+    r"file(name)?|name|path|tile|sheet|layer|year|version|format|row|col|[xyz]", re.I
+)
 _HARMLESS_VALUE = re.compile(r".*\.(tiff?|jp2|vrt|img|png|jpe?g)|\d{0,8}|~[0-9a-f]{8}", re.I)
 
 
@@ -56,7 +60,9 @@ def for_gdal(address: str) -> str:
 def public_name(address: str) -> str:
     """Return the whole address less its credentials. It is the raster's identity."""
     parts = urlsplit(address.removeprefix("/vsicurl/"))
-    return urlunsplit((parts.scheme, parts.netloc.rpartition("@")[2], parts.path, _public(parts.query), ""))
+    return urlunsplit(
+        (parts.scheme, parts.netloc.rpartition("@")[2], parts.path, _public(parts.query), "")
+    )
 
 
 def without_query(address: str) -> str:
@@ -67,21 +73,31 @@ def _public(query: str) -> str:
     """Drop the credentials. A value that might be one is replaced by its checksum."""
     kept = []
     for key, equals, value in (part.partition("=") for part in query.split("&") if part):
-        if _HARMLESS_VALUE.fullmatch(unquote(value if equals else key)) or _HARMLESS_KEY.fullmatch(key):
+        if _HARMLESS_VALUE.fullmatch(unquote(value if equals else key)) or _HARMLESS_KEY.fullmatch(
+            key
+        ):
             shown = key + equals + value
         else:
-            shown = f"{key}=~{digest(value)[:8]}" if equals else f"~{digest(key)[:8]}"
+            if equals:
+                shown = f"{key}=~{digest(value)[:8]}"
+            else:
+                shown = f"~{digest(key)[:8]}"
         if not _CREDENTIAL.search(key) or value.lower().endswith((".tif", ".tiff")):
             kept.append(shown)
     return "&".join(kept)
 
 
 def without_secrets(text: str) -> str:
-    """Cut every address in ``text`` to its public name. GDAL also quotes a bare name with its query."""
+    """Cut every address in ``text`` to its public name.
+
+    GDAL also quotes a bare name with its query.
+    """
 
     def cut(found: re.Match[str]) -> str:
         query = _public(found[1])
-        return f"?{query}" if query else ""
+        if query:
+            return f"?{query}"
+        return ""
 
     text = re.sub(r"(https?://)[^\s/@]*@", r"\1", text)
     return re.sub(r"(?<=[\w/])\?([^\s'\"]*[^\s'\":.,)])", cut, text)
@@ -95,7 +111,9 @@ def beside(address: str, ending: str) -> str | None:
     if not suffix:  # a script that takes the file's name from the query
         return None
     try:
-        return other if stamp_of(other) != stamp_of(address) else None
+        if stamp_of(other) == stamp_of(address):
+            return None
+        return other
     except UnreadableRasterError as error:
         if _ABSENT.search(error.cause):
             return None
@@ -116,7 +134,8 @@ def stamp_of(address: str) -> str:
 
 def read_bytes(address: str) -> bytes:
     """Return the content of a small file."""
-    chunks, buffer = list[bytes](), ctypes.create_string_buffer(2**16)
+    chunks = list[bytes]()
+    buffer = ctypes.create_string_buffer(2**16)
     with _opened(address) as (gdal, file):
         while len(chunks) * len(buffer) < _MOST_BYTES and (
             count := gdal.VSIFReadL(buffer, 1, len(buffer), file)
@@ -133,7 +152,9 @@ def _opened(address: str) -> Iterator[tuple[ctypes.CDLL, int]]:
     with rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN="EMPTY_DIR", **gdal_options()):
         gdal.VSIErrorReset()
         if not (file := gdal.VSIFOpenExL(for_gdal(address).encode(), b"rb", 1)):
-            cause = without_secrets(gdal.VSIGetLastErrorMsg().decode(errors="replace")) or "no answer"
+            cause = (
+                without_secrets(gdal.VSIGetLastErrorMsg().decode(errors="replace")) or "no answer"
+            )
             raise UnreadableRasterError(
                 public_name(address), f"cannot be read from the server ({cause}). {REMEDY}"
             )

@@ -20,25 +20,39 @@ def gather(
     """
     count, rows, columns = planes.shape
     out = np.zeros((count, height, width), f32)
-    half_x, half_y, norm = span[0] / 2, span[1] / 2, f32(1 / (span[0] * span[1]))
+    half_x = span[0] / 2
+    half_y = span[1] / 2
+    norm = f32(1 / (span[0] * span[1]))
     taps = int(np.ceil(span[0])) + 1
-    first, shares = np.zeros(width, np.uint32), np.zeros((width, taps), f32)
-    ys, line = np.empty(width), np.zeros(columns + taps, f32)
-    upright = max(abs(control[-1, 0, 0] - control[0, 0, 0]), abs(control[0, -1, 1] - control[0, 0, 1])) < 1e-6
+    first = np.zeros(width, np.uint32)
+    shares = np.zeros((width, taps), f32)
+    ys = np.empty(width)
+    line = np.zeros(columns + taps, f32)
+    upright = (
+        max(abs(control[-1, 0, 0] - control[0, 0, 0]), abs(control[0, -1, 1] - control[0, 0, 1]))
+        < 1e-6
+    )
     for j in range(height):
-        b, fy = j // CONTROL_STEP, j % CONTROL_STEP / CONTROL_STEP
+        b = j // CONTROL_STEP
+        fy = j % CONTROL_STEP / CONTROL_STEP
         for i in range(0 if upright and j else width):
-            a, fx = i // CONTROL_STEP, i % CONTROL_STEP / CONTROL_STEP
-            x, ys[i] = _between(control, b, a, fy, fx, 0), _between(control, b, a, fy, fx, 1)
+            a = i // CONTROL_STEP
+            fx = i % CONTROL_STEP / CONTROL_STEP
+            x = _between(control, b, a, fy, fx, 0)
+            ys[i] = _between(control, b, a, fy, fx, 1)
             first[i] = min(max(int(x - half_x), 0), columns)
             for t in range(taps):
-                shares[i, t] = _share(first[i] + t, x, half_x) * norm if first[i] + t < columns else 0
+                if first[i] + t < columns:
+                    shares[i, t] = _share(first[i] + t, x, half_x) * norm
+                else:
+                    shares[i, t] = 0
         if upright:  # every row has the same columns, so rows and columns can be averaged in turn
             y = _between(control, b, 0, fy, 0.0, 1)
             for c in range(count):
                 line[:] = 0
                 for row in range(max(int(y - half_y), 0), min(int(y + half_y) + 1, rows)):
-                    share, source = _share(row, y, half_y), planes[c, row]
+                    share = _share(row, y, half_y)
+                    source = planes[c, row]
                     for i in range(columns):
                         line[i] += share * source[i]
                 for t in range(taps):
@@ -56,7 +70,10 @@ def gather(
 
 @kernel
 def _between(control: np.ndarray, b: int, a: int, fy: float, fx: float, axis: int) -> float:
-    """Interpolate between control points. Positions need the double precision that ``interpolate`` lacks."""
+    """Interpolate between control points.
+
+    Positions need the double precision that ``interpolate`` lacks.
+    """
     top = control[b, a, axis] + fx * (control[b, a + 1, axis] - control[b, a, axis])
     bottom = control[b + 1, a, axis] + fx * (control[b + 1, a + 1, axis] - control[b + 1, a, axis])
     return top + fy * (bottom - top)
@@ -69,7 +86,10 @@ def _share(pixel: int, middle: float, half: float) -> np.float32:
 
 @kernel
 def finish(sums: np.ndarray, weight: np.ndarray) -> None:
-    """Divide by ``weight``, in place. Gaps get a mirror image, so that a cut crown still looks round."""
+    """Divide by ``weight``, in place.
+
+    Gaps get a mirror image, so that a cut crown still looks round.
+    """
     height, width = weight.shape
     gaps = 0
     for y in range(height):
@@ -83,12 +103,15 @@ def finish(sums: np.ndarray, weight: np.ndarray) -> None:
     nearest = _nearest_known(weight)
     for y in range(height):
         for x in range(width):
-            dx, dy = nearest[y + 1, x + 1, 0], nearest[y + 1, x + 1, 1]
+            dx = nearest[y + 1, x + 1, 0]
+            dy = nearest[y + 1, x + 1, 1]
             if dx == dy == 0 or max(abs(dx), abs(dy)) > width + height:
                 continue
-            i, j = x + 2 * dx - np.sign(dx), y + 2 * dy - np.sign(dy)
+            i = x + 2 * dx - np.sign(dx)
+            j = y + 2 * dy - np.sign(dy)
             if not (0 <= i < width and 0 <= j < height and weight[j, i] >= f32(0.01)):
-                i, j = x + dx, y + dy
+                i = x + dx
+                j = y + dy
             for c in range(len(sums)):
                 sums[c, y, x] = sums[c, j, i]
 
@@ -109,7 +132,10 @@ def _nearest_known(weight: np.ndarray) -> np.ndarray:
                     continue
                 best = int(steps[y, x, 0]) ** 2 + int(steps[y, x, 1]) ** 2
                 for i, j in ((-way, 0), (0, -way), (-1, -way), (1, -way)):
-                    dx, dy = steps[y + j, x + i, 0] + i, steps[y + j, x + i, 1] + j
+                    dx = steps[y + j, x + i, 0] + i
+                    dy = steps[y + j, x + i, 1] + j
                     if dx * dx + dy * dy < best:
-                        best, steps[y, x, 0], steps[y, x, 1] = dx * dx + dy * dy, dx, dy
+                        best = dx * dx + dy * dy
+                        steps[y, x, 0] = dx
+                        steps[y, x, 1] = dy
     return steps

@@ -1,4 +1,4 @@
-"""The files that GDAL reads along with a raster, and the stamp that changes when any of them does."""
+"""The files that GDAL reads with a raster, and a stamp that changes when any of them does."""
 
 import os
 import re
@@ -15,7 +15,8 @@ from treecrown.imagery import remote
 from treecrown.imagery.vrt import source_files
 from treecrown.util.files import checksum, decode, digest, is_url, on_disk
 
-# A GIS rewrites .aux.xml whenever it computes statistics. Only lines with these change how a raster reads.
+# A GIS rewrites .aux.xml whenever it computes statistics. Only lines with these change how a raster
+# reads.
 _TELLING = re.compile("<(SRS|GeoTransform|NoData|Descr|ColorInterp|Scale|Offset|Unit)|avelength")
 
 
@@ -28,10 +29,13 @@ def beside(path: str, *endings: str) -> list[str]:
         names = _listing(folder, os.stat(folder).st_mtime_ns)
     except OSError:
         return []
-    stem, found = os.path.splitext(name)[0], []
+    stem = os.path.splitext(name)[0]
+    found = []
     for ending in endings:  # the listing can be behind where a folder's time stamp is coarse
         spelt = {*names.get((stem + ending).lower(), ()), stem + ending}
-        found += sorted(os.path.join(folder, n) for n in spelt if os.path.isfile(os.path.join(folder, n)))[:1]
+        found += sorted(
+            os.path.join(folder, n) for n in spelt if os.path.isfile(os.path.join(folder, n))
+        )[:1]
     return found
 
 
@@ -58,7 +62,7 @@ def world_endings(path: str) -> tuple[str, ...]:
 
 
 def world_transform(path: str) -> Affine | None:
-    """Read a world file that GDAL passed over: one in mixed case, in UTF-16 or with decimal commas."""
+    """Read a world file that GDAL passed over: in mixed case, in UTF-16 or with decimal commas."""
     for file in beside(path, *world_endings(path)):
         with suppress(ValueError, OSError):
             a, d, b, e, c, f = map(float, text_in(file).replace(",", ".").split()[:6])
@@ -70,10 +74,17 @@ def files_of(path: str, depth: int = 0) -> tuple[str, ...]:
     """List every file that decides what ``path`` shows, through any depth of VRTs."""
     suffix = suffix_of(path)
     if is_url(path):  # each costs a request, so only the usual ones are sought
-        own = [] if suffix.lower() == ".vrt" else beside(path, *world_endings(path)[::2], f"{suffix}.msk")
+        if suffix.lower() == ".vrt":
+            own = []
+        else:
+            own = beside(path, *world_endings(path)[::2], f"{suffix}.msk")
     else:
-        own = beside(path, *world_endings(path), ".prj", ".hdr", ".tab", f"{suffix}.msk", f"{suffix}.aux.xml")
-    nested = [file for source in source_files(path) if depth < 16 for file in files_of(source, depth + 1)]
+        own = beside(
+            path, *world_endings(path), ".prj", ".hdr", ".tab", f"{suffix}.msk", f"{suffix}.aux.xml"
+        )
+    nested = [
+        file for source in source_files(path) if depth < 16 for file in files_of(source, depth + 1)
+    ]
     return tuple(dict.fromkeys([on_disk(path), *own, *nested]))
 
 
@@ -92,7 +103,11 @@ def stamp_of(files: Iterable[str], *, by_content: bool = False) -> str:
                 marks += [line.strip() for line in lines if _TELLING.search(line)]
             else:
                 status = os.stat(file)
-                marks.append(checksum(Path(file)) if by_content else f"{status.st_size}:{status.st_mtime_ns}")
+                marks.append(
+                    checksum(Path(file)) if by_content else f"{status.st_size}:{status.st_mtime_ns}"
+                )
         except OSError:
             marks.append("")
-    return str(marks[0]) if len(marks) == 1 else digest(*marks)
+    if len(marks) == 1:
+        return str(marks[0])
+    return digest(*marks)

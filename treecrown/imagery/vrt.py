@@ -18,15 +18,27 @@ from treecrown.imagery import remote
 from treecrown.util.files import is_url
 
 # What a VRT that only lays files side by side says about each of them.
-_PLAIN = {"SourceFilename", "SourceBand", "SourceProperties", "SrcRect", "DstRect", "NODATA", "UseMaskBand"}
+_PLAIN = {
+    "SourceFilename",
+    "SourceBand",
+    "SourceProperties",
+    "SrcRect",
+    "DstRect",
+    "NODATA",
+    "UseMaskBand",
+}
 
 
 def _parse(path: str) -> ElementTree.Element | None:
     try:
         if is_url(path):
             is_vrt = urlsplit(path).path.lower().endswith(".vrt")
-            return ElementTree.fromstring(remote.read_bytes(path)) if is_vrt else None
-        return ElementTree.parse(path).getroot() if path.lower().endswith(".vrt") else None
+            if not is_vrt:
+                return None
+            return ElementTree.fromstring(remote.read_bytes(path))
+        if not path.lower().endswith(".vrt"):
+            return None
+        return ElementTree.parse(path).getroot()
     except (ElementTree.ParseError, OSError):
         return None
 
@@ -37,21 +49,28 @@ def _resolve(vrt: str, name: ElementTree.Element) -> str:
         return text
     if is_url(vrt) and name.get("relativeToVRT") == "1":
         return urljoin(vrt.removeprefix("/vsicurl/"), text)
-    folder = os.path.dirname(vrt) if name.get("relativeToVRT") == "1" else ""
+    if name.get("relativeToVRT") == "1":
+        folder = os.path.dirname(vrt)
+    else:
+        folder = ""
     return os.path.abspath(os.path.join(folder, text))
 
 
 def source_files(path: str) -> list[str]:
     """Return the files that a VRT reads; none for any other raster."""
     root = _parse(path)
-    names = [] if root is None else [*root.iter("SourceFilename"), *root.iter("SourceDataset")]
+    if root is None:
+        names = []
+    else:
+        names = [*root.iter("SourceFilename"), *root.iter("SourceDataset")]
     return sorted({_resolve(path, name) for name in names})
 
 
 def tiles_of(path: str) -> list[str]:
     """Return the tiles of a VRT that merely joins them, so that each can fail or change on its own.
 
-    A VRT that crops, reorders, rescales, names, places or overlays its sources is a raster in its own right.
+    A VRT that crops, reorders, rescales, names, places or overlays its sources is a raster in its
+    own right.
     """
     root = _parse(path)
     tiles = source_files(path)
@@ -61,7 +80,9 @@ def tiles_of(path: str) -> list[str]:
     sources = [[s for s in band if s.tag.endswith("Source")] for band in bands]
     for number, (band, listed) in enumerate(zip(bands, sources, strict=True), 1):
         in_order = all(source.findtext("SourceBand") == str(number) for source in listed)
-        as_they_are = in_order and all(setting.tag in _PLAIN for source in listed for setting in source)
+        as_they_are = in_order and all(
+            setting.tag in _PLAIN for source in listed for setting in source
+        )
         if band.get("subClass") or len(listed) != len(tiles) or not as_they_are:
             return [path]
     try:
@@ -73,7 +94,9 @@ def tiles_of(path: str) -> list[str]:
     x, y, width, height = np.array([_rectangle(s.findall("DstRect")[0]) for s in sources[0]]).T
     places = shapely.box(x + 0.1, y + 0.1, x + width - 0.1, y + height - 0.1)
     overlaid = shapely.STRtree(places).query(places).shape[1] > len(places)
-    return [path] if overlaid or any(tile.lower().endswith(".vrt") for tile in tiles) else tiles
+    if overlaid or any(tile.lower().endswith(".vrt") for tile in tiles):
+        return [path]
+    return tiles
 
 
 def _rectangle(element: ElementTree.Element) -> list[float]:
@@ -120,15 +143,21 @@ class Band(NamedTuple):
 def text_of(
     bands: Sequence[Band], size: tuple[int, int], transform: Affine, crs: str | None, dtype: str
 ) -> str:
-    """Return a VRT that stacks ``bands`` on one grid. GDAL opens the text as it would a file's name."""
+    """Return a VRT that stacks ``bands`` on one grid.
+
+    GDAL opens the text as it would a file's name.
+    """
     parts = [f'<VRTDataset rasterXSize="{size[0]}" rasterYSize="{size[1]}">']
     if crs:
         parts.append(f"<SRS>{escape(crs)}</SRS>")
     if not transform.is_identity:
         parts.append(f"<GeoTransform>{','.join(map(repr, transform.to_gdal()))}</GeoTransform>")
     for number, band in enumerate(bands, 1):
-        place, (width, height) = ~transform @ band.transform, band.size
-        x, y, wide, high = (round(v, 6) for v in (place.c, place.f, place.a * width, place.e * height))
+        place = ~transform @ band.transform
+        (width, height) = band.size
+        x, y, wide, high = (
+            round(v, 6) for v in (place.c, place.f, place.a * width, place.e * height)
+        )
         parts.append(f'<VRTRasterBand dataType="{typename_fwd[dtype_rev[dtype]]}" band="{number}">')
         if band.name:
             parts.append(f"<Description>{escape(band.name)}</Description>")
@@ -150,18 +179,29 @@ def text_of(
 
 
 def plain_view(path: str, source: rasterio.DatasetReader, mask: str | None) -> str | None:
-    """Return a VRT for a file with a palette, bands of several types, or a ``mask`` that GDAL will not find.
+    """Return a VRT for a file with a palette, bands of several types, or a ``mask`` that GDAL will
+    not find.
 
     Return None for any other file.
     """
-    size, place = (source.width, source.height), source.transform
+    size = (source.width, source.height)
+    place = source.transform
     if source.count and source.colorinterp[0].name == "palette":
-        clear = source.nodata is not None or any(entry[3] == 0 for entry in source.colormap(1).values())
-        names = [None, None, None, "alpha"] if clear else [None, None, None]
-        bands = [Band(path, 1, size, place, name, source.nodata, n) for n, name in enumerate(names, 1)]
+        clear = source.nodata is not None or any(
+            entry[3] == 0 for entry in source.colormap(1).values()
+        )
+        if clear:
+            names = [None, None, None, "alpha"]
+        else:
+            names = [None, None, None]
+        bands = [
+            Band(path, 1, size, place, name, source.nodata, n) for n, name in enumerate(names, 1)
+        ]
         dtype = "uint8"
     elif len(set(source.dtypes)) > 1 or mask:
-        about = zip(source.descriptions, source.nodatavals, source.scales, source.offsets, strict=True)
+        about = zip(
+            source.descriptions, source.nodatavals, source.scales, source.offsets, strict=True
+        )
         bands = [
             Band(path, n, size, place, name, nodata, calibration=(scale, offset))
             for n, (name, nodata, scale, offset) in enumerate(about, 1)

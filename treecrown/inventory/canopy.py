@@ -29,7 +29,9 @@ def moved_mask(mask: Mask, crs: str | None, target: Grid) -> Mask:
     grid, box = _place(mask, crs)
     around = target.box_around(shapely.bounds(move_shapes(grid.polygon(box), crs, target.crs)))
     imaged, canopy = warped(np.stack(mask.planes()), (grid, box), (target, around))
-    return Mask.of((around.left, around.top), (target.dx, target.dy), imaged, canopy if mask.known else None)
+    return Mask.of(
+        (around.left, around.top), (target.dx, target.dy), imaged, canopy if mask.known else None
+    )
 
 
 class CanopyShares:
@@ -41,7 +43,8 @@ class CanopyShares:
         self._sums = np.zeros((len(stands.names) if stands else 1, 3))  # imaged, canopy, unknown
 
     def add(self, mask: Mask) -> None:
-        (grid, box), planes = _place(mask, self._crs), mask.planes()
+        (grid, box) = _place(mask, self._crs)
+        planes = mask.planes()
         middle = mask.bounds.reshape(2, 2).mean(axis=0, keepdims=True)
         pixel = abs(grid.dx * grid.dy) * Ground(self._crs, mask.bounds).area_scale(middle)[0]
         for n in self._index.query(grid.polygon(box)) if self._index else [0]:
@@ -58,13 +61,23 @@ class CanopyShares:
 
     def percents(self) -> list[float | None]:
         sums = self._sums.tolist()
-        return [100 * canopy / imaged if imaged and not unknown else None for imaged, canopy, unknown in sums]
+        return [
+            100 * canopy / imaged if imaged and not unknown else None
+            for imaged, canopy, unknown in sums
+        ]
 
 
-def stored_percents(layer: PathLike, record: Record | None, stands: Stands | None) -> list[float | None]:
+def stored_percents(
+    layer: PathLike, record: Record | None, stands: Stands | None
+) -> list[float | None]:
     """Return each stand's percentage of canopy, from the canopy file of a layer's run."""
-    shares, path = CanopyShares(record.crs if record else None, stands), canopy_path(layer)
-    recorded = [mark for name, mark in (record.files if record else {}).items() if name.endswith(path.suffix)]
+    shares = CanopyShares(record.crs if record else None, stands)
+    path = canopy_path(layer)
+    recorded = [
+        mark
+        for name, mark in (record.files if record else {}).items()
+        if name.endswith(path.suffix)
+    ]
     if recorded and path.is_file() and checksum(path) in recorded:
         for mask in read_masks(path):
             shares.add(mask)
@@ -76,7 +89,9 @@ def stored_percents(layer: PathLike, record: Record | None, stands: Stands | Non
 def check_target(path: Path, overwrite: bool) -> None:
     """Refuse, before any work, a mask that could or should not be written."""
     if path.suffix.lower() not in (".tif", ".tiff") or path.is_dir():
-        raise TreecrownError(f"{path}: --canopy writes a GeoTIFF. Give a file name that ends with .tif.")
+        raise TreecrownError(
+            f"{path}: --canopy writes a GeoTIFF. Give a file name that ends with .tif."
+        )
     if path.exists() and not overwrite and not is_our_mask(path):
         raise TreecrownError(
             f"{path}: already exists. Pass --overwrite to replace it, or choose another --canopy."
@@ -88,9 +103,14 @@ def export(layer: Path, crs: str | None, target: Path) -> None:
     source = canopy_path(layer)
     about = [(_place(mask, crs), mask.known) for mask in read_masks(source)]
     if not about:
-        raise TreecrownError(f"{target}: the run has no imaged ground to write a mask of. Check --nodata.")
+        raise TreecrownError(
+            f"{target}: the run has no imaged ground to write a mask of. Check --nodata."
+        )
     if not all(known for _, known in about):
-        message = "%s: has nodata where the likelihood cannot tell canopy from ground. The default one can."
+        message = (
+            "%s: has nodata where the likelihood cannot tell canopy from ground. The default one "
+            "can."
+        )
         alert(log, message, target)
 
     def image(mask: Mask) -> np.ndarray:

@@ -39,7 +39,8 @@ class StandStats:
     area_ha : float or None
         The area that cover and density refer to, in hectares.
     area_source : str
-        What that area is: "imaged" or "not_imaged"; or, without a run record, "stand" or "convex_hull".
+        What that area is: "imaged" or "not_imaged"; or, without a run record, "stand" or
+        "convex_hull".
     imaged_pct : float or None
         The imaged share of the stand, in percent.
     crown_area_m2 : float or None
@@ -92,7 +93,9 @@ def stand_stats(columns: Mapping[str, Any]) -> StandStats:
 @cache
 def _with_columns(names: tuple[str, ...]) -> type[StandStats]:
     more = [(name, Any, None) for name in names]
-    return make_dataclass("StandStats", more, bases=(StandStats,), frozen=True) if names else StandStats
+    if names:
+        return make_dataclass("StandStats", more, bases=(StandStats,), frozen=True)
+    return StandStats
 
 
 @dataclass
@@ -108,7 +111,10 @@ class Census:
     _spacing: Spacing = field(default_factory=Spacing)
 
     def __post_init__(self) -> None:
-        self._names = self.stands.names if self.stands else ["all"]
+        if self.stands:
+            self._names = self.stands.names
+        else:
+            self._names = ["all"]
         self._sums = np.zeros((3, len(self._names)))  # count, area, diameter
         self._covered = np.zeros(len(self._names))
         self.diameters = np.zeros((len(self._names), len(DIAMETER_EDGES)), np.int32)
@@ -118,7 +124,9 @@ class Census:
     @property
     def measured(self) -> list[str]:
         """Those of the crowns' fields that belong to a measure."""
-        return [own.name for measure in MEASURES for own in measure.fields if own.name in self.fields]
+        return [
+            own.name for measure in MEASURES for own in measure.fields if own.name in self.fields
+        ]
 
     def add(
         self,
@@ -127,13 +135,21 @@ class Census:
         shapes: np.ndarray | None,
         measures: Mapping[str, np.ndarray],
     ) -> np.ndarray:
-        """Count crowns (areas in m²), and return each one's stand. Only stands need the ``shapes``."""
+        """Count crowns (areas in m²), and return each one's stand.
+
+        Only stands need the ``shapes``.
+        """
         all_in_one = np.arange(len(centres)), np.zeros(len(centres), int)
-        crown, stand = self.stands.members(centres) if self.stands else all_in_one
+        if self.stands:
+            crown, stand = self.stands.members(centres)
+        else:
+            crown, stand = all_in_one
         diameters = 2 * np.sqrt(areas[crown] / np.pi)
         for sums, values in zip(self._sums, (None, areas[crown], diameters), strict=True):
             sums += np.bincount(stand, values, len(sums))
-        np.add.at(self.diameters, (stand, np.searchsorted(DIAMETER_EDGES, diameters, "right") - 1), 1)
+        np.add.at(
+            self.diameters, (stand, np.searchsorted(DIAMETER_EDGES, diameters, "right") - 1), 1
+        )
         self._spacing.add(self.ground.positions(centres[crown]), stand)
         self.cover(shapes, areas)
         values = {name: measures[name][crown] for name in self.measured}
@@ -151,7 +167,9 @@ class Census:
             return
         crown, stand = self.stands.index.query(shapes)
         near = shapely.intersects(self.stands.shapes[stand], shapes[crown])
-        crown, stand, share = crown[near], stand[near], np.ones(near.sum())
+        crown = crown[near]
+        stand = stand[near]
+        share = np.ones(near.sum())
         cut = ~shapely.contains(self.stands.shapes[stand], shapes[crown])
         inside = shapely.intersection(self.stands.shapes[stand[cut]], shapes[crown[cut]])
         share[cut] = shapely.area(inside) / np.maximum(shapely.area(shapes[crown[cut]]), 1e-300)
@@ -168,7 +186,8 @@ class Census:
 
         Without the imaged ``footprint``, a stand counts whole, or else ``hull`` does.
         """
-        spacings, rows = self._spacing.means(self._sums[0]), []
+        spacings = self._spacing.means(self._sums[0])
+        rows = []
         index = shapely.STRtree(shapely.get_parts(footprint))
         for n, name in enumerate(self._names):
             if self.stands is None:
@@ -179,8 +198,15 @@ class Census:
                 if footprint is not None:
                     pieces = shapely.intersection(index.geometries[index.query(shape)], shape)
                     imaged = sum(map(self.ground.area, pieces))
-            source = "imaged" if footprint is not None else "stand" if self.stands else "convex_hull"
-            share = None if footprint is None else 100 * imaged / whole if whole else 0.0
+            if footprint is not None:
+                source = "imaged"
+            elif self.stands:
+                source = "stand"
+            else:
+                source = "convex_hull"
+            share = None
+            if footprint is not None:
+                share = 100 * imaged / whole if whole else 0.0
             if self.stands and imaged <= _SLIVER * whole:
                 rows.append(StandStats(name, area_source="not_imaged", imaged_pct=0.0))
             else:
@@ -191,17 +217,25 @@ class Census:
         """Add a stand's canopy, and the columns of each measure."""
         columns = vars(row) | {"canopy_pct": None}
         if row.count is not None and canopy is not None:
-            # The mask counts whole pixels, so rounding could put canopy below the crowns' exact cover.
+            # The mask counts whole pixels, so rounding could put canopy below the crowns' exact
+            # cover.
             columns["canopy_pct"] = max(canopy, min(row.cover_pct or 0, 100))
         for summary in self._summaries:
             columns |= summary.columns(n, row.count, row.area_ha)
         return stand_stats(columns)
 
-    def _row(self, n: int, area: float, source: str, share: float | None, spacing: float) -> StandStats:
-        (count, areas, diameters), covered = self._sums[:, n].tolist(), float(self._covered[n])
-        hectares = area / 1e4 if self.ground.crs else None
+    def _row(
+        self, n: int, area: float, source: str, share: float | None, spacing: float
+    ) -> StandStats:
+        (count, areas, diameters) = self._sums[:, n].tolist()
+        covered = float(self._covered[n])
+        hectares = None
+        if self.ground.crs:
+            hectares = area / 1e4
         # The sum of squared diameters is 4/π times the sum of areas.
-        variance = (4 * areas / np.pi - diameters**2 / count) / (count - 1) if count > 1 else None
+        variance = None
+        if count > 1:
+            variance = (4 * areas / np.pi - diameters**2 / count) / (count - 1)
         return StandStats(
             stand=self._names[n],
             count=int(count),

@@ -46,10 +46,14 @@ class StandsFile:
 
     def read(self, crs: str | None) -> Stands | None:
         if self.field and not self.path:
-            raise TreecrownError("--stand-id names a field of the stands. Give those with --stands.")
+            raise TreecrownError(
+                "--stand-id names a field of the stands. Give those with --stands."
+            )
         if not self.path:
             return None
-        return read_stands(self.path, crs, field=self.field, layer=self.layer, encoding=self.encoding)
+        return read_stands(
+            self.path, crs, field=self.field, layer=self.layer, encoding=self.encoding
+        )
 
 
 @dataclass(frozen=True)
@@ -62,13 +66,17 @@ class Crowns:
     @property
     def ground(self) -> Ground:
         known = self.footprint is not None and not self.footprint.is_empty
-        return Ground(self.trees.crs, shapely.bounds(self.footprint) if known else self.trees.extent)
+        return Ground(
+            self.trees.crs, shapely.bounds(self.footprint) if known else self.trees.extent
+        )
 
     @property
     def known_ground(self) -> shapely.Geometry | None:
         """The imaged ground; or, without a record, the box around the trees."""
         unrecorded = self.footprint is None and len(self.trees)
-        return shapely.box(*self.trees.extent) if unrecorded else self.footprint
+        if unrecorded:
+            return shapely.box(*self.trees.extent)
+        return self.footprint
 
     def centres_in(self, shape: shapely.Geometry) -> np.ndarray:
         near = self.trees.centres[self.trees.near(shape.bounds)]
@@ -76,20 +84,35 @@ class Crowns:
 
     @property
     def learnt_from(self) -> list[str]:
-        return self.record.parameters.get("learnt_from", []) if self.record else []
+        if self.record:
+            return self.record.parameters.get("learnt_from", [])
+        return []
 
     @property
     def fingerprint(self) -> str | None:
         """Of the run's imagery, where the record tells."""
-        samples = [entry.get("sample") for entry in self.record.inputs] if self.record else [None]
-        return None if None in samples else fingerprint(list(map(str, samples)))
+        if self.record:
+            samples = [entry.get("sample") for entry in self.record.inputs]
+        else:
+            samples = [None]
+        if None in samples:
+            return None
+        return fingerprint(list(map(str, samples)))
 
     def imagery(self, given: Sequence[PathLike] = ()) -> Mosaic:
-        """Open the imagery that ``given`` names; or else the run's rasters, which must be unchanged."""
-        record, path = self.record, self.trees.path
-        options = Reading(**record.options) if record else Reading()
+        """Open the imagery that ``given`` names; or else the run's rasters, which must be
+        unchanged.
+        """
+        record = self.record
+        path = self.trees.path
+        if record:
+            options = Reading(**record.options)
+        else:
+            options = Reading()
         if given:
-            delivery = open_delivery(given, replace(options, crs=options.crs or self.trees.crs, prefer=None))
+            delivery = open_delivery(
+                given, replace(options, crs=options.crs or self.trees.crs, prefer=None)
+            )
             if delivery.failures:
                 raise delivery.failures[0]
             rasters = delivery.rasters
@@ -102,7 +125,9 @@ class Crowns:
 
 def images_of(record: Record | None) -> Images:
     """Return where to look for the images that labels name: among a run's rasters."""
-    return Images([entry["path"] for entry in record.inputs], record.crs) if record else Images()
+    if record:
+        return Images([entry["path"] for entry in record.inputs], record.crs)
+    return Images()
 
 
 def fingerprint(samples: Sequence[str]) -> str:
@@ -118,7 +143,8 @@ def _recorded_rasters(record: Record, layer: str, options: Reading) -> list[Rast
             if place is None:
                 raise TreecrownError(f"{path}: the imagery of {layer} is no longer there.")
             entries[place] = entry
-    logging.disable(max(before := logging.root.manager.disable, logging.WARNING))  # the run has said it all
+    # The run has said it all.
+    logging.disable(max(before := logging.root.manager.disable, logging.WARNING))
     try:
         delivery = delivery_of(sorted(entries), options)
     finally:
@@ -138,19 +164,25 @@ def _recorded_rasters(record: Record, layer: str, options: Reading) -> list[Rast
 
 @contextmanager
 def open_crowns(
-    path: PathLike, layer: str | None, option: str = "--crowns-layer", label_class: str | None = None
+    path: PathLike,
+    layer: str | None,
+    option: str = "--crowns-layer",
+    label_class: str | None = None,
 ) -> Iterator[tuple[Layer, Record | None]]:
     """Yield a crown layer and its run record, if it has one.
 
     The record is trusted for a CRS that the layer's format cannot spell.
     """
     record = read_record(path)
-    usual = layer_name(Path(path)) if record else None
+    usual = None
+    if record:
+        usual = layer_name(Path(path))
     choice: dict[str, Any] = {"layer": layer, "option": option, "usual": usual}
     with open_layer(path, images=Images(), label_class=label_class, **choice) as source:
         if record and (not (record.crs and source.crs) or _is_misspelt(source.crs, record.crs)):
             source.crs = record.crs
-        if record and record.crs and Path(path).suffix.lower() == ".csv":  # it is read by its degrees
+        # It is read by its degrees.
+        if record and record.crs and Path(path).suffix.lower() == ".csv":
             source.move_to(record.crs)
         if record and Path(path).stat().st_size > _WORTH_A_CHECKSUM:
             source.sound = record.files.get(Path(path).name) == checksum(Path(path))
@@ -158,7 +190,9 @@ def open_crowns(
 
 
 def _is_misspelt(declared: str | None, recorded: str | None) -> bool:
-    return bool(recorded and esri_loses(recorded) and same_crs(declared, parse_crs(esri_wkt(recorded))))
+    return bool(
+        recorded and esri_loses(recorded) and same_crs(declared, parse_crs(esri_wkt(recorded)))
+    )
 
 
 def read_crowns(
@@ -177,7 +211,9 @@ def read_crowns(
 def footprint_of(
     crowns: PathLike, record: Record | None, crs: str | None, bounds: tuple[float, ...] | np.ndarray
 ) -> shapely.Geometry | None:
-    """Return the imaged area in ``crs``, unless the record is of a layer that has since been replaced."""
+    """Return the imaged area in ``crs``, unless the record is of a layer that has since been
+    replaced.
+    """
     if record is None:
         return None
     footprint = shapely.make_valid(move_shapes(record.footprint, record.crs, crs))
@@ -185,24 +221,42 @@ def footprint_of(
     slack = 0.1 * (high - low).max()
     within = (bounds[:2] >= low - slack).all() and (bounds[2:] <= high + slack).all()
     if np.isfinite(bounds).all() and not within:
-        log.warning("%s: is ignored, because the crowns lie outside its footprint.", record_path(crowns))
+        log.warning(
+            "%s: is ignored, because the crowns lie outside its footprint.", record_path(crowns)
+        )
         return None
     return footprint
 
 
 def tell_warnings(path: PathLike, record: Record) -> None:
-    """Repeat the doubts of a layer's run, in one line for each kind. The record lists the worst first."""
+    """Repeat the doubts of a layer's run, in one line for each kind.
+
+    The record lists the worst first.
+    """
     by_kind: dict[str, list[dict[str, str]]] = {}
     for warning in record.warnings:
         by_kind.setdefault(warning["kind"], []).append(warning)
     for kind, warnings in by_kind.items():
         places = [warning["place"] for warning in warnings if warning["place"]]
         if len(places) < 2:
-            alert(log, "%s: %s", places[0] if places else path, " ".join(w["text"] for w in warnings))
+            alert(
+                log, "%s: %s", places[0] if places else path, " ".join(w["text"] for w in warnings)
+            )
             continue
-        message = "%s: %s The same (%s) holds for %d places in all; the next worst: %s. %s lists them."
+        message = (
+            "%s: %s The same (%s) holds for %d places in all; the next worst: %s. %s lists them."
+        )
         next_worst = ", ".join(places[1:_WORST_NAMED])
-        alert(log, message, places[0], warnings[0]["text"], kind, len(places), next_worst, record_path(path))
+        alert(
+            log,
+            message,
+            places[0],
+            warnings[0]["text"],
+            kind,
+            len(places),
+            next_worst,
+            record_path(path),
+        )
 
 
 def inside(points: np.ndarray, region: shapely.Geometry | None) -> np.ndarray:

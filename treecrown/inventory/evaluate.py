@@ -97,8 +97,8 @@ def evaluate(
 ) -> Evaluation:
     """Score crowns against labelled trees, matched one to one.
 
-    Without ``area``, every tree on the imagery is taken to be labelled, so an unlabelled one counts as an
-    error.
+    Without ``area``, every tree on the imagery is taken to be labelled, so an unlabelled one counts
+    as an error.
 
     Parameters
     ----------
@@ -109,8 +109,8 @@ def evaluate(
     iou : float
         The least intersection over union of a match, above 0 and up to 1.
     distance : float, optional
-        Match by centres within so many metres. Points always match so, by default within 1.5 median crown
-        radii.
+        Match by centres within so many metres. Points always match so, by default within 1.5 median
+        crown radii.
     area : str or path, optional
         A layer of polygons within which every tree is labelled.
     layer : str, optional
@@ -122,8 +122,8 @@ def evaluate(
     overwrite : bool
         Replace the output if it exists.
     label_class : str, optional
-        The classes of the labels that are trees, with commas between them, or "all". By default it is the one
-        that is called tree.
+        The classes of the labels that are trees, with commas between them, or "all". By default it
+        is the one that is called tree.
 
     Returns
     -------
@@ -138,32 +138,49 @@ def evaluate(
     if not 0 < iou <= 1:
         raise TreecrownError(f"--iou is {iou:g}. Give a number above 0, at most 1.")
     if distance is not None and not 0 < distance <= 1000:
-        raise TreecrownError(f"--distance is {distance:g}. Give a number of metres above 0, at most 1000.")
-    target = check_output(output, [crowns, labels, area], overwrite) if output else None
+        raise TreecrownError(
+            f"--distance is {distance:g}. Give a number of metres above 0, at most 1000."
+        )
+    target = None
+    if output:
+        target = check_output(output, [crowns, labels, area], overwrite)
     with (
         open_crowns(crowns, crowns_layer) as (ours, record),
         ThreadPoolExecutor(1) as aside,
-        open_layer(labels, layer=layer, images=images_of(record), label_class=label_class) as theirs,
+        open_layer(
+            labels, layer=layer, images=images_of(record), label_class=label_class
+        ) as theirs,
     ):
-        crs = ours.crs if record else ours.crs or theirs.crs
+        if record:
+            crs = ours.crs
+        else:
+            crs = ours.crs or theirs.crs
         tell_assumed_crs(theirs, crs)
         reading = aside.submit(store_trees, ours, crs)
-        truth, found = store_trees(theirs, crs), reading.result()
+        truth = store_trees(theirs, crs)
+        found = reading.result()
     tell_doubles(truth)
     region = footprint_of(crowns, record, crs, found.extent)
     if region is None:
         log.warning("%s: has no run record, so every label is taken to be on imagery.", crowns)
     if area:
-        region = read_area(area, crs) if region is None else region & read_area(area, crs)
-    in_area, wanted = inside(found.centres, region), inside(truth.centres, region)
-    around = shapely.box(*found.extent) if region is None else region
+        if region is None:
+            region = read_area(area, crs)
+        else:
+            region = region & read_area(area, crs)
+    in_area = inside(found.centres, region)
+    wanted = inside(truth.centres, region)
+    if region is None:
+        around = shapely.box(*found.extent)
+    else:
+        around = region
     in_doubt = region is None and not theirs.crs
     astray = not wanted.any() or (in_doubt and shapely.disjoint(around, shapely.box(*truth.extent)))
     if astray and len(truth) and (len(found) or area):
         raise TreecrownError(
-            f"{labels}: no label lies on the imagery of {crowns}{f' within {area}' if area else ''}. "
-            f"{why_astray(theirs, around, crs)}Check that the files belong together, "
-            "and their coordinate systems."
+            f"{labels}: no label lies on the imagery of "
+            f"{crowns}{f' within {area}' if area else ''}. {why_astray(theirs, around, crs)}Check "
+            "that the files belong together, and their coordinate systems."
         )
     if not wanted.all():
         log.info("%d labels are outside the scored area, and left out.", np.sum(~wanted))
@@ -188,8 +205,8 @@ def _tell_offset(found: Store, truth: Store, wanted: np.ndarray, ground: Ground)
     if offset := offset_of(truth.centres[wanted] * scale, found.centres * scale, radius):
         alert(
             log,
-            "%s: the labels are offset from the crowns by %s, so the score says little. Nothing was moved. "
-            "Check the GPS, or the coordinate system of both.",
+            "%s: the labels are offset from the crowns by %s, so the score says little. Nothing "
+            "was moved. Check the GPS, or the coordinate system of both.",
             *(truth.path, offset.describe(unit_of(ground.crs))),
         )
 
@@ -203,9 +220,15 @@ def _by_outline(found: Store, truth: Store, iou: float | None) -> tuple[Pairs, P
     def district(rows: np.ndarray) -> tuple[Pairs, Pairs]:
         bounds = found.bounds[rows]
         others = truth.near(bounds_of(bounds))
-        shapes, boxes = found.shapes(rows), "boxes" in (found.kind, truth.kind)
-        pairs = matching.by_outline(shapes, truth.shapes(others), iou, boxes=boxes) if iou else Pairs.join([])
-        return pairs.among(rows, others), matching.holding(shapes, truth.centres[others]).among(rows, others)
+        shapes = found.shapes(rows)
+        boxes = "boxes" in (found.kind, truth.kind)
+        if iou:
+            pairs = matching.by_outline(shapes, truth.shapes(others), iou, boxes=boxes)
+        else:
+            pairs = Pairs.join([])
+        return pairs.among(rows, others), matching.holding(shapes, truth.centres[others]).among(
+            rows, others
+        )
 
     with ThreadPoolExecutor(2) as threads:
         parts = list(threads.map(district, chunks(found.centres)))
@@ -224,25 +247,40 @@ def _compare(
 
     ``rule`` is the IoU, or else the distance.
     """
-    (iou, distance), kinds, unit = rule, {found.kind, truth.kind}, unit_of(ground.crs)
-    crown_areas, label_areas = (trees.areas * ground.area_scale(trees.centres) for trees in (found, truth))
+    (iou, distance) = rule
+    kinds = {found.kind, truth.kind}
+    unit = unit_of(ground.crs)
+    crown_areas, label_areas = (
+        trees.areas * ground.area_scale(trees.centres) for trees in (found, truth)
+    )
     by_distance = distance is not None or "points" in kinds
     pairs, held = _by_outline(found, truth, None if by_distance else iou)
     if by_distance:
-        distance = distance or _usual_distance(np.concatenate([crown_areas, label_areas]), truth, len(found))
-        pairs = matching.near(ground.positions(found.centres), ground.positions(truth.centres), distance)
+        distance = distance or _usual_distance(
+            np.concatenate([crown_areas, label_areas]), truth, len(found)
+        )
+        pairs = matching.near(
+            ground.positions(found.centres), ground.positions(truth.centres), distance
+        )
         criterion = f"centres within {distance:.3g} {unit}"
     else:
         criterion = f"{'box IoU' if 'boxes' in kinds else 'IoU'} of at least {iou:g}"
     pairs, counted = matching.settle(pairs, in_area, wanted)
-    matched, n_crowns, n_labels = len(pairs.crowns), int(counted.sum()), int(wanted.sum())
+    matched = len(pairs.crowns)
+    n_crowns = int(counted.sum())
+    n_labels = int(wanted.sum())
     correct, false, missed, joined = matching.detections(held, pairs, counted, wanted)
     if truth.kind == "boxes" and found.kind != "boxes":
         label_areas = label_areas * np.pi / 4
-    total = label_areas[wanted].sum() if found.kind != "points" else 0
+    if found.kind != "points":
+        total = label_areas[wanted].sum()
+    else:
+        total = 0
 
     def percent(count: float) -> float | None:
-        return 100 * float(count) / n_labels if n_labels else None
+        if not n_labels:
+            return None
+        return 100 * float(count) / n_labels
 
     result = Evaluation(
         label_kind=truth.kind,
@@ -283,18 +321,24 @@ def _write_matches(
     wanted: np.ndarray,
     ground: Ground,
 ) -> None:
-    spurious, missed = counted.copy(), wanted.copy()
+    spurious = counted.copy()
+    missed = wanted.copy()
     spurious[pairs.crowns] = missed[pairs.labels] = False
     ours = found.each(np.append(pairs.crowns, np.flatnonzero(spurious)))
     shapes = chain(ours, truth.each(np.flatnonzero(missed)))
     # A layer holds one kind of geometry, so each point becomes a disc of 1 m.
     discs = (
-        s if s.area else s.buffer(ground.area_scale(shapely.get_coordinates(s))[0] ** -0.5, quad_segs=4)
+        s
+        if s.area
+        else s.buffer(ground.area_scale(shapely.get_coordinates(s))[0] ** -0.5, quad_segs=4)
         for s in shapes
     )
     matches = (("matched", round(quality, 4)) for quality in pairs.quality.tolist())
     rows = chain(matches, [("spurious", 0.0)] * spurious.sum(), [("missed", 0.0)] * missed.sum())
     fields = [Field("status", str, 8), Field("quality", float, 6, 4)]
     with replacing_layer(path, ground.crs) as staged:
-        kind = "MultiPolygon" if found.multipart or truth.multipart else "Polygon"
+        if found.multipart or truth.multipart:
+            kind = "MultiPolygon"
+        else:
+            kind = "Polygon"
         write_shapes(staged, ground.crs, fields, discs, rows, kind)

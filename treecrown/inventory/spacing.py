@@ -1,4 +1,6 @@
-"""The mean distance from a tree to its nearest neighbour in the same stand, for any number of trees."""
+"""The mean distance from a tree to its nearest neighbour in the same stand, for any number of
+trees.
+"""
 
 import tempfile
 from collections import defaultdict
@@ -12,7 +14,9 @@ _APART = 1e9
 
 
 class Spacing:
-    """Positions go to a temporary file, filed by square kilometre, and come back a few cells at a time."""
+    """Positions go to a temporary file, filed by square kilometre, and come back a few cells at a
+    time.
+    """
 
     def __init__(self) -> None:
         self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY)  # noqa: SIM115 (closed by ``means``)
@@ -22,7 +26,8 @@ class Spacing:
         """Store trees. ``positions`` are rows of three coordinates in metres."""
         cells = np.floor(positions / _CELL)
         order = np.lexsort(cells.T)
-        rows, cells = np.column_stack([positions, stands * _APART])[order], cells[order]
+        rows = np.column_stack([positions, stands * _APART])[order]
+        cells = cells[order]
         firsts = np.flatnonzero(np.diff(cells, axis=0, prepend=np.nan).any(axis=1))
         for first, chunk in zip(firsts, np.split(rows, firsts[1:]), strict=False):
             self._chunks[tuple(cells[first])].append((self._file.tell(), chunk.nbytes))
@@ -63,12 +68,16 @@ class Spacing:
             beyond = np.abs(rows[:, :3] - (np.array(cells[n]) + 0.5) * _CELL) - _CELL / 2
             unsure = np.linalg.norm(np.maximum(beyond, 0), axis=1) < best
             if cells[n] != cell and unsure.any():
-                best[unsure] = np.minimum(best[unsure], _search(rows[unsure], self._read(cells[n]), 1))
+                best[unsure] = np.minimum(
+                    best[unsure], _search(rows[unsure], self._read(cells[n]), 1)
+                )
         return best
 
 
 def _search(rows: np.ndarray, others: np.ndarray, rank: int) -> np.ndarray:
-    """Return each row's distance to the nearest of ``others``, or with ``rank`` 2 to the second nearest."""
+    """Return each row's distance to the nearest of ``others``, or with ``rank`` 2 to the second
+    nearest.
+    """
     from scipy.spatial import KDTree
 
     return KDTree(others, balanced_tree=False).query(rows, [rank])[0][:, 0]

@@ -18,14 +18,19 @@ _PATIENCE = 10
 """Seconds that another program gets to finish its writing."""
 _SYSTEM = "srs_name, srs_id, organization, organization_coordsys_id, definition, description"
 _NEWER_SPELLING = "definition_12_063"
-_NOTES = ("gpkg_metadata_reference", "gpkg_data_columns")  # the user's licence, field aliases and the like
+_NOTES = ("gpkg_metadata_reference", "gpkg_data_columns")
+"""The user's licence, field aliases and the like."""
 SIDE_FILES = ("-journal", "-wal", "-shm")
 
 
 def layer_name(path: Path) -> str:
     """Return our layer's name: the file's own, where the format allows that."""
-    refused = re.match(r"gpkg|sqlite_|rtree_|[`~!@#$%^&*()+\-={}|\[\]\\:\";'<>?,./]", path.stem, re.I)
-    return f"layer_{path.stem}" if refused else path.stem
+    refused = re.match(
+        r"gpkg|sqlite_|rtree_|[`~!@#$%^&*()+\-={}|\[\]\\:\";'<>?,./]", path.stem, re.I
+    )
+    if refused:
+        return f"layer_{path.stem}"
+    return path.stem
 
 
 def is_database(path: Path) -> bool:
@@ -47,7 +52,12 @@ def connect(path: Path) -> sqlite3.Connection:
     real = Path(os.path.realpath(path))
     in_use = any(Path(f"{real}{ending}").exists() for ending in SIDE_FILES)
     writable = os.access(real, os.W_OK) and os.access(real.parent, os.W_OK)
-    mode = "mode=rw" if writable else "mode=ro" if in_use else "immutable=1"
+    if writable:
+        mode = "mode=rw"
+    elif in_use:
+        mode = "mode=ro"
+    else:
+        mode = "immutable=1"
     name = quote(os.fsencode(real.as_posix()), safe="/:")
     address = f"file://{name if name.startswith('/') else '/' + name}?{mode}"
     return sqlite3.connect(address, _PATIENCE, isolation_level=None, uri=True)
@@ -58,9 +68,11 @@ def _refusing(path: Path) -> Iterator[None]:
     try:
         yield
     except sqlite3.Error as error:
-        cause, remedy = f"cannot be changed ({error})", "Check the file, its permissions and the free space"
+        cause = f"cannot be changed ({error})"
+        remedy = "Check the file, its permissions and the free space"
         if "locked" in str(error):
-            cause, remedy = "another program is writing it", "Save or discard the edits in your GIS"
+            cause = "another program is writing it"
+            remedy = "Save or discard the edits in your GIS"
         raise TreecrownError(
             f"{path}: {cause}, so nothing was changed. {remedy}, "
             "then run the same command again; or choose another -o."
@@ -82,14 +94,18 @@ def layer_digest(path: Path) -> str | None:
             cursor = base.execute(f"SELECT * FROM {quoted(layer_name(path))} ORDER BY 1")
             digest.update(repr([column[0] for column in cursor.description]).encode())
             for number, shape, *values in cursor:
-                digest.update(repr((number, values)).encode() + (shape if isinstance(shape, bytes) else b""))
+                digest.update(
+                    repr((number, values)).encode() + (shape if isinstance(shape, bytes) else b"")
+                )
     except (sqlite3.Error, ValueError):
         return None
     return digest.hexdigest()
 
 
 def refuse_clash(path: Path) -> None:
-    """Stop if something that we did not make has our layer's name, or if nobody can read the file now."""
+    """Stop if something that we did not make has our layer's name, or if nobody can read the file
+    now.
+    """
     if is_database(path):
         with _refusing(path), closing(connect(path)) as base:
             _refuse_clash(base, path)
@@ -103,7 +119,10 @@ def _refuse_clash(base: sqlite3.Connection, path: Path) -> None:
     if found and found[0] != ours:
         cause = f"has '{found[0]}', and the format cannot tell that from our layer's name, '{ours}'"
     elif found and (found[1], kind) != ("table", ("features",)):
-        what = "a raster" if kind and "tiles" in kind[0] else "no layer of crowns"
+        if kind and "tiles" in kind[0]:
+            what = "a raster"
+        else:
+            what = "no layer of crowns"
         cause = f"its '{ours}' is {what}, so it is not replaced"
     else:
         return
@@ -114,20 +133,26 @@ def copy_systems(source: Path, target: Path) -> None:
     """Begin a GeoPackage that numbers its coordinate systems as ``source`` does."""
     import fiona
 
-    with fiona.open(target, "w", "GPKG", {"geometry": "Point", "properties": {}}, layer=layer_name(target)):
+    with fiona.open(
+        target, "w", "GPKG", {"geometry": "Point", "properties": {}}, layer=layer_name(target)
+    ):
         pass
     with _refusing(source), closing(connect(source)) as old, closing(connect(target)) as new:
         rows = old.execute(f"SELECT {_SYSTEM} FROM gpkg_spatial_ref_sys").fetchall()
-        insert = f"INSERT OR REPLACE INTO gpkg_spatial_ref_sys ({_SYSTEM}) VALUES (?, ?, ?, ?, ?, ?)"
+        insert = (
+            f"INSERT OR REPLACE INTO gpkg_spatial_ref_sys ({_SYSTEM}) VALUES (?, ?, ?, ?, ?, ?)"
+        )
         new.executemany(insert, rows)
 
 
 @contextmanager
 def transplanting(staged: Path, path: Path, check: Callable[[], None]) -> Iterator[None]:
-    """Put our layer of ``staged`` in the place of that of ``path``. It is committed if the block succeeds.
+    """Put our layer of ``staged`` in the place of that of ``path``.
 
-    ``check`` is called first, when no other program can write any more. What the user has said about the
-    layer and its fields stays.
+    It is committed if the block succeeds.
+
+    ``check`` is called first, when no other program can write any more. What the user has said
+    about the layer and its fields stays.
     """
     layer = layer_name(path)
     with _refusing(path), closing(connect(path)) as base:
@@ -135,11 +160,16 @@ def transplanting(staged: Path, path: Path, check: Callable[[], None]) -> Iterat
         base.execute("BEGIN IMMEDIATE")
         _refuse_clash(base, path)
         check()
-        titles = "SELECT identifier, description, table_name FROM main.gpkg_contents WHERE table_name = ?"
+        titles = (
+            "SELECT identifier, description, table_name FROM main.gpkg_contents WHERE table_name "
+            "= ?"
+        )
         titled = base.execute(titles, [layer]).fetchall()
         _drop(base, layer)
         _insert(base, layer)
-        retitle = "UPDATE main.gpkg_contents SET identifier = ?, description = ? WHERE table_name = ?"
+        retitle = (
+            "UPDATE main.gpkg_contents SET identifier = ?, description = ? WHERE table_name = ?"
+        )
         base.executemany(retitle, titled)
         _drop_stale_notes(base, layer)
         yield
@@ -154,13 +184,17 @@ def _registers(base: sqlite3.Connection, schema: str) -> list[str]:
 
 
 def _drop_stale_notes(base: sqlite3.Connection, layer: str) -> None:
-    """Delete the notes about fields that are gone, and about single features, whose numbers have changed."""
+    """Delete the notes about fields that are gone, and about single features, whose numbers have
+    changed.
+    """
     fields = _columns(base, "main", layer)
     for table in _NOTES:
         if own := _columns(base, "main", table):
             stale = f"column_name NOT IN ({', '.join('?' * len(fields))})"
             stale += " OR row_id_value IS NOT NULL" if "row_id_value" in own else ""
-            base.execute(f"DELETE FROM main.{table} WHERE table_name = ? AND ({stale})", [layer, *fields])
+            base.execute(
+                f"DELETE FROM main.{table} WHERE table_name = ? AND ({stale})", [layer, *fields]
+            )
 
 
 def _columns(base: sqlite3.Connection, schema: str, table: str) -> list[str]:

@@ -35,19 +35,25 @@ class Layer:
     """The rows of a CSV file that have no coordinates."""
 
     def batches(self, *names: str) -> Iterator[tuple[np.ndarray, list[Sequence[Any]]]]:
-        """Yield valid 2D geometries, some thousands at a time, with a column for each of ``names``."""
+        """Yield valid 2D geometries, thousands at a time, with a column for each of ``names``."""
         for shapes, columns in self.read(names):
             if not self.sound and not (usable := ~shapely.is_missing(self._repair(shapes))).all():
-                shapes, columns = shapes[usable], [list(compress(column, usable)) for column in columns]
+                shapes = shapes[usable]
+                columns = [list(compress(column, usable)) for column in columns]
             yield shapes, columns
 
     def move_to(self, crs: str) -> None:
         """Make the layer give its geometries in ``crs`` from now on."""
-        source, read = self.crs, self.read
+        source = self.crs
+        read = self.read
         if np.isfinite(self.bounds).all():
-            self.bounds = shapely.bounds(move_shapes(shapely.box(*self.bounds), source, crs)).tolist()
+            self.bounds = shapely.bounds(
+                move_shapes(shapely.box(*self.bounds), source, crs)
+            ).tolist()
         self.crs = crs
-        self.read = lambda names: ((move_shapes(shapes, source, crs), rest) for shapes, rest in read(names))
+        self.read = lambda names: (
+            (move_shapes(shapes, source, crs), rest) for shapes, rest in read(names)
+        )
 
     def note(self, what: str, count: SupportsInt) -> None:
         """Count something that was repaired or skipped; one warning lists it all."""
@@ -60,8 +66,12 @@ class Layer:
     def _repair(self, shapes: np.ndarray) -> np.ndarray:
         shapes[~np.isfinite(shapely.length(shapes))] = None
         broken = ~shapely.is_valid(shapes) & ~shapely.is_missing(shapes)
-        shapes[broken] = shapely.make_valid(shapes[broken], method="structure", keep_collapsed=False)
-        for n in np.flatnonzero(shapely.get_type_id(shapes) == shapely.GeometryType.GEOMETRYCOLLECTION):
+        shapes[broken] = shapely.make_valid(
+            shapes[broken], method="structure", keep_collapsed=False
+        )
+        for n in np.flatnonzero(
+            shapely.get_type_id(shapes) == shapely.GeometryType.GEOMETRYCOLLECTION
+        ):
             shapes[n] = shapely.union_all([p for p in shapely.get_parts(shapes[n]) if p.area > 0])
         is_line = shapely.get_dimensions(shapes) == 1
         useless = shapely.is_missing(shapes) | shapely.is_empty(shapes) | is_line
@@ -86,11 +96,16 @@ class Layer:
             moved = move_shapes(shapes, self.crs_beside(crs), crs)
         except TreecrownError as error:
             raise TreecrownError(f"{self.path}: {error}") from error
-        return moved if moved is shapes else shapely.make_valid(moved, method="structure")
+        if moved is shapes:
+            return moved
+        return shapely.make_valid(moved, method="structure")
 
 
 def numbers(column: Sequence[Any]) -> np.ndarray:
-    """Parse a field's values, which may be text with a decimal comma. What is no number becomes NaN."""
+    """Parse a field's values, which may be text with a decimal comma.
+
+    What is no number becomes NaN.
+    """
     with suppress(ValueError, TypeError):
         return np.array(column, float)
     values = np.full(len(column), np.nan)
@@ -101,7 +116,9 @@ def numbers(column: Sequence[Any]) -> np.ndarray:
 
 
 def is_repeat(shapes: np.ndarray) -> np.ndarray:
-    """Return which geometries equal an earlier one, wherever their rings start and however they turn."""
+    """Return which geometries equal an earlier one, wherever their rings start and however they
+    turn.
+    """
     repeat = np.ones(len(shapes), bool)
     repeat[np.unique(shapely.to_wkb(shapely.normalize(shapes)), return_index=True)[1]] = False
     return repeat

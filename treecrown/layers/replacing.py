@@ -14,7 +14,10 @@ from treecrown.util.files import PathLike, cannot_write, checksum, inherit_acces
 
 
 def layer_parts(output: Path) -> list[Path]:
-    endings = (".shx", ".dbf", ".prj", ".cpg") if output.suffix.lower() == ".shp" else ()
+    if output.suffix.lower() == ".shp":
+        endings: tuple[str, ...] = (".shx", ".dbf", ".prj", ".cpg")
+    else:
+        endings = ()
     return [output, *map(output.with_suffix, endings)]
 
 
@@ -26,11 +29,13 @@ def staged_layer(output: Path, staging: Path) -> Path:
     return staging / output.name
 
 
-def swap(output: Path, staging: Path, check: Callable[[], None], stale: Iterable[Path] = ()) -> None:
+def swap(
+    output: Path, staging: Path, check: Callable[[], None], stale: Iterable[Path] = ()
+) -> None:
     """Move the staged files beside ``output``. The layer's own name goes first and comes back last.
 
-    A GeoPackage that is there already stays, and commits the new layer when all else has been moved.
-    ``check`` is called at the last moment before anything changes, and may refuse.
+    A GeoPackage that is there already stays, and commits the new layer when all else has been
+    moved. ``check`` is called at the last moment before anything changes, and may refuse.
     """
     staged = {output.with_name(path.name): path for path in sorted(staging.iterdir())}
     old = [*layer_parts(output), *stale]
@@ -58,12 +63,17 @@ def _moves(
 
     A link stays a link: the file behind it is replaced, from a folder on its own disk.
     """
-    leaving, arriving = [], []
+    leaving = []
+    arriving = []
     for path in dict.fromkeys([*old, *staged]):
-        real, new, folder = path, staged.get(path), attic
+        real = path
+        new = staged.get(path)
+        folder = attic
         if new and path.is_symlink():
             real = Path(os.path.realpath(path))
-            folder = Path(folders.enter_context(tempfile.TemporaryDirectory(prefix=".", dir=real.parent)))
+            folder = Path(
+                folders.enter_context(tempfile.TemporaryDirectory(prefix=".", dir=real.parent))
+            )
             new = Path(shutil.move(new, folder))
         if real.exists():
             leaving.append((real, folder / f"{real.name}.old"))
@@ -99,12 +109,17 @@ def _undone_on_error(output: Path) -> Iterator[Callable[[Path, Path], None]]:
 def check_output(output: PathLike, inputs: Iterable[PathLike | None], overwrite: bool) -> Path:
     """Refuse, before any work, a layer that could or should not be written."""
     check_format(output)
-    path, inputs = Path(output), list(inputs)
-    path = path.with_suffix(".shp") if path.suffix.lower() == ".shp" else path
+    path = Path(output)
+    inputs = list(inputs)
+    if path.suffix.lower() == ".shp":
+        path = path.with_suffix(".shp")
     for part in layer_parts(path):
         refuse_to_clobber(part, inputs)
         if part.is_dir() or (part.exists() and not overwrite):
-            remedy = "Choose another name with -o" if part.is_dir() else "Pass --overwrite to replace it"
+            if part.is_dir():
+                remedy = "Choose another name with -o"
+            else:
+                remedy = "Pass --overwrite to replace it"
             raise TreecrownError(f"{part}: already exists. {remedy}.")
     geopackage.refuse_clash(path)
     return path
@@ -120,7 +135,9 @@ def _content(layer: Path) -> object:
 
 @contextmanager
 def replacing_layer(output: Path, crs: str | None, overwrite: bool = True) -> Iterator[Path]:
-    """Yield a path to write the layer to. If the block succeeds, it and any file beside it are moved in.
+    """Yield a path to write the layer to.
+
+    If the block succeeds, it and any file beside it are moved in.
 
     Without ``overwrite``, only a layer that is just the same may be there already.
     """
@@ -133,7 +150,8 @@ def replacing_layer(output: Path, crs: str | None, overwrite: bool = True) -> It
             def refuse_other() -> None:
                 if not overwrite and output.exists() and _content(output) != _content(staged):
                     raise TreecrownError(
-                        f"{output}: already exists. Pass --overwrite to replace it, or choose another -o."
+                        f"{output}: already exists. Pass --overwrite to replace it, or choose "
+                        "another -o."
                     )
 
             swap(output, Path(folder), refuse_other)

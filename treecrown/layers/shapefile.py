@@ -38,10 +38,13 @@ class ShapefileWriter:
     """Appends polygons without holes. The files are valid once ``finish`` has run."""
 
     def __init__(self, path: Path, crs: str | None, fields: list[Field], stack: ExitStack) -> None:
-        self._fields, self._count = fields, 0
+        self._fields = fields
+        self._count = 0
         self._bounds = np.array([np.inf, np.inf, -np.inf, -np.inf])
         self._shp = stack.enter_context(path.open("wb"))
-        self._shx, self._dbf = (stack.enter_context(path.with_suffix(s).open("wb")) for s in (".shx", ".dbf"))
+        self._shx, self._dbf = (
+            stack.enter_context(path.with_suffix(s).open("wb")) for s in (".shx", ".dbf")
+        )
         self._write_headers()
         path.with_suffix(".cpg").write_text("UTF-8")
         if crs:
@@ -55,13 +58,17 @@ class ShapefileWriter:
         if max(self._shp.tell() + sizes.sum(), self._dbf.tell() + rows.size) > MAX_BYTES:
             raise ShapefileTooLargeError
         heads = np.zeros(len(rings), RECORD_HEAD)
-        heads["number"], heads["words"] = self._count + 1 + np.arange(len(rings)), (sizes - 8) // 2
-        heads["shape"], heads["parts"], heads["points"] = POLYGON, 1, rings.counts
+        heads["number"] = self._count + 1 + np.arange(len(rings))
+        heads["words"] = (sizes - 8) // 2
+        heads["shape"] = POLYGON
+        heads["parts"] = 1
+        heads["points"] = rings.counts
         heads["bounds"] = bounds = rings.bounds()
         offsets = np.cumsum(sizes) - sizes
         index = np.column_stack([(self._shp.tell() + offsets) // 2, heads["words"]])
         self._shx.write(index.astype(">i4").data)
-        words, is_point = np.empty(sizes.sum() // 8, "<u8"), np.ones(sizes.sum() // 8, bool)
+        words = np.empty(sizes.sum() // 8, "<u8")
+        is_point = np.ones(sizes.sum() // 8, bool)
         at_heads = (offsets[:, None] // 8 + np.arange(RECORD_HEAD.itemsize // 8)).ravel()
         is_point[at_heads] = False
         words[at_heads] = heads.view("<u8")
@@ -77,7 +84,10 @@ class ShapefileWriter:
         self._write_headers()
 
     def _write_headers(self) -> None:
-        bounds = self._bounds if self._count else np.zeros(4)
+        if self._count:
+            bounds = self._bounds
+        else:
+            bounds = np.zeros(4)
         for file in (self._shp, self._shx):
             length = max(file.tell(), HEADER)
             file.seek(0)
@@ -85,7 +95,8 @@ class ShapefileWriter:
             file.write(struct.pack("<ii4d32x", 1000, POLYGON, *bounds))
         lengths = 33 + 32 * len(self._fields), 1 + sum(field.width for field in self._fields)
         self._dbf.seek(0)
-        self._dbf.write(struct.pack("<4BIHH20x", 3, 100, 1, 1, self._count, *lengths))  # dated 2000-01-01
+        # Dated 2000-01-01.
+        self._dbf.write(struct.pack("<4BIHH20x", 3, 100, 1, 1, self._count, *lengths))
         for name, kind, width, decimals in self._fields:
             letter = b"C" if kind is str else b"N"
             self._dbf.write(struct.pack("<11sc4xBB14x", name.encode(), letter, width, decimals))
@@ -95,7 +106,10 @@ class ShapefileWriter:
 def _cells(values: np.ndarray, field: Field) -> np.ndarray:
     """Return one column of the table, as a row of characters for each value."""
     if field.kind is str:
-        cut = {text: text.encode()[: field.width].decode(errors="ignore").encode() for text in set(values)}
+        cut = {
+            text: text.encode()[: field.width].decode(errors="ignore").encode()
+            for text in set(values)
+        }
         joined = b"".join(cut[text].ljust(field.width) for text in values)
         return np.frombuffer(joined, np.uint8).reshape(-1, field.width)
     blank = np.isnan(values)

@@ -41,11 +41,13 @@ class Stands:
         """
         starts = range(0, len(points) + 1, _CHUNK)
         pairs = [
-            self.index.query(shapely.points(points[n : n + _CHUNK])) + np.array([[n], [0]]) for n in starts
+            self.index.query(shapely.points(points[n : n + _CHUNK])) + np.array([[n], [0]])
+            for n in starts
         ]
         point, stand = np.hstack(pairs)
         order = np.lexsort((stand, point))
-        point, stand = point[order], stand[order]
+        point = point[order]
+        stand = stand[order]
         member = shapely.contains_xy(self.shapes[stand], *points[point].T)
         rest = np.flatnonzero(~np.isin(point, point[member]))
         on_line = rest[shapely.intersects_xy(self.shapes[stand[rest]], *points[point[rest]].T)]
@@ -53,22 +55,31 @@ class Stands:
         return point[member], stand[member]
 
     def together(self) -> "Stands":
-        name = "all stands" if "all" in self.names else "all"
+        if "all" in self.names:
+            name = "all stands"
+        else:
+            name = "all"
         return Stands([name], np.array([shapely.union_all(self.shapes)]), self.crs)
 
 
 def rows_by_stand(stands: Stands | None, points: np.ndarray) -> list[tuple[str, np.ndarray]]:
-    """Return each stand's name, and which of ``points`` are in it. Without stands, all are in one."""
+    """Return each stand's name, and which of ``points`` are in it.
+
+    Without stands, all are in one.
+    """
     if stands is None:
         return [("all", np.arange(len(points)))]
     point, stand = stands.members(points)
     ends = np.cumsum(np.bincount(stand, None, len(stands.names)))[:-1]
-    return list(zip(stands.names, np.split(point[np.argsort(stand, kind="stable")], ends), strict=True))
+    return list(
+        zip(stands.names, np.split(point[np.argsort(stand, kind="stable")], ends), strict=True)
+    )
 
 
 def stand_names(stands: Stands, points: np.ndarray) -> np.ndarray:
     """Return the name of the first stand that each point is in, or ""."""
-    names, (point, stand) = np.full(len(points), "", object), stands.members(points)
+    names = np.full(len(points), "", object)
+    (point, stand) = stands.members(points)
     names[point[::-1]] = np.array(stands.names, object)[stand[::-1]]
     return names
 
@@ -95,8 +106,8 @@ def read_stands(
                 if isinstance(value, float) and abs(value) >= 2**53:
                     raise TreecrownError(
                         f"{path}: its field '{field}' holds numbers such as {value:.0f} with a "
-                        "floating point, which "
-                        "loses their last digits. Save them as text, or name another field with --stand-id."
+                        "floating point, which loses their last digits. Save them as text, or "
+                        "name another field with --stand-id."
                     )
                 name = _name(value)
                 source.note("a point, skipped", shape.area == 0)
@@ -115,11 +126,17 @@ def read_stands(
 def _name_field(source: Layer, wanted: str | None) -> str | None:
     by_lower = {name.lower(): name for name in source.fields}
     if wanted:
-        alike = by_lower.get(wanted.lower(), by_lower.get(wanted.lower()[:10]))  # a shapefile cuts names
-        found = wanted if wanted in source.fields else alike
+        # A shapefile cuts names.
+        alike = by_lower.get(wanted.lower(), by_lower.get(wanted.lower()[:10]))
+        if wanted in source.fields:
+            found: str | None = wanted
+        else:
+            found = alike
         if found is None:
             fields = ", ".join(source.fields) or "none (is the .dbf missing?)"
-            raise TreecrownError(f"{source.path}: has no field '{wanted}'. Give --stand-id one of: {fields}.")
+            raise TreecrownError(
+                f"{source.path}: has no field '{wanted}'. Give --stand-id one of: {fields}."
+            )
         return found
     found = next((by_lower[name] for name in _USUAL_FIELDS if name in by_lower), None)
     if found is None and len(source.fields) > 1:
@@ -139,7 +156,9 @@ def _name_field(source: Layer, wanted: str | None) -> str | None:
 def _name(value: Any) -> str:
     if isinstance(value, float) and value.is_integer():
         value = int(value)
-    return "" if value is None else unicodedata.normalize("NFC", str(value)).strip()
+    if value is None:
+        return ""
+    return unicodedata.normalize("NFC", str(value)).strip()
 
 
 def _warn_of_overlaps(path: PathLike, stands: Stands) -> None:
@@ -149,5 +168,8 @@ def _warn_of_overlaps(path: PathLike, stands: Stands) -> None:
     areas = shapely.area(stands.shapes)
     real = np.flatnonzero(shared > 1e-4 * np.minimum(areas[a], areas[b]))
     if len(real):
-        message = "%s: %d pair(s) of stands overlap, such as '%s' and '%s'. A tree in both counts in both."
+        message = (
+            "%s: %d pair(s) of stands overlap, such as '%s' and '%s'. A tree in both counts in "
+            "both."
+        )
         log.warning(message, path, len(real), stands.names[a[real[0]]], stands.names[b[real[0]]])

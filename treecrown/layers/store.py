@@ -71,13 +71,19 @@ _FIELDS = [("id", np.int64), ("height", float), ("dead", bool), ("feature", np.i
 _ROW = np.dtype([*_PLACE, *_FIELDS, ("span", np.int64, 2)])
 
 
-def store_trees(source: Layer, crs: str | None, *, as_discs: bool = False, keep: Sequence[str] = ()) -> Store:
-    """Read each tree's geometry once, into ``crs``. ``as_discs`` makes discs of points with an area.
+def store_trees(
+    source: Layer, crs: str | None, *, as_discs: bool = False, keep: Sequence[str] = ()
+) -> Store:
+    """Read each tree's geometry once, into ``crs``.
+
+    ``as_discs`` makes discs of points with an area.
 
     ``keep`` names further fields to hold, in lower case.
     """
     file, turn = tempfile.SpooledTemporaryFile(_IN_MEMORY), threading.Lock()  # noqa: SIM115 (it goes with the store)
-    tables, count, multipart = [np.empty(0, _ROW)], 0, False
+    tables = [np.empty(0, _ROW)]
+    count = 0
+    multipart = False
     names: list[str] = [name for name in ("id", "height_m", "dead") if name in source.fields]
     if as_discs and "area_m2" in source.fields:
         names.append("area_m2")
@@ -85,24 +91,33 @@ def store_trees(source: Layer, crs: str | None, *, as_discs: bool = False, keep:
     for shapes, columns in source.batches(*names, *further):
         for cells, column in zip(further.values(), columns[len(names) :], strict=True):
             cells += (sys.intern(cell) if isinstance(cell, str) else cell for cell in column)
-        blank, table = np.full(len(shapes), np.nan), np.zeros(len(shapes), _ROW)
+        blank = np.full(len(shapes), np.nan)
+        table = np.zeros(len(shapes), _ROW)
         values = dict(zip(names, map(numbers, columns), strict=False))
-        ids, areas = values.get("id", blank), values.get("area_m2", blank)
+        ids = values.get("id", blank)
+        areas = values.get("area_m2", blank)
         table["id"] = np.where(np.abs(ids) < 2**53, ids, count + 1 + np.arange(len(shapes)))
-        table["height"], table["dead"] = values.get("height_m", blank), values.get("dead", blank) == 1
+        table["height"] = values.get("height_m", blank)
+        table["dead"] = values.get("dead", blank) == 1
         table["feature"] = count + np.arange(len(shapes))
         count += len(shapes)
         if (sized := areas > 0).any() and (shapely.get_dimensions(shapes) == 0).all():
             source.note("without a number in area_m2, skipped", np.sum(~sized))
-            middles, table = centres(shapes[sized]), table[sized]
-            shapes = discs(middles, areas[sized] / Ground(source.crs, source.bounds).area_scale(middles))
+            middles = centres(shapes[sized])
+            table = table[sized]
+            shapes = discs(
+                middles, areas[sized] / Ground(source.crs, source.bounds).area_scale(middles)
+            )
         shapes, rows = _one_each(source.placed(shapes, crs), source)
         multipart |= bool((shapely.get_type_id(shapes) == shapely.GeometryType.MULTIPOLYGON).any())
-        table, blobs = table[rows], shapely.to_wkb(shapes).tolist()
+        table = table[rows]
+        blobs = shapely.to_wkb(shapes).tolist()
         ends = file.tell() + np.cumsum([0, *map(len, blobs)])
         file.write(b"".join(blobs))
-        table["centre"], table["bounds"] = centres(shapes), shapely.bounds(shapes)
-        table["area"], table["is_box"] = shapely.area(shapes), _is_box(shapes)
+        table["centre"] = centres(shapes)
+        table["bounds"] = shapely.bounds(shapes)
+        table["area"] = shapely.area(shapes)
+        table["is_box"] = _is_box(shapes)
         table["span"] = np.column_stack([ends[:-1], ends[1:]])
         tables.append(table)
     table = np.concatenate(tables)
@@ -114,13 +129,20 @@ def store_trees(source: Layer, crs: str | None, *, as_discs: bool = False, keep:
     repeats = _repeats(table["bounds"], table["span"], file, turn)
     source.note("duplicate, skipped", kept[repeats].sum())
     kept[repeats] = False
-    kind = "points" if points else "boxes" if table["is_box"][kept].sum() > 0.9 * kept.sum() else "polygons"
+    if points:
+        kind = "points"
+    elif table["is_box"][kept].sum() > 0.9 * kept.sum():
+        kind = "boxes"
+    else:
+        kind = "polygons"
     places = table["centre"][kept], table["bounds"][kept], table["area"][kept]
     features = table["feature"][kept]
     held = {name.lower(): np.array(cells, object)[features] for name, cells in further.items()}
     fields = table["id"][kept], table["height"][kept], table["dead"][kept]
     spans = table["span"][kept]
-    return Store(source.path, crs, kind, multipart, *places, *fields, features, held, spans, file, turn)
+    return Store(
+        source.path, crs, kind, multipart, *places, *fields, features, held, spans, file, turn
+    )
 
 
 def _read(file: IO[bytes], spans: np.ndarray, turn: threading.Lock) -> np.ndarray:
@@ -132,7 +154,9 @@ def _read(file: IO[bytes], spans: np.ndarray, turn: threading.Lock) -> np.ndarra
     return shapely.from_wkb(np.array(blobs, object))
 
 
-def _repeats(bounds: np.ndarray, spans: np.ndarray, file: IO[bytes], turn: threading.Lock) -> np.ndarray:
+def _repeats(
+    bounds: np.ndarray, spans: np.ndarray, file: IO[bytes], turn: threading.Lock
+) -> np.ndarray:
     """Return the rows whose geometry an earlier row has."""
     order = np.lexsort(bounds.T)
     same = (np.diff(bounds[order], axis=0) == 0).all(axis=1)
@@ -141,7 +165,9 @@ def _repeats(bounds: np.ndarray, spans: np.ndarray, file: IO[bytes], turn: threa
 
 
 def _one_each(shapes: np.ndarray, source: Layer) -> tuple[np.ndarray, np.ndarray]:
-    """Split each feature whose parts lie far apart into several trees. Near parts are one tree that was cut.
+    """Split each feature whose parts lie far apart into several trees.
+
+    Near parts are one tree that was cut.
 
     Returns the trees, and the feature that each is from.
     """
@@ -161,13 +187,18 @@ def _one_each(shapes: np.ndarray, source: Layer) -> tuple[np.ndarray, np.ndarray
 def _is_box(shapes: np.ndarray) -> np.ndarray:
     is_box = shapely.get_num_coordinates(shapes) == 5
     four_sided = shapes[is_box]
-    is_box[is_box] = shapely.area(four_sided) > 0.97 * shapely.area(shapely.oriented_envelope(four_sided))
+    is_box[is_box] = shapely.area(four_sided) > 0.97 * shapely.area(
+        shapely.oriented_envelope(four_sided)
+    )
     return is_box
 
 
 def chunks(points: np.ndarray, most: int = _CHUNK) -> Iterator[np.ndarray]:
     """Yield the rows of ``points`` in compact groups of at most ``most``, each in rising order."""
-    waiting = [np.arange(len(points))] if len(points) else []
+    if len(points):
+        waiting = [np.arange(len(points))]
+    else:
+        waiting = []
     while waiting:
         rows = waiting.pop()
         if len(rows) <= most:

@@ -49,9 +49,12 @@ def open_layer(
     usual: str | None = None,
     label_class: str | None = None,
 ) -> Iterator[Layer]:
-    """Open any format of docs/formats.md. ``option`` is what names the layer; ``usual`` is taken unasked.
+    """Open any format of docs/formats.md.
 
-    ``images`` is given where trees are wanted, and not areas. ``label_class`` is the value of --class.
+    ``option`` is what names the layer; ``usual`` is taken unasked.
+
+    ``images`` is given where trees are wanted, and not areas. ``label_class`` is the value of
+    --class.
     """
     from fiona._err import CPLE_BaseError
     from fiona.errors import FionaError
@@ -62,7 +65,9 @@ def open_layer(
     try:
         codecs.lookup(encoding or "utf-8")
     except LookupError as error:
-        raise TreecrownError(f"--encoding: '{encoding}' is unknown. Give one such as cp1250.") from error
+        raise TreecrownError(
+            f"--encoding: '{encoding}' is unknown. Give one such as cp1250."
+        ) from error
     of_archives = zipfile.BadZipFile, zlib.error, NotImplementedError, EOFError
     faults = FionaError, CPLE_BaseError, PermissionError, UnicodeError, *of_archives
     with ExitStack() as stack:
@@ -72,9 +77,16 @@ def open_layer(
                 opened = _in_memory(str(path), table)
             else:
                 file = _usable_copy(given, layer, option, encoding, stack)
-                listed = content.get("features") if isinstance(content, dict) else None
-                count = len(listed) if isinstance(listed, list) else 0
-                opened = _GdalSource(str(path), file, (layer, option, usual), encoding, stack, count).layer
+                listed = None
+                if isinstance(content, dict):
+                    listed = content.get("features")
+                if isinstance(listed, list):
+                    count = len(listed)
+                else:
+                    count = 0
+                opened = _GdalSource(
+                    str(path), file, (layer, option, usual), encoding, stack, count
+                ).layer
             if images:
                 keep_trees(opened, label_class, must_choose=bool(table and table.drawings))
             yield opened
@@ -87,7 +99,10 @@ def open_layer(
 
 
 def _json_in(path: Path) -> Any:
-    """Parse a JSON file. Return None for other files, and for a GeoJSON so large that it is left to GDAL."""
+    """Parse a JSON file.
+
+    Return None for other files, and for a GeoJSON so large that it is left to GDAL.
+    """
     if not (path.suffix.lower().endswith("json") and path.is_file()):
         return None
     if path.stat().st_size >= _MAX_PARSED:
@@ -100,10 +115,16 @@ def _json_in(path: Path) -> Any:
 
 
 def _table(
-    path: Path, content: Any, layer: str | None, option: str, encoding: str | None, images: Images | None
+    path: Path,
+    content: Any,
+    layer: str | None,
+    option: str,
+    encoding: str | None,
+    images: Images | None,
 ) -> Table | None:
     """Return the features of a format that is read whole; None for one that GDAL streams."""
-    suffix, near = path.suffix.lower(), images or Images()
+    suffix = path.suffix.lower()
+    near = images or Images()
     if path.is_dir() and suffix != ".gdb":
         return _folder(path, near)
     if suffix in (".kml", ".kmz"):
@@ -116,13 +137,22 @@ def _table(
         return yolo.read_yolo([path], near)
     if suffix in (".csv", ".tsv", ".txt"):
         return spreadsheet.read_csv(path, encoding, near)
-    return annotations.read_json([(path, content)], near) if annotations.is_json_labels(content) else None
+    if not annotations.is_json_labels(content):
+        return None
+    return annotations.read_json([(path, content)], near)
 
 
 def _folder(path: Path, images: Images) -> Table:
-    """Read a folder that has a file of labels for each image. A damaged file among them is named."""
-    files = sorted(file for file in path.iterdir() if file.is_file() and not file.name.startswith("."))
-    xml, texts, jsons = ([f for f in files if f.suffix.lower() == end] for end in (".xml", ".txt", ".json"))
+    """Read a folder that has a file of labels for each image.
+
+    A damaged file among them is named.
+    """
+    files = sorted(
+        file for file in path.iterdir() if file.is_file() and not file.name.startswith(".")
+    )
+    xml, texts, jsons = (
+        [f for f in files if f.suffix.lower() == end] for end in (".xml", ".txt", ".json")
+    )
     if xml := [file for file in xml if "<annotation" in decode(read_limited(file)[:999])]:
         return annotations.read_xml(xml, images)
     if any(map(yolo.is_yolo, texts)):
@@ -140,9 +170,16 @@ def _folder(path: Path, images: Images) -> Table:
 def _in_memory(path: str, table: Table) -> Layer:
     if table.redrawn:
         cause = "has the same trees twice, as from two people"
-        alert(log, "%s: %s. The last drawing is read; %d labels are not.", path, cause, len(table.redrawn))
+        alert(
+            log,
+            "%s: %s. The last drawing is read; %d labels are not.",
+            path,
+            cause,
+            len(table.redrawn),
+        )
     kept = [n for n in range(len(table.rows)) if n not in table.redrawn]
-    shapes, rows = np.array([*table.shapes, None], object)[kept], [table.rows[n] for n in kept]
+    shapes = np.array([*table.shapes, None], object)[kept]
+    rows = [table.rows[n] for n in kept]
     fields = list(dict.fromkeys(name for row in rows for name in row if name and name != LINE))
 
     def read(names: Sequence[str]) -> Iterator[Raw]:
@@ -150,7 +187,9 @@ def _in_memory(path: str, table: Table) -> Layer:
 
     bounds = tuple(extent(shapes[~shapely.is_missing(shapes)]))
     has_lines = bool(rows) and LINE in rows[0]
-    return Layer(path, table.crs, fields, bounds, read, table.notes, False, has_lines, table.unplaced)
+    return Layer(
+        path, table.crs, fields, bounds, read, table.notes, False, has_lines, table.unplaced
+    )
 
 
 class _GdalSource:
@@ -172,14 +211,22 @@ class _GdalSource:
         import fiona
 
         self._listed = listed
-        (wanted, option, usual), suffix = choice, file.suffix.lower()
-        stack.enter_context(fiona.Env(SHAPE_RESTORE_SHX=suffix == ".shp" and not _part(file, ".shx")))
-        self._file, self._raw_text = file, suffix == ".shp" and not encoding and _page_is_loose(file)
+        (wanted, option, usual) = choice
+        suffix = file.suffix.lower()
+        stack.enter_context(
+            fiona.Env(SHAPE_RESTORE_SHX=suffix == ".shp" and not _part(file, ".shx"))
+        )
+        self._file = file
+        self._raw_text = suffix == ".shp" and not encoding and _page_is_loose(file)
         options: dict[str, Any] = {}
         if suffix == ".shp":
-            options["encoding"] = "iso-8859-1" if self._raw_text else encoding
+            if self._raw_text:
+                options["encoding"] = "iso-8859-1"
+            else:
+                options["encoding"] = encoding
             if _table_is_whole(file):  # on any other, GDAL crashes with this option
-                options["ADJUST_TYPE"] = "YES"  # or whole numbers in a very wide field would be rounded
+                # Or whole numbers in a very wide field would be rounded.
+                options["ADJUST_TYPE"] = "YES"
         elif suffix in (".gpkg", ".gdb"):
             names = [name for name in fiona.listlayers(file) if name != "layer_styles"]
             name = wanted or (usual if usual in names else None)
@@ -189,15 +236,22 @@ class _GdalSource:
         self._source = source = stack.enter_context(fiona.open(file, **options))
         if source.schema["geometry"] == "None":
             raise TreecrownError(f"{path}: is a table without geometry. Give a layer of polygons.")
-        bounds = source.bounds if next(iter(source), None) else (np.nan,) * 4
-        crs = parse_crs(source.crs_wkt) if source.crs_wkt else None
+        if next(iter(source), None):
+            bounds = source.bounds
+        else:
+            bounds = (np.nan,) * 4
+        crs = None
+        if source.crs_wkt:
+            crs = parse_crs(source.crs_wkt)
         # GeoJSON without a "crs" member claims degrees, whatever it holds.
         if crs and (np.abs(bounds) > (360, 90, 360, 90)).any() and is_geographic(crs):
             crs = None
         self.layer = Layer(path, crs, list(source.schema["properties"]), bounds, self._read)
 
     def _read(self, names: Sequence[str]) -> Iterator[Raw]:
-        total, driver, kinds = 0, self._source.driver, self._source.schema["properties"]
+        total = 0
+        driver = self._source.driver
+        kinds = self._source.schema["properties"]
         # Only fiona gives text as it is stored, and whole numbers beside blanks exactly.
         plain = all(kinds[name].startswith("float") or name in _COUNTS for name in names)
         in_bulk = plain and driver in ("ESRI Shapefile", "GPKG") and self._declared_count() > _BATCH
@@ -211,15 +265,27 @@ class _GdalSource:
         self.layer.notes[_DROPPED] = max(self._listed - total, 0)
 
     def _in_bulk(self, names: Sequence[str]) -> Iterator[Raw]:
-        """Read through pyogrio, which is some ten times as fast as fiona, but takes a while to start."""
+        """Read through pyogrio, which is some ten times as fast as fiona, but takes a while to
+        start.
+        """
         import pyogrio
 
-        options = {"layer": self._source.name, "columns": names, "force_2d": True, "max_features": _BATCH}
+        options = {
+            "layer": self._source.name,
+            "columns": names,
+            "force_2d": True,
+            "max_features": _BATCH,
+        }
         try:
             for first in range(0, self._declared_count(), _BATCH):
-                about, _, blobs, values = pyogrio.raw.read(self._file, skip_features=first, **options)
+                about, _, blobs, values = pyogrio.raw.read(
+                    self._file, skip_features=first, **options
+                )
                 columns = dict(zip(about["fields"], values, strict=True))
-                yield shapely.from_wkb(blobs, on_invalid="fix"), [columns[name].tolist() for name in names]
+                yield (
+                    shapely.from_wkb(blobs, on_invalid="fix"),
+                    [columns[name].tolist() for name in names],
+                )
         except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, ValueError) as error:
             raise TreecrownError(
                 f"{self.layer.path}: cannot be read whole ({error}). Copy the file again."
@@ -251,7 +317,9 @@ class _GdalSource:
         try:
             return raw.decode("utf-8")
         except UnicodeDecodeError:
-            note = "named in an undeclared code page, read as Windows-1252 (--encoding sets another)"
+            note = (
+                "named in an undeclared code page, read as Windows-1252 (--encoding sets another)"
+            )
             self.layer.note(note, 1)
             return raw.decode("cp1252", "replace")
 
@@ -266,7 +334,9 @@ def _geometry(geometry: Any) -> shapely.Geometry | None:
 
 
 def _part(shp: Path, suffix: str) -> Path | None:
-    return next((p for p in (shp.with_suffix(suffix), shp.with_suffix(suffix.upper())) if p.exists()), None)
+    return next(
+        (p for p in (shp.with_suffix(suffix), shp.with_suffix(suffix.upper())) if p.exists()), None
+    )
 
 
 def _table_is_whole(shp: Path) -> bool:
@@ -278,7 +348,8 @@ def _table_is_whole(shp: Path) -> bool:
 
 
 def _page_is_loose(shp: Path) -> bool:
-    cpg, dbf = _part(shp, ".cpg"), _part(shp, ".dbf")
+    cpg = _part(shp, ".cpg")
+    dbf = _part(shp, ".dbf")
     if cpg:
         return "".join(filter(str.isalnum, decode(cpg.read_bytes()))).upper() in _LOOSE_PAGES
     if not dbf:
@@ -291,13 +362,20 @@ def _choose(names: list[str], wanted: str | None, path: Path, option: str) -> st
     if wanted in names or (len(names) == 1 and wanted is None):
         return wanted or names[0]
     if not names:
-        raise TreecrownError(f"{path}: holds no vector layer. Give a shapefile, GeoPackage or GeoJSON.")
-    problem = f"has no layer '{wanted}'" if wanted else "has several layers"
+        raise TreecrownError(
+            f"{path}: holds no vector layer. Give a shapefile, GeoPackage or GeoJSON."
+        )
+    if wanted:
+        problem = f"has no layer '{wanted}'"
+    else:
+        problem = "has several layers"
     raise TreecrownError(f"{path}: {problem}. Choose one with {option}: {', '.join(names)}.")
 
 
-def _usable_copy(path: Path, layer: str | None, option: str, encoding: str | None, stack: ExitStack) -> Path:
-    """Return ``path``, or a temporary copy where GDAL would refuse the original or write beside it."""
+def _usable_copy(
+    path: Path, layer: str | None, option: str, encoding: str | None, stack: ExitStack
+) -> Path:
+    """Return ``path``, or a temporary copy where GDAL would refuse it or write beside it."""
 
     def scratch() -> Path:
         return Path(stack.enter_context(tempfile.TemporaryDirectory()))
@@ -306,8 +384,14 @@ def _usable_copy(path: Path, layer: str | None, option: str, encoding: str | Non
     if suffix == ".zip":
         with zipfile.ZipFile(path) as archive:
             members = [m for m in archive.infolist() if not Path(m.filename).name.startswith(".")]
-            base = [m for m in members if Path(m.filename).parent.suffix.lower() == ".gdb" and not m.is_dir()]
-            found = {Path(m.filename).stem: m for m in members if m.filename.lower().endswith(".shp")}
+            base = [
+                m
+                for m in members
+                if Path(m.filename).parent.suffix.lower() == ".gdb" and not m.is_dir()
+            ]
+            found = {
+                Path(m.filename).stem: m for m in members if m.filename.lower().endswith(".shp")
+            }
             if base and not found:
                 copy = scratch() / "layers.gdb"
                 copy.mkdir()
@@ -318,8 +402,12 @@ def _usable_copy(path: Path, layer: str | None, option: str, encoding: str | Non
                 named = (m for m in members if m.filename[:-4] == stem)
                 own = [m for m in named if m.filename[-4:].lower() in _SHAPEFILE_PARTS]
                 parts = {m: copy.with_suffix(m.filename[-4:].lower()) for m in own}
-            if sum(m.file_size for m in parts) > _MAX_UNZIPPED or any(m.flag_bits & 1 for m in parts):
-                raise TreecrownError(f"{path}: is encrypted, or unpacks to more than 8 GB. Unzip it first.")
+            if sum(m.file_size for m in parts) > _MAX_UNZIPPED or any(
+                m.flag_bits & 1 for m in parts
+            ):
+                raise TreecrownError(
+                    f"{path}: is encrypted, or unpacks to more than 8 GB. Unzip it first."
+                )
             for member, target in parts.items():
                 with archive.open(member) as source, target.open("wb") as out:
                     shutil.copyfileobj(source, out)
@@ -335,7 +423,9 @@ def _usable_copy(path: Path, layer: str | None, option: str, encoding: str | Non
         text = (data.decode(encoding) if encoding else decode(data)).encode()
         if text != data:
             if not encoding and b"\0" not in data[:4] and not data.startswith(codecs.BOM_UTF8):
-                log.warning("%s: is not UTF-8; read as Windows-1252 (--encoding sets another).", path)
+                log.warning(
+                    "%s: is not UTF-8; read as Windows-1252 (--encoding sets another).", path
+                )
             copy = scratch() / "layer.geojson"
             copy.write_bytes(text)
             return copy

@@ -13,7 +13,15 @@ import rasterio
 import shapely
 
 from treecrown.errors import TreecrownError
-from treecrown.ground import crs_name, esri_loses, lon_lat, move_points, parse_crs, prj_text, same_crs
+from treecrown.ground import (
+    crs_name,
+    esri_loses,
+    lon_lat,
+    move_points,
+    parse_crs,
+    prj_text,
+    same_crs,
+)
 from treecrown.layers.geopackage import layer_name
 from treecrown.layers.shapefile import Field, ShapefileWriter
 from treecrown.rings import Rings
@@ -27,14 +35,21 @@ Batch = tuple[Rings, Mapping[str, np.ndarray]]
 
 
 def check_format(path: PathLike, crs: str | None = None, *, table: bool = False) -> None:
-    """Refuse an unknown extension, or a format that cannot say which CRS this is. ``table`` allows CSV."""
+    """Refuse an unknown extension, or a format that cannot say which CRS this is.
+
+    ``table`` allows CSV.
+    """
     suffix = Path(path).suffix.lower()
     known = list(DRIVERS)
     if table:
         known.append(".csv")
     if suffix not in known:
-        raise TreecrownError(f"{path}: has no known extension. End the name with {', '.join(known)}.")
-    code = crs_name(crs) if suffix == ".geojson" and crs else None
+        raise TreecrownError(
+            f"{path}: has no known extension. End the name with {', '.join(known)}."
+        )
+    code = None
+    if suffix == ".geojson" and crs:
+        code = crs_name(crs)
     if code and not (code.startswith(("EPSG:", "OGC:")) and same_crs(crs, parse_crs(code))):
         raise TreecrownError(
             f"{path}: GeoJSON cannot name the CRS '{crs_name(crs)}'. Use .gpkg, or --out-crs."
@@ -47,24 +62,36 @@ def tell_caveats(path: PathLike, crs: str | None) -> None:
     if crs and suffix == ".shp" and (gap := esri_loses(crs)):
         alert(
             log,
-            "%s: its CRS has a datum shift that an ESRI .prj cannot hold. QGIS and GDAL read ours; a program "
-            "that ignores the shift puts the layer some %.0f m off. Write a .gpkg, or give --out-crs.",
+            "%s: its CRS has a datum shift that an ESRI .prj cannot hold. QGIS and GDAL read "
+            "ours; a program that ignores the shift puts the layer some %.0f m off. Write a "
+            ".gpkg, or give --out-crs.",
             *(path, gap),
         )
     if crs and suffix == ".geojson" and not same_crs(crs, lon_lat()):
-        log.info("%s: is in %s. Web maps need degrees: give --out-crs EPSG:4326.", path, crs_name(crs))
+        log.info(
+            "%s: is in %s. Web maps need degrees: give --out-crs EPSG:4326.", path, crs_name(crs)
+        )
 
 
-def write_raster(path: Path, pixels: np.ndarray, crs: str, corner: tuple[float, float], size: float) -> None:
+def write_raster(
+    path: Path, pixels: np.ndarray, crs: str, corner: tuple[float, float], size: float
+) -> None:
     """Write (bands, rows, columns) as a north-up GeoTIFF with its top left at ``corner``."""
     count, height, width = pixels.shape
     place = rasterio.Affine(size, 0, corner[0], 0, -size, corner[1])
-    with rasterio.open(path, "w", "GTiff", width, height, count, crs, place, pixels.dtype) as raster:
+    with rasterio.open(
+        path, "w", "GTiff", width, height, count, crs, place, pixels.dtype
+    ) as raster:
         raster.write(pixels)
 
 
 def write_crowns(
-    path: Path, crs: str | None, fields: list[Field], batches: Iterable[Batch], *, points: bool = False
+    path: Path,
+    crs: str | None,
+    fields: list[Field],
+    batches: Iterable[Batch],
+    *,
+    points: bool = False,
 ) -> None:
     """Stream clockwise rings and their attributes into a new layer. Failure is an ``OSError``.
 
@@ -98,7 +125,9 @@ def _rows(columns: Mapping[str, np.ndarray], names: list[str]) -> Iterator[tuple
     return zip(*(columns[name].tolist() for name in names), strict=True)
 
 
-def _write_table(path: Path, crs: str | None, fields: list[Field], batches: Iterable[Batch]) -> None:
+def _write_table(
+    path: Path, crs: str | None, fields: list[Field], batches: Iterable[Batch]
+) -> None:
     """Write CSV, with longitude and latitude if there is a map.
 
     Excel needs the byte-order mark for accents.
@@ -108,9 +137,15 @@ def _write_table(path: Path, crs: str | None, fields: list[Field], batches: Iter
         table = csv.writer(file, lineterminator="\n")
         table.writerow(names)
         for _, columns in batches:
-            lon, lat = move_points(np.column_stack([columns["x"], columns["y"]]), crs, lon_lat()).round(9).T
+            lon, lat = (
+                move_points(np.column_stack([columns["x"], columns["y"]]), crs, lon_lat())
+                .round(9)
+                .T
+            )
             for row in _rows({**columns, "lon": lon, "lat": lat}, names):
-                table.writerow(as_text(v) if isinstance(v, str) else v if v == v else "" for v in row)
+                table.writerow(
+                    as_text(v) if isinstance(v, str) else v if v == v else "" for v in row
+                )
 
 
 def write_shapes(
@@ -125,7 +160,9 @@ def write_shapes(
 
     ``kind`` is Point, Polygon or MultiPolygon. The shapes are not all held at once.
     """
-    _write(path, crs, kind, fields, zip((_mapping(shape, kind) for shape in shapes), rows, strict=True))
+    _write(
+        path, crs, kind, fields, zip((_mapping(shape, kind) for shape in shapes), rows, strict=True)
+    )
 
 
 def _mapping(shape: shapely.Geometry, kind: str) -> dict[str, Any]:
@@ -133,7 +170,8 @@ def _mapping(shape: shapely.Geometry, kind: str) -> dict[str, Any]:
         return {"type": kind, "coordinates": shapely.get_coordinates(shape)[0].tolist()}
     if kind == "Polygon" and not shapely.get_num_interior_rings(shape):
         return {"type": kind, "coordinates": [shapely.get_coordinates(shape).tolist()]}
-    shape = shapely.multipolygons(shapely.get_parts(shape)) if kind == "MultiPolygon" else shape
+    if kind == "MultiPolygon":
+        shape = shapely.multipolygons(shapely.get_parts(shape))
     return shapely.geometry.mapping(shape)
 
 
@@ -148,12 +186,18 @@ def _write(
     from fiona._err import CPLE_BaseError
     from fiona.errors import FionaError
 
-    driver, names, count = DRIVERS[path.suffix.lower()], [field.name for field in fields], 0
+    driver = DRIVERS[path.suffix.lower()]
+    names = [field.name for field in fields]
+    count = 0
     schema = {"geometry": kind, "properties": {field.name: field.kind.__name__ for field in fields}}
     features = iter(features)
     first = list(islice(features, 1))
-    options = {"encoding": "utf-8"} if driver == "ESRI Shapefile" else {}
-    # The index would reorder the crowns and hold them all in memory; but an empty file is unreadable without.
+    if driver == "ESRI Shapefile":
+        options = {"encoding": "utf-8"}
+    else:
+        options = {}
+    # The index would reorder the crowns and hold them all in memory; but an empty file is
+    # unreadable without.
     if driver == "FlatGeobuf" and first:
         options["SPATIAL_INDEX"] = "NO"
 
@@ -161,11 +205,16 @@ def _write(
         nonlocal count
         for geometry, values in chain(first, features):
             count += 1
-            properties = {name: v if v == v else None for name, v in zip(names, values, strict=True)}
+            properties = {
+                name: v if v == v else None for name, v in zip(names, values, strict=True)
+            }
             shape = fiona.Geometry(geometry["coordinates"], geometry["type"])
             yield fiona.Feature(shape, properties=fiona.Properties(**properties))
 
-    named = {"layer": layer_name(path)} if driver == "GPKG" else {}
+    if driver == "GPKG":
+        named = {"layer": layer_name(path)}
+    else:
+        named = {}
     written = crs
     if driver == "GeoJSON" and crs:
         written = crs_name(crs)

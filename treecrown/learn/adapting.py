@@ -1,6 +1,8 @@
-"""Adapting the teacher to labels: its scale, its head and its least score, for ground that looks like theirs.
+"""Adapting the teacher to labels: its scale, its head and its least score, for ground that looks
+like theirs.
 
-Nothing holds the head to what it said before. Other ground is safe because it keeps the plain teacher.
+Nothing holds the head to what it said before. Other ground is safe because it keeps the plain
+teacher.
 """
 
 from collections.abc import Sequence
@@ -30,14 +32,18 @@ HEAD_STEPS = (100, 600)  # steps of descent: for a few labels, and for many
 TRIALS = 30  # of the contour's weights
 _RATE = 5e-4
 _ZOOMS = (0, 1, -0.5, 0.5, 1.5)  # in rungs from the labels' size; most evidence comes from above it
-_GUIDE_WEIGHT = 0.05  # how much the plain teacher's outputs count on unlabelled ground, beside a label
+_GUIDE_WEIGHT = 0.05
+"""How much the plain teacher's outputs count on unlabelled ground, beside a label."""
 _ENOUGH_HELD_OUT = 60  # folds are held out in turn until they have had so many labels
 
 
 class Adapted(NamedTuple):
     params: Params
     first_fold: Tally | None
-    """The score on the fold on which the Gaussians are scored too. None without folds, as are the next."""
+    """The score on the fold on which the Gaussians are scored too.
+
+    None without folds, as are the next.
+    """
     before: Tally | None
     """The plain teacher's score on all the ground that was held out."""
     after: Tally | None
@@ -109,11 +115,13 @@ def _folds_to_score(folds: Sequence[list[Scene]]) -> list[list[Scene]]:
     return chosen
 
 
-def _before_and_after(scene: Scene, plain: Teacher, taught: Teacher, task: Task) -> tuple[Maps, Maps]:
+def _before_and_after(
+    scene: Scene, plain: Teacher, taught: Teacher, task: Task
+) -> tuple[Maps, Maps]:
     """Return the evidence of both teachers on a scene.
 
-    The taught one takes the plain one's scale, held within the labels' sizes. Its own descent would double
-    the time that learning takes.
+    The taught one takes the plain one's scale, held within the labels' sizes. Its own descent would
+    double the time that learning takes.
     """
     resources = task.resources._replace(keep_features=True)
     field = plain.scale_field(scene.imagery, scene.known_bounds, resources)
@@ -125,16 +133,22 @@ def _before_and_after(scene: Scene, plain: Teacher, taught: Teacher, task: Task)
 
 def _trial(scenes: Sequence[Scene], maps: Sequence[Maps], params: Params) -> Trial:
     pairs = zip(maps, scenes, strict=True)
-    return Trial(scenes, [detect(own, scene.cover, params.method, params.weights) for own, scene in pairs])
+    return Trial(
+        scenes, [detect(own, scene.cover, params.method, params.weights) for own, scene in pairs]
+    )
 
 
-def _calibrated(scenes: Sequence[Scene], maps: Sequence[Maps], params: Params, task: Task) -> Weights:
+def _calibrated(
+    scenes: Sequence[Scene], maps: Sequence[Maps], params: Params, task: Task
+) -> Weights:
     """Return the weights that suit evidence from heads that did not see these labels.
 
     A few labels can settle the least score, and no more.
     """
     if label_count(scenes) >= _ENOUGH_HELD_OUT:
-        return tune_on(scenes, lambda _: maps, params, params.weights, TRIALS, task.tick, task.threads)
+        return tune_on(
+            scenes, lambda _: maps, params, params.weights, TRIALS, task.tick, task.threads
+        )
     if params.method != "layered":
         return params.weights
     return _trial(scenes, maps, params).with_least_score(params.weights)

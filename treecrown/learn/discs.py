@@ -1,4 +1,6 @@
-"""Round things in an unlabelled image: how large, how bright, and whether they are more than chance."""
+"""Round things in an unlabelled image: how large, how bright, and whether they are more than
+chance.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,7 +14,8 @@ _EVENNESS = 0.8  # how much an uneven rim counts against a disc
 _SPOKES = np.exp(2j * np.pi * np.arange(12) / 12)
 # Larger discs are sought in a halved image.
 _LARGEST_DIRECT = 7.0
-_RADIUS_SPREAD = 0.16  # in log: the standard deviation over which a disc counts for radii near its own
+_RADIUS_SPREAD = 0.16
+"""In log: the standard deviation over which a disc counts for radii near its own."""
 
 
 @dataclass(frozen=True)
@@ -45,20 +48,28 @@ def find_discs(
     radii: np.ndarray,
 ) -> Discs:
     """Find the bright discs of about the rising ``radii``, in pixels."""
-    values = np.concatenate([image[cover > 0.9] for image, cover in zip(images, covers, strict=True)])
-    spread, parts = float(values.std(dtype=float)), []
+    values = np.concatenate(
+        [image[cover > 0.9] for image, cover in zip(images, covers, strict=True)]
+    )
+    spread = float(values.std(dtype=float))
+    parts = []
     for image, cover, green in zip(images, covers, ndvi, strict=True):
         rows = _all_discs(image, radii, max(0.15 * spread, 1e-9))
         rows = rows[(rows[:, 4] > 0) & (_around(cover, rows, (0, 1)).min(axis=1) > 0.5)]
         energies = (rows[:, 4] / max(spread, 1e-30)) ** 2 * np.pi * rows[:, 2] ** 2 / values.size
-        greens = np.full(len(rows), np.nan) if green is None else _around(green, rows, (0.5,)).mean(axis=1)
-        inside, outside = _around(image, rows, (0.4, 0.7)), _around(image, rows, (1.25,))
+        if green is None:
+            greens = np.full(len(rows), np.nan)
+        else:
+            greens = _around(green, rows, (0.5,)).mean(axis=1)
+        inside = _around(image, rows, (0.4, 0.7))
+        outside = _around(image, rows, (1.25,))
         parts.append((rows[:, 2], energies, inside, outside, greens))
     return Discs(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _all_discs(image: np.ndarray, radii: np.ndarray, threshold: float) -> np.ndarray:
-    direct, rows = radii <= _LARGEST_DIRECT, [np.empty((0, 5), np.float32)]
+    direct = radii <= _LARGEST_DIRECT
+    rows = [np.empty((0, 5), np.float32)]
     if direct.any():
         rows.append(discs(image, radii[direct], threshold, _EVENNESS))
     if not direct.all() and min(image.shape) >= 16:
@@ -69,5 +80,7 @@ def _all_discs(image: np.ndarray, radii: np.ndarray, threshold: float) -> np.nda
 
 def _around(image: np.ndarray, rows: np.ndarray, reaches: tuple[float, ...]) -> np.ndarray:
     """Return the pixels on circles around each (x, y, radius), at those multiples of its radius."""
-    spots = (rows[:, 0] + 1j * rows[:, 1])[:, None] + rows[:, 2:3] * np.outer(reaches, _SPOKES).ravel()
+    spots = (rows[:, 0] + 1j * rows[:, 1])[:, None] + rows[:, 2:3] * np.outer(
+        reaches, _SPOKES
+    ).ravel()
     return sample(image, spots.reshape(-1, 1).view(float)).reshape(spots.shape)

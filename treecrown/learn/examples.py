@@ -1,4 +1,6 @@
-"""A person's labels, made ready to learn from: on the working grid, in place, and split for scoring."""
+"""A person's labels, made ready to learn from: on the working grid, in place, and split for
+scoring.
+"""
 
 import logging
 from collections.abc import Sequence
@@ -41,7 +43,9 @@ class Examples:
     @property
     def held_out(self) -> list[Scene]:
         """The first fold."""
-        return self.folds[0] if self.folds else []
+        if self.folds:
+            return self.folds[0]
+        return []
 
     @cached_property
     def fitting(self) -> list[Scene]:
@@ -52,18 +56,29 @@ class Examples:
         """Return ``weights`` without the sizes that are no tree."""
         least, most = (round(size / self.radius, 2) for size in self.sizes)
         most = max(min(weights.max_size, most), weights.min_size + 0.1)
-        return replace(weights, min_size=min(max(weights.min_size, least), most - 0.1), max_size=most)
+        return replace(
+            weights, min_size=min(max(weights.min_size, least), most - 0.1), max_size=most
+        )
 
 
 def examples_of(
-    sources: Sources, mosaics: Sequence[Mosaic], names: Sequence[str], radius: float, threads: Executor
+    sources: Sources,
+    mosaics: Sequence[Mosaic],
+    names: Sequence[str],
+    radius: float,
+    threads: Executor,
 ) -> Examples:
-    trees, area = sources.trees, sources.area
+    trees = sources.trees
+    area = sources.area
 
     def read(shapes: np.ndarray) -> tuple[list[Scene], list[Scouted]]:
         scenes = read_scenes(mosaics, shapes, trees.kind, names, radius, area=area)
-        scenes = [scene.within(scene.mask_of(area)) for scene in scenes] if area else scenes
-        where = " on imaged ground within the labelled area" if area else " on imaged ground"
+        if area:
+            scenes = [scene.within(scene.mask_of(area)) for scene in scenes]
+        if area:
+            where = " on imaged ground within the labelled area"
+        else:
+            where = " on imaged ground"
         require(label_count(scenes), trees.layer.path, where)
         return scenes, list(threads.map(scouted, scenes))
 
@@ -73,9 +88,11 @@ def examples_of(
         scenes, scouts = read(shapely.transform(trees.shapes, shift.__add__))
     sizes = sizes_of_trees(scenes, scouts)
     if not area:
-        whole, scenes = scenes, list(threads.map(labelled_part, scenes, scouts, [sizes] * len(scenes)))
+        whole = scenes
+        scenes = list(threads.map(labelled_part, scenes, scouts, [sizes] * len(scenes)))
         _tell_region(known_pixels(scenes) / known_pixels(whole))
-    scenes, radii = [scene for scene in scenes if scene.known.any()], (sizes[0] * radius, sizes[1] * radius)
+    scenes = [scene for scene in scenes if scene.known.any()]
+    radii = (sizes[0] * radius, sizes[1] * radius)
     _tell_sizes(radii, unit_of(trees.layer.crs))
     folds = [fold for fold in folds_of(scenes) if label_count(fold)]
     if label_count(scenes) < FEWEST_TO_HOLD_OUT or len(folds) < 2:
@@ -86,7 +103,7 @@ def examples_of(
 def _shift(
     sources: Sources, scenes: list[Scene], scouts: list[Scouted], scale: np.ndarray, radius: float
 ) -> np.ndarray | None:
-    """Return the step in map units that puts the labels on their crowns, if they lie beside them."""
+    """Return the step in map units that puts labels on the crowns that they lie beside."""
     labels = np.concatenate([s.grid.to_map(s.centres[s.counted], s.box) for s in scenes])
     pairs = zip(scenes, scouts, strict=True)
     crowns = np.concatenate([scene.grid.to_map(scout.centres, scene.box) for scene, scout in pairs])
@@ -95,16 +112,21 @@ def _shift(
     layer = sources.trees.layer
     alert(
         log,
-        "%s: the labels are offset from the crowns in the imagery by %s. They are shifted back for learning. "
-        "Check the GPS, or the coordinate system of both.",
+        "%s: the labels are offset from the crowns in the imagery by %s. They are shifted back "
+        "for learning. Check the GPS, or the coordinate system of both.",
         *(layer.path, offset.describe(unit_of(layer.crs))),
     )
     return -np.array(offset) / scale
 
 
 def _tell_region(share: float) -> None:
-    why = "" if share > 0.995 else "; the rest seems to hold unlabelled trees and is left out"
-    message = "No --area, so the labelled area is inferred: %.0f %% of the imagery around the labels%s."
+    if share > 0.995:
+        why = ""
+    else:
+        why = "; the rest seems to hold unlabelled trees and is left out"
+    message = (
+        "No --area, so the labelled area is inferred: %.0f %% of the imagery around the labels%s."
+    )
     log.info(message, 100 * share, why)
 
 

@@ -1,7 +1,7 @@
 """Fine-tuning a student: on the teacher's outputs, on labels, or on both.
 
-Wherever the labels are silent, a guide's outputs are the answer. Without the teacher, the student is its own
-guide, so a few labels from one spot cannot pull it away from what it knew elsewhere.
+Wherever the labels are silent, a guide's outputs are the answer. Without the teacher, the student
+is its own guide, so a few labels from one spot cannot pull it away from what it knew elsewhere.
 """
 
 from collections.abc import Callable, Sequence
@@ -32,7 +32,8 @@ from treecrown.util.threads import learning_threads
 f32 = np.float32
 LABEL_VIEWS = (24, 320)  # views of the labels: for a few labels, and for many
 STUDENT_STEPS = (150, 900)  # steps of descent: for a few labels, and for many
-TAUGHT_VIEWS = (16, 800)  # the teacher's views that a student learns from: for a small area, and at most
+TAUGHT_VIEWS = (16, 800)
+"""The teacher's views that a student learns from: for a small area, and at most."""
 TAUGHT_SEED_LINK = 0.9  # a network that was taught what is one tree needs fewer of its seeds joined
 _VIEWS_FOR_A_KM2 = 48  # they grow with the square root of the area
 _KM2 = {"m": 1e6, "px": 64e6}  # by unit
@@ -46,7 +47,8 @@ _OWN_RATE = 5e-4  # the learning rate of a student that is its own guide
 _TAUGHT_RATE = 1.5e-3  # that of one which follows the teacher, and so has further to go
 _GUIDE_WEIGHT = 0.3  # how much a guide's output counts between the labels, beside a label
 _SPOT_WEIGHT = 2.0  # the same away from them, where it alone keeps the network from forgetting
-_HALF_TRUST = 20  # so many labels move a student without a teacher half of the way that descent would
+_HALF_TRUST = 20
+"""So many labels move a student without a teacher half of the way that descent would."""
 
 Guides = Callable[[Spot], Network]
 """Gives the network whose outputs are the answer at a spot."""
@@ -60,7 +62,9 @@ def fine_tuned(
     threads: Executor,
     tick: Callable[..., object],
 ) -> Student:
-    """Return ``student`` with new weights, from the labels of ``scenes`` and from ``guides`` at ``spots``."""
+    """Return ``student`` with new weights, from the labels of ``scenes`` and from ``guides`` at
+    ``spots``.
+    """
     network = student.runnable(Resources())
     labels = label_count(scenes)
     trust = labels / (labels + _HALF_TRUST)
@@ -70,7 +74,9 @@ def fine_tuned(
         spot = spots[number]
         view, imagery = spot.view(student, _SPOT_ZOOMS[number % len(_SPOT_ZOOMS)])
         tick()
-        return lesson_at(Place(view, imagery, silent, _SPOT_WEIGHT), network, guides(spot) if guides else network)
+        return lesson_at(
+            Place(view, imagery, silent, _SPOT_WEIGHT), network, guides(spot) if guides else network
+        )
 
     lessons = list(threads.map(at_spot, range(len(spots))))
     if labels:  # between the labels, the teacher would contradict what they teach
@@ -89,7 +95,10 @@ def fine_tuned(
 
 
 def guides_of(teacher: Params, resources: Resources) -> Guides:
-    """Return the teacher's head at each spot. If labels have adapted it, that depends on the spot's look."""
+    """Return the teacher's head at each spot.
+
+    If labels have adapted it, that depends on the spot's look.
+    """
     model = resolve(teacher)
     backbone = backbone_for(resources.model)
 
@@ -105,14 +114,19 @@ def guides_of(teacher: Params, resources: Resources) -> Guides:
 def distilled(
     teacher: Params, mosaics: Sequence[Mosaic], resources: Resources, progress: bool
 ) -> tuple[Params, float | None]:
-    """Return ``teacher`` with a student in its place, and the student's F1 against it on held-out plots."""
+    """Return ``teacher`` with a student in its place, and the student's F1 against it on held-out
+    plots.
+    """
     guides = guides_of(teacher, resources)
     km2 = sum(mosaic.area * np.prod(mosaic.scale) for mosaic in mosaics) / _KM2[teacher.unit]
     views = max(_VIEWS_FOR_A_KM2 * np.sqrt(km2), _VIEWS_PER_MOSAIC * len(mosaics))
     spots = spread(mosaics, int(np.clip(views, *TAUGHT_VIEWS)))
     fitting = [spot for n, spot in enumerate(spots, 1) if n % _HELD_OUT_EVERY]
     work = len(fitting) + max(_STEPS_PER_TAUGHT_VIEW * len(fitting), STUDENT_STEPS[0])
-    with learning_threads(resources.jobs) as threads, progress_bar(work, "Teaching", progress) as tick:
+    with (
+        learning_threads(resources.jobs) as threads,
+        progress_bar(work, "Teaching", progress) as tick,
+    ):
         student = fine_tuned(_untaught(teacher), guides, [], fitting, threads, tick)
 
     least = round(_STUDENT_SCORE_SHARE * teacher.weights.min_score, 3)
@@ -124,8 +138,12 @@ def distilled(
         maps = network_maps(outputs_on(plot, student.runnable(resources)))
         plots.append(plot)
         found.append(detect(maps, plot.cover, "layered", weights))
-    agreement = round(Trial(plots, found).tally(weights).f1, 3) if label_count(plots) else None
-    return replace(teacher, texture=student, weights=weights, elsewhere=None, other_radii=()), agreement
+    agreement = None
+    if label_count(plots):
+        agreement = round(Trial(plots, found).tally(weights).f1, 3)
+    return replace(
+        teacher, texture=student, weights=weights, elsewhere=None, other_radii=()
+    ), agreement
 
 
 def _untaught(teacher: Params) -> Student:

@@ -15,8 +15,10 @@ from treecrown.networks.unet import packaged, stored
 _MOST_LOOKS = 32
 _ALIKE = 0.85  # a labelled place needs no look of its own if its cosine with another is this high
 _APART = 15  # in units of the radius: two places this far apart share no pixels
-_SHARE_OF_OWN = 0.7  # other ground must reach this share of the cosine between labelled places that lie apart
-# Different landscapes seldom pass the lower of these, and the tiles of one even stand all pass the higher.
+_SHARE_OF_OWN = 0.7
+"""Other ground must reach this share of the cosine between labelled places that lie apart."""
+# Different landscapes seldom pass the lower of these, and the tiles of one even stand all pass the
+# higher.
 _LEAST_COSINES = (0.42, 0.6)
 _ONE_PLACE_COSINE = 0.5  # where all labels lie together
 
@@ -33,10 +35,14 @@ def likeness_of(scenes: Sequence[Scene], teacher: Network, unit: str) -> Likenes
     least = _ONE_PLACE_COSINE
     if np.isfinite(own).any():
         least = float(np.clip(_SHARE_OF_OWN * np.nanmedian(own), *_LEAST_COSINES))
-    return replace(likeness, least=round(least, 3), looks=stored(np.vstack([general, looks[chosen]])))
+    return replace(
+        likeness, least=round(least, 3), looks=stored(np.vstack([general, looks[chosen]]))
+    )
 
 
-def _at_labels(scenes: Sequence[Scene], likeness: Likeness, teacher: Network) -> tuple[np.ndarray, np.ndarray]:
+def _at_labels(
+    scenes: Sequence[Scene], likeness: Likeness, teacher: Network
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the place, in metres, and the look of each cell that holds a label."""
     places = []
     looks = []
@@ -44,7 +50,9 @@ def _at_labels(scenes: Sequence[Scene], likeness: Likeness, teacher: Network) ->
         if not scene.counted.any():
             continue
         labels = scene.grid.to_map(scene.centres[scene.counted], scene.box)
-        cells, around = likeness.looks_within(teacher, scene.imagery, bounds_of(labels).tolist(), None)
+        cells, around = likeness.looks_within(
+            teacher, scene.imagery, bounds_of(labels).tolist(), None
+        )
         at = np.unique(np.rint(cells.grid.to_pixels(labels, cells.box)), axis=0)
         places.append(cells.grid.to_map(at, cells.box) / scene.imagery.unit_grid.dx)
         looks.append(sample(around, at))
@@ -52,7 +60,9 @@ def _at_labels(scenes: Sequence[Scene], likeness: Likeness, teacher: Network) ->
 
 
 def _covering(looks: np.ndarray) -> list[int]:
-    """Return the rows of a few looks that all others are near: the most usual, then each the least alike."""
+    """Return the rows of a few looks that all others are near: the most usual, then each the least
+    alike.
+    """
     chosen = [int(np.argmax(looks @ looks.mean(axis=0)))]
     while len(chosen) < _MOST_LOOKS:
         nearest = (looks @ looks[chosen].T).max(axis=1)

@@ -45,7 +45,9 @@ class Lesson(NamedTuple):
     folds: np.ndarray | None
 
     def example(self, held_out: int | None) -> Batch:
-        """Return the inputs, and last what the network should answer, without the labels of one fold."""
+        """Return the inputs, and last what the network should answer, without the labels of one
+        fold.
+        """
         truth = self.truth.astype(f32)
         if held_out is not None and self.folds is not None:
             truth[OUTPUTS:] *= self.folds != held_out
@@ -87,10 +89,14 @@ def places_at_labels(
         wanted = np.sum((drawn == (number, zoom)).all(axis=1))
         for centre in rng.choice(scene.centres[scene.counted], wanted):
             corner = centre - VIEW / 2 + rng.uniform(-VIEW / 3, VIEW / 3, 2)
-            corner = corner.clip(0, np.subtract(scene.cover.shape[::-1], VIEW)) // 2 * 2 + scene.box[:2]
+            corner = (
+                corner.clip(0, np.subtract(scene.cover.shape[::-1], VIEW)) // 2 * 2 + scene.box[:2]
+            )
             view = View(scene.grid, int(corner[0]), int(corner[1]), TURNS[rng.integers(len(TURNS))])
             at = view.box.within(scene.box)
-            places.append(Place(view, scene.imagery, truth[:, *at].copy(), guide_weight, fold_of[at].copy()))
+            places.append(
+                Place(view, scene.imagery, truth[:, *at].copy(), guide_weight, fold_of[at].copy())
+            )
         return places
 
     return [place for some in threads.map(places_in, *np.unique(drawn, axis=0).T) for place in some]
@@ -102,7 +108,10 @@ def lesson_at(place: Place, network: Network, guide: Network) -> Lesson | None:
     inputs = view.inputs(network, place.imagery)
     if inputs is None:
         return None
-    of_guide = inputs if guide is network else view.inputs(guide, place.imagery)
+    if guide is network:
+        of_guide: tuple[np.ndarray, ...] | None = inputs
+    else:
+        of_guide = view.inputs(guide, place.imagery)
     assert of_guide
     return Lesson(
         inputs=tuple(array.astype(np.float16) for array in inputs),
@@ -122,7 +131,7 @@ def trained(
     tick: Callable[[], object],
     held_out: int | None = None,
 ) -> np.ndarray:
-    """Return the network's weights after ``steps`` on the lessons, without the fold ``held_out``."""
+    """Return the weights after ``steps`` on the lessons, without the fold ``held_out``."""
     if not lessons:
         return network.weights
     descent = Descent(network.net, network.weights)
@@ -135,8 +144,12 @@ def trained(
 
 def _batch(lessons: Sequence[Lesson], held_out: int | None, step: int, part: int) -> Batch:
     rng = np.random.default_rng([step, part])
-    chosen = [lessons[n].example(held_out) for n in rng.integers(len(lessons), size=_VIEWS_PER_PART)]
-    planes, *features, truth = (np.stack(arrays, axis=1, dtype=f32) for arrays in zip(*chosen, strict=True))
+    chosen = [
+        lessons[n].example(held_out) for n in rng.integers(len(lessons), size=_VIEWS_PER_PART)
+    ]
+    planes, *features, truth = (
+        np.stack(arrays, axis=1, dtype=f32) for arrays in zip(*chosen, strict=True)
+    )
     if not features:  # DINOv2's features cannot be turned, but a student's inputs can
         turn = TURNS[rng.integers(len(TURNS))]
         return turn.of(planes).copy(), turn.of(truth).copy()

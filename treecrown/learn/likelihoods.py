@@ -1,4 +1,6 @@
-"""Fitting each likelihood to labels, and choosing between them by their F1 on labels that were held out."""
+"""Fitting each likelihood to labels, and choosing between them by their F1 on labels that were held
+out.
+"""
 
 import logging
 from collections.abc import Sequence
@@ -30,7 +32,8 @@ GAUSSIAN_TRIALS = 90  # of the weights, where Gaussians were asked for; else a t
 NETWORK_TRIALS = 30
 _USUAL_BAND_LEAD = 0.08  # the usual band stands unless another's F1 is better by this much
 _HOPELESS_F1 = 0.8  # Gaussians that start below this are tuned only if they were asked for
-_FEWEST_TO_TUNE = 60  # held-out labels for tuning a student's weights; it fits its own labels too well
+_FEWEST_TO_TUNE = 60
+"""Held-out labels for tuning a student's weights; it fits its own labels too well."""
 _UNLABELLED_SPOTS = 24  # where a student is held to what its guide said before
 _EXTRA_PLOTS = 8  # of those, so many test the Gaussians away from the labels
 
@@ -50,7 +53,8 @@ class Fit:
 def gaussians_win(own: float, of_network: float) -> bool:
     """Return True if the Gaussians are to be kept, going by the two F1.
 
-    They cost least, but they suit one stand in one light. So they win a tie only where they are nearly perfect.
+    They cost least, but they suit one stand in one light. So they win a tie only where they are
+    nearly perfect.
     """
     if own >= NEARLY_ALL:
         return own >= of_network - TIE
@@ -72,9 +76,14 @@ def learn(task: Task) -> Fit:
 
     has_teacher = teacher_is_available(task.resources.model, task.progress)
     if not has_teacher:
-        alert(log, "The packaged network stands in, and is less accurate. Connect once, or give --model.")
+        alert(
+            log,
+            "The packaged network stands in, and is less accurate. Connect once, or give --model.",
+        )
     default = with_packaged_network(task.asked, teacher=has_teacher)
-    guides = guides_of(default, task.resources) if has_teacher else None
+    guides = None
+    if has_teacher:
+        guides = guides_of(default, task.resources)
     student = _unadapted_student(task, has_teacher)
     own = 0.0
     if task.likelihood == "auto":
@@ -91,7 +100,11 @@ def learn(task: Task) -> Fit:
     scores = dict(of_gaussians.f1)
     if first_fold:
         scores[fit.params.likelihood] = first_fold.f1
-    if first_fold and "gaussian" in scores and gaussians_win(min(own, scores["gaussian"]), first_fold.f1):
+    if (
+        first_fold
+        and "gaussian" in scores
+        and gaussians_win(min(own, scores["gaussian"]), first_fold.f1)
+    ):
         return _with_default(replace(of_gaussians, f1=scores), default, held_out, task)
     params = replace(fit.params, radius=gaussians.radius, gaussians=gaussians.gaussians)
     return replace(fit, params=params, f1=scores)
@@ -108,7 +121,9 @@ def _fit_gaussians(task: Task, scenes: Sequence[Scene]) -> Params:
     """Return the best of the task's features, with its Gaussians and tuned weights."""
     some = affordable(scenes)
     start = replace(task.asked, radius=task.examples.radius)
-    options = [replace(start, gaussians=gaussians) for gaussians in learn_gaussians(scenes, task.features)]
+    options = [
+        replace(start, gaussians=gaussians) for gaussians in learn_gaussians(scenes, task.features)
+    ]
     scores = np.array([judge(some, tune(scenes, option, 1, task.tick)).f1 for option in options])
     best = int(np.argmax(scores + _USUAL_BAND_LEAD * (np.arange(len(scores)) == 0)))
     params = options[best]
@@ -134,14 +149,19 @@ def _f1_here_and_elsewhere(
     assert isinstance(student.texture, Student)
     scenes = list(held_out)
     for spot, plot in _unlabelled(task, student.texture)[:_EXTRA_PLOTS]:
-        network = guides(spot) if guides else student.texture.runnable(task.resources)
+        if guides:
+            network = guides(spot)
+        else:
+            network = student.texture.runnable(task.resources)
         scenes.append(model_labelled(plot, network, student.weights))
     if not scenes:
         return 1.0
     pixel = task.examples.radius / WORKING_RADIUS
     f1 = judge([scene.zoomed(pixel / scene.pixel) for scene in scenes], gaussians).f1
     if label_count(scenes) > label_count(held_out):
-        log.debug("The Gaussians' F1 is %.3f if plots that a network labelled elsewhere count too.", f1)
+        log.debug(
+            "The Gaussians' F1 is %.3f if plots that a network labelled elsewhere count too.", f1
+        )
     return f1
 
 
@@ -182,7 +202,9 @@ def _fit_student(task: Task, start: Params, guides: Guides | None) -> Fit:
     spots = [spot for spot, _ in _unlabelled(task, student)]
 
     def taught(scenes: Sequence[Scene]) -> Params:
-        return replace(start, texture=fine_tuned(student, guides, scenes, spots, task.threads, task.tick))
+        return replace(
+            start, texture=fine_tuned(student, guides, scenes, spots, task.threads, task.tick)
+        )
 
     params = taught(examples.fitting)
     held_out = affordable(examples.held_out)

@@ -1,6 +1,8 @@
-"""What the trees that a person did not label say: which sizes are no tree, and where the labels are complete.
+"""What the trees that a person did not label say: which sizes are no tree, and where the labels are
+complete.
 
-The packaged network is the scout that finds them. It needs no download, and only its sure crowns count.
+The packaged network is the scout that finds them. It needs no download, and only its sure crowns
+count.
 """
 
 from collections.abc import Sequence
@@ -43,7 +45,9 @@ class Scouted(NamedTuple):
     open_ground: np.ndarray
     """Where it is sure that no tree stands."""
     canopy: np.ndarray
-    """Where it sees any tree overhead, also one that is too small or large for a crown on this grid."""
+    """Where it sees any tree overhead, also one that is too small or large for a crown on this
+    grid.
+    """
 
 
 def scouted(scene: Scene) -> Scouted:
@@ -56,7 +60,9 @@ def scouted(scene: Scene) -> Scouted:
     labelled = sample(paint(scene.crowns, scene.cover.shape)[1] > 0, found.centres)
     labelled |= np.isin(np.arange(len(sizes)) + 1, sample(found.owner, scene.centres))
     open_ground = blur(found.owner > 0, 2) < 0.01
-    return Scouted(found.centres[sure], sizes[sure], labelled[sure], open_ground, maps.canopy > _SOME_CANOPY)
+    return Scouted(
+        found.centres[sure], sizes[sure], labelled[sure], open_ground, maps.canopy > _SOME_CANOPY
+    )
 
 
 def sizes_of_trees(scenes: Sequence[Scene], scouts: Sequence[Scouted]) -> tuple[float, float]:
@@ -68,10 +74,14 @@ def sizes_of_trees(scenes: Sequence[Scene], scouts: Sequence[Scouted]) -> tuple[
         return 0.0, np.inf
     own = np.concatenate([scene.radii[scene.counted] for scene in scenes]) / WORKING_RADIUS
     pairs = zip(scenes, scouts, strict=True)
-    strays = np.concatenate([scout.sizes[~scout.labelled & _among(scene, scout)] for scene, scout in pairs])
-    least, most = own.min() / _SIZE_MARGIN, own.max() * _SIZE_MARGIN
+    strays = np.concatenate(
+        [scout.sizes[~scout.labelled & _among(scene, scout)] for scene, scout in pairs]
+    )
+    least = own.min() / _SIZE_MARGIN
+    most = own.max() * _SIZE_MARGIN
     enough = max(_PASSED_OVER * label_count(scenes), 3)
-    small_passed, large_passed = np.sum(strays < least) >= enough, np.sum(strays > most) >= enough
+    small_passed = np.sum(strays < least) >= enough
+    large_passed = np.sum(strays > most) >= enough
     return float(least) if small_passed else 0.0, float(most) if large_passed else np.inf
 
 
@@ -89,19 +99,29 @@ def labelled_part(scene: Scene, scout: Scouted, sizes: tuple[float, float]) -> S
     trees = (scout.sizes >= sizes[0]) & (scout.sizes <= sizes[1])
     strays = scout.centres[trees & ~scout.labelled]
     throughout = scene.counted.sum() >= _THROUGHOUT * (scene.counted.sum() + len(strays))
-    reach, least = _IF_THROUGHOUT if throughout else _IF_IN_PART
-    labels, others = (_density(points, scene.cover.shape, reach) for points in (scene.centres, strays))
+    if throughout:
+        reach, least = _IF_THROUGHOUT
+    else:
+        reach, least = _IF_IN_PART
+    labels, others = (
+        _density(points, scene.cover.shape, reach) for points in (scene.centres, strays)
+    )
     share = (labels + 0.05 * throughout) / (labels + others + 0.05)
     own = paint(shapely.buffer(scene.crowns, _RIM, quad_segs=2), scene.cover.shape)[1] > 0
     known = (share > least) | (scout.open_ground & (labels > 0.05))
     # Canopy beyond the outermost labels is the next stand, whose trees the scout may not make out.
     hull = shapely.convex_hull(shapely.geometrycollections(scene.crowns))
-    next_stand = scout.canopy & (paint(np.array([hull] if len(scene.crowns) else []), own.shape)[1] == 0)
+    next_stand = scout.canopy & (
+        paint(np.array([hull] if len(scene.crowns) else []), own.shape)[1] == 0
+    )
     return scene.within(own | (known & ~next_stand))
 
 
 def _density(points: np.ndarray, shape: tuple[int, ...], reach: float) -> np.ndarray:
     """Return how many points are near each pixel: one right at it counts as 1."""
-    counts, sigma = np.zeros(shape, np.float32), reach * WORKING_RADIUS
-    np.add.at(counts, tuple(np.rint(points[:, ::-1]).astype(int).clip(1, np.subtract(shape, 2)).T), 1)
+    counts = np.zeros(shape, np.float32)
+    sigma = reach * WORKING_RADIUS
+    np.add.at(
+        counts, tuple(np.rint(points[:, ::-1]).astype(int).clip(1, np.subtract(shape, 2)).T), 1
+    )
     return blur(counts, sigma) * np.float32(2 * np.pi * sigma**2)

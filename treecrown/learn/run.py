@@ -51,10 +51,11 @@ class Learnt:
     held_out_labels : int
         How many of them the scores were measured on.
     held_out_f1 : dict[str, float]
-        The F1 of each likelihood that was tried, from 0 to 1. It is empty with fewer than 12 labels.
+        The F1 of each likelihood that was tried, from 0 to 1. It is empty with fewer than 12
+        labels.
     count_error_before_pct, count_error_after_pct : float or None
-        How far the count on held-out ground is above the labels', in percent: with no parameters, and with
-        these. None where that was not measured.
+        How far the count on held-out ground is above the labels', in percent: with no parameters,
+        and with these. None where that was not measured.
     count_labels : int
         How many labels those errors were measured on.
     """
@@ -72,8 +73,8 @@ class Learnt:
         lines = [
             f"Learnt from {self.labels} labelled trees, for the {self.params.method} method.",
             *self.params.describe(),
-            f"Weights: λi = {w.gradient:g}, λ = {w.lam:g}, α = {w.alpha:g}, overlap = {w.overlap:g}, "
-            f"bias = {w.bias:g}, min_score = {w.min_score:g}",
+            f"Weights: λi = {w.gradient:g}, λ = {w.lam:g}, α = {w.alpha:g}, overlap = "
+            f"{w.overlap:g}, bias = {w.bias:g}, min_score = {w.min_score:g}",
         ]
         if not self.held_out_f1:
             return [*lines, f"Held-out F1: none, with fewer than {FEWEST_TO_HOLD_OUT} labels"]
@@ -108,8 +109,9 @@ def learn_params(
 ) -> Learnt:
     """Learn parameters for ``segment`` from labelled trees.
 
-    It fits the paper's two Gaussians, and adapts the teacher for ground that looks like the labelled. A
-    quarter of the labels is held out, and the likelihood with the better F1 on those is kept.
+    It fits the paper's two Gaussians, and adapts the teacher for ground that looks like the
+    labelled. A quarter of the labels is held out, and the likelihood with the better F1 on those is
+    kept.
 
     Parameters
     ----------
@@ -129,14 +131,16 @@ def learn_params(
         The typical crown radius in metres, or in pixels without georeferencing. It fixes the scale
         everywhere.
     band : str or int, optional
-        The one band or index for the Gaussians: a number from 1, a name such as "nir", or "ndvi", "greenness"
-        or "brightness".
+        The one band or index for the Gaussians: a number from 1, a name such as "nir", or "ndvi",
+        "greenness" or "brightness".
     bands : str or sequence of str, optional
-        What each band is, in file order, such as "nir,red,green". By default the tags or the pixels tell.
+        What each band is, in file order, such as "nir,red,green". By default the tags or the pixels
+        tell.
     crs : str, optional
         The CRS of rasters that declare none, such as "EPSG:25832".
     nodata : str or float, optional
-        The value of unimaged pixels, or "none". By default it is found from the tags and the collar.
+        The value of unimaged pixels, or "none". By default it is found from the tags and the
+        collar.
     layer : str, optional
         The labels' layer, in a file with several.
     progress : bool
@@ -148,8 +152,8 @@ def learn_params(
     prefer : str, optional
         Where two flights overlap, take the files with this text in their path.
     label_class : str, optional
-        The classes of the labels that are trees, with commas between them, or "all". By default it is the one
-        that is called tree.
+        The classes of the labels that are trees, with commas between them, or "all". By default it
+        is the one that is called tree.
 
     Returns
     -------
@@ -159,8 +163,8 @@ def learn_params(
     Raises
     ------
     TreecrownError
-        If the labels cannot be read, are fewer than three or lie off the imagery, or if the file cannot be
-        written.
+        If the labels cannot be read, are fewer than three or lie off the imagery, or if the file
+        cannot be written.
     """
     for value, choices in ((likelihood, LIKELIHOODS), (method, METHODS)):
         if value not in choices:
@@ -170,15 +174,20 @@ def learn_params(
     with closing_files():
         sources = open_sources(labels, layer, area, as_paths(images), reading, label_class)
         tell_layouts(sources.rasters)
-        unit, weights = unit_of(sources.trees.layer.crs), Weights().for_method(method)
-        asked = Params(None if radius is None else check_radius(radius), unit, method, weights=weights)
+        unit = unit_of(sources.trees.layer.crs)
+        weights = Weights().for_method(method)
+        asked = Params(
+            None if radius is None else check_radius(radius), unit, method, weights=weights
+        )
         if likelihood == "teacher":
             backbone_for(model, progress)
         with learning_threads() as threads, progress_bar(_WORK, "Learning", progress) as tick:
             features, examples = _examples(sources, asked, reading.band, threads)
             mosaics = _mosaics(sources, sources.rasters + sources.around)
             resources = Resources(model)
-            task = Task(examples, mosaics, asked, likelihood, features, resources, threads, tick, progress)
+            task = Task(
+                examples, mosaics, asked, likelihood, features, resources, threads, tick, progress
+            )
             fit = learn(task)
     params = fit.params
     assert params.gaussians
@@ -186,7 +195,9 @@ def learn_params(
     level = radiometry.measure(rasters, bands_for(params.gaussians.band)[0])
     params = replace(params, radiometry=level, learnt_from=sources.samples)
     if (score := fit.f1.get(params.likelihood, 1)) < _POOR_F1:
-        message = "%s: the held-out F1 is only %.2f. Check that the labels are aligned with the imagery."
+        message = (
+            "%s: the held-out F1 is only %.2f. Check that the labels are aligned with the imagery."
+        )
         alert(log, message, sources.trees.layer.path, score)
     learnt = _learnt(replace(fit, params=params), examples)
     if output:
@@ -199,7 +210,9 @@ def _learnt(fit: Fit, examples: Examples) -> Learnt:
     if fit.before:
         learnt = replace(learnt, count_error_before_pct=100 * fit.before.count_error)
     if fit.after:
-        learnt = replace(learnt, count_error_after_pct=100 * fit.after.count_error, count_labels=fit.after.labels)
+        learnt = replace(
+            learnt, count_error_after_pct=100 * fit.after.count_error, count_labels=fit.after.labels
+        )
     return learnt
 
 
@@ -211,16 +224,25 @@ def _examples(
     sources: Sources, asked: Params, band: str | None, threads: Executor
 ) -> tuple[list[str], Examples]:
     """Return the features that Gaussians may be fitted to, and the labels on their working grid."""
-    trees, names = sources.trees, shared_bands(sources.rasters)
-    features = [feature_named(band, sources.rasters[0])] if band else features_of(names)
+    trees = sources.trees
+    names = shared_bands(sources.rasters)
+    if band:
+        features = [feature_named(band, sources.rasters[0])]
+    else:
+        features = features_of(names)
     names += [name for name in bands_for(features[0]) if name not in names]
-    mosaics, radius = _mosaics(sources, sources.rasters), asked.radius
-    of_labels = None if trees.kind == "points" else typical_radius(trees, None)
+    mosaics = _mosaics(sources, sources.rasters)
+    radius = asked.radius
+    of_labels = None
+    if trees.kind != "points":
+        of_labels = typical_radius(trees, None)
     _refuse_unsuitable(mosaics, names, radius or of_labels)
     if radius is None:
         needs_image = len(trees.shapes) < FEW_LABELS or trees.kind == "points"
         everywhere = _mosaics(sources, sources.rasters + sources.around)
-        seen = median_radius(student_plots(everywhere, asked)) if needs_image else None
+        seen = None
+        if needs_image:
+            seen = median_radius(student_plots(everywhere, asked))
         radius = typical_radius(trees, seen)
     return features, examples_of(sources, mosaics, names, radius, threads)
 
@@ -228,7 +250,9 @@ def _examples(
 def _refuse_unsuitable(mosaics: list[Mosaic], bands: list[str], radius: float | None) -> None:
     for mosaic in mosaics:
         for raster, pixel in zip(mosaic.rasters, mosaic.pixel_sizes, strict=True):
-            problem = lacking(raster, bands) or coarseness(raster, pixel, radius and check_radius(radius))
+            problem = lacking(raster, bands) or coarseness(
+                raster, pixel, radius and check_radius(radius)
+            )
             if problem:
                 raise problem
 
@@ -248,7 +272,11 @@ def _save(learnt: Learnt, path: Path) -> None:
     try:
         if path.is_file() and path.read_bytes() != text.encode():
             names = (Path(f"{path}.bak{n or ''}") for n in itertools.count())
-            kept = next(name for name in names if not name.exists() or name.read_bytes() == path.read_bytes())
+            kept = next(
+                name
+                for name in names
+                if not name.exists() or name.read_bytes() == path.read_bytes()
+            )
             kept.write_bytes(path.read_bytes())
             log.info("The earlier %s is kept as %s.", path, kept)
     except OSError as error:

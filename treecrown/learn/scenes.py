@@ -52,7 +52,7 @@ class Scene(Patch):
 
     @cached_property
     def crowns(self) -> np.ndarray:
-        """The labels as outlines: an ellipse in each box, a disc of the typical size at each point."""
+        """The labels as outlines: an ellipse in each box, a typical disc at each point."""
         if self.kind == "points":
             return shapely.buffer(self.labels, WORKING_RADIUS, quad_segs=6)
         if self.kind == "polygons" or not len(self.labels):
@@ -60,7 +60,9 @@ class Scene(Patch):
         corners = shapely.get_coordinates(shapely.oriented_envelope(self.labels)).reshape(-1, 5, 2)
         angle = np.linspace(0, 2 * np.pi, 24, endpoint=False)[:, None]
         along, across = ((corners[:, n] - corners[:, 0])[:, None] / 2 for n in (1, 3))
-        return shapely.polygons(self.centres[:, None] + along * np.cos(angle) + across * np.sin(angle))
+        return shapely.polygons(
+            self.centres[:, None] + along * np.cos(angle) + across * np.sin(angle)
+        )
 
     @cached_property
     def radii(self) -> np.ndarray:
@@ -84,8 +86,9 @@ class Scene(Patch):
         return replace(self, known=self.known & mask)
 
     def known_in(self, others: Sequence["Scene"]) -> np.ndarray:
-        """Return which of the scene's pixels are known in any of ``others``, whatever their grids."""
-        known, area = np.zeros(self.cover.size, bool), self.grid.polygon(self.box)
+        """Return which of the scene's pixels are known in any of ``others``, on any grid."""
+        known = np.zeros(self.cover.size, bool)
+        area = self.grid.polygon(self.box)
         spots = self.grid.to_map(np.indices(self.cover.shape)[::-1].reshape(2, -1).T, self.box)
         for other in (other for other in others if other.grid.polygon(other.box).intersects(area)):
             at = other.grid.to_pixels(spots, other.box)
@@ -100,16 +103,22 @@ class Scene(Patch):
         grid = self.grid.scaled(factor)
         box = _at_least_a_view(grid.box_around(self.grid.polygon(self.box).bounds))
         block = read_block(self.imagery.rasters, grid, box, list(self.bands))
-        labels = shapely.transform(self.labels, lambda p: grid.to_pixels(self.grid.to_map(p, self.box), box))
+        labels = shapely.transform(
+            self.labels, lambda p: grid.to_pixels(self.grid.to_map(p, self.box), box)
+        )
         imaged = block.cover >= 0.5
-        scene = Scene(block.bands, block.cover, grid, box, self.imagery, 0.0, labels, self.kind, imaged)
+        scene = Scene(
+            block.bands, block.cover, grid, box, self.imagery, 0.0, labels, self.kind, imaged
+        )
         return scene.within(scene.known_in([self]))
 
     def mask_of(self, area: shapely.Geometry) -> np.ndarray:
         """Return the pixels inside ``area``, which is in map coordinates."""
         near = shapely.clip_by_rect(area, *self.grid.polygon(self.box).bounds)
         y, x = np.indices(self.cover.shape)
-        return shapely.contains_xy(shapely.transform(near, lambda p: self.grid.to_pixels(p, self.box)), x, y)
+        return shapely.contains_xy(
+            shapely.transform(near, lambda p: self.grid.to_pixels(p, self.box)), x, y
+        )
 
 
 def paint(shapes: np.ndarray, size: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
@@ -117,7 +126,8 @@ def paint(shapes: np.ndarray, size: tuple[int, ...]) -> tuple[np.ndarray, np.nda
 
     Small shapes lie on top of large ones.
     """
-    owner, share = np.zeros(size, np.int32), np.zeros(size, np.float32)
+    owner = np.zeros(size, np.int32)
+    share = np.zeros(size, np.float32)
     offsets = np.array([(dx, dy) for dx in (-1, 0, 1) for dy in (-1, 0, 1)]).T[:, :, None, None] / 3
     for n in np.argsort(-shapely.area(shapes), kind="stable"):
         left, top, right, bottom = np.rint(shapes[n].bounds).astype(int)
@@ -171,19 +181,29 @@ def _around_plots(area: shapely.Geometry | None, mosaic: Mosaic, grid: Grid) -> 
     """Return a box for each group of plots, if ``area`` is made of small ones."""
     if area is None:
         return []
-    grown = shapely.buffer(shapely.envelope(shapely.get_parts(area)), 2 * grid.dx, join_style="mitre")
+    grown = shapely.buffer(
+        shapely.envelope(shapely.get_parts(area)), 2 * grid.dx, join_style="mitre"
+    )
     groups = shapely.get_parts(shapely.union_all(grown))
     boxes = [grid.box_around(group.bounds) for group in groups if mosaic.touching(group)]
-    return boxes if all(max(box.shape) <= _SCENE_SIDE for box in boxes) else []
+    if all(max(box.shape) <= _SCENE_SIDE for box in boxes):
+        return boxes
+    return []
 
 
 def read_scene(mosaic: Mosaic, grid: Grid, core: Box, box: Box, names: Sequence[str]) -> Scene:
-    """Read the pixels of ``box``, as yet without labels. What is imaged of ``core`` counts as known."""
-    imagery, known = Imagery.of(mosaic, grid, box, network_bands(names)), np.zeros(box.shape, bool)
+    """Read the pixels of ``box``, as yet without labels.
+
+    What is imaged of ``core`` counts as known.
+    """
+    imagery = Imagery.of(mosaic, grid, box, network_bands(names))
+    known = np.zeros(box.shape, bool)
     block = read_block(imagery.rasters, grid, box, names)
     known[core.clipped(box).within(box)] = True
     known &= block.cover >= 0.5
-    return Scene(block.bands, block.cover, grid, box, imagery, 0.0, np.empty(0, object), "polygons", known)
+    return Scene(
+        block.bands, block.cover, grid, box, imagery, 0.0, np.empty(0, object), "polygons", known
+    )
 
 
 def _labelled(scene: Scene, index: shapely.STRtree, kind: str) -> Scene:
@@ -214,7 +234,9 @@ def folds_of(scenes: Sequence[Scene]) -> list[list[Scene]]:
     for scene in scenes:
         rows, columns = (np.arange(n) // side for n in scene.cover.shape)
         blocks = rows[:, None] * (columns[-1] + 1) + columns
-        counts = np.bincount(sample(blocks, scene.centres[scene.counted]), minlength=blocks.max() + 1)
+        counts = np.bincount(
+            sample(blocks, scene.centres[scene.counted]), minlength=blocks.max() + 1
+        )
         fold_of = rng.integers(FOLDS, size=len(counts))
         for block in rng.permutation(np.flatnonzero(counts)):
             fold_of[block] = np.argmin(held)

@@ -17,7 +17,10 @@ class Axis(NamedTuple):
     ratio: bool = False
 
     def moved(self, value: float, steps: float) -> float:
-        value = value * self.step**steps if self.ratio else value + self.step * steps
+        if self.ratio:
+            value = value * self.step**steps
+        else:
+            value = value + self.step * steps
         return float(f"{min(max(value, self.low), self.high):.3g}")
 
 
@@ -28,10 +31,16 @@ def maximise(
     trials: int,
     least: float,
 ) -> Point:
-    """Return the best point found in ``trials`` calls of ``merit``. A move must gain more than ``least``."""
-    rng, names = np.random.default_rng(0), list(axes)
+    """Return the best point found in ``trials`` calls of ``merit``.
+
+    A move must gain more than ``least``.
+    """
+    rng = np.random.default_rng(0)
+    names = list(axes)
     merits = [merit(start) - least * (n > 0) for n, start in enumerate(starts)]
-    best, top, done = starts[int(np.argmax(merits))], max(merits), len(starts)
+    best = starts[int(np.argmax(merits))]
+    top = max(merits)
+    done = len(starts)
     while done < trials:
         for name in rng.permutation(names).tolist():
             # Later moves take a second number along, to follow ridges that no axis does.
@@ -40,10 +49,14 @@ def maximise(
             turns = 0
             while turns < 2 and done < trials:
                 way = 1 - 2 * turns
-                point = best | {key: axes[key].moved(best[key], way * by) for key, by in move.items()}
-                value, done = (merit(point) if point != best else top), done + 1
+                point = best | {
+                    key: axes[key].moved(best[key], way * by) for key, by in move.items()
+                }
+                value = merit(point) if point != best else top
+                done = done + 1
                 if value > top + least:
-                    best, top = point, value
+                    best = point
+                    top = value
                     move = {key: (1 - 2 * turns) * -by for key, by in move.items()}
                     turns = 1  # go on the same way, and do not turn back
                 else:

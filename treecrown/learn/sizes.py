@@ -15,7 +15,8 @@ from treecrown.learn.scenes import Scene
 FEW_LABELS = 150  # from so many labels on, they speak for the whole imagery
 _IMAGE_WORTH = 40  # the size that is seen in the image counts as much as so many labels
 _SPACING = 2.6  # in crown radii: about how far apart the trees of a stand are
-_USUAL_SCATTER = 0.5  # in rungs: how far a stand's scale may lie from its crowns' size, with no harm
+_USUAL_SCATTER = 0.5
+"""In rungs: how far a stand's scale may lie from its crowns' size, with no harm."""
 _SCALE_PERCENTILES = (25, 60)  # of the labels' sizes: the teacher's scale stays between these
 _SCALE_SHARE = 0.87  # of those sizes, since the evidence is a blend of the rungs above the scale
 
@@ -29,8 +30,8 @@ def label_radii(trees: Trees) -> np.ndarray:
 def typical_radius(trees: Trees, seen: float | None) -> float:
     """Return the median labelled crown's radius.
 
-    A few neighbours may all be small or large. So the radius ``seen`` in the whole image counts too, as far
-    as the labels hold crowns of that size. Points have no size of their own.
+    A few neighbours may all be small or large. So the radius ``seen`` in the whole image counts
+    too, as far as the labels hold crowns of that size. Points have no size of their own.
     """
     if trees.kind == "points":
         return _rounded(seen or _spacing(trees) / _SPACING)
@@ -50,7 +51,7 @@ def label_sizes(scenes: Sequence[Scene]) -> np.ndarray:
 
 
 def scales_between(scenes: Sequence[Scene]) -> tuple[float, ...]:
-    """Return the least and greatest scale for ground like the labelled, in metres; none for points."""
+    """Return the least and greatest scale in metres for like ground; none for points."""
     sizes = label_sizes(scenes)
     if not len(sizes):
         return ()
@@ -58,7 +59,8 @@ def scales_between(scenes: Sequence[Scene]) -> tuple[float, ...]:
 
 
 def shifted(student: Student, scenes: Sequence[Scene]) -> Student:
-    """Return ``student`` with the shift that takes the scale of the labelled ground towards the labels' size.
+    """Return ``student`` with the shift that takes the scale of the labelled ground towards the
+    labels' size.
 
     The ladder grows if the labels lie beyond its ends.
     """
@@ -70,13 +72,19 @@ def shifted(student: Student, scenes: Sequence[Scene]) -> Student:
     student = replace(student, ladder=ladder)
     scales = []
     for scene in scenes:
-        field = student.scale_field(scene.imagery, scene.grid.polygon(scene.box).bounds, Resources())
+        field = student.scale_field(
+            scene.imagery, scene.grid.polygon(scene.box).bounds, Resources()
+        )
         scales.append(sample(field.on(scene.grid, scene.box), scene.centres[scene.counted]))
     probed = float(np.median(np.concatenate(scales)))
     gap = ladder.rung_of(typical) - probed
     trust = len(sizes) / (len(sizes) + _IMAGE_WORTH)
     shift = np.sign(gap) * max(abs(gap) - _USUAL_SCATTER, 0) * trust
-    probe = replace(student.probe, shift=round(float(shift), 2) + 0.0, shift_at=_rounded(ladder.radius_at(probed)))
+    probe = replace(
+        student.probe,
+        shift=round(float(shift), 2) + 0.0,
+        shift_at=_rounded(ladder.radius_at(probed)),
+    )
     return replace(student, probe=probe)
 
 

@@ -47,14 +47,22 @@ def open_sources(
 ) -> Sources:
     """Read the labels, and find the rasters that they lie on.
 
-    The imagery is ``images``; or else what checked plots were drawn on, or the rasters beside the labels.
+    The imagery is ``images``; or else what checked plots were drawn on, or the rasters beside the
+    labels.
     """
-    drawn, rasters, samples = None, None, [read_plots(area).name] if area and is_check(area) else []
+    drawn = None
+    rasters = None
+    if area and is_check(area):
+        samples = [read_plots(area).name]
+    else:
+        samples = []
     if is_check(labels):
         trees, drawn, name, rasters = checked_trees(labels, images, reading)
         samples.append(name)
     else:
-        named = Images(find_rasters(images, recursive=reading.recursive) if images else [], reading.crs)
+        named = Images(
+            find_rasters(images, recursive=reading.recursive) if images else [], reading.crs
+        )
         trees = read_trees(labels, layer=layer, label_class=label_class, images=named)
     require(len(trees.shapes), labels, "")
     rasters = rasters or _rasters(labels, images, reading)
@@ -64,7 +72,10 @@ def open_sources(
     if not under:
         raise _astray(trees, rasters)
     crs = common_crs(under)
-    drawn = read_area(area, crs) if area else drawn and move_shapes(drawn, trees.layer.crs, crs)
+    if area:
+        drawn = read_area(area, crs)
+    else:
+        drawn = drawn and move_shapes(drawn, trees.layer.crs, crs)
     trees = trees.to(crs)
     spots = shapely.STRtree(shapely.points(centres(trees.shapes)))
     on_image = np.unique(spots.query(outlines_of(under, crs), "intersects")[1])
@@ -73,8 +84,12 @@ def open_sources(
         log.warning("%s: %d labels lie off the imagery, and are left out.", labels, off_image)
     kinds = {(raster.layout.roles, raster.crs) for raster in under}
     others = (raster for raster, held in zip(rasters, holds, strict=True) if not held)
-    around = [raster for raster in others if raster.crs and (raster.layout.roles, raster.crs) in kinds]
-    return Sources(replace(trees, shapes=trees.shapes[on_image]), drawn, under, around, tuple(samples))
+    around = [
+        raster for raster in others if raster.crs and (raster.layout.roles, raster.crs) in kinds
+    ]
+    return Sources(
+        replace(trees, shapes=trees.shapes[on_image]), drawn, under, around, tuple(samples)
+    )
 
 
 def require(count: int, labels: PathLike, where: str) -> None:
@@ -88,7 +103,9 @@ def require(count: int, labels: PathLike, where: str) -> None:
 def _rasters(labels: PathLike, images: Sequence[PathLike], reading: Reading) -> list[Raster]:
     folder = Path(labels).absolute().parent
     if not (candidates := images or list(rasters_in(folder, reading.recursive))):
-        raise TreecrownError(f"{labels}: there is no raster beside it. Name the imagery with --image.")
+        raise TreecrownError(
+            f"{labels}: there is no raster beside it. Name the imagery with --image."
+        )
     delivery = open_delivery([on_disk(str(path)) for path in candidates], reading)
     if not delivery.rasters:
         raise delivery.failures[0]
@@ -106,15 +123,19 @@ def _holds_any(raster: Raster, crs: str | None, spots: shapely.STRtree) -> bool:
 
 
 def _astray(trees: Trees, rasters: list[Raster]) -> TreecrownError:
-    (x, y), first, crs = centres(trees.shapes[:1])[0], rasters[0], trees.layer.crs
-    imaged = shapely.multipolygons(outlines_of([r for r in rasters if r.crs == first.crs], first.crs))
+    (x, y) = centres(trees.shapes[:1])[0]
+    first = rasters[0]
+    crs = trees.layer.crs
+    imaged = shapely.multipolygons(
+        outlines_of([r for r in rasters if r.crs == first.crs], first.crs)
+    )
     named = first.path
     if len(rasters) > 1:
         named += " or the other rasters"
     return TreecrownError(
-        f"{trees.layer.path}: no label lies on {named}. "
-        f"The labels are near ({x:.7g}, {y:.7g}) in {crs_name(crs) if crs else 'an undeclared CRS'}; "
-        f"the raster is near ({first.transform.c:.7g}, {first.transform.f:.7g}) in {crs_name(first.crs)}. "
-        f"{why_astray(trees.layer, imaged, first.crs)}Name the right imagery with --image, "
-        "or correct the labels' CRS."
+        f"{trees.layer.path}: no label lies on {named}. The labels are near ({x:.7g}, {y:.7g}) in "
+        f"{crs_name(crs) if crs else 'an undeclared CRS'}; the raster is near "
+        f"({first.transform.c:.7g}, {first.transform.f:.7g}) in {crs_name(first.crs)}. "
+        f"{why_astray(trees.layer, imaged, first.crs)}Name the right imagery with --image, or "
+        "correct the labels' CRS."
     )

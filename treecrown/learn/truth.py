@@ -1,4 +1,6 @@
-"""What a network should answer on a scene: its labels where they speak, and the teacher's word elsewhere."""
+"""What a network should answer on a scene: its labels where they speak, and the teacher's word
+elsewhere.
+"""
 
 import numpy as np
 import shapely
@@ -18,10 +20,15 @@ def truth_of(scene: Scene) -> np.ndarray:
 
     Labels tell canopy only where they have a crown.
     """
-    shape, known = scene.cover.shape, scene.known.astype(f32)
+    shape = scene.cover.shape
+    known = scene.known.astype(f32)
     if scene.kind == "points":
-        owner, share = paint(shapely.buffer(scene.labels, _AT_A_POINT * WORKING_RADIUS, quad_segs=3), shape)
-        near = paint(shapely.buffer(scene.labels, _NEAR_A_POINT * WORKING_RADIUS, quad_segs=3), shape)[1]
+        owner, share = paint(
+            shapely.buffer(scene.labels, _AT_A_POINT * WORKING_RADIUS, quad_segs=3), shape
+        )
+        near = paint(
+            shapely.buffer(scene.labels, _NEAR_A_POINT * WORKING_RADIUS, quad_segs=3), shape
+        )[1]
         weights = [known * np.where(near > 0, share > 0.9, f32(0.3)), known, 0 * known]
     else:
         owner, share = paint(scene.crowns, shape)
@@ -33,9 +40,14 @@ def truth_of(scene: Scene) -> np.ndarray:
 def guided(truth: np.ndarray, guide: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """Return ``truth``, with the outputs ``guide`` as the target wherever it has none.
 
-    ``weight`` is how much they count at each pixel. On canopy they count fully: labels say little of it.
+    ``weight`` is how much they count at each pixel. On canopy they count fully: labels say little
+    of it.
     """
     targets = f32(0.5) + f32(0.5) * np.tanh(guide / f32(2))
     targets[SIZE] = guide[SIZE]
-    weights = np.stack([weight > 0 if output == CANOPY else weight for output in range(OUTPUTS)], dtype=f32)
-    return np.where(np.tile(truth[OUTPUTS:] == 0, (2, 1, 1)), np.concatenate([targets, weights]), truth)
+    weights = np.stack(
+        [weight > 0 if output == CANOPY else weight for output in range(OUTPUTS)], dtype=f32
+    )
+    return np.where(
+        np.tile(truth[OUTPUTS:] == 0, (2, 1, 1)), np.concatenate([targets, weights]), truth
+    )

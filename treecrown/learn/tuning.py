@@ -43,11 +43,15 @@ _MOST_LABELS = 1200  # that tuning works on
 
 
 def candidates(scene: Scene, params: Params, resources: Resources = Resources()) -> Candidates:
-    return detect(resolve(params).evidence(scene, resources), scene.cover, params.method, params.weights)
+    return detect(
+        resolve(params).evidence(scene, resources), scene.cover, params.method, params.weights
+    )
 
 
 def judge(scenes: Sequence[Scene], params: Params, resources: Resources = Resources()) -> Tally:
-    return Trial(scenes, [candidates(scene, params, resources) for scene in scenes]).tally(params.weights)
+    return Trial(scenes, [candidates(scene, params, resources) for scene in scenes]).tally(
+        params.weights
+    )
 
 
 def tune(
@@ -57,9 +61,15 @@ def tune(
     tick: Callable[[], object],
     threads: Executor | None = None,
 ) -> Params:
-    """Return ``params`` with the best weights found in ``trials`` runs. ``tick`` is called after each."""
+    """Return ``params`` with the best weights found in ``trials`` runs.
+
+    ``tick`` is called after each.
+    """
     knows_sizes = params.texture and params.method == "layered"
-    usual = params.weights if knows_sizes else with_sizes(params.weights, scenes)
+    if knows_sizes:
+        usual = params.weights
+    else:
+        usual = with_sizes(params.weights, scenes)
     scenes = affordable(scenes, 1 if params.method == "layered" else 3)
 
     @cache
@@ -79,7 +89,10 @@ def tune_on(
     tick: Callable[[], object],
     threads: Executor | None,
 ) -> Weights:
-    """Search from the ``usual`` weights. ``maps_at`` gives each scene's evidence at an edge level."""
+    """Search from the ``usual`` weights.
+
+    ``maps_at`` gives each scene's evidence at an edge level.
+    """
     axes = _axes(params.method, maps_at(usual.edge_level)[0], scenes[0].kind)
     tried: dict[tuple[float, ...], tuple[Weights, Tally]] = {}
 
@@ -88,33 +101,58 @@ def tune_on(
         if "pressure" in point:
             values["alpha"] = round(point["pressure"] * point["lam"] / usual.d, 4)
         weights = replace(usual, **values)
-        each, maps = threads.map if threads else map, maps_at(weights.edge_level)
-        found = each(lambda own, scene: detect(own, scene.cover, params.method, weights), maps, scenes)
+        each = threads.map if threads else map
+        maps = maps_at(weights.edge_level)
+        found = each(
+            lambda own, scene: detect(own, scene.cover, params.method, weights), maps, scenes
+        )
         trial = Trial(scenes, list(found))
         selected = trial.with_selection(weights, usual, _NETWORK_FIRMNESS if params.texture else 1)
         # The paper's methods keep all that the descent leaves; their score only ranks it.
-        weights = selected if params.method == "layered" else replace(selected, min_score=0.0)
+        if params.method == "layered":
+            weights = selected
+        else:
+            weights = replace(selected, min_score=0.0)
         tally = trial.tally(weights)
         tried[tuple(point.values())] = weights, tally
         tick()
         return tally.merit
 
-    first = {n: usual.alpha * usual.d / usual.lam if n == "pressure" else getattr(usual, n) for n in axes}
+    first = {
+        n: usual.alpha * usual.d / usual.lam if n == "pressure" else getattr(usual, n) for n in axes
+    }
     starts = [first]
     if "lam" in axes and trials > 4:  # even crowns in noise want a far stronger prior
-        starts += [first | {"lam": lam, "pressure": 3.0, "gradient": 0.0} for lam in (0.15, 0.3, 0.6)]
+        starts += [
+            first | {"lam": lam, "pressure": 3.0, "gradient": 0.0} for lam in (0.15, 0.3, 0.6)
+        ]
     if params.method in ("single", "classical") and trials > 4:
-        # A prior strong enough to collapse small things also closes the necks between crowns. Edges hold them
-        # open.
-        edges = {"gradient": 8.0, "gradient_scale": 0.1, "smoothing": 0.0, "bias": 0.0, "duration": 1.0}
-        starts.insert(0, first | edges | {"lam": 0.1, "edge_level": 0.0 if params.texture else 0.35})
-    last = _AREA_STEPS if "bias" in axes and trials > 10 else ()
-    # A gain of less than one label in all is chance; for the student, whose usual weights are good, of two.
+        # A prior strong enough to collapse small things also closes the necks between crowns. Edges
+        # hold them open.
+        edges = {
+            "gradient": 8.0,
+            "gradient_scale": 0.1,
+            "smoothing": 0.0,
+            "bias": 0.0,
+            "duration": 1.0,
+        }
+        starts.insert(
+            0, first | edges | {"lam": 0.1, "edge_level": 0.0 if params.texture else 0.35}
+        )
+    if "bias" in axes and trials > 10:
+        last: tuple[float, ...] = _AREA_STEPS
+    else:
+        last = ()
+    # A gain of less than one label in all is chance; for the student, whose usual weights are good,
+    # of two.
     least = (2.0 if params.texture else 0.6) / label_count(scenes)
     best = maximise(merit, starts, axes, trials - len(last), least=least)
     # A bias in area is no chance, though each small step against it gains less than a label.
     tally = tried[tuple(best.values())][1]
-    options = [best | {"bias": axes["bias"].moved(best["bias"], -np.sign(tally.area_bias) * n)} for n in last]
+    options = [
+        best | {"bias": axes["bias"].moved(best["bias"], -np.sign(tally.area_bias) * n)}
+        for n in last
+    ]
     merits = [tally.merit, *map(merit, options)]
     options.insert(0, best)
     best = options[int(np.argmax(merits))]
@@ -125,7 +163,9 @@ def affordable(scenes: Sequence[Scene], cost: float = 1) -> list[Scene]:
     """Return a seeded sample of the scenes, small enough to be run some hundred times."""
     order = np.random.default_rng(0).permutation(len(scenes))
     shuffled = [scenes[n] for n in order if scenes[n].counted.any()]
-    spent = np.cumsum([max(s.cover.size / _MOST_PIXELS, len(s.labels) / _MOST_LABELS) for s in shuffled])
+    spent = np.cumsum(
+        [max(s.cover.size / _MOST_PIXELS, len(s.labels) / _MOST_LABELS) for s in shuffled]
+    )
     return shuffled[: 1 + int(np.searchsorted(spent, 1 / cost))]
 
 
@@ -135,7 +175,8 @@ def _axes(method: str, maps: Maps, kind: str) -> dict[str, Axis]:
     if method != "layered":
         return _EVIDENCE | _PRIOR
     seeding = _BLOBS if maps.centres is None else {}
-    if kind == "points":  # they say nothing of outlines, which would drift to whatever helps the count
+    # They say nothing of outlines, which would drift to whatever helps the count.
+    if kind == "points":
         return {"seed_spacing": _LAYERS["seed_spacing"]} | seeding
     return _EVIDENCE | _PRIOR | _LAYERS | seeding
 

@@ -1,1 +1,4 @@
-"""All that serves what earlier releases stored. No module outside this folder knows an old format."""
+"""All that serves what earlier releases stored.
+
+No module outside this folder knows an old format.
+"""

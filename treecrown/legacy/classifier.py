@@ -1,4 +1,6 @@
-"""The texture classifier that params files of format 1 hold. Nothing trains it, and it must never change.
+"""The texture classifier that params files of format 1 hold.
+
+Nothing trains it, and it must never change.
 
 Arrays are (channels, rows, columns), with rows and columns multiples of ``STRIDE``. A convolution
 treats the image as one long row, so the outer 28 pixels of a result are not to be trusted.
@@ -11,7 +13,9 @@ import numpy as np
 f32 = np.float32
 STRIDE = 4
 OUTPUTS = 4
-"""Crown log-odds, centre log-odds, log of the radius over the typical one, and a spare to make pairs."""
+"""Crown log-odds, centre log-odds, log of the radius over the typical one, and a spare to make
+pairs.
+"""
 
 _FINE = 12  # channels at full resolution
 _MIDDLE = 20  # at half of it
@@ -42,7 +46,8 @@ def weight_count(channels: int) -> int:
 
 def _split(weights: np.ndarray, channels: int) -> list[tuple[np.ndarray, np.ndarray]]:
     """Return views of each layer's taps (outputs, inputs, 9) and biases in the flat ``weights``."""
-    layers, at = [], 0
+    layers = []
+    at = 0
     for inputs, outputs in _LAYERS:
         end = at + 9 * (inputs or channels) * outputs
         layers.append((weights[at:end].reshape(outputs, -1, 9), weights[end : end + outputs]))
@@ -67,7 +72,8 @@ def forward(weights: np.ndarray, image: np.ndarray) -> np.ndarray:
 
 def _convolve(image: np.ndarray, taps: np.ndarray, bias: np.ndarray, leak: float) -> np.ndarray:
     """Return bias + taps ∗ image, times ``leak`` where that is negative."""
-    width, flat = image.shape[2], image.reshape(len(image), -1)
+    width = image.shape[2]
+    flat = image.reshape(len(image), -1)
     out = np.zeros((len(taps), flat.shape[1]), f32)
     inner = out[:, width + 1 : -width - 1]
     inner += bias[:, None]
@@ -88,13 +94,16 @@ def _texture_input(scaled: np.ndarray) -> np.ndarray:
     return logs
 
 
-def outputs(bands: Sequence[np.ndarray], levels: Sequence[float], stored: Sequence[float]) -> np.ndarray:
+def outputs(
+    bands: Sequence[np.ndarray], levels: Sequence[float], stored: Sequence[float]
+) -> np.ndarray:
     """Return the mean output of the classifier's networks."""
     scaled = np.stack([band / f32(level) for band, level in zip(bands, levels, strict=True)])
     height, width = scaled.shape[1:]
     if height % STRIDE or width % STRIDE:
         scaled = np.pad(scaled, ((0, 0), (0, -height % STRIDE), (0, -width % STRIDE)), "edge")
-    image, networks = _texture_input(scaled), np.asarray(stored, f32)
+    image = _texture_input(scaled)
+    networks = np.asarray(stored, f32)
     networks = networks.reshape(-1, weight_count(len(image)))
     out = np.zeros((3, height, width), f32)
     for weights in networks:

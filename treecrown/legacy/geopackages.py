@@ -20,7 +20,9 @@ def only_viewed(path: Path, checksum: str) -> bool:
         version = sample.read_bytes()[_VERSION]
     with path.open("rb") as file:
         head = bytearray(file.read(100).ljust(100, b"\0"))
-        now, head[18:20], head[_VERSION] = int.from_bytes(head[_COUNTER]), b"\1\1", version
+        now = int.from_bytes(head[_COUNTER])
+        head[18:20] = b"\1\1"
+        head[_VERSION] = version
         for count in range(now, max(now - _MOST_CHANGES, 0), -1):
             head[_COUNTER] = head[_VALID_FOR] = count.to_bytes(4)
             file.seek(100)

@@ -80,7 +80,9 @@ class FixedTeacher(_AtFixedRadius):
     def evidence(self, patch: Patch, resources: Resources) -> Maps:
         teacher = network_from(self.weights, backbone_for(resources.model))
         imagery = patch.imagery._replace(bands=self.bands_to_read(list(patch.bands)))
-        outputs = three_looks.outputs(teacher, imagery, patch.grid, patch.box, self.looks, resources.jobs)
+        outputs = three_looks.outputs(
+            teacher, imagery, patch.grid, patch.box, self.looks, resources.jobs
+        )
         return network_maps(outputs)
 
     def depends_on(self, grid: Grid, box: Box, imagery: Imagery) -> object:

@@ -1,7 +1,8 @@
-"""Params files of formats 1 to 4: what they hold that today's do not, and what they mean by a missing key.
+"""Params files of formats 1 to 4: what they hold that today's do not, and what they mean by a
+missing key.
 
-A file is also written in the oldest format that can hold it. Run records keep a checksum of that layout, by
-which a rerun knows its own parameters.
+A file is also written in the oldest format that can hold it. Run records keep a checksum of that
+layout, by which a rerun knows its own parameters.
 """
 
 from dataclasses import replace
@@ -24,16 +25,23 @@ from treecrown.params import Params
 from treecrown.settings import NETWORK_WEIGHTS, ONE_LOOK_WEIGHTS, Weights, network_weights
 
 _RETIRED_KEYS: Keys = {
-    "teacher": {"looks": Key("without a [ladder], at how many scales it looks", int, 1, 3, optional=True)},
+    "teacher": {
+        "looks": Key("without a [ladder], at how many scales it looks", int, 1, 3, optional=True)
+    },
     "texture": {
-        "levels": Key("format 1: what each band is divided by", low=1e-30, many=True, optional=True),
-        "weights": Key("format 1: the networks, one after another", float, -1e4, 1e4, many=True, optional=True),
+        "levels": Key(
+            "format 1: what each band is divided by", low=1e-30, many=True, optional=True
+        ),
+        "weights": Key(
+            "format 1: the networks, one after another", float, -1e4, 1e4, many=True, optional=True
+        ),
     },
 }
 ALL_KEYS: Keys = {title: _RETIRED_KEYS.get(title, {}) | keys for title, keys in KEYS.items()}
 """The keys of every format."""
 
-_LATER_WEIGHTS = ("edge_level", "seed_link")  # formats 1 and 2 leave these out where they do nothing
+_LATER_WEIGHTS = ("edge_level", "seed_link")
+"""Formats 1 and 2 leave these out where they do nothing."""
 _CLASSIFIER_WEIGHTS = Weights(
     gradient=0.5,
     bias=0.2,
@@ -47,7 +55,9 @@ _FORMAT_2_WEIGHTS = replace(
 
 
 def old_network(title: str, tables: Tables) -> tuple[Likelihood, Weights] | None:
-    """Return the network under ``title`` with its usual weights, if it is of a kind that is no longer made."""
+    """Return the network under ``title`` with its usual weights, if it is of a kind that is no
+    longer made.
+    """
     table = tables[title]
     ladder = tables.get("ladder")
     found: tuple[Likelihood, Weights]
@@ -58,7 +68,9 @@ def old_network(title: str, tables: Tables) -> tuple[Likelihood, Weights] | None
     elif title == "teacher" and "stop" not in ladder:
         weights = weights_for(HEAD, title, table)
         looks = required(title, table, "looks")
-        teacher = ProbedTeacher(table["bands"], weights, probe_in(ladder), looks, ladder=ladder_in(ladder))
+        teacher = ProbedTeacher(
+            table["bands"], weights, probe_in(ladder), looks, ladder=ladder_in(ladder)
+        )
         found = teacher, NETWORK_WEIGHTS
     else:
         return None
@@ -84,14 +96,17 @@ def _classifier(table: Tables) -> Classifier:
     weights = table["weights"]
     are_whole = weights and len(weights) % classifier.weight_count(len(bands)) == 0
     if not (are_whole and 0 < len(bands) == len(levels)):
-        raise TreecrownError("texture.weights or levels do not fit texture.bands. Run learn-params again.")
+        raise TreecrownError(
+            "texture.weights or levels do not fit texture.bands. Run learn-params again."
+        )
     return Classifier(bands, levels, weights)
 
 
 def as_first_meant(params: Params, version: int) -> Params:
     """Return parameters from a file of ``version`` as they worked then.
 
-    What format 1 could hold was made before overviews were read, and keeps the very crowns that it gave.
+    What format 1 could hold was made before overviews were read, and keeps the very crowns that it
+    gave.
     """
     return replace(params, overviews=version >= FORMAT_VERSION or not _fits_format_1(params))
 
@@ -118,7 +133,9 @@ def _oldest_format(params: Params) -> int:
     if params.weights.rim or (_fits_format_1(params) and params.overviews):
         return FORMAT_VERSION
     if params.texture and params.on_ladder:
-        return FORMAT_VERSION if "stop" in params.texture.tables()["ladder"] else 4
+        if "stop" in params.texture.tables()["ladder"]:
+            return FORMAT_VERSION
+        return 4
     if _knows_canopy(params.texture) or params.weights.seed_link < 1:
         return 3
     if _fits_format_1(params) and not (params.other_radii or params.learnt_from):

@@ -1,4 +1,6 @@
-"""What earlier releases left beside a crown layer: their run records, and the estimates in their workspaces."""
+"""What earlier releases left beside a crown layer: their run records, and the estimates in their
+workspaces.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -25,7 +27,9 @@ def migrated_record(entries: dict[str, Any]) -> dict[str, Any]:
     return lacking | entries
 
 
-def stored_estimates(stored: dict[str, Any], tables: Tables, crs: str | None) -> list[dict[str, Any]]:
+def stored_estimates(
+    stored: dict[str, Any], tables: Tables, crs: str | None
+) -> list[dict[str, Any]]:
     """Return the estimates that runs with these settings have stored.
 
     Version 0.2.0 kept them under a name with its own number in it.
@@ -34,7 +38,10 @@ def stored_estimates(stored: dict[str, Any], tables: Tables, crs: str | None) ->
 
 
 def grid_of_estimate(stored: Grid, usual: Grid) -> Grid:
-    """Return the grid of a stored estimate. Before version 0.4, its steps could be in another CRS's units."""
+    """Return the grid of a stored estimate.
+
+    Before version 0.4, its steps could be in another CRS's units.
+    """
     if 0.9 < stored.dx / usual.dx < 1.1:
         return stored
     return usual

@@ -1,10 +1,10 @@
 """The teacher's evidence for params files of format 3, which must keep giving the same crowns.
 
-They work at a fixed radius. The teacher looks at up to three scales around it, and its views are fitted to
-a small mosaic's bounds.
+They work at a fixed radius. The teacher looks at up to three scales around it, and its views are
+fitted to a small mosaic's bounds.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -29,8 +29,11 @@ def outputs(
     """Return the mean of the teacher's outputs at its first ``looks`` scales, on ``grid``."""
     if "blue" in imagery.bands:  # these heads never saw NIR together with blue
         imagery = imagery._replace(bands=tuple(name for name in imagery.bands if name != "nir"))
-    teacher, layers = replace(teacher, colouring=_COLOURING), []
-    for ratio, (own, around, views) in zip(_LOOKS, views_for(grid, box, imagery.bounds, looks), strict=False):
+    teacher = replace(teacher, colouring=_COLOURING)
+    layers = []
+    for ratio, (own, around, views) in zip(
+        _LOOKS, views_for(grid, box, imagery.bounds, looks), strict=False
+    ):
         seen = teacher_outputs(teacher, imagery, views, around, jobs)
         seen[SIZE] += np.float32(np.log(ratio))
         corner = own.to_pixels(grid.to_map(np.zeros((1, 2)), box), around)[0]
@@ -45,10 +48,17 @@ def views_for(
     needed = []
     for ratio, turn in zip(_LOOKS[:looks], TURNS, strict=False):
         own = grid.scaled(ratio)
-        around = box if ratio == 1 else own.box_around(grid.polygon(box).bounds).grown(1)
+        if ratio == 1:
+            around = box
+        else:
+            around = own.box_around(grid.polygon(box).bounds).grown(1)
         whole = own.box_around(bounds).grown(_RIM)
-        lefts = [x for x in _starts(whole.left, whole.right) if around.left - VIEW < x < around.right]
-        tops = [y for y in _starts(whole.top, whole.bottom) if around.top - VIEW < y < around.bottom]
+        lefts = [
+            x for x in _starts(whole.left, whole.right) if around.left - VIEW < x < around.right
+        ]
+        tops = [
+            y for y in _starts(whole.top, whole.bottom) if around.top - VIEW < y < around.bottom
+        ]
         needed.append((own, around, [View(own, left, top, turn) for top in tops for left in lefts]))
     return needed
 
@@ -57,5 +67,8 @@ def _starts(low: int, high: int) -> Sequence[int]:
     count = max(-(-(high - low - VIEW) // _STRIDE) + 1, 1)
     if count > _MOST_FITTED:
         return range(low // _STRIDE * _STRIDE, high - VIEW + _STRIDE, _STRIDE)
-    places = np.linspace(low, high - VIEW, count) if count > 1 else [(low + high - VIEW) / 2]
+    if count > 1:
+        places: Iterable[float] = np.linspace(low, high - VIEW, count)
+    else:
+        places = [(low + high - VIEW) / 2]
     return [2 * round(place / 2) for place in places]

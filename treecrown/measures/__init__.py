@@ -1,1 +1,4 @@
-"""A crown's optional attributes. Each is a ``Measure`` in a module of its own, and a line in ``registry``."""
+"""A crown's optional attributes.
+
+Each is a ``Measure`` in a module of its own, and a line in ``registry``.
+"""

@@ -1,8 +1,9 @@
 """Standing dead trees in colour-infrared imagery, where they are grey among red neighbours.
 
-A likelihood of living crowns misses many of them, so they get an evolution of their own. Its evidence is
-*greyness*: how far a pixel's NDVI lies below that of the sunlit leaves around it. Roads, rocks, roofs and
-bare ground are grey too. So a network must also see the top of a tree in the middle of a grey patch.
+A likelihood of living crowns misses many of them, so they get an evolution of their own. Its
+evidence is *greyness*: how far a pixel's NDVI lies below that of the sunlit leaves around it.
+Roads, rocks, roofs and bare ground are grey too. So a network must also see the top of a tree in
+the middle of a grey patch.
 """
 
 from dataclasses import replace
@@ -21,7 +22,8 @@ HALO = 96  # pixels around a tree that have a say in its greyness
 LEAST_SCORE = 0.5
 _RADIUS = 4.0  # pixels: the prior's; seeds range from half to twice this
 _SURROUNDINGS = 20.0  # pixels: the standard deviation of the window in which leaves are compared
-_DARKNESS = 0.5  # of the local brightness, added to the NDVI's denominator so that shadows are not grey
+_DARKNESS = 0.5
+"""Of the local brightness, added to the NDVI's denominator so that shadows are not grey."""
 _NOT_LEAF = 0.15  # a pixel whose NDVI lies this far below its surroundings' is left out of them
 _EDGE_GREYNESS = 0.08  # a dead crown's outline lies at this greyness
 _FULL_GREYNESS = 0.3  # and its middle has about this
@@ -40,7 +42,8 @@ def grey_crowns(
     from scipy import ndimage
     from scipy.special import expit
 
-    nir, red = np.maximum(nir, 0), np.maximum(red, 0)
+    nir = np.maximum(nir, 0)
+    red = np.maximum(red, 0)
     brightness = blur(nir + red, 16) + f32(1e-12)
     grey = _greyness(blur(nir, 0.7) / brightness, blur(red, 0.7) / brightness, cover)
     maps = Maps((grey / _FULL_GREYNESS).clip(-0.2, 1.5), (grey / _EDGE_GREYNESS - 1).clip(-1, 1))
@@ -58,7 +61,8 @@ def _greyness(nir: np.ndarray, red: np.ndarray, cover: np.ndarray) -> np.ndarray
     The bands are shares of the local brightness.
     """
     light = nir + red
-    ndvi, weight = (nir - red) / (light + f32(_DARKNESS)), light**2 * cover
+    ndvi = (nir - red) / (light + f32(_DARKNESS))
+    weight = light**2 * cover
     leaves = np.zeros_like(ndvi)
     for _ in range(2):  # the second time without what is grey
         leaves = blur(ndvi * weight, _SURROUNDINGS) / (blur(weight, _SURROUNDINGS) + f32(1e-9))

@@ -12,7 +12,9 @@ from treecrown.rings import Rings
 
 @dataclass(frozen=True)
 class Found:
-    """Crowns; and on the map, the imaged part of the window's core, its canopy and its signs of trouble."""
+    """Crowns; and on the map, the imaged part of the window's core, its canopy and its signs of
+    trouble.
+    """
 
     rings: Rings
     columns: dict[str, np.ndarray]
@@ -29,4 +31,6 @@ class Found:
     def take(self, which: np.ndarray, rings: Rings | None = None) -> "Found":
         """Return some of the crowns, with new ``rings`` if those are given."""
         columns = {name: values[which] for name, values in self.columns.items()}
-        return replace(self, rings=self.rings.take(which) if rings is None else rings, columns=columns)
+        return replace(
+            self, rings=self.rings.take(which) if rings is None else rings, columns=columns
+        )

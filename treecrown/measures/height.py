@@ -28,14 +28,18 @@ class Height(Measure):
 
     @classmethod
     def asked_for(cls, occasion: Occasion) -> Self | None:
-        model = occasion.options["heights"].open(occasion.rasters, occasion.crs, occasion.folder / "heights")
+        model = occasion.options["heights"].open(
+            occasion.rasters, occasion.crs, occasion.folder / "heights"
+        )
         if model is None:
             return None
         return cls(Measuring(model))
 
     @classmethod
     def summary(cls, fields: Collection[str], stands: int) -> Summary | None:
-        return _Heights(stands) if "height_m" in fields else None
+        if "height_m" not in fields:
+            return None
+        return _Heights(stands)
 
     @property
     def mark(self) -> object:
@@ -45,18 +49,27 @@ class Height(Measure):
         self._measuring.align(some_crowns(), mosaic.scale)
 
     def of_layer(self, crowns: Found, mosaic: Mosaic) -> Found:
-        """Add each crown's height. Drop the crowns and the canopy that are lower than --min-height."""
+        """Add each crown's height.
+
+        Drop the crowns and the canopy that are lower than --min-height.
+        """
         least = self._measuring.model.least or 0
         if least and crowns.canopy:
-            crowns = replace(crowns, canopy=_without_places(crowns.canopy, self._measuring.is_too_low))
+            crowns = replace(
+                crowns, canopy=_without_places(crowns.canopy, self._measuring.is_too_low)
+            )
         if not len(crowns.rings):
             return crowns
         heights = self._measuring.of(crowns.rings, mosaic.scale)
-        return replace(crowns, columns=crowns.columns | {"height_m": heights}).take(~(heights < least))
+        return replace(crowns, columns=crowns.columns | {"height_m": heights}).take(
+            ~(heights < least)
+        )
 
     def doubts(self) -> list[tuple[str, str, str]]:
         if self._measuring.too_low:
-            log.info("%d crowns are lower than --min-height, and left out.", self._measuring.too_low)
+            log.info(
+                "%d crowns are lower than --min-height, and left out.", self._measuring.too_low
+            )
         return [("heights", "", text) for text in self._measuring.doubts()]
 
 
@@ -90,7 +103,7 @@ class _Heights(Summary):
         return np.split(heights[np.lexsort((-heights, stands))], ends[:-1])
 
     def columns(self, stand: int, count: int | None, hectares: float | None) -> dict[str, Any]:
-        """Top height is the mean of the 100 tallest trees a hectare, on the share that has heights."""
+        """Top height is the mean of the 100 tallest trees a hectare, where there are heights."""
         heights = self._tallest_first[stand]
         columns: dict[str, Any] = {"mean_height_m": None, "top_height_m": None}
         if not (count and len(heights)):

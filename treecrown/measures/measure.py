@@ -1,4 +1,6 @@
-"""What every measure offers: its fields, their values for each crown, and their sums for each stand."""
+"""What every measure offers: its fields, their values for each crown, and their sums for each
+stand.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -57,13 +59,17 @@ class Summary(ABC):
 class Measure(ABC):
     """An attribute of crowns. It fills its fields in whichever of three steps has what it needs.
 
-    A measure that reads the imagery works on the windows, so that its values are checkpointed. One that reads
-    other files works on the finished crowns, so that changing those files repeats no window.
+    A measure that reads the imagery works on the windows, so that its values are checkpointed. One
+    that reads other files works on the finished crowns, so that changing those files repeats no
+    window.
     """
 
     fields: ClassVar[tuple[Field, ...]]
     reads_imagery: ClassVar[bool] = False
-    """True if it works on the windows. It must then be plain data, which can be sent to a worker."""
+    """True if it works on the windows.
+
+    It must then be plain data, which can be sent to a worker.
+    """
 
     @classmethod
     @abstractmethod
@@ -77,7 +83,9 @@ class Measure(ABC):
 
     @property
     def mark(self) -> object:
-        """Changes with anything that could change its values, other than the crowns and the imagery."""
+        """Changes with anything that could change its values, other than the crowns and the
+        imagery.
+        """
         return self.fields
 
     def bands_to_read(self, available: Sequence[str]) -> Sequence[str]:
@@ -88,7 +96,10 @@ class Measure(ABC):
         return {}
 
     def of_window(self, crowns: Found, site: Site) -> Found:
-        """Step 2: add fields to a window's crowns, which are in its pixels. It may add crowns too."""
+        """Step 2: add fields to a window's crowns, which are in its pixels.
+
+        It may add crowns too.
+        """
         return crowns
 
     def before(self, mosaic: Mosaic, some_crowns: Callable[[], list[Rings]]) -> None:  # noqa: B027

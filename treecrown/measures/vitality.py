@@ -42,9 +42,9 @@ class Vitality(Measure):
         for raster in occasion.rasters:
             if missing := [name for name in ndvi.BANDS if name not in raster.layout.roles]:
                 raise TreecrownError(
-                    f"{raster.path}: --vitality needs NIR and red for the NDVI, but there is no {missing[0]} "
-                    f"band; its bands are taken to be {', '.join(raster.layout.roles)}. "
-                    "If that is wrong, name them with --bands."
+                    f"{raster.path}: --vitality needs NIR and red for the NDVI, but there is no "
+                    f"{missing[0]} band; its bands are taken to be "
+                    f"{', '.join(raster.layout.roles)}. If that is wrong, name them with --bands."
                 )
         return cls(tuple((r.path, r.layout.roles) for r in occasion.rasters if not r.layout.sure))
 
@@ -66,7 +66,9 @@ class Vitality(Measure):
         return _with_health(site, crowns)
 
     def doubts(self) -> list[tuple[str, str, str]]:
-        text = "its bands are assumed to be {}, and the NDVI depends on that. Name them with --bands."
+        text = (
+            "its bands are assumed to be {}, and the NDVI depends on that. Name them with --bands."
+        )
         return [("bands", path, text.format(", ".join(roles))) for path, roles in self.assumed]
 
 
@@ -88,7 +90,9 @@ class _Health(Summary):
         columns: dict[str, Any] = {}
         if self._has_ndvi:
             measured = self._measured[stand]
-            columns["ndvi_mean"] = float(self._ndvi[stand] / measured) if measured else None
+            columns["ndvi_mean"] = None
+            if measured:
+                columns["ndvi_mean"] = float(self._ndvi[stand] / measured)
             columns["weak_count"] = int(self._weak[stand])
         if self._has_dead:
             columns["dead_count"] = int(self._dead[stand])
@@ -100,7 +104,9 @@ class _Health(Summary):
 def _reflectances(
     imagery: Imagery, grid: Grid, box: Box, bands: dict[str, np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the NIR and red of ``bands``, as the values that the rasters' scale and offset tags give."""
+    """Return the NIR and red of ``bands``, as the values that the rasters' scale and offset tags
+    give.
+    """
     if any(tags != (1, 0) for raster in imagery.rasters for tags in raster.calibration):
         calibrated = [replace(raster, calibrated=True) for raster in imagery.rasters]
         bands = read_block(calibrated, grid, box, ndvi.BANDS).bands
@@ -108,12 +114,18 @@ def _reflectances(
 
 
 def _with_health(site: Site, crowns: Found) -> Found:
-    """Give crowns with an ``ndvi`` the columns ``weak`` and ``dead``, and add the dead that are missing."""
+    """Give crowns with an ``ndvi`` the columns ``weak`` and ``dead``, and add the dead that are
+    missing.
+    """
     areas, centres, _ = shape_of(crowns.rings)
-    size = np.sqrt(np.median(areas) / np.pi) / WORKING_RADIUS if len(areas) else 1.0
+    if len(areas):
+        size = np.sqrt(np.median(areas) / np.pi) / WORKING_RADIUS
+    else:
+        size = 1.0
     weak, dead = ndvi.weak_and_dead(crowns.columns["ndvi"], centres, size)
     grey = _grey_crowns(site)
-    patches, living = grey.rings.polygons(), crowns.rings.polygons()
+    patches = grey.rings.polygons()
+    living = crowns.rings.polygons()
     patch, crown = shapely.STRtree(living).query(patches, "intersects")
     shared = shapely.area(shapely.intersection(patches[patch], living[crown]))
     same = np.flatnonzero((shared >= _SAME_TREE * areas[crown]) | dead[crown])
@@ -123,15 +135,20 @@ def _with_health(site: Site, crowns: Found) -> Found:
     is_new = ~np.isin(np.arange(len(patches)), patch[same])
     patch, crown = patch[is_new[patch]], crown[is_new[patch]]
     rings, stay = crowns.rings.yielding(crown, _opened(patches[patch], living[crown]))
-    old = replace(crowns, columns=crowns.columns | {"weak": weak & ~dead, "dead": dead}).take(stay, rings)
+    old = replace(crowns, columns=crowns.columns | {"weak": weak & ~dead, "dead": dead}).take(
+        stay, rings
+    )
     new = grey.take(is_new)
-    columns = {name: np.concatenate([values, new.columns[name]]) for name, values in old.columns.items()}
+    columns = {
+        name: np.concatenate([values, new.columns[name]]) for name, values in old.columns.items()
+    }
     return replace(old, rings=Rings.join([old.rings, new.rings]), columns=columns)
 
 
 def _opened(patches: np.ndarray, crowns: np.ndarray) -> np.ndarray:
     """Extend each patch that lies within its crown to that crown's rim, so that it cuts no hole."""
-    rims, within = shapely.boundary(crowns), shapely.contains(crowns, patches)
+    rims = shapely.boundary(crowns)
+    within = shapely.contains(crowns, patches)
     nearest = shapely.get_point(shapely.shortest_line(rims, patches), 0)
     extended = shapely.convex_hull(shapely.union(patches, shapely.buffer(nearest, 0.5)))
     return np.where(within, extended, patches)
@@ -144,7 +161,8 @@ def _grey_crowns(site: Site) -> Found:
     near = grid.box_around(site.grid.polygon(site.box).bounds)
     whole = grid.box_around(site.imagery.bounds).grown(16)
     box = near.grown(dead_trees.HALO).clipped(whole).aligned(STRIDE)
-    block, inner = read_block(site.imagery.rasters, grid, box, site.imagery.bands), near.clipped(box)
+    block = read_block(site.imagery.rasters, grid, box, site.imagery.bands)
+    inner = near.clipped(box)
     bands = {name: band[inner.within(box)] for name, band in block.bands.items()}
     patch = Patch(bands, block.cover[inner.within(box)], grid, inner, site.imagery, 0.0)
     model = site.model

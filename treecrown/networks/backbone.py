@@ -1,7 +1,7 @@
 """The first nine layers of DINOv2 (Oquab et al., 2023), frozen, as an ONNX graph.
 
-The large matrix products run in 8-bit integers. The weights keep to 7 bits, so that no sum saturates on a
-processor without VNNI instructions.
+The large matrix products run in 8-bit integers. The weights keep to 7 bits, so that no sum
+saturates on a processor without VNNI instructions.
 """
 
 from collections.abc import Callable
@@ -24,16 +24,24 @@ _SPREAD = np.array([0.229, 0.224, 0.225], f32)[:, None, None]  # their standard 
 
 
 class Backbone:
-    """Features of square pictures of ``side`` pixels. ``exact`` keeps every product in floating point."""
+    """Features of square pictures of ``side`` pixels.
+
+    ``exact`` keeps every product in floating point.
+    """
 
     def __init__(self, tensors: Tensors, side: int, *, exact: bool = False) -> None:
-        self._tensors, self._graph, self._exact = tensors, Graph(), exact
+        self._tensors = tensors
+        self._graph = Graph()
+        self._exact = exact
         self._count = count = side // PATCH
         taps = tensors("embeddings.patch_embeddings.projection.weight")
-        self._width, add = len(taps), self._graph.add
+        self._width = len(taps)
+        add = self._graph.add
         places = tensors("embeddings.position_embeddings")[0]
         self._embedding = np.ascontiguousarray(taps.reshape(len(taps), -1).T)
-        self._places = _resized(places[1:], count) + tensors("embeddings.patch_embeddings.projection.bias")
+        self._places = _resized(places[1:], count) + tensors(
+            "embeddings.patch_embeddings.projection.bias"
+        )
         x = add("Concat", tensors("embeddings.cls_token")[0] + places[:1], Graph.INPUT, axis=0)
         tapped = []
         for layer in range(1, TAPS[-1] + 1):
@@ -52,18 +60,25 @@ class Backbone:
         Patches that are not ``imaged`` are left out. They cost nothing, and their features are 0.
         """
         n = self._count
-        shown = np.ones(n * n, bool) if imaged is None else imaged.ravel()
-        patches = ((picture - _MEAN) / _SPREAD).reshape(3, n, PATCH, n, PATCH).transpose(1, 3, 0, 2, 4)
+        if imaged is None:
+            shown = np.ones(n * n, bool)
+        else:
+            shown = imaged.ravel()
+        patches = (
+            ((picture - _MEAN) / _SPREAD).reshape(3, n, PATCH, n, PATCH).transpose(1, 3, 0, 2, 4)
+        )
         tokens = patches.reshape(n * n, -1)[shown].astype(f32, copy=False) @ self._embedding
         features = np.zeros((len(TAPS) * self._width, n * n), f32)
         features[:, shown] = self._run(tokens + self._places[shown])[1:].T
         return features.reshape(-1, n, n)
 
     def _layer(self, x: str, name: str) -> str:
-        add, tensors = self._graph.add, self._tensors
+        add = self._graph.add
+        tensors = self._tensors
 
         def normalised(part: str) -> str:
-            scale, shift = tensors(f"{name}{part}.weight"), tensors(f"{name}{part}.bias")
+            scale = tensors(f"{name}{part}.weight")
+            shift = tensors(f"{name}{part}.bias")
             return add("LayerNormalization", x, scale, shift, epsilon=_EPSILON)
 
         def heads(part: str, order: list[int], gain: float = 1) -> str:
@@ -72,13 +87,19 @@ class Backbone:
             return add("Transpose", add("Reshape", flat, shape), perm=order)
 
         y = normalised("norm1")
-        likeness = add("MatMul", heads("query", [1, 0, 2], _HEAD_WIDTH**-0.5), heads("key", [1, 2, 0]))
+        likeness = add(
+            "MatMul", heads("query", [1, 0, 2], _HEAD_WIDTH**-0.5), heads("key", [1, 2, 0])
+        )
         mixed = add("MatMul", add("Softmax", likeness, axis=-1), heads("value", [1, 0, 2]))
         mixed = add("Reshape", add("Transpose", mixed, perm=[1, 0, 2]), np.array([-1, self._width]))
         gain = tensors(f"{name}layer_scale1.lambda1")
         x = add("Add", x, self._linear(mixed, f"{name}attention.output.dense", gain))
-        hidden = add("Gelu", self._linear(normalised("norm2"), f"{name}mlp.fc1"), domain="com.microsoft")
-        return add("Add", x, self._linear(hidden, f"{name}mlp.fc2", tensors(f"{name}layer_scale2.lambda1")))
+        hidden = add(
+            "Gelu", self._linear(normalised("norm2"), f"{name}mlp.fc1"), domain="com.microsoft"
+        )
+        return add(
+            "Add", x, self._linear(hidden, f"{name}mlp.fc2", tensors(f"{name}layer_scale2.lambda1"))
+        )
 
     def _linear(self, x: str, name: str, gain: float | np.ndarray = 1) -> str:
         add = self._graph.add
@@ -99,8 +120,11 @@ def _resized(places: np.ndarray, count: int) -> np.ndarray:
     side = round(len(places) ** 0.5)
     at = (np.arange(count) + 0.5) * side / count - 0.5
     taps = np.floor(at)[:, None] + np.arange(-1, 3)
-    d, a = np.abs(at[:, None] - taps), -0.75
+    d = np.abs(at[:, None] - taps)
+    a = -0.75
     shares = np.where(d <= 1, ((a + 2) * d - a - 3) * d * d + 1, a * (((d - 5) * d + 8) * d - 4))
     matrix = np.zeros((count, side), f32)
     np.add.at(matrix, (np.arange(count)[:, None], taps.clip(0, side - 1).astype(int)), shares)
-    return (matrix @ (matrix @ places.reshape(side, -1)).reshape(count, side, -1)).reshape(count * count, -1)
+    return (matrix @ (matrix @ places.reshape(side, -1)).reshape(count, side, -1)).reshape(
+        count * count, -1
+    )

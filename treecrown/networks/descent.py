@@ -1,7 +1,7 @@
 """Fitting a U-Net: what it should answer, the loss, and the steps.
 
-The hidden layers' taps follow Muon (Jordan et al., 2024), which needs fewer steps here than Adam; the rest
-follow Adam.
+The hidden layers' taps follow Muon (Jordan et al., 2024), which needs fewer steps here than Adam;
+the rest follow Adam.
 """
 
 from collections.abc import Callable, Sequence
@@ -22,8 +22,10 @@ Batch = tuple[np.ndarray, ...]
 _CENTRE_LOSS = f32(8)  # the weight of the loss for centres, beside that for crown pixels
 _SIZE_LOSS = f32(3)  # the same for sizes
 _CANOPY_LOSS = f32(0.6)  # the same for canopy
-_CENTRE_SPREAD = 0.35  # the standard deviation of a centre's target, in crown radii at the working radius
-# A grid finds crowns between the middle two of these radii, in pixels, and none beyond the outer two.
+_CENTRE_SPREAD = 0.35
+"""The standard deviation of a centre's target, in crown radii at the working radius."""
+# A grid finds crowns between the middle two of these radii, in pixels, and none beyond the outer
+# two.
 _FINDABLE = np.log(np.array([1.5, 2.6, 13.0, 19.0]) / WORKING_RADIUS)
 
 
@@ -32,7 +34,8 @@ def answers(
 ) -> np.ndarray:
     """Return the target of each output.
 
-    ``owner`` is each pixel's crown, counted from 1. ``share`` and ``canopy`` are its shares of each.
+    ``owner`` is each pixel's crown, counted from 1. ``share`` and ``canopy`` are its shares of
+    each.
     """
     padded = np.pad(owner, 1)
     beside = np.stack([padded[:-2, 1:-1], padded[2:, 1:-1], padded[1:-1, :-2], padded[1:-1, 2:]])
@@ -40,7 +43,9 @@ def answers(
     centre, size = np.zeros((2, *owner.shape), f32)
     for (x, y), radius in zip(centres.tolist(), np.maximum(radii, 0.5).tolist(), strict=True):
         spread = _CENTRE_SPREAD * (radius * WORKING_RADIUS) ** 0.5
-        at = tuple(slice(max(int(v - 3 * spread), 0), max(int(v + 3 * spread) + 2, 0)) for v in (y, x))
+        at = tuple(
+            slice(max(int(v - 3 * spread), 0), max(int(v + 3 * spread) + 2, 0)) for v in (y, x)
+        )
         rows, columns = (np.arange(n)[part] for n, part in zip(owner.shape, at, strict=True))
         bump = np.exp(-((rows[:, None] - y) ** 2 + (columns - x) ** 2) / (2 * spread**2))
         size[at][bump > centre[at]] = np.log(radius / WORKING_RADIUS)
@@ -53,7 +58,8 @@ def error(out: np.ndarray, truth: np.ndarray) -> np.ndarray:
     probability = f32(0.5) + f32(0.5) * np.tanh(out / f32(2))
     centre = truth[CENTRE] * np.interp(truth[SIZE], _FINDABLE, (0, 1, 1, 0)).astype(f32)
     miss = np.clip(f32(4) * (out[SIZE] - truth[SIZE]), -1, 1)
-    # The whole crown learns its size, so that a false centre on one of its lobes claims the rest too.
+    # The whole crown learns its size, so that a false centre on one of its lobes claims the rest
+    # too.
     sized = np.maximum(truth[CENTRE], f32(0.25) * truth[CROWN] * (truth[CENTRE] > 0.01))
     errors = (
         probability[CROWN] - truth[CROWN],
@@ -88,7 +94,8 @@ class Descent:
         mean += f32(0.1) * (gradient - mean)
         square += f32(0.01) * (gradient**2 - square)
         update = mean / (np.sqrt(square / f32(1 - 0.99**self.steps)) + f32(1e-7))
-        ahead, updates = self.net.layers(mean + f32(0.1) * gradient), self.net.layers(update)
+        ahead = self.net.layers(mean + f32(0.1) * gradient)
+        updates = self.net.layers(update)
         for name in ahead.keys() - {"last"}:
             taps = updates[name][0].swapaxes(0, 1)
             matrix = ahead[name][0].swapaxes(0, 1).reshape(len(taps), -1)
@@ -107,7 +114,9 @@ def rate_at(step: int, steps: int) -> float:
 
 
 def _whitened(matrix: np.ndarray) -> np.ndarray:
-    """Return ``matrix`` with every singular value near the same, scaled to a root mean square of about 1."""
+    """Return ``matrix`` with every singular value near the same, scaled to a root mean square of
+    about 1.
+    """
     if matrix.shape[0] > matrix.shape[1]:
         return _whitened(matrix.T).T
     x = matrix / (np.linalg.norm(matrix) + f32(1e-12))

@@ -1,7 +1,7 @@
 """Building small ONNX graphs in memory, and running them on the calling thread.
 
-The few messages needed are encoded here, by the field numbers of onnx.proto, because importing the onnx
-package takes longer than segmenting a tile.
+The few messages needed are encoded here, by the field numbers of onnx.proto, because importing the
+onnx package takes longer than segmenting a tile.
 """
 
 import os
@@ -16,7 +16,10 @@ _ATTRIBUTE_TYPES = {float: 1, int: 2, str: 3, list: 7}
 
 
 class Graph:
-    """A graph with one input, ``Graph.INPUT``. Each node has one output, known by the name returned."""
+    """A graph with one input, ``Graph.INPUT``.
+
+    Each node has one output, known by the name returned.
+    """
 
     INPUT = "input"
 
@@ -32,35 +35,51 @@ class Graph:
         **attributes: float | str | list[int],
     ) -> str:
         """Append a node. An array among the inputs becomes a constant."""
-        names = [_field(1, item if isinstance(item, str) else self._constant(item)) for item in inputs]
-        settings = [_field(5, _field(1, name), _attribute(value)) for name, value in attributes.items()]
+        names = [
+            _field(1, item if isinstance(item, str) else self._constant(item)) for item in inputs
+        ]
+        settings = [
+            _field(5, _field(1, name), _attribute(value)) for name, value in attributes.items()
+        ]
         self._last = f"n{len(self._parts)}"
-        node = _field(1, *names, _field(2, self._last), _field(4, operator), *settings, _field(7, domain))
+        node = _field(
+            1, *names, _field(2, self._last), _field(4, operator), *settings, _field(7, domain)
+        )
         self._parts.append(node)
         return self._last
 
     def _constant(self, array: np.ndarray) -> str:
-        name, kind = f"c{len(self._parts)}", _field(2, _TENSOR_TYPES[array.dtype.name])
+        name = f"c{len(self._parts)}"
+        kind = _field(2, _TENSOR_TYPES[array.dtype.name])
         sides = [_field(1, side) for side in array.shape]
         self._parts.append(_field(5, *sides, kind, _field(8, name), _field(9, array.tobytes())))
         return name
 
     def compiled(self, shape: tuple[int | str, ...]) -> Callable[[np.ndarray], np.ndarray]:
-        """Return the last node as a function of an input of ``shape``. Threads may call it side by side."""
+        """Return the last node as a function of an input of ``shape``.
+
+        Threads may call it side by side.
+        """
         # Telemetry starts on import, so switching it off later is too late.
         os.environ["ORT_DISABLE_TELEMETRY"] = "1"
         import onnxruntime
 
-        sides = _field(2, *(_field(1, _field(1 if isinstance(side, int) else 2, side)) for side in shape))
+        sides = _field(
+            2, *(_field(1, _field(1 if isinstance(side, int) else 2, side)) for side in shape)
+        )
         single = _field(1, _TENSOR_TYPES["float32"])
         first = _field(11, _field(1, self.INPUT), _field(2, _field(1, single, sides)))
         last = _field(12, _field(1, self._last), _field(2, _field(1, single)))
-        versions = [_field(8, _field(1, domain), _field(2, n)) for domain, n in _OPERATOR_SETS.items()]
+        versions = [
+            _field(8, _field(1, domain), _field(2, n)) for domain, n in _OPERATOR_SETS.items()
+        ]
         graph = _field(7, *self._parts, _field(2, "treecrown"), first, last)
         model = b"".join([_field(1, 8), graph, *versions])
         onnxruntime.disable_telemetry_events()
         options = onnxruntime.SessionOptions()
-        options.intra_op_num_threads, options.log_severity_level, options.enable_mem_pattern = 1, 3, False
+        options.intra_op_num_threads = 1
+        options.log_severity_level = 3
+        options.enable_mem_pattern = False
         session = onnxruntime.InferenceSession(model, options, ["CPUExecutionProvider"])
         return lambda array: session.run(None, {Graph.INPUT: array})[0]
 
@@ -75,7 +94,9 @@ def _attribute(value: float | str | list[int]) -> bytes:
 
 
 def _field(number: int, *parts: int | str | bytes) -> bytes:
-    """Encode one field of a protocol buffer: a whole number, a text, or a message made of ``parts``."""
+    """Encode one field of a protocol buffer: a whole number, a text, or a message made of
+    ``parts``.
+    """
     if isinstance(parts[0], int):
         return _whole(number << 3) + _whole(parts[0])
     body = b"".join(part if isinstance(part, bytes) else str(part).encode() for part in parts)
@@ -84,4 +105,6 @@ def _field(number: int, *parts: int | str | bytes) -> bytes:
 
 def _whole(value: int) -> bytes:
     value %= 2**64
-    return bytes([value]) if value < 128 else bytes([value & 127 | 128]) + _whole(value >> 7)
+    if value < 128:
+        return bytes([value])
+    return bytes([value & 127 | 128]) + _whole(value >> 7)

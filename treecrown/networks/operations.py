@@ -1,7 +1,10 @@
-"""The steps that a U-Net is made of, in numpy. Each returns its result, and the way back for an error.
+"""The steps that a U-Net is made of, in numpy.
 
-Arrays are (channels, crops, rows, columns). A 3 × 3 convolution is one matrix product between three column
-shifts of its input and three row shifts of its output, which copies a third of what the usual unfolding does.
+Each returns its result, and the way back for an error.
+
+Arrays are (channels, crops, rows, columns). A 3 × 3 convolution is one matrix product between three
+column shifts of its input and three row shifts of its output, which copies a third of what the
+usual unfolding does.
 """
 
 from collections.abc import Callable
@@ -26,16 +29,21 @@ def convolve(
     """
     taps, bias = layer
     side, outputs, _, inputs = taps.shape
-    matrix, size = taps.reshape(side * outputs, side * inputs), x.shape[1:]
+    matrix = taps.reshape(side * outputs, side * inputs)
+    size = x.shape[1:]
     wide = (_shifts(x, 3) if side > 1 else x).reshape(side * inputs, -1)
     y = matrix @ wide
-    y = _unshifted(y.reshape(3, outputs, *size), 2) if side > 1 else y.reshape(outputs, *size)
+    if side > 1:
+        y = _unshifted(y.reshape(3, outputs, *size), 2)
+    else:
+        y = y.reshape(outputs, *size)
     y += bias[:, None, None, None]
     if rectified:
         np.maximum(y, f32(0), out=y)
 
     def backward(error: np.ndarray) -> tuple[np.ndarray]:
-        error = error * (y > 0) if rectified else error
+        if rectified:
+            error = error * (y > 0)
         tall = (_shifts(error, 2) if side > 1 else error).reshape(side * outputs, -1)
         gradients[0][:] = (tall @ wide.T).reshape(taps.shape)
         gradients[1][:] = error.reshape(outputs, -1).sum(axis=1)
@@ -50,7 +58,9 @@ def convolve(
 
 
 def _halve(x: np.ndarray) -> tuple[np.ndarray, Undo]:
-    return _summed(x) * f32(0.25), lambda error: (_doubled_onto(error * f32(0.25), np.zeros_like(x)),)
+    return _summed(x) * f32(0.25), lambda error: (
+        _doubled_onto(error * f32(0.25), np.zeros_like(x)),
+    )
 
 
 def _add(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, Undo]:
@@ -74,18 +84,34 @@ WITHOUT_WEIGHTS: dict[str, Callable[..., tuple[np.ndarray, Undo]]] = {
 
 
 def _shifts(x: np.ndarray, axis: int) -> np.ndarray:
-    """Return three zero-padded copies, a pixel apart along ``axis``: the adjoint of ``_unshifted``."""
+    """Return three padded copies, a pixel apart along ``axis``: the adjoint of ``_unshifted``."""
     out = np.empty((3, *x.shape), f32)
-    late, early, step = (out[0], out[2], 1) if axis == 3 else (out[2], out[0], x.shape[3])
-    flat, out[1] = x.reshape(-1), x
-    late.reshape(-1)[step:], early.reshape(-1)[:-step] = flat[:-step], flat[step:]
+    if axis == 3:
+        late = out[0]
+        early = out[2]
+        step = 1
+    else:
+        late = out[2]
+        early = out[0]
+        step = x.shape[3]
+    flat = x.reshape(-1)
+    out[1] = x
+    late.reshape(-1)[step:] = flat[:-step]
+    early.reshape(-1)[:-step] = flat[step:]
     late.swapaxes(axis, 0)[0] = early.swapaxes(axis, 0)[-1] = 0
     return out
 
 
 def _unshifted(three: np.ndarray, axis: int) -> np.ndarray:
     """Return the sum of three arrays that lie a pixel apart along ``axis``. It spoils ``three``."""
-    late, early, step = (three[0], three[2], 1) if axis == 3 else (three[2], three[0], three.shape[4])
+    if axis == 3:
+        late = three[0]
+        early = three[2]
+        step = 1
+    else:
+        late = three[2]
+        early = three[0]
+        step = three.shape[4]
     late.swapaxes(axis, 0)[0] = early.swapaxes(axis, 0)[-1] = 0
     flat = three[1].reshape(-1)
     flat[:-step] += late.reshape(-1)[step:]
@@ -115,6 +141,7 @@ def _unquartered(quarters: np.ndarray) -> np.ndarray:
 
 def _doubled_onto(coarse: np.ndarray, fine: np.ndarray) -> np.ndarray:
     """Return ``fine`` plus ``coarse`` at twice its size."""
-    doubled, columns = np.empty((coarse.size, 2), f32), fine.shape[3]
+    doubled = np.empty((coarse.size, 2), f32)
+    columns = fine.shape[3]
     doubled[:, 0] = doubled[:, 1] = coarse.reshape(-1)
     return (fine.reshape(-1, 2, columns) + doubled.reshape(-1, 1, columns)).reshape(fine.shape)

@@ -20,7 +20,10 @@ def _compiled(net: UNet, weights: bytes) -> Callable[[np.ndarray], np.ndarray]:
 def outputs(
     bands: Bands, cover: np.ndarray, weights: bytes, scale: float = 0.0, net: UNet = STUDENT
 ) -> np.ndarray:
-    """Return a student's outputs, as (outputs, rows, columns). ``scale`` is that of ``planes_of``."""
+    """Return a student's outputs, as (outputs, rows, columns).
+
+    ``scale`` is that of ``planes_of``.
+    """
     height, width = cover.shape
     if height % STRIDE or width % STRIDE:
         padding = (0, -height % STRIDE), (0, -width % STRIDE)

@@ -52,19 +52,26 @@ class Network:
     backbone: Backbone | None = None
     colouring: Colouring = Colouring()
     keeps_features: bool = False
-    """True if another head will look at the same views, so that DINOv2's features are worth their memory."""
+    """True if another head will look at the same views, so that DINOv2's features are worth their
+    memory.
+    """
 
     @property
     def net(self) -> UNet:
-        return HEAD if self.backbone else STUDENT
+        if self.backbone:
+            return HEAD
+        return STUDENT
 
     @cached_property
     def mark(self) -> str:
         """A checksum that tells it from any other network."""
         return digest(self.weights.tobytes(), self.colouring)
 
-    def inputs(self, fine: Bands, fine_cover: np.ndarray, key: Hashable = None) -> tuple[np.ndarray, ...]:
-        """Return what the network reads of a view, whose bands and cover have ``SIDE`` pixels a side.
+    def inputs(
+        self, fine: Bands, fine_cover: np.ndarray, key: Hashable = None
+    ) -> tuple[np.ndarray, ...]:
+        """Return what the network reads of a view, whose bands and cover have ``SIDE`` pixels a
+        side.
 
         ``key`` tells these pixels from all others, so that their features can be kept.
         """
@@ -84,9 +91,12 @@ def shrunk(fine: np.ndarray) -> np.ndarray:
     return _SHRINKING @ np.ascontiguousarray(fine, f32) @ _SHRINKING.T
 
 
-def features_of(backbone: Backbone, fine: Bands, cover: np.ndarray, colouring: Colouring) -> np.ndarray:
+def features_of(
+    backbone: Backbone, fine: Bands, cover: np.ndarray, colouring: Colouring
+) -> np.ndarray:
     """Return DINOv2's features of a view. ``cover`` is in working pixels."""
-    imaged, patches = cover >= 0.5, SIDE // PATCH
+    imaged = cover >= 0.5
+    patches = SIDE // PATCH
     nearest = ((np.arange(SIDE) + 0.5) / FINE).astype(int)
     picture = picture_of(fine, imaged[nearest][:, nearest], colouring)
     return backbone(picture, imaged.reshape(patches, -1, patches, VIEW // patches).max(axis=(1, 3)))

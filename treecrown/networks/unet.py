@@ -1,9 +1,10 @@
-"""A small U-Net on four scales. The student reads the image; the teacher's head, DINOv2's features too.
+"""A small U-Net on four scales.
 
-It trains in numpy: a forester's machine has no torch, and fitting the last layer alone costs 0.09 of F1.
-A test holds its gradients to torch's.
-Arrays are (channels, crops, rows, columns), with rows and columns multiples of ``STRIDE``. All weights lie in
-one flat array.
+The student reads the image; the teacher's head, DINOv2's features too.
+
+It trains in numpy: a forester's machine has no torch, and fitting the last layer alone costs 0.09
+of F1. A test holds its gradients to torch's. Arrays are (channels, crops, rows, columns), with rows
+and columns multiples of ``STRIDE``. All weights lie in one flat array.
 """
 
 from collections.abc import Callable
@@ -23,8 +24,9 @@ WEIGHTS = Path(__file__).parents[1] / "weights"
 STRIDE = 8
 CROWN, CENTRE, SIZE, CANOPY = range(4)
 OUTPUTS = 4
-"""The log-odds of crown, and of a crown's centre; the log of the radius over the working radius; and the
-log-odds of canopy."""
+"""The log-odds of crown, and of a crown's centre; the log of the radius over the working radius;
+and the log-odds of canopy.
+"""
 _FEATURE_SCALE = 2
 """A patch of DINOv2 is 2 ** this working pixels wide."""
 
@@ -43,7 +45,9 @@ _STORED_ORDER = (
 class Step(NamedTuple):
     name: str
     kind: str
-    """A layer that is rectified ("convolve") or not ("project"), or one of ``operations.WITHOUT_WEIGHTS``."""
+    """A layer that is rectified ("convolve") or not ("project"), or one of
+    ``operations.WITHOUT_WEIGHTS``.
+    """
     inputs: tuple[str, ...]
     shape: Shape
 
@@ -99,14 +103,22 @@ class UNet:
 
     @cached_property
     def size(self) -> int:
-        return sum(outputs * (inputs * side * side + 1) for outputs, inputs, side in self._shapes.values())
+        return sum(
+            outputs * (inputs * side * side + 1) for outputs, inputs, side in self._shapes.values()
+        )
 
     def layers(self, weights: np.ndarray) -> Layers:
-        """Return views of each layer's taps, as (kernel row, output, kernel column, input), and biases."""
-        layers, at = {}, 0
+        """Return views of each layer's taps, as (kernel row, output, kernel column, input), and
+        biases.
+        """
+        layers = {}
+        at = 0
         for name, (outputs, inputs, side) in self._shapes.items():
             end = at + outputs * inputs * side * side
-            layers[name] = weights[at:end].reshape(side, outputs, side, inputs), weights[end : end + outputs]
+            layers[name] = (
+                weights[at:end].reshape(side, outputs, side, inputs),
+                weights[end : end + outputs],
+            )
             at = end + outputs
         return layers
 
@@ -116,7 +128,7 @@ class UNet:
     def traced(
         self, weights: np.ndarray, planes: np.ndarray, features: np.ndarray | None = None
     ) -> tuple[np.ndarray, Backward]:
-        """Return the output, and the function that backpropagates a loss's gradient to ``weights``."""
+        """Return the output, and the function that takes a loss's gradient back to ``weights``."""
         gradient = np.zeros_like(weights)
         layers = self.layers(weights)
         gradients = self.layers(gradient)
@@ -128,7 +140,9 @@ class UNet:
             arrays = [values[source] for source in inputs]
             if name in layers:
                 is_first = inputs[0] not in undo
-                done = convolve(arrays[0], layers[name], gradients[name], kind == "convolve", is_first)
+                done = convolve(
+                    arrays[0], layers[name], gradients[name], kind == "convolve", is_first
+                )
             else:
                 done = WITHOUT_WEIGHTS[kind](*arrays)
             values[name], undo[name] = done
@@ -136,14 +150,21 @@ class UNet:
         def backward(error: np.ndarray) -> np.ndarray:
             errors = {"last": error}
             for step in reversed(self.steps):
-                for source, own in zip(step.inputs, undo[step.name](errors.pop(step.name)), strict=True):
-                    errors[source] = errors[source] + own if source in errors else own
+                for source, own in zip(
+                    step.inputs, undo[step.name](errors.pop(step.name)), strict=True
+                ):
+                    if source in errors:
+                        errors[source] = errors[source] + own
+                    else:
+                        errors[source] = own
             return gradient
 
         return values["last"], backward
 
     def compiled(self, weights: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        """Return a student's ``forward`` under onnxruntime, for arrays of (1, channels, rows, columns)."""
+        """Return a student's ``forward`` under onnxruntime, for arrays of (1, channels, rows,
+        columns).
+        """
         graph = Graph()
         layers = self.layers(weights)
         nodes = {"planes": Graph.INPUT}
@@ -151,7 +172,9 @@ class UNet:
             x = nodes[inputs[0]]
             if name in layers:
                 taps, bias = layers[name]
-                x = graph.add("Conv", x, taps.transpose(1, 3, 0, 2), bias, pads=[len(taps) // 2] * 4)
+                x = graph.add(
+                    "Conv", x, taps.transpose(1, 3, 0, 2), bias, pads=[len(taps) // 2] * 4
+                )
             if kind == "convolve":
                 x = graph.add("Relu", x)
             elif kind == "halve":
@@ -159,7 +182,12 @@ class UNet:
             elif kind == "double onto":
                 twice = np.array([1, 1, 2, 2], f32)
                 x = graph.add(
-                    "Resize", x, "", twice, coordinate_transformation_mode="asymmetric", nearest_mode="floor"
+                    "Resize",
+                    x,
+                    "",
+                    twice,
+                    coordinate_transformation_mode="asymmetric",
+                    nearest_mode="floor",
                 )
                 x = graph.add("Add", x, nodes[inputs[1]])
             nodes[name] = x

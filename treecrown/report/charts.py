@@ -34,21 +34,35 @@ def stand_map(
     metres = np.array(ground.scale(*(low + high) / 2))
     zoom = min((_MAP_WIDTH, _MAP_HEIGHT) / ((high - low) * metres))
     width, height = (high - low) * metres * zoom + 4
-    corner, flip = ((low[0], high[1]), (1, -1)) if ground.crs else (low, (1, 1))
+    if ground.crs:
+        corner = (low[0], high[1])
+        flip = (1, -1)
+    else:
+        corner = low
+        flip = (1, 1)
     placed = shapely.transform(shapes, lambda points: (points - corner) * metres * flip * zoom + 2)
     drawn = shapely.simplify(placed, 0.3)
     values = [row.density_per_ha if ground.crs else row.count for row in rows]
     step = round_length(max(*(v or 0 for v in values), 1) / len(_GREENS) * 2.5)
-    paths, labels = [], []
+    paths = []
+    labels = []
     for row, shape, value in zip(rows, drawn, values, strict=True):
-        colour = _GREY if value is None else _GREENS[0 if marks else min(int(value / step), len(_GREENS) - 1)]
+        if value is None:
+            colour = _GREY
+        else:
+            colour = _GREENS[0 if marks else min(int(value / step), len(_GREENS) - 1)]
         hint = f"{escape(row.stand)}: {'not imaged' if value is None else f'{value:,.0f}'}"
         paths.append(f'<path d="{svg_path(shape)}" fill="{colour}"><title>{hint}</title></path>')
         if len(rows) <= _MOST_LABELS and shape.area > 900:
-            spot, name = shape.point_on_surface(), row.stand if len(row.stand) <= 22 else row.stand[:21] + "…"
+            spot = shape.point_on_surface()
+            if len(row.stand) <= 22:
+                name = row.stand
+            else:
+                name = row.stand[:21] + "…"
             place = f'x="{spot.x:.0f}" y="{spot.y:.0f}"'
             labels.append(f'<text {place} text-anchor="middle">{escape(name)}</text>')
-    bar, full = round_length(max(width, 200) / zoom / 4), max(width, 200)
+    bar = round_length(max(width, 200) / zoom / 4)
+    full = max(width, 200)
     classes = int(min(max(v or 0 for v in values) / step + 1, len(_GREENS)))
     key = [(_GREENS[n], f"{n * step:,g} to {(n + 1) * step:,g}") for n in range(classes)]
     key = [(_MARKS[name], name) for name in marks] or key
@@ -56,14 +70,18 @@ def stand_map(
         dots = np.unique(np.rint((spots - corner) * metres * flip * zoom + 2), axis=0)
         dots = dots[:: len(dots) // _MOST_MARKS + 1]
         radius = 3 if len(dots) < 500 else 1.5
-        paths += [f'<circle cx="{x:.0f}" cy="{y:.0f}" r="{radius}" fill="{_MARKS[name]}"/>' for x, y in dots]
+        paths += [
+            f'<circle cx="{x:.0f}" cy="{y:.0f}" r="{radius}" fill="{_MARKS[name]}"/>'
+            for x, y in dots
+        ]
     if None in values:
         key.append((_GREY, "not imaged"))
     return (
         f'<svg class="map" role="img" aria-label="Map of the stands" width="{full:.0f}" '
         f'viewBox="0 0 {full:.0f} {height + 28:.0f}">{"".join(paths + labels)}'
         f'<rect x="2" y="{height + 14:.0f}" width="{bar * zoom:.1f}" height="4"/>'
-        f'<text x="{bar * zoom + 10:.0f}" y="{height + 21:.0f}">{bar:,g} {unit}</text></svg>{_key(key)}'
+        f'<text x="{bar * zoom + 10:.0f}" y="{height + 21:.0f}">{bar:,g} {unit}</text></svg>'
+        f"{_key(key)}"
     )
 
 
@@ -83,11 +101,14 @@ def histograms(rows: Sequence[Any], diameters: np.ndarray) -> str:
         if not row.count:
             continue
         counts = np.bincount(np.minimum(DIAMETER_EDGES // step, bars - 1).astype(int), fine, bars)
-        wide, marks = 220 / bars, []
+        wide = 220 / bars
+        marks = []
         for n, count in enumerate(counts):
-            x, high = 40 + n * wide, 100 * count / counts.max()
+            x = 40 + n * wide
+            high = 100 * count / counts.max()
             marks.append(
-                f'<rect x="{x:.1f}" y="{112 - high:.1f}" width="{wide - 1:.1f}" height="{high:.1f}" '
+                f'<rect x="{x:.1f}" y="{112 - high:.1f}" width="{wide - 1:.1f}" '
+                f'height="{high:.1f}" '
                 f'fill="{_GREENS[3]}"><title>from {n * step:g}: {count:,.0f} trees</title></rect>'
             )
             if n % (2 if bars <= 14 else 4) == 0:
@@ -98,7 +119,9 @@ def histograms(rows: Sequence[Any], diameters: np.ndarray) -> str:
 
 
 def stand_tables(rows: Sequence[Any]) -> str:
-    """Draw each stand's stems as bars over the diameter classes, stacked by species, and give their key."""
+    """Draw each stand's stems as bars over the diameter classes, stacked by species, and give their
+    key.
+    """
     totals: Counter[str] = Counter()
     by_stand: dict[str, list[Any]] = {}
     for row in rows:
@@ -115,7 +138,9 @@ def stand_tables(rows: Sequence[Any]) -> str:
     return f'{_key(key)}<div class="charts">{"".join(charts)}</div>'
 
 
-def _stacked_bars(stand: str, rows: Sequence[Any], classes: list[int], colours: Mapping[str, str]) -> str:
+def _stacked_bars(
+    stand: str, rows: Sequence[Any], classes: list[int], colours: Mapping[str, str]
+) -> str:
     wide = 220 / len(classes)
     stems: Counter[int] = Counter()
     for row in rows:
@@ -128,13 +153,20 @@ def _stacked_bars(stand: str, rows: Sequence[Any], classes: list[int], colours: 
         high = 100 * row.stems_per_ha / most
         tops[size] -= high
         place = f'x="{40 + classes.index(size) * wide:.1f}" y="{tops[size]:.1f}"'
-        hint = f"{escape(row.species)}, {size} cm: {row.stems_per_ha:,.0f} stems, {row.basal_m2_ha:.1f} m²"
+        hint = (
+            f"{escape(row.species)}, {size} cm: {row.stems_per_ha:,.0f} stems, "
+            f"{row.basal_m2_ha:.1f} m²"
+        )
         colour = colours.get(row.species, _GREY)
         marks.append(
-            f'<rect {place} width="{wide - 1:.1f}" height="{high:.1f}" fill="{colour}"><title>{hint}</title></rect>'
+            f'<rect {place} width="{wide - 1:.1f}" height="{high:.1f}" fill="{colour}">'
+            f"<title>{hint}</title></rect>"
         )
     for n in range(0, len(classes), len(classes) // 8 + 1):
-        marks.append(f'<text x="{40 + (n + 0.5) * wide:.1f}" y="128" text-anchor="middle">{classes[n]}</text>')
+        marks.append(
+            f'<text x="{40 + (n + 0.5) * wide:.1f}" y="128" text-anchor="middle">'
+            f"{classes[n]}</text>"
+        )
     return _figure(escape(stand), "Stems by diameter class", marks, most)
 
 
@@ -150,5 +182,7 @@ def _figure(caption: str, label: str, marks: Sequence[str], most: float) -> str:
 
 def _key(entries: Sequence[tuple[str, str]]) -> str:
     """Return the key to some colours."""
-    spans = "".join(f'<span><i style="background:{colour}"></i>{text}</span>' for colour, text in entries)
+    spans = "".join(
+        f'<span><i style="background:{colour}"></i>{text}</span>' for colour, text in entries
+    )
     return f'<p class="key">{spans}</p>'

@@ -38,7 +38,11 @@ _TABLES = {
         "That diagnoses nothing.",
         ("dead",),
     ),
-    "dbh_mean_cm": ("Stems", "Basal area and volume are for a hectare, each with its 95 % interval.", ()),
+    "dbh_mean_cm": (
+        "Stems",
+        "Basal area and volume are for a hectare, each with its 95 % interval.",
+        (),
+    ),
     "count_checked": ("Checked count", "A random sample of plots was checked.", ()),
     "standing": (
         "Change",
@@ -53,7 +57,16 @@ _TABLES = {
 }
 # Each of these columns comes late in the table, and is shown beside its kin.
 _BESIDE = {"canopy_pct": "cover_pct", "dead_count": "weak_count"}
-_BY_SPECIES = ("stand", "species", "count", "cover_pct", "stems_per_ha", "dbh_mean_cm", "basal_m2_ha", "volume_m3_ha")
+_BY_SPECIES = (
+    "stand",
+    "species",
+    "count",
+    "cover_pct",
+    "stems_per_ha",
+    "dbh_mean_cm",
+    "basal_m2_ha",
+    "volume_m3_ha",
+)
 _PICTURES = 3  # of crowns on the imagery
 _PICTURE_SIDE = 24  # in crown radii
 _MOST_WARNINGS = 30  # that are listed
@@ -85,12 +98,21 @@ class Contents:
 
 
 def page(made: Contents) -> str:
-    title, ground, rows = made.title, made.ground, made.rows[:-1] if made.with_total else made.rows
-    shapes = made.stands.shapes if made.stands else np.array([made.outline])
+    title = made.title
+    ground = made.ground
+    if made.with_total:
+        rows = made.rows[:-1]
+    else:
+        rows = made.rows
+    if made.stands:
+        shapes = made.stands.shapes
+    else:
+        shapes = np.array([made.outline])
     sources = {row.area_source.removesuffix("_pixels") for row in rows}
     notes = [text for source, text in _SOURCES.items() if source in sources]
     notes += [] if ground.crs else ["There is no georeferencing: all measures are in pixels."]
-    tables, table = [], np.array(cells(made.rows), object)
+    tables = []
+    table = np.array(cells(made.rows), object)
     names = table[0].tolist()
     for late, before in _BESIDE.items():
         if late in names and before in names:
@@ -103,7 +125,10 @@ def page(made: Contents) -> str:
         name, meaning, marked = _TABLES[table[0, first]]
         meaning += f" {escape(made.verdicts.get(table[0, first], ''))}"
         marks = {kind: made.marks[kind] for kind in marked if kind in made.marks}
-        chart = stand_map(rows, shapes, ground, marks) if marks else ""
+        if marks:
+            chart = stand_map(rows, shapes, ground, marks)
+        else:
+            chart = ""
         figures = _table(np.hstack([table[:, :1], columns]).tolist(), made.with_total)
         tables.append(f"<h2>{name}</h2>\n<p>{meaning}</p>\n{figures}\n{chart}")
     style = Path(__file__).with_suffix(".css").read_text("utf-8")
@@ -131,28 +156,48 @@ def _species(rows: Sequence[Any]) -> str:
         return ""
     table = np.array(cells(rows), object)
     names = table[0].tolist()
-    shown = [names.index(name) for name in _BY_SPECIES if name in names and any(table[1:, names.index(name)])]
-    meaning = "Count and cover are of the visible crowns. Stems, basal area and volume are from the field plots."
+    shown = [
+        names.index(name)
+        for name in _BY_SPECIES
+        if name in names and any(table[1:, names.index(name)])
+    ]
+    meaning = (
+        "Count and cover are of the visible crowns. Stems, basal area and volume are from the "
+        "field plots."
+    )
     if "stems_per_ha" not in names:
         meaning = "These are the classes of the visible crowns."
-    return f"<h2>Species</h2>\n<p>{meaning}</p>\n{_table(table[:, shown].tolist(), False, named=True)}"
+    return (
+        f"<h2>Species</h2>\n<p>{meaning}</p>\n{_table(table[:, shown].tolist(), False, named=True)}"
+    )
 
 
 def _stand_tables(rows: Sequence[Any]) -> str:
     if not rows:
         return ""
-    return f"<h2>Stand table</h2>\n<p>Stems a hectare, by species and diameter in cm.</p>\n{stand_tables(rows)}"
+    return (
+        "<h2>Stand table</h2>\n<p>Stems a hectare, by species and diameter in "
+        f"cm.</p>\n{stand_tables(rows)}"
+    )
 
 
 def _table(table: Sequence[Sequence[str]], with_total: bool, named: bool = False) -> str:
-    """Return HTML. A last row "all" is called Total, unless the rows are ``named`` by more than their stand."""
+    """Return HTML. A last row "all" is called Total, unless the rows are ``named`` by more than
+    their stand.
+    """
     header, *body = table
-    names = (name.replace("_", " ").replace("pct", "%").replace("2", "²").replace("3", "³") for name in header)
+    names = (
+        name.replace("_", " ").replace("pct", "%").replace("2", "²").replace("3", "³")
+        for name in header
+    )
     lines = ["".join(f"<td>{escape(cell)}</td>" for cell in row) for row in body]
     if with_total or (body[-1][0] == "all" and not named):
         lines[-1] = lines[-1].replace(f"<td>{escape(body[-1][0])}</td>", "<td>Total</td>", 1)
     rows = "".join(f"<tr>{line}</tr>" for line in lines[:-1])
-    last = "<tr class=total>" if with_total else "<tr>"
+    if with_total:
+        last = "<tr class=total>"
+    else:
+        last = "<tr>"
     rows += f"{last}{lines[-1]}</tr>"
     head = "".join(f"<th scope=col>{name}</th>" for name in names)
     return f'<div class="scroll"><table><tr>{head}</tr>{rows}</table></div>'
@@ -162,7 +207,9 @@ def _warnings(made: Contents) -> str:
     """List the run's warnings. A client needs a tile's name, and not the folder where it lay."""
     if made.record is None:
         return ""
-    found = [(e["path"], f"{e['cause']} It is left out, and so is its area.") for e in made.record.failed]
+    found = [
+        (e["path"], f"{e['cause']} It is left out, and so is its area.") for e in made.record.failed
+    ]
     found += [(entry["place"], entry["text"]) for entry in made.record.warnings]
     lines = [
         f"{place if place.startswith('stand ') else Path(place).name or 'The run'}: {text}"
@@ -171,7 +218,9 @@ def _warnings(made: Contents) -> str:
     if len(lines) > _MOST_WARNINGS:
         lines[_MOST_WARNINGS:] = [f"{len(lines) - _MOST_WARNINGS} more are in the run record."]
     items = "".join(f"<li>{escape(line)}</li>" for line in lines)
-    return f'<h2>Warnings</h2>\n<ul class="warnings">{items}</ul>' if lines else ""
+    if lines:
+        return f'<h2>Warnings</h2>\n<ul class="warnings">{items}</ul>'
+    return ""
 
 
 def _views(made: Contents, trees: Store, open_imagery: Callable[[], Mosaic]) -> str:
@@ -179,7 +228,8 @@ def _views(made: Contents, trees: Store, open_imagery: Callable[[], Mosaic]) -> 
 
     They are drawn at random, so that none is chosen for its looks.
     """
-    rng, figures = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    figures = []
     stands = [(name, rows) for name, rows in rows_by_stand(made.stands, trees.centres) if len(rows)]
     stands.sort(key=lambda stand: -len(stand[1]))
     try:
@@ -188,20 +238,33 @@ def _views(made: Contents, trees: Store, open_imagery: Callable[[], Mosaic]) -> 
             for name, rows in (stands * _PICTURES)[:_PICTURES]:
                 side = _PICTURE_SIDE * float(radii_of(np.median(trees.areas[rows]), imagery.scale))
                 shown = picture(imagery, trees.centres[rng.choice(rows)], side, (360, 480))
-                outlines = "".join(map(svg_path, shown.pixels(trees.shapes(trees.near(shown.bounds)))))
+                outlines = "".join(
+                    map(svg_path, shown.pixels(trees.shapes(trees.near(shown.bounds))))
+                )
                 spots = shown.grid.to_pixels(trees.centres[trees.dead], shown.box) + 0.5
                 spots = spots[((spots > 0) & (spots < shown.box.shape[0])).all(axis=1)]
-                rings = "".join(f'<circle class="dead" cx="{x:.0f}" cy="{y:.0f}" r="6"/>' for x, y in spots)
-                (way, image), size = next(iter(shown.images.items())), shown.box.shape[0]
-                caption = f"{escape(name)}: " if made.stands else ""
+                rings = "".join(
+                    f'<circle class="dead" cx="{x:.0f}" cy="{y:.0f}" r="6"/>' for x, y in spots
+                )
+                (way, image) = next(iter(shown.images.items()))
+                size = shown.box.shape[0]
+                if made.stands:
+                    caption = f"{escape(name)}: "
+                else:
+                    caption = ""
                 caption += f"{side:.0f} {unit_of(trees.crs)} across, in {way}"
                 caption += "; the dead are ringed" if rings else ""
                 drawing = (
-                    f'<image width="{size}" height="{size}" href="{image}"/><path d="{outlines}"/>{rings}'
+                    f'<image width="{size}" height="{size}" href="{image}"/><path '
+                    f'd="{outlines}"/>{rings}'
                 )
-                svg = f'<svg role="img" aria-label="Crowns on the imagery" viewBox="0 0 {size} {size}">'
+                svg = (
+                    f'<svg role="img" aria-label="Crowns on the imagery" viewBox="0 0 {size} '
+                    f'{size}">'
+                )
                 figures.append(
-                    f'<figure class="view">{svg}{drawing}</svg><figcaption>{caption}</figcaption></figure>'
+                    f'<figure class="view">{svg}{drawing}</svg><figcaption>'
+                    f"{caption}</figcaption></figure>"
                 )
     except TreecrownError as error:
         log.warning("%s So the report has no pictures.", error)

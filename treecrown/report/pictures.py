@@ -39,17 +39,24 @@ class Picture:
         return shapely.transform(shapes, lambda points: self.grid.to_pixels(points, self.box) + 0.5)
 
 
-def picture(imagery: Mosaic, middle: np.ndarray, side: float, sides: tuple[int, int] = _SIDES) -> Picture:
-    """Return a square of ``side`` metres at the imagery's resolution, within the ``sides`` allowed."""
+def picture(
+    imagery: Mosaic, middle: np.ndarray, side: float, sides: tuple[int, int] = _SIDES
+) -> Picture:
+    """Return a square of ``side`` metres at the imagery's resolution, within ``sides``."""
     count = int(np.clip(side / imagery.pixel_sizes.min(), *sides)) // 2 * 2
     grid = imagery.grid(side / count)
     left, top = grid.box_around([middle, middle])[:2]
     box = Box(left, top, left, top).grown(count // 2)
     rasters = imagery.touching(grid.polygon(box))
     ways = composites(rasters or imagery.rasters)
-    block = read_block(rasters, grid, box, sorted({name for bands in ways.values() for name in bands}))
+    block = read_block(
+        rasters, grid, box, sorted({name for bands in ways.values() for name in bands})
+    )
     imaged = block.cover > 0.5
-    images = {way: _jpeg([block.bands[name] for name in bands], imaged, way) for way, bands in ways.items()}
+    images = {
+        way: _jpeg([block.bands[name] for name in bands], imaged, way)
+        for way, bands in ways.items()
+    }
     return Picture(grid, box, images)
 
 
@@ -73,7 +80,10 @@ def stretch_limits(image: np.ndarray, imaged: np.ndarray, way: str) -> np.ndarra
 
 def stretched(image: np.ndarray, limits: np.ndarray) -> np.ndarray:
     """Return the (rows, columns, 3) ``image`` as colours from 0 to 1."""
-    return 0.96 * ((image - limits[0]) / np.maximum(limits[1] - limits[0], 1e-12)).clip(0, 1.04) ** 0.85
+    return (
+        0.96
+        * ((image - limits[0]) / np.maximum(limits[1] - limits[0], 1e-12)).clip(0, 1.04) ** 0.85
+    )
 
 
 def _jpeg(bands: list[np.ndarray], imaged: np.ndarray, way: str) -> str:
@@ -82,13 +92,17 @@ def _jpeg(bands: list[np.ndarray], imaged: np.ndarray, way: str) -> str:
     image = np.dstack(bands)
     shown = 255 * stretched(image, stretch_limits(image, imaged, way))
     data = io.BytesIO()
-    Image.fromarray(np.where(imaged[..., None], shown, 60).astype(np.uint8)).save(data, "JPEG", quality=85)
+    Image.fromarray(np.where(imaged[..., None], shown, 60).astype(np.uint8)).save(
+        data, "JPEG", quality=85
+    )
     return f"data:image/jpeg;base64,{base64.b64encode(data.getvalue()).decode()}"
 
 
 def svg_path(shape: shapely.Geometry) -> str:
     rings = shapely.get_rings(shapely.get_parts(shape))
-    return "".join("M" + " ".join(f"{x:.1f},{y:.1f}" for x, y in ring.coords) + "Z" for ring in rings)
+    return "".join(
+        "M" + " ".join(f"{x:.1f},{y:.1f}" for x, y in ring.coords) + "Z" for ring in rings
+    )
 
 
 def round_length(most: float) -> float:

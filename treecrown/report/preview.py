@@ -19,7 +19,8 @@ from treecrown.rings import Rings
 _OVERVIEW_SIDE = 1200  # pixels
 _INSET_INCHES = 4.6  # the side of the place at full resolution
 _DPI = 100  # pixels in an inch
-# Up to this many crowns are drawn as lines; more are finer than the overview's pixels, and only tint them.
+# Up to this many crowns are drawn as lines; more are finer than the overview's pixels, and only
+# tint them.
 _MOST_LINES = 8000
 _OUTLINE = (1.0, 0.95, 0.2)
 
@@ -29,7 +30,9 @@ class Preview:
 
     def __init__(self, mosaics: Sequence[Mosaic]) -> None:
         rasters = tuple(raster for mosaic in mosaics for raster in mosaic.rasters)
-        self._all = Mosaic(rasters, np.concatenate([mosaic.outlines for mosaic in mosaics]), mosaics[0].crs)
+        self._all = Mosaic(
+            rasters, np.concatenate([mosaic.outlines for mosaic in mosaics]), mosaics[0].crs
+        )
         self._native = float(self._all.pixel_sizes.min())
         self._way, self._names = list(composites(rasters).items())[-1]  # infrared, if there is any
         sides = np.diff(self._all.bounds.reshape(2, 2), axis=0) * self._all.scale
@@ -47,10 +50,14 @@ class Preview:
         for name, which in marked.items():
             self._marks.setdefault(name, []).append(shape_of(rings)[1][which])
         self._count += len(rings)
-        self._lines = [*self._lines, rings] if self._count <= _MOST_LINES else []
+        if self._count <= _MOST_LINES:
+            self._lines = [*self._lines, rings]
+        else:
+            self._lines = []
         x, y = np.rint(self._grid.to_pixels(rings.points, self._box)).astype(int).T
         self._marked[y.clip(0, self._box.shape[0] - 1), x.clip(0, self._box.shape[1] - 1)] = True
-        fine, bounds = self._all.grid(self._native), rings.bounds()
+        fine = self._all.grid(self._native)
+        bounds = rings.bounds()
         if self._count <= _MOST_LINES and self._inset:
             self._inset[1].append(rings)
         if len(rings) > self._busiest:
@@ -88,32 +95,56 @@ class Preview:
         box, crowns = self._inset or (fine.box_around(spot.bounds).grown(100), [])
         inset = axes(width + 0.4, _INSET_INCHES, _INSET_INCHES)
         image, cover = self._read(fine, box)
-        self._draw(inset, np.dstack([stretched(image, limits), cover > 0]), crowns, fine, box, self._native)
+        self._draw(
+            inset, np.dstack([stretched(image, limits), cover > 0]), crowns, fine, box, self._native
+        )
         inset.set_title("The blue box at full resolution", loc="left")
         frame = self._grid.to_pixels(shapely.get_coordinates(fine.polygon(box)), self._box)
         overview.plot(*frame.T, color="#00c8ff", linewidth=2)
-        figure.savefig(path, format="png", metadata={"Software": None}, pil_kwargs={"compress_level": 1})
+        figure.savefig(
+            path, format="png", metadata={"Software": None}, pil_kwargs={"compress_level": 1}
+        )
 
     def _read(self, grid: Grid, box: Box) -> tuple[np.ndarray, np.ndarray]:
-        block = read_block(self._all.touching(grid.polygon(box)), grid, box, list(dict.fromkeys(self._names)))
+        block = read_block(
+            self._all.touching(grid.polygon(box)), grid, box, list(dict.fromkeys(self._names))
+        )
         return np.dstack([block.bands[name] for name in self._names]), block.cover
 
     def _draw(
-        self, axes: Any, picture: np.ndarray, crowns: list[Rings], grid: Grid, box: Box, pixel: float
+        self,
+        axes: Any,
+        picture: np.ndarray,
+        crowns: list[Rings],
+        grid: Grid,
+        box: Box,
+        pixel: float,
     ) -> None:
         axes.imshow(picture, interpolation="nearest")
         axes.set_autoscale_on(False)
         axes.set_anchor("NW")
         axes.set_axis_off()
-        lines = [line for r in crowns for line in np.split(grid.to_pixels(r.points, box), r.starts[1:-1])]
+        lines = [
+            line for r in crowns for line in np.split(grid.to_pixels(r.points, box), r.starts[1:-1])
+        ]
         thin = grid is self._grid and self._count > 1500
-        axes.add_collection(LineCollection(lines, colors=[_OUTLINE], linewidths=0.4 if thin else 0.9))
+        axes.add_collection(
+            LineCollection(lines, colors=[_OUTLINE], linewidths=0.4 if thin else 0.9)
+        )
         for name, places in self._marks.items():
             spots = grid.to_pixels(np.concatenate(places), box).T
-            axes.plot(*spots, "o", color=MARKS[name][1], markersize=4 if thin else 9, fillstyle="none", mew=2)
+            axes.plot(
+                *spots,
+                "o",
+                color=MARKS[name][1],
+                markersize=4 if thin else 9,
+                fillstyle="none",
+                mew=2,
+            )
         height, width = box.shape
         length = round_length(width * pixel / 4)
-        x, y = 0.04 * width, 0.96 * height
+        x = 0.04 * width
+        y = 0.96 * height
         for colour, thickness in (("black", 6), ("white", 3)):
             axes.plot((x, x + length / pixel), (y, y), color=colour, linewidth=thickness)
         label = f"{length:,g} {unit_of(grid.crs)}"

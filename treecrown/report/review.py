@@ -1,6 +1,7 @@
 """The review page: one HTML file that holds its plots, pictures, style and script."""
 
 import json
+from collections.abc import Iterable
 from html import escape
 from itertools import compress
 from pathlib import Path
@@ -33,7 +34,10 @@ def review_page(
 ) -> str:
     corners = shapely.bounds([plot.shape for plot in sample.plots]).reshape(-1, 2, 2)
     side = float((np.ptp(corners, axis=1) * imagery.scale).max())
-    radius = float(radii_of(np.median(crowns.areas), imagery.scale)) if len(crowns) else side / 10
+    if len(crowns):
+        radius = float(radii_of(np.median(crowns.areas), imagery.scale))
+    else:
+        radius = side / 10
     data = {
         "answers": content_of(sample),
         "savedAs": saved_as,
@@ -47,9 +51,13 @@ def review_page(
         ],
     }
     files = "review.html", "review.css", "estimator.js", "review.js"
-    html, style, estimator, script = (Path(__file__).with_name(name).read_text("utf-8") for name in files)
+    html, style, estimator, script = (
+        Path(__file__).with_name(name).read_text("utf-8") for name in files
+    )
     text = json.dumps(data, separators=(",", ":")).replace("<", "\\u003c")
-    return Template(html).substitute(title=escape(title), style=style, data=text, script=estimator + script)
+    return Template(html).substitute(
+        title=escape(title), style=style, data=text, script=estimator + script
+    )
 
 
 def _view(
@@ -60,12 +68,20 @@ def _view(
     Geometry is in the picture's pixels, and ``place`` takes those to the map.
     """
     shown = picture(imagery, middle_of(plot.shape.bounds), side)
-    grid, box = shown.grid, shown.box
+    grid = shown.grid
+    box = shown.box
     shapes = crowns.shapes(crowns.near(shown.bounds))
     simple = shapely.get_type_id(shapes) == shapely.GeometryType.POLYGON
-    outlines = shown.pixels(shapely.get_exterior_ring(np.where(simple, shapes, shapely.convex_hull(shapes))))
+    outlines = shown.pixels(
+        shapely.get_exterior_ring(np.where(simple, shapes, shapely.convex_hull(shapes)))
+    )
     rings = shapely.get_rings(shapely.get_parts(shown.pixels(plot.shape)))
-    touched = compress(stands.names, shapely.intersects(stands.shapes, plot.shape)) if stands else ()
+    if stands:
+        touched: Iterable[str] = compress(
+            stands.names, shapely.intersects(stands.shapes, plot.shape)
+        )
+    else:
+        touched = ()
     return {
         "images": shown.images,
         "size": box.shape[0],

@@ -14,7 +14,9 @@ from treecrown.util.files import PathLike, replacing
 def plot_stability(result: Stability, path: PathLike) -> None:
     """Draw e₀(r), e₂(m), and the fold: the radii that each β balances."""
     if Path(path).suffix.lower() not in (".png", ".svg", ".pdf"):
-        raise TreecrownError(f"{path}: has no known extension. End the name with .png, .svg or .pdf.")
+        raise TreecrownError(
+            f"{path}: has no known extension. End the name with .png, .svg or .pdf."
+        )
     prior = Prior.for_radius(result.radius, result.lam, result.alpha, result.d, result.epsilon)
     figure = Figure((12, 3.6), 90, layout="constrained")
     figure.suptitle(result.verdict)
@@ -31,7 +33,9 @@ def plot_stability(result: Stability, path: PathLike) -> None:
     ripples.set(xlabel="frequency m", ylabel="e₂", title="Cost of a ripple")
 
     radii = np.linspace(0.02, 2.5, 300) * max(result.d, result.radius / 2)
-    priors = (Prior.for_radius(r, result.lam, result.alpha, result.d, result.epsilon) for r in radii)
+    priors = (
+        Prior.for_radius(r, result.lam, result.alpha, result.d, result.epsilon) for r in radii
+    )
     betas = np.array([balanced.beta for balanced in priors])
     betas[betas == 0] = np.nan
     turn = int(np.nanargmin(betas))

@@ -38,7 +38,9 @@ def csv_text(rows: Sequence[Row], *, for_file: bool = False) -> str:
     writer.writeheader()
     for row in rows:
         values = _values(row)
-        writer.writerow(values | {name: as_text(values[name]) for name in _NAMES if values.get(name)})
+        writer.writerow(
+            values | {name: as_text(values[name]) for name in _NAMES if values.get(name)}
+        )
     text = out.getvalue()
     if for_file and not text.isascii():
         return f"\ufeff{text}"
@@ -46,19 +48,33 @@ def csv_text(rows: Sequence[Row], *, for_file: bool = False) -> str:
 
 
 def cells(rows: Sequence[Row]) -> list[list[str]]:
-    """Return a header and the rows, rounded for reading. In pixels there are no columns of hectares."""
+    """Return a header and the rows, rounded for reading.
+
+    In pixels there are no columns of hectares.
+    """
     pixels = any(getattr(row, "area_source", "").endswith("pixels") for row in rows)
     columns = list(vars(rows[0]))
     if pixels:
-        columns = [name for name in columns if not (name.endswith("_ha") or name.startswith("density"))]
+        columns = [
+            name for name in columns if not (name.endswith("_ha") or name.startswith("density"))
+        ]
 
     def cell(name: str, value: Any) -> str:
         if not isinstance(value, float):
-            return "" if value is None else str(value)
-        decimals = 3 if name == "area_ha" else 1 if _ONE_DECIMAL.search(name) else 2
+            if value is None:
+                return ""
+            return str(value)
+        if name == "area_ha":
+            decimals = 3
+        elif _ONE_DECIMAL.search(name):
+            decimals = 1
+        else:
+            decimals = 2
         return f"{value:.{decimals}f}"
 
-    header = [name.replace("_m", "_px") if pixels and "height" not in name else name for name in columns]
+    header = [
+        name.replace("_m", "_px") if pixels and "height" not in name else name for name in columns
+    ]
     return [header, *([cell(name, getattr(row, name)) for name in columns] for row in rows)]
 
 
@@ -77,7 +93,9 @@ def aligned(table: Sequence[Sequence[str]]) -> str:
     def width(text: str) -> int:
         return sum(1 + (unicodedata.east_asian_width(c) in "WF") for c in text)
 
-    table = [["".join(c if c.isprintable() else " " for c in text) for text in row] for row in table]
+    table = [
+        ["".join(c if c.isprintable() else " " for c in text) for text in row] for row in table
+    ]
     widths = [max(map(width, column)) for column in zip(*table, strict=True)]
     lines = []
     for row in table:

@@ -59,11 +59,14 @@ def _drop_torn(folder: str) -> None:
 
 
 def _private_folder() -> str:
-    """Return a temporary folder that only this user can write to, or "": the cache holds executable code.
+    """Return a temporary folder that only this user can write to, or "": the cache holds executable
+    code.
 
     Windows has no user numbers, and gives each user a temporary folder of their own.
     """
-    user = os.getuid() if hasattr(os, "getuid") else None
+    user = None
+    if hasattr(os, "getuid"):
+        user = os.getuid()
     try:
         folder = Path(tempfile.gettempdir(), f"treecrown-kernels-{user}")
         folder.mkdir(mode=0o700, exist_ok=True)
@@ -71,4 +74,6 @@ def _private_folder() -> str:
     except OSError:
         return ""
     private = user is None or (status.st_uid == user and not status.st_mode & 0o077)
-    return str(folder) if private and os.access(folder, os.W_OK) else ""
+    if private and os.access(folder, os.W_OK):
+        return str(folder)
+    return ""

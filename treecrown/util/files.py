@@ -18,7 +18,9 @@ PathLike = str | os.PathLike[str]
 
 def as_paths(paths: PathLike | Iterable[PathLike]) -> list[PathLike]:
     """Return one path or several, as a list."""
-    return [paths] if isinstance(paths, str | os.PathLike) else list(paths)
+    if isinstance(paths, str | os.PathLike):
+        return [paths]
+    return list(paths)
 
 
 def decode(data: bytes) -> str:
@@ -71,7 +73,9 @@ def on_disk(path: str) -> str:
     """Return the archive that a name of GDAL's points into; any other name as it is."""
     archive = r"/vsi(?:zip|tar)/\{?(.*?\.(?:zip|tar|tgz|tar\.gz))\}?(?:[/\\]|$)"
     inside = re.match(archive + r"|/vsigzip/(.*)", path, re.I)
-    return (inside[1] or inside[2]) if inside else path
+    if inside:
+        return inside[1] or inside[2]
+    return path
 
 
 def is_from_numba(error: BaseException) -> bool:
@@ -110,7 +114,9 @@ def replacing(path: PathLike) -> Iterator[Path]:
     A link stays a link: it is the file behind it that is replaced.
     """
     target = Path(os.path.realpath(path))
-    partial = target.with_name(f".{target.stem}.{os.getpid()}-{threading.get_ident()}.part{target.suffix}")
+    partial = target.with_name(
+        f".{target.stem}.{os.getpid()}-{threading.get_ident()}.part{target.suffix}"
+    )
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         try:
@@ -124,7 +130,10 @@ def replacing(path: PathLike) -> Iterator[Path]:
 
 
 def write_text(path: PathLike, text: str) -> None:
-    """Write UTF-8, all of it or nothing. A device such as /dev/stdout is written to, not replaced."""
+    """Write UTF-8, all of it or nothing.
+
+    A device such as /dev/stdout is written to, not replaced.
+    """
     data = text.encode("utf-8", "backslashreplace")
     if Path(path).is_char_device() or Path(path).is_fifo():
         Path(path).write_bytes(data)
@@ -136,8 +145,14 @@ def write_text(path: PathLike, text: str) -> None:
 def refuse_to_clobber(output: PathLike | None, inputs: Iterable[PathLike | None]) -> None:
     """Stop before ``output`` replaces one of the command's inputs, or a part of one."""
     for source in (Path(p).resolve() for p in inputs if p is not None):
-        parts = (".shx", ".dbf", ".prj", ".cpg") if source.suffix.lower() == ".shp" else ()
-        if output is not None and Path(output).resolve() in (source, *map(source.with_suffix, parts)):
+        if source.suffix.lower() == ".shp":
+            parts: tuple[str, ...] = (".shx", ".dbf", ".prj", ".cpg")
+        else:
+            parts = ()
+        if output is not None and Path(output).resolve() in (
+            source,
+            *map(source.with_suffix, parts),
+        ):
             raise TreecrownError(
                 f"{output}: is an input of this command. Choose another name for the output."
             )

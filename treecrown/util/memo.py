@@ -23,7 +23,9 @@ class ArrayCache:
         self._computing: WeakValueDictionary[Hashable, threading.Semaphore] = WeakValueDictionary()
         self._lock = threading.Lock()
 
-    def get(self, key: Hashable, compute: Callable[[], np.ndarray], keep: bool = True) -> np.ndarray:
+    def get(
+        self, key: Hashable, compute: Callable[[], np.ndarray], keep: bool = True
+    ) -> np.ndarray:
         """Return the array for ``key``, which the caller must not change.
 
         ``compute`` makes a missing one, and it is stored if ``keep`` is true.

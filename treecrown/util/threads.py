@@ -13,7 +13,10 @@ _LARGE_BYTES = 30 * 2**20  # just under glibc's limit for blocks that it keeps
 
 
 def thread_count(jobs: int | None) -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if hasattr(os, "sched_getaffinity"):
+        cores = len(os.sched_getaffinity(0))
+    else:
+        cores = os.cpu_count() or 1
     return jobs or min(cores, _MOST_USEFUL)
 
 
@@ -21,15 +24,18 @@ def thread_count(jobs: int | None) -> int:
 def keep_freed_memory() -> None:
     """Make glibc keep freed arrays for reuse.
 
-    glibc hands arrays back to the system, which costs a third of our time, until it has seen a larger one
-    freed.
+    glibc hands arrays back to the system, which costs a third of our time, until it has seen a
+    larger one freed.
     """
     bytes(_LARGE_BYTES)
 
 
 @contextmanager
 def threads(count: int) -> Iterator[Executor]:
-    """Yield a pool of threads. On an error or an interrupt, the tasks that have not started are dropped."""
+    """Yield a pool of threads.
+
+    On an error or an interrupt, the tasks that have not started are dropped.
+    """
     keep_freed_memory()
     executor = ThreadPoolExecutor(count)
     try:
@@ -46,5 +52,8 @@ def learning_threads(jobs: int | None = None) -> Iterator[Executor]:
     """
     from threadpoolctl import threadpool_limits
 
-    with threadpool_limits(1, "blas"), threads(min(thread_count(jobs), _MOST_FOR_LEARNING)) as executor:
+    with (
+        threadpool_limits(1, "blas"),
+        threads(min(thread_count(jobs), _MOST_FOR_LEARNING)) as executor,
+    ):
         yield executor

@@ -1,1 +1,3 @@
-"""Tree heights, from a canopy height model, from a surface and a terrain model, or from a point cloud."""
+"""Tree heights, from a canopy height model, from a surface and a terrain model, or from a point
+cloud.
+"""

@@ -55,7 +55,9 @@ def height_model(
             "pip install '.[lidar]' in treecrown's folder."
         ) from error
     if crs is None:
-        raise TreecrownError(f"{path}: is on a map, and the imagery is not. Georeference the imagery.")
+        raise TreecrownError(
+            f"{path}: is on a map, and the imagery is not. Georeference the imagery."
+        )
     try:
         with laspy.open(path) as cloud, warnings.catch_warnings():
             warnings.simplefilter("ignore", NotGeoreferencedWarning)
@@ -64,7 +66,10 @@ def height_model(
             wanted = _surroundings(move_shapes(imaged, crs, own_crs), own_crs)
             if not cloud.header.point_count or _lies_elsewhere(cloud, wanted):
                 return None
-        target = folder / f"{Path(path).stem}-{digest(VERSION, stamp_of([path]), unit, crs, wanted)[:12]}.tif"
+        target = (
+            folder
+            / f"{Path(path).stem}-{digest(VERSION, stamp_of([path]), unit, crs, wanted)[:12]}.tif"
+        )
         if not target.exists() and not _rasterise(path, own_crs, unit or own_unit, wanted, target):
             return None
     except (laspy.LaspyException, ValueError, RuntimeError, EOFError, struct.error) as error:
@@ -73,7 +78,9 @@ def height_model(
         ) from error
     with rasterio.open(target) as model:
         doubts = tuple(filter(None, model.tags().get("doubts", "").split("\n")))
-    return replace(open_tile(str(target), crs, None), name=Path(path).name, above_ground=True, doubts=doubts)
+    return replace(
+        open_tile(str(target), crs, None), name=Path(path).name, above_ground=True, doubts=doubts
+    )
 
 
 def _surroundings(imaged: shapely.Geometry, crs: str) -> tuple[float, ...]:
@@ -84,8 +91,11 @@ def _surroundings(imaged: shapely.Geometry, crs: str) -> tuple[float, ...]:
 
 
 def _lies_elsewhere(cloud: Any, wanted: tuple[float, ...]) -> bool:
-    """Return True if the header's bounds miss ``wanted``, and the first points bear those bounds out."""
-    stated, first = shapely.box(*cloud.header.mins[:2], *cloud.header.maxs[:2]), cloud.read_points(50_000)
+    """Return True if the header's bounds miss ``wanted``, and the first points bear those bounds
+    out.
+    """
+    stated = shapely.box(*cloud.header.mins[:2], *cloud.header.maxs[:2])
+    first = cloud.read_points(50_000)
     inside = shapely.intersects_xy(stated.buffer(max(cloud.header.scales)), first.x, first.y)
     return bool(inside.all() and stated.disjoint(shapely.box(*wanted)))
 
@@ -97,7 +107,9 @@ def _chunks(path: str, wanted: tuple[float, ...]) -> Iterator[_Points]:
     with laspy.open(path) as cloud:
         read = 0
         for chunk in cloud.chunk_iterator(_CHUNK):
-            x, y, z, classes = (np.asarray(v) for v in (chunk.x, chunk.y, chunk.z, chunk.classification))
+            x, y, z, classes = (
+                np.asarray(v) for v in (chunk.x, chunk.y, chunk.z, chunk.classification)
+            )
             kept = ~np.asarray(chunk.withheld, bool) & (x >= wanted[0]) & (x <= wanted[2])
             kept &= (y >= wanted[1]) & (y <= wanted[3])
             read += len(x)
@@ -107,13 +119,16 @@ def _chunks(path: str, wanted: tuple[float, ...]) -> Iterator[_Points]:
             raise ValueError("it is cut short")
 
 
-def _rasterise(path: str, crs: str, unit: float | None, wanted: tuple[float, ...], target: Path) -> bool:
+def _rasterise(
+    path: str, crs: str, unit: float | None, wanted: tuple[float, ...], target: Path
+) -> bool:
     """Write the height model. Return False if no point lies within ``wanted``."""
     chunks = _chunks(path, wanted)
     extents = np.array([(p.x.min(), p.y.min(), p.x.max(), p.y.max(), len(p.x)) for p in chunks])
     if not len(extents):
         return False
-    (left, bottom), (right, top) = extents[:, :2].min(axis=0), extents[:, 2:4].max(axis=0)
+    (left, bottom) = extents[:, :2].min(axis=0)
+    (right, top) = extents[:, 2:4].max(axis=0)
     metres = min(Ground(crs, (left, bottom, right, top)).scale(left, top))
     area_per_point = (right - left) * (top - bottom) * metres**2 / extents[:, 4].sum()
     cell = float(np.clip(np.sqrt(_POINTS_PER_CELL * area_per_point), *_CELL_LIMITS)) / metres
@@ -122,10 +137,14 @@ def _rasterise(path: str, crs: str, unit: float | None, wanted: tuple[float, ...
         raise TreecrownError(
             f"{path}: covers too much ground to be read at once. Cut it into tiles of a few km."
         )
-    trees, others, sums, counts = (np.full(shape, fill, np.float32) for fill in (np.nan, np.nan, 0, 0))
+    trees, others, sums, counts = (
+        np.full(shape, fill, np.float32) for fill in (np.nan, np.nan, 0, 0)
+    )
     present: set[int] = set()
     for points in _chunks(path, wanted):
-        at = ((top - points.y) / cell).astype(int) * shape[1] + ((points.x - left) / cell).astype(int)
+        at = ((top - points.y) / cell).astype(int) * shape[1] + ((points.x - left) / cell).astype(
+            int
+        )
         ground = np.isin(points.classes, GROUND_CLASSES)
         kept = ground | np.isin(points.classes, TREE_CLASSES)
         np.fmax.at(trees.ravel(), at[kept], points.z[kept])
@@ -139,7 +158,10 @@ def _rasterise(path: str, crs: str, unit: float | None, wanted: tuple[float, ...
             f"{path}: has no points of the class ground. Classify it, or give a height model."
         )
     terrain = filled(np.where(counts > 0, sums / np.maximum(counts, 1), np.nan), 2 * max(shape))
-    map_unit = 1.0 if is_geographic(crs) else Ground(crs, (np.nan,) * 4).scale(0, 0)[0]
+    if is_geographic(crs):
+        map_unit = 1.0
+    else:
+        map_unit = Ground(crs, (np.nan,) * 4).scale(0, 0)[0]
     heights, other_heights = ((top_z - terrain) * (unit or map_unit) for top_z in (trees, others))
     doubts = list(_class_doubts(present, np.sum(heights > _HIGH), np.sum(other_heights > _HIGH)))
     if not unit and map_unit != 1:
@@ -158,7 +180,9 @@ def _rasterise(path: str, crs: str, unit: float | None, wanted: tuple[float, ...
 
 
 def _class_doubts(present: set[int], high_trees: int, high_others: int) -> Iterator[str]:
-    others = ", ".join(map(str, sorted(present - {*GROUND_CLASSES, *TREE_CLASSES, *_NOISE_CLASSES})))
+    others = ", ".join(
+        map(str, sorted(present - {*GROUND_CLASSES, *TREE_CLASSES, *_NOISE_CLASSES}))
+    )
     if high_trees < _NEXT_TO_NONE * high_others:
         yield (
             f"what stands high in it is of class {others}, which is not counted as tree. "

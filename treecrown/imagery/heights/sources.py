@@ -1,4 +1,6 @@
-"""From the options about heights to the tiles of one canopy height model, and whether it can be trusted."""
+"""From the options about heights to the tiles of one canopy height model, and whether it can be
+trusted.
+"""
 
 import os
 import re
@@ -68,11 +70,15 @@ class Heights:
                 "Give it with --height."
             )
         if self.least is not None and not 0 <= self.least <= TALLEST:
-            raise TreecrownError(f"--min-height is {self.least:g}. Give metres from 0 to {TALLEST:g}.")
+            raise TreecrownError(
+                f"--min-height is {self.least:g}. Give metres from 0 to {TALLEST:g}."
+            )
         if self.unit not in (None, *UNITS):
             raise TreecrownError(f"--height-unit is '{self.unit}'. Choose from {', '.join(UNITS)}.")
         if any(is_url(path) for path in (self.path, self.terrain) if path):
-            raise TreecrownError("--height and --terrain take files, not a URL. Download them first.")
+            raise TreecrownError(
+                "--height and --terrain take files, not a URL. Download them first."
+            )
 
     def without(self, paths: list[str]) -> list[str]:
         """Return the imagery among ``paths``. The height models may lie in the same folder."""
@@ -94,13 +100,19 @@ class Heights:
             else:
                 tiles = _sorted_out(tiles, self.path)
             of_all = _doubts(self.path, tiles[:: -(-len(tiles) // 8)], told=bool(self.unit))
-            doubts = (*_doubts_of_files(tiles), *(f"{Path(self.path).name}: {text}" for text in of_all))
+            doubts = (
+                *_doubts_of_files(tiles),
+                *(f"{Path(self.path).name}: {text}" for text in of_all),
+            )
         except UnreadableRasterError as error:
             raise TreecrownError(str(error)) from error
         return HeightModel(Path(self.path).name, tuple(tiles), crs, self.least, doubts)
 
-    def _tiles(self, path: PathLike, imaged: shapely.Geometry, crs: str | None, scratch: Path) -> list[Tile]:
-        given, unit = Path(path), UNITS.get(self.unit or "")
+    def _tiles(
+        self, path: PathLike, imaged: shapely.Geometry, crs: str | None, scratch: Path
+    ) -> list[Tile]:
+        given = Path(path)
+        unit = UNITS.get(self.unit or "")
         files = []
         if given.is_dir():
             files = sorted(given.iterdir())
@@ -112,23 +124,29 @@ class Heights:
             tiles = [model for model in models if model]
         else:
             rasters = find_rasters([path])
-            tiles = [open_tile(model, crs, unit) for model in list(filter(is_model, rasters)) or rasters]
+            tiles = [
+                open_tile(model, crs, unit) for model in list(filter(is_model, rasters)) or rasters
+            ]
         if not (tiles := [tile for tile in tiles if tile.outline.intersects(imaged)]):
             raise TreecrownError(
-                f"{path}: lies nowhere on the imagery. Check that it is of this ground, and its CRS."
+                f"{path}: lies nowhere on the imagery. Check that it is of this ground, and its "
+                "CRS."
             )
         return tiles
 
 
 def _role(path: str) -> str | None:
     words = re.sub(r"[\W\d_]+", " ", Path(path).stem).lower()
-    return next((role for role, spelling in _ROLES.items() if re.search(rf"\b({spelling})\b", words)), None)
+    return next(
+        (role for role, spelling in _ROLES.items() if re.search(rf"\b({spelling})\b", words)), None
+    )
 
 
 def _sorted_out(tiles: list[Tile], path: PathLike) -> list[Tile]:
     """Return the tiles of a folder as heights above the ground.
 
-    A folder holds a height model, or a surface and a terrain model. Names tell which, or else heights.
+    A folder holds a height model, or a surface and a terrain model. Names tell which, or else
+    heights.
     """
     if len(tiles) == 1 or tiles[0].above_ground:
         return tiles
@@ -138,11 +156,20 @@ def _sorted_out(tiles: list[Tile], path: PathLike) -> list[Tile]:
     index = shapely.STRtree([tile.outline for tile in tiles])
     for n, k in index.query(index.geometries).T:
         shared = (tiles[n].outline & tiles[k].outline).area
-        if n != k and roles[n] is None and roles[k] != "terrain" and shared > 0.5 * tiles[k].outline.area:
-            roles[n] = "terrain" if _lies_below(tiles[n], tiles[k]) else None
+        if (
+            n != k
+            and roles[n] is None
+            and roles[k] != "terrain"
+            and shared > 0.5 * tiles[k].outline.area
+        ):
+            roles[n] = None
+            if _lies_below(tiles[n], tiles[k]):
+                roles[n] = "terrain"
     terrain = [tile for tile, role in zip(tiles, roles, strict=True) if role == "terrain"]
     surface = [tile for tile, role in zip(tiles, roles, strict=True) if role != "terrain"]
-    return _over(surface, terrain, path) if terrain and surface else tiles
+    if terrain and surface:
+        return _over(surface, terrain, path)
+    return tiles
 
 
 def _lies_below(lower: Tile, upper: Tile) -> bool:
@@ -154,21 +181,25 @@ def _lies_below(lower: Tile, upper: Tile) -> bool:
 def _over(surfaces: list[Tile], terrain: list[Tile], path: PathLike) -> list[Tile]:
     if surfaces[0].above_ground:
         raise TreecrownError(
-            f"{path}: is not needed, since a classified point cloud has its ground. Leave --terrain out."
+            f"{path}: is not needed, since a classified point cloud has its ground. Leave "
+            "--terrain out."
         )
     index = shapely.STRtree([tile.outline for tile in terrain])
     under = ((tile, sorted(index.query(tile.outline, "intersects"))) for tile in surfaces)
     tiles = [replace(tile, terrain=tuple(terrain[n] for n in near)) for tile, near in under if near]
     if not tiles:
         raise TreecrownError(
-            f"{path}: the terrain model lies nowhere under the surface model. Check the CRS of both."
+            f"{path}: the terrain model lies nowhere under the surface model. Check the CRS of "
+            "both."
         )
     return tiles
 
 
 def _blocks(tile: Tile) -> Iterator[np.ndarray]:
     side = np.clip(_BLOCK / tile.pixel, 8, tile.size).astype(int).clip(1, 1024)
-    for place in np.unique((np.array(list(np.ndindex(6, 6))) / 5 * (tile.size - side)).astype(int), axis=0):
+    for place in np.unique(
+        (np.array(list(np.ndindex(6, 6))) / 5 * (tile.size - side)).astype(int), axis=0
+    ):
         if np.isfinite(heights := tile.metres(Window(*place, *side))).any():
             yield heights
 
@@ -192,17 +223,21 @@ def _doubts(path: PathLike, tiles: Sequence[Tile], told: bool) -> Iterator[str]:
     if not blocks:
         return
     floors, tops = np.array([np.nanpercentile(block, (0.5, 99)) for block in blocks]).T
-    top, voids = np.percentile(tops, 90), np.array([np.isnan(block).mean() > _OPEN_VOID for block in blocks])
+    top = np.percentile(tops, 90)
+    voids = np.array([np.isnan(block).mean() > _OPEN_VOID for block in blocks])
     if voids.mean() >= _WITH_GROUND and top <= TALLEST:
         floors = np.where(voids, np.minimum(floors, 0), floors)
     low, usual = np.percentile(floors, (10, 50))
     plain = not (tiles[0].terrain or tiles[0].above_ground)
-    too_high = low > TALLEST / 2 if told else low > _GROUND or usual > 2 * _GROUND
+    if told:
+        too_high = low > TALLEST / 2
+    else:
+        too_high = low > _GROUND or usual > 2 * _GROUND
     if plain and (too_high or usual < -_GROUND):
         raise TreecrownError(
-            f"{path}: seems to be a surface model: its ground is near {usual:.0f} m, not 0. "
-            "Give the terrain model with --terrain. "
-            "If it is a height model of a closed canopy, or in another unit, say so with --height-unit."
+            f"{path}: seems to be a surface model: its ground is near {usual:.0f} m, not 0. Give "
+            "the terrain model with --terrain. If it is a height model of a closed canopy, or in "
+            "another unit, say so with --height-unit."
         )
     if top > TALLEST or usual < -_GROUND:
         remedy = "If they are in another unit, give --height-unit, such as cm"
@@ -218,4 +253,7 @@ def _doubts(path: PathLike, tiles: Sequence[Tile], told: bool) -> Iterator[str]:
             f"Unless the canopy is closed there, the heights are wrong, because {cause}."
         )
     if top > _RARE_HEIGHT and not told:
-        yield f"its trees reach {top:.0f} m, which is rare. If its unit is not the metre, give --height-unit."
+        yield (
+            f"its trees reach {top:.0f} m, which is rare. If its unit is not the metre, give "
+            "--height-unit."
+        )

@@ -19,7 +19,9 @@ _HIGHEST_HEIGHT = 9000.0  # metres; so is a higher one
 _WIDEST_VOID = 60.0  # metres: how far into a void of the terrain the ground around it is carried
 # Terrain is smooth, so it is read at places so many pixels of the surface apart.
 _TERRAIN_STEP = 2
-_UNIT_IN_DOUBT = "its map is not in metres. Its heights are read as metres; for feet, give --height-unit ft."
+_UNIT_IN_DOUBT = (
+    "its map is not in metres. Its heights are read as metres; for feet, give --height-unit ft."
+)
 
 
 @dataclass(frozen=True)
@@ -53,17 +55,24 @@ class Tile:
     def window_around(self, pixels: np.ndarray, margin: int) -> Window | None:
         low = (np.floor(pixels.min(axis=0)) - margin).clip(0, self.size).astype(int)
         high = (np.ceil(pixels.max(axis=0)) + margin).clip(0, self.size).astype(int)
-        return Window(*low, *(high - low)) if (high > low).all() else None
+        if not (high > low).all():
+            return None
+        return Window(*low, *(high - low))
 
     def metres(self, window: Window) -> np.ndarray:
-        """Read the heights in a window, in metres above the ground. They are NaN where there is none."""
+        """Read the heights in a window, in metres above the ground.
+
+        They are NaN where there is none.
+        """
         with reading(self.path), open_dataset(self.path) as source:
             raw = source.read(1, window=window, masked=True)
         void = np.ma.getmaskarray(raw) | (raw.data <= -9999) | (raw.data == 65535)
         with np.errstate(over="ignore"):
             heights = raw.data.astype(np.float32) * np.float32(self.scale) + np.float32(self.offset)
         heights[void | (heights < _LOWEST_HEIGHT) | (heights > _HIGHEST_HEIGHT)] = np.nan
-        return heights - self._ground(window) if self.terrain else heights
+        if self.terrain:
+            return heights - self._ground(window)
+        return heights
 
     def _ground(self, window: Window) -> np.ndarray:
         from scipy.ndimage import map_coordinates
@@ -93,7 +102,9 @@ def filled(terrain: np.ndarray, reach: int) -> np.ndarray:
     from rasterio.fill import fillnodata
 
     with rasterio.Env():
-        return fillnodata(terrain.astype(np.float32), np.isfinite(terrain), max_search_distance=float(reach))
+        return fillnodata(
+            terrain.astype(np.float32), np.isfinite(terrain), max_search_distance=float(reach)
+        )
 
 
 def is_model(path: str) -> bool:
@@ -111,15 +122,22 @@ def open_tile(path: str, layer_crs: str | None, unit: float | None) -> Tile:
         crs, transform = place_of(path, source, layer_crs)
         if (crs is None) != (layer_crs is None):
             raise TreecrownError(
-                f"{path}: either it or the imagery has no georeferencing. Georeference both, or neither."
+                f"{path}: either it or the imagery has no georeferencing. Georeference both, or "
+                "neither."
             )
-        unit, size = unit or _unit_of(path, source), (source.width, source.height)
+        unit = unit or _unit_of(path, source)
+        size = (source.width, source.height)
         other_map_unit = source.crs and source.crs.is_projected and source.crs.units_factor[1] != 1
-        doubts = (_UNIT_IN_DOUBT,) if other_map_unit and not unit else ()
-        factor, border = unit or 1.0, shapely.segmentize(shapely.box(0, 0, *size), max(size) / 8)
+        if other_map_unit and not unit:
+            doubts: tuple[str, ...] = (_UNIT_IN_DOUBT,)
+        else:
+            doubts = ()
+        factor = unit or 1.0
+        border = shapely.segmentize(shapely.box(0, 0, *size), max(size) / 8)
         placed = shapely.transform(border, lambda p: np.column_stack(transform @ tuple(p.T)))
         outline = move_shapes(placed, crs, layer_crs)
-        scale, offset = source.scales[0] * factor, source.offsets[0] * factor
+        scale = source.scales[0] * factor
+        offset = source.offsets[0] * factor
         return Tile(path, crs, transform, size, outline, scale, offset, Path(path).name, doubts)
 
 
@@ -127,4 +145,6 @@ def _unit_of(path: str, source: rasterio.DatasetReader) -> float | None:
     tags = {key.lower(): value for key, value in (source.tags() | source.tags(1)).items()}
     if text := source.units[0] or tags.get("units") or tags.get("unit"):
         return unit_named(path, text)
-    return split_crs(source.crs.to_wkt(version="WKT2_2019"))[1] if source.crs else None
+    if not source.crs:
+        return None
+    return split_crs(source.crs.to_wkt(version="WKT2_2019"))[1]

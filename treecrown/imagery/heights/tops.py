@@ -1,4 +1,6 @@
-"""The height of each crown: its highest pixel that is no spike, in a model that is first put in its place."""
+"""The height of each crown: its highest pixel that is no spike, in a model that is first put in its
+place.
+"""
 
 import logging
 from collections import Counter
@@ -19,11 +21,13 @@ from treecrown.util.compiled import kernel
 
 log = logging.getLogger(__name__)
 _CELL = 1024  # the side of the squares of a model that are read at once, in its pixels
-_CORE = 0.8  # of a crown's radius; its rim is left out, since a taller neighbour's pixels reach into it
+_CORE = 0.8
+"""Of a crown's radius; its rim is left out, since a taller neighbour's pixels reach into it."""
 _RING = 0.5  # metres: a pixel is compared with a ring of this radius, or of one pixel
 _SPIKE = 4.0  # metres: a pixel that stands this far above that ring's median is a spike or a wire
 _STEEPEST = 6.0  # further metres that it may stand above, for each metre of the ring's radius
-_WIDEST_RING = 0.6  # of a crown's radius; a wider ring falls off the crown, so spikes cannot be told
+_WIDEST_RING = 0.6
+"""Of a crown's radius; a wider ring falls off the crown, so spikes cannot be told."""
 _SMOOTHING = 0.4  # of a crown's radius, before tree tops are sought
 _LOWEST_TOP = 1.0  # metres
 _AROUND = 20.0  # metres around the crowns in which tops are sought
@@ -37,7 +41,8 @@ class Measuring:
     """Measures a run's crowns, and judges the result."""
 
     def __init__(self, model: HeightModel) -> None:
-        self.model, self._shift = model, np.zeros(2)
+        self.model = model
+        self._shift = np.zeros(2)
         self._offsets: list[Offset] = []
         self._crowns = self._spiked = self._squat = self._slender = self.too_low = 0
         self._blank: Counter[str] = Counter()  # by the file that has no value there
@@ -52,16 +57,22 @@ class Measuring:
         groups = _groups(centres, _CELL * radius / 10 / min(scale))
         centres = centres[max(groups, key=len)]
         tops = [self._tops_near(tile, centres, radius) for tile in self._tiles_near(centres)]
-        if offset := offset_of(centres * scale, np.concatenate([np.empty((0, 2)), *tops]) * scale, radius):
+        if offset := offset_of(
+            centres * scale, np.concatenate([np.empty((0, 2)), *tops]) * scale, radius
+        ):
             self._shift = -np.array(offset) / scale
             self._offsets.append(Offset(-offset.x, -offset.y))
 
     def of(self, rings: Rings, scale: tuple[float, float]) -> np.ndarray:
         """Return each crown's height in metres; NaN where the model has none."""
         areas, centres, _ = shape_of(rings)
-        radii, owner = radii_of(areas, scale), np.repeat(np.arange(len(rings)), rings.counts)
-        cores = Rings(centres[owner] + _CORE * (rings.points - centres[owner]) + self._shift, rings.starts)
-        found, at_fault = np.full((len(rings), 2), np.nan), np.full(len(rings), self.model.path, object)
+        radii = radii_of(areas, scale)
+        owner = np.repeat(np.arange(len(rings)), rings.counts)
+        cores = Rings(
+            centres[owner] + _CORE * (rings.points - centres[owner]) + self._shift, rings.starts
+        )
+        found = np.full((len(rings), 2), np.nan)
+        at_fault = np.full(len(rings), self.model.path, object)
         for tile in self._tiles_near(cores.points):
             own = self._tops_in(tile, cores, centres + self._shift, radii)
             found = np.fmax(found, own)
@@ -78,9 +89,12 @@ class Measuring:
             self._slender += int(np.sum(heights > _SLENDERNESS[1] * 2 * radii))
         return heights
 
-    def _tops_in(self, tile: Tile, cores: Rings, centres: np.ndarray, radii: np.ndarray) -> np.ndarray:
+    def _tops_in(
+        self, tile: Tile, cores: Rings, centres: np.ndarray, radii: np.ndarray
+    ) -> np.ndarray:
         """Return each core's highest pixel in one tile: without spikes, and with them."""
-        found, ring = np.full((len(cores), 2), np.nan), max(round(_RING / tile.pixel), 1)
+        found = np.full((len(cores), 2), np.nan)
+        ring = max(round(_RING / tile.pixel), 1)
         metres = ring * tile.pixel
         jumps = np.where(metres > _WIDEST_RING * radii, np.inf, _SPIKE + _STEEPEST * metres)
         points, middles = (tile.to_pixels(p, self.model.crs) for p in (cores.points, centres))
@@ -103,7 +117,8 @@ class Measuring:
         """Return a tile's highest value within a pixel of each place; −∞ where it has none."""
         from scipy.ndimage import maximum_filter
 
-        at, highest = tile.to_pixels(places + self._shift, self.model.crs), np.full(len(places), -np.inf)
+        at = tile.to_pixels(places + self._shift, self.model.crs)
+        highest = np.full(len(places), -np.inf)
         rows = np.flatnonzero(((at >= 0) & (at < tile.size)).all(axis=1))
         if len(rows) and (window := tile.window_around(at[rows], 2)):
             heights = maximum_filter(np.fmax(tile.metres(window), -np.inf), 3)
@@ -112,9 +127,13 @@ class Measuring:
 
     def doubts(self) -> Iterator[str]:
         """Yield what is doubtful, each with the file that is at fault."""
-        said = [*self.model.doubts, *(f"{self.model.path}: {text}" for text in self._of_the_result())]
+        said = [
+            *self.model.doubts,
+            *(f"{self.model.path}: {text}" for text in self._of_the_result()),
+        ]
         if self._blank.total() > _MANY * self._crowns:
-            file, count = self._blank.most_common(1)[0][0], self._blank.total()
+            file = self._blank.most_common(1)[0][0]
+            count = self._blank.total()
             outcome = "They count, and their height is blank."
             said.append(f"{file}: {count} crowns lie where it has no value. {outcome}")
         elif self._blank:
@@ -125,19 +144,27 @@ class Measuring:
         if self._offsets:
             offset = max(self._offsets, key=lambda offset: np.hypot(*offset))
             words = offset.describe(unit_of(self.model.crs))
-            yield f"it is offset from the imagery by {words}, and was shifted back. Check the CRS of both."
+            yield (
+                f"it is offset from the imagery by {words}, and was shifted back. Check the CRS "
+                "of both."
+            )
         if self._spiked > _MANY_SPIKES * self._crowns:
-            yield f"spikes or wires stand above {self._spiked} crowns, and were left out of their heights."
+            yield (
+                f"spikes or wires stand above {self._spiked} crowns, and were left out of their "
+                "heights."
+            )
         if self.too_low > _MANY * self._crowns:
             yield (
-                f"{self.too_low} of {self._crowns} crowns are lower than --min-height in it, and are "
-                "left out of the count and the canopy. If they are trees, check its unit and its date."
+                f"{self.too_low} of {self._crowns} crowns are lower than --min-height in it, and "
+                "are left out of the count and the canopy. If they are trees, check its unit and "
+                "its date."
             )
         for count, share, how in ((self._squat, _MOSTLY, "low"), (self._slender, _MANY, "tall")):
             if count > share * (self._crowns - self._blank.total()):
                 yield (
-                    f"{count} of {self._crowns} trees are implausibly {how} for the size of their crowns. "
-                    "Check that it holds the trees' heights above the ground, and its unit (--height-unit)."
+                    f"{count} of {self._crowns} trees are implausibly {how} for the size of their "
+                    "crowns. Check that it holds the trees' heights above the ground, and its "
+                    "unit (--height-unit)."
                 )
 
     def _tiles_near(self, points: np.ndarray) -> list[Tile]:
@@ -145,11 +172,15 @@ class Measuring:
         return [tile for tile in self.model.tiles if tile.outline.intersects(around)]
 
     def _tops_near(self, tile: Tile, centres: np.ndarray, radius: float) -> np.ndarray:
-        window = tile.window_around(tile.to_pixels(centres, self.model.crs), round(_AROUND / tile.pixel))
+        window = tile.window_around(
+            tile.to_pixels(centres, self.model.crs), round(_AROUND / tile.pixel)
+        )
         if window is None:
             return np.empty((0, 2))
         heights = np.nan_to_num(tile.metres(window)).clip(0, TALLEST)
-        x, y, _ = peaks(blur(heights, _SMOOTHING * radius / tile.pixel), _LOWEST_TOP).astype(float).T
+        x, y, _ = (
+            peaks(blur(heights, _SMOOTHING * radius / tile.pixel), _LOWEST_TOP).astype(float).T
+        )
         places = tile.transform @ (x + window.col_off + 0.5, y + window.row_off + 0.5)
         return move_points(np.column_stack(places), tile.crs, self.model.crs)
 
@@ -176,46 +207,66 @@ def _tops(
     tops = np.full((len(middles), 2), np.nan)
     for n in range(len(tops)):
         outline = points[starts[n] : starts[n + 1]]
-        for y in range(max(int(outline[:, 1].min()), 0), min(int(outline[:, 1].max()) + 1, heights.shape[0])):
+        for y in range(
+            max(int(outline[:, 1].min()), 0), min(int(outline[:, 1].max()) + 1, heights.shape[0])
+        ):
             left, right = _span(outline, y + 0.5)
             if y == np.floor(middles[n, 1]):
                 middle = np.floor(middles[n, 0]) + 0.5
-                left, right = min(left, middle), max(right, middle)
+                left = min(left, middle)
+                right = max(right, middle)
             if left > right:
                 continue
-            first, last = int(np.ceil(left - 0.5)), int(np.floor(right - 0.5))
+            first = int(np.ceil(left - 0.5))
+            last = int(np.floor(right - 0.5))
             for x in range(max(first, 0), min(last + 1, heights.shape[1])):
                 value = heights[y, x]
                 if value <= TALLEST and not value <= tops[n, 0]:
                     around = _ring_median(heights, x, y, ring)
-                    own = around if value > around + jumps[n] else value
+                    if value > around + jumps[n]:
+                        own = around
+                    else:
+                        own = value
                     tops[n, 0] = tops[n, 0] if own <= tops[n, 0] else own
-                    tops[n, 1] = tops[n, 1] if value <= tops[n, 1] else value
+                    if value <= tops[n, 1]:
+                        tops[n, 1] = tops[n, 1]
+                    else:
+                        tops[n, 1] = value
     return tops
 
 
 @kernel
 def _span(outline: np.ndarray, y: float) -> tuple[float, float]:
     """Return where the line at ``y`` first and last crosses the outline."""
-    left, right = np.inf, -np.inf
+    left = np.inf
+    right = -np.inf
     for i in range(len(outline) - 1):
-        x0, y0, x1, y1 = outline[i, 0], outline[i, 1], outline[i + 1, 0], outline[i + 1, 1]
+        x0 = outline[i, 0]
+        y0 = outline[i, 1]
+        x1 = outline[i + 1, 0]
+        y1 = outline[i + 1, 1]
         if (y0 > y) != (y1 > y):
             x = x0 + (y - y0) * (x1 - x0) / (y1 - y0)
-            left, right = min(left, x), max(right, x)
+            left = min(left, x)
+            right = max(right, x)
     return left, right
 
 
 @kernel
 def _ring_median(heights: np.ndarray, x: int, y: int, ring: int) -> float:
     """Return the upper median of the eight pixels ``ring`` away; NaN if none has a value."""
-    values, count = np.empty(8), 0
+    values = np.empty(8)
+    count = 0
     for j in (y - ring, y, y + ring):
         for i in (x - ring, x, x + ring):
             inside = 0 <= j < heights.shape[0] and 0 <= i < heights.shape[1] and (i, j) != (x, y)
             if inside and not np.isnan(heights[j, i]):
                 at = count
                 while at and values[at - 1] > heights[j, i]:
-                    values[at], at = values[at - 1], at - 1
-                values[at], count = heights[j, i], count + 1
-    return values[count // 2] if count else np.nan
+                    values[at] = values[at - 1]
+                    at = at - 1
+                values[at] = heights[j, i]
+                count = count + 1
+    if count:
+        return values[count // 2]
+    return np.nan

@@ -29,12 +29,13 @@ def unit_named(path: str, text: str) -> float:
         if re.search(spelling, text.strip(), re.I):
             return UNITS[unit]
     raise TreecrownError(
-        f"{path}: its unit, '{text}', is no known length. Give --height-unit, one of {', '.join(UNITS)}."
+        f"{path}: its unit, '{text}', is no known length. Give --height-unit, one of "
+        f"{', '.join(UNITS)}."
     )
 
 
 def split_crs(wkt: str) -> tuple[str | None, float | None]:
-    """Return the horizontal part of a CRS in any dialect of WKT, and the unit of its vertical part."""
+    """Return the horizontal part of a CRS in any WKT, and the unit of its vertical part."""
     import pyproj
 
     crs = pyproj.CRS.from_wkt(wkt)
@@ -60,19 +61,29 @@ def cloud_reference(header: Any) -> tuple[str | None, float | None]:
 
 
 def _from_geotiff_keys(records: dict[int, Any]) -> tuple[str | None, float | None]:
-    """Let GDAL read them from a TIFF of one pixel. laspy takes their EPSG code alone, without their units."""
+    """Let GDAL read them from a TIFF of one pixel. laspy takes their EPSG code alone, without their
+    units.
+    """
     import pyproj.database
     from PIL import Image, TiffImagePlugin, TiffTags
 
     directory = records[_KEY_DIRECTORY].geo_keys
-    keys = {key.id: (key.tiff_tag_location, key.count, key.value_offset) for key in directory if key.id}
+    keys = {
+        key.id: (key.tiff_tag_location, key.count, key.value_offset) for key in directory if key.id
+    }
     if _PROJECTED_KEY in keys:
         keys.setdefault(_MODEL_TYPE_KEY, (0, 1, 1))
     tags = TiffImagePlugin.ImageFileDirectory_v2()
     tags.tagtype[_KEY_DIRECTORY] = TiffTags.SHORT
     tags.tagtype[_KEY_DOUBLES] = TiffTags.DOUBLE
     tags.tagtype[_KEY_TEXTS] = TiffTags.ASCII
-    tags[_KEY_DIRECTORY] = (1, 1, 0, len(keys), *(n for key in sorted(keys) for n in (key, *keys[key])))
+    tags[_KEY_DIRECTORY] = (
+        1,
+        1,
+        0,
+        len(keys),
+        *(n for key in sorted(keys) for n in (key, *keys[key])),
+    )
     if doubles := getattr(records.get(_KEY_DOUBLES), "doubles", None):
         tags[_KEY_DOUBLES] = tuple(double.value for double in doubles)
     if _KEY_TEXTS in records:
@@ -81,6 +92,12 @@ def _from_geotiff_keys(records: dict[int, Any]) -> tuple[str | None, float | Non
     Image.new("L", (1, 1)).save(tiff := io.BytesIO(), "TIFF", tiffinfo=tags)
     with_vertical = rasterio.Env(GTIFF_REPORT_COMPD_CS=True)
     with with_vertical, rasterio.MemoryFile(tiff.getvalue()) as file, file.open() as source:
-        crs, unit = split_crs(source.crs.to_wkt()) if source.crs else (None, None)
-    lengths = {u.code: u.conv_factor for u in pyproj.database.get_units_map("EPSG", "linear").values()}
+        if source.crs:
+            crs, unit = split_crs(source.crs.to_wkt())
+        else:
+            crs = None
+            unit = None
+    lengths = {
+        u.code: u.conv_factor for u in pyproj.database.get_units_map("EPSG", "linear").values()
+    }
     return crs, lengths.get(str(keys.get(_VERTICAL_UNIT_KEY, (0, 0, 0))[2]), unit)

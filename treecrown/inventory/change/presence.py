@@ -1,7 +1,7 @@
 """Going back to the imagery, to see if a crown that one run lacks is really absent from its flight.
 
-Two things must agree. That run's own likelihood sees no crown there; and the place has changed more than the
-trees that both runs found.
+Two things must agree. That run's own likelihood sees no crown there; and the place has changed more
+than the trees that both runs found.
 """
 
 from dataclasses import replace
@@ -30,8 +30,8 @@ _MARGIN = 40  # working pixels that are read around a district's crowns
 # In a crown's radii: where its signal and colour are sampled.
 _CORE = np.array([0, *(r * np.exp(2j * np.pi * k / 8 + r) for r in (0.3, 0.55) for k in range(8))])
 _CORE_POINTS = np.column_stack([_CORE.real, _CORE.imag])
-# In a crown's radii: where its two pictures are sampled. One has its surroundings. The other leaves the rim
-# out, since the gap that a felled tree leaves may have the same outline.
+# In a crown's radii: where its two pictures are sampled. One has its surroundings. The other leaves
+# the rim out, since the gap that a felled tree leaves may have the same outline.
 _STEPS = np.linspace(-1, 1, 9)
 _DISC = np.array([(x, y) for y in _STEPS for x in _STEPS if np.hypot(x, y) < 1.04])
 _PICTURE_POINTS = np.concatenate([1.3 * _DISC, 0.85 * _DISC])
@@ -51,7 +51,9 @@ class Evidence(NamedTuple):
     change: np.ndarray
     """How far its colour has changed, in standard deviations of the standing trees' change."""
     unlikeness: np.ndarray
-    """How much less its two pictures correlate than the standing trees', in their standard deviations."""
+    """How much less its two pictures correlate than the standing trees', in their standard
+    deviations.
+    """
 
 
 class Flight:
@@ -62,13 +64,17 @@ class Flight:
         assert crowns.record
         self.params: dict[str, Params] = {}
         common = from_tables(crowns.record.parameters)
-        for entry in (entry for entry in crowns.record.mosaics if entry["radius"] or common.on_ladder):
+        for entry in (
+            entry for entry in crowns.record.mosaics if entry["radius"] or common.on_ladder
+        ):
             params = common
             if not common.on_ladder:
                 estimated = {name: entry[name] for name in ("radius", "band", "gaussian")}
                 own = from_tables({"format_version": FORMAT_VERSION} | estimated)
                 params = replace(common, radius=own.radius, gaussians=own.gaussians)
-            self.params |= {name: params for path in entry["rasters"] for name in (path, Path(path).name)}
+            self.params |= {
+                name: params for path in entry["rasters"] for name in (path, Path(path).name)
+            }
 
     def look(
         self, spots: np.ndarray, radii: np.ndarray, names: list[str], otherwise: Params
@@ -79,31 +85,48 @@ class Flight:
         """
         grid = self.imagery.grid(otherwise.radii[0] / WORKING_RADIUS)
         near = self.imagery.touching(grid.polygon(grid.box_around(bounds_of(spots)).grown(1)))
-        known = (self.params.get(raster.path) or self.params.get(Path(raster.path).name) for raster in near)
+        known = (
+            self.params.get(raster.path) or self.params.get(Path(raster.path).name)
+            for raster in near
+        )
         params = next(filter(None, known), otherwise)
-        signal, colours = np.full(len(spots), np.nan), np.full((len(spots), len(names)), np.nan)
+        signal = np.full(len(spots), np.nan)
+        colours = np.full((len(spots), len(names)), np.nan)
         pictures = np.zeros((len(spots), len(_NUDGES), len(_PICTURE_POINTS)), np.float32)
         model = resolve(params)
-        needed = model.likelihood.bands_to_read(shared_bands(near)) if near else ()
+        if near:
+            needed = model.likelihood.bands_to_read(shared_bands(near))
+        else:
+            needed = ()
         if not near or any(lacking(raster, needed) for raster in near):
             return signal, colours, pictures
         # A ladder's evidence is the same on any grid, so one will do.
-        scales = (float(np.median(radii)),) if params.on_ladder else params.radii
+        if params.on_ladder:
+            scales: tuple[float, ...] = (float(np.median(radii)),)
+        else:
+            scales = params.radii
         nearest = np.abs(np.log(radii[:, None] / scales)).argmin(axis=1)
         for n in np.unique(nearest):
-            rows, pixel = np.flatnonzero(nearest == n), scales[n] / WORKING_RADIUS
+            rows = np.flatnonzero(nearest == n)
+            pixel = scales[n] / WORKING_RADIUS
             grid = self.imagery.grid(pixel)
             box = grid.box_around(bounds_of(spots[rows])).grown(_MARGIN).aligned(8)
-            block = read_block(self.imagery.touching(grid.polygon(box)), grid, box, sorted({*needed, *names}))
+            block = read_block(
+                self.imagery.touching(grid.polygon(box)), grid, box, sorted({*needed, *names})
+            )
             imagery = Imagery.of(self.imagery, grid, box, needed)
             scale = np.log(scales[n] / scales[0])
             bands = {name: block.bands[name] for name in needed}
             maps = model.evidence(Patch(bands, block.cover, grid, box, imagery, float(scale)))
-            middles, sizes = grid.to_pixels(spots[rows], box)[:, None], radii[rows, None, None] / pixel
+            middles = grid.to_pixels(spots[rows], box)[:, None]
+            sizes = radii[rows, None, None] / pixel
             core = middles + sizes * _CORE_POINTS
             is_imaged = _at(block.cover, core).mean(axis=1) > 0.7
-            signal[rows] = np.where(is_imaged, _at(maps.signal, core).clip(-0.5, 1.5).mean(axis=1), np.nan)
-            # One level for all bands: after a clear cut, each band's own would hide the change of colour.
+            signal[rows] = np.where(
+                is_imaged, _at(maps.signal, core).clip(-0.5, 1.5).mean(axis=1), np.nan
+            )
+            # One level for all bands: after a clear cut, each band's own would hide the change of
+            # colour.
             level = np.mean([np.abs(block.bands[name]).mean() for name in names]) + 1e-12
             logs = [np.log(np.maximum(block.bands[name], 0) / level + 0.1) for name in names]
             colours[rows] = np.column_stack([_at(image, core).mean(axis=1) for image in logs])
@@ -129,18 +152,28 @@ def evidence_at(
     otherwise = next(params for flight in flights for params in flight.params.values())
     bands = [colour_bands(flight.imagery.bands) for flight in flights]
     common = [name for name in bands[0] if name in bands[1]]
-    side = _DISTRICT_SIDE * (np.median(radii) if otherwise.on_ladder else min(otherwise.radii)) / WORKING_RADIUS
-    cells = np.unique((spots[0] * flights[0].imagery.scale // side) @ (1, 1j), return_inverse=True)[1]
+    side = (
+        _DISTRICT_SIDE
+        * (np.median(radii) if otherwise.on_ladder else min(otherwise.radii))
+        / WORKING_RADIUS
+    )
+    cells = np.unique((spots[0] * flights[0].imagery.scale // side) @ (1, 1j), return_inverse=True)[
+        1
+    ]
     districts = np.split(np.argsort(cells, kind="stable"), np.cumsum(np.bincount(cells))[:-1])
-    signals, likeness = np.full((len(radii), 2), np.nan), np.full(len(radii), np.nan)
+    signals = np.full((len(radii), 2), np.nan)
+    likeness = np.full(len(radii), np.nan)
     moves = np.full((len(radii), len(common) or 1), np.nan, np.float32)
 
     def look(rows: np.ndarray) -> None:
         old = flights[0].look(spots[0][rows], radii[rows], common or bands[0][-1:], otherwise)
         new = flights[1].look(spots[1][rows], radii[rows], common or bands[1][-1:], otherwise)
-        signals[rows], moves[rows] = np.column_stack([old[0], new[0]]), new[1] - old[1]
-        first, second = _standardised(old[2][:, len(_NUDGES) // 2, None]), _standardised(new[2])
-        likeness[rows] = (first * second).mean(axis=3).max(axis=1).min(axis=1)  # best nudge, worse picture
+        signals[rows] = np.column_stack([old[0], new[0]])
+        moves[rows] = new[1] - old[1]
+        first = _standardised(old[2][:, len(_NUDGES) // 2, None])
+        second = _standardised(new[2])
+        # Best nudge, worse picture.
+        likeness[rows] = (first * second).mean(axis=3).max(axis=1).min(axis=1)
         usual = rows[standing[rows] & np.isfinite(moves[rows, 0])]
         if len(usual) >= 5:  # the light differs from place to place
             moves[rows] -= np.median(moves[usual], axis=0)
@@ -153,7 +186,9 @@ def evidence_at(
 def _standardised(pictures: np.ndarray) -> np.ndarray:
     """Return each picture with mean 0 and deviation 1, as (crowns, nudges, pictures, points)."""
     pictures = pictures.reshape(*pictures.shape[:2], -1, len(_DISC))
-    return (pictures - pictures.mean(axis=3, keepdims=True)) / (pictures.std(axis=3, keepdims=True) + 1e-4)
+    return (pictures - pictures.mean(axis=3, keepdims=True)) / (
+        pictures.std(axis=3, keepdims=True) + 1e-4
+    )
 
 
 def _against_standing(
@@ -164,8 +199,10 @@ def _against_standing(
     Where next to nothing stands, as after a clear cut, usual values take the standing trees' place.
     """
     bands = moves.shape[1]
-    spread, usual_signal = 0.05**2 * np.eye(bands), np.full(2, 0.9)
-    usual_likeness, scatter = 0.9, _LEAST_SCATTER
+    spread = 0.05**2 * np.eye(bands)
+    usual_signal = np.full(2, 0.9)
+    usual_likeness = 0.9
+    scatter = _LEAST_SCATTER
 
     def distances() -> np.ndarray:
         return np.sqrt(np.einsum("ni,ij,nj->n", moves, np.linalg.inv(spread), moves) / bands)
@@ -179,4 +216,6 @@ def _against_standing(
         usual_signal = np.median(signals[standing], axis=0).clip(0.3, None)
         low, usual_likeness = np.percentile(likeness[standing], (25, 50))
         scatter = max((usual_likeness - low) / 0.675, _LEAST_SCATTER)
-    return Evidence(signals / usual_signal, distances(), np.maximum(usual_likeness - likeness, 0) / scatter)
+    return Evidence(
+        signals / usual_signal, distances(), np.maximum(usual_likeness - likeness, 0) / scatter
+    )

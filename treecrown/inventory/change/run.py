@@ -23,7 +23,10 @@ log = logging.getLogger(__name__)
 
 _FIELDS = [
     *(Field("status", str, 10), Field("old_id", int, 9), Field("new_id", int, 9)),
-    *(Field(name, float, 14, 4) for name in ("old_m2", "new_m2", "growth_m2", "shift_x_m", "shift_y_m")),
+    *(
+        Field(name, float, 14, 4)
+        for name in ("old_m2", "new_m2", "growth_m2", "shift_x_m", "shift_y_m")
+    ),
 ]
 _CHUNK = 10_000
 
@@ -131,7 +134,9 @@ def change(
     TreecrownError
         If a layer cannot be read, the two share no ground, or the output exists.
     """
-    target = check_output(output, [old, new, stands], overwrite=True) if output else None
+    target = None
+    if output:
+        target = check_output(output, [old, new, stands], overwrite=True)
     now = read_crowns(new)
     areas = StandsFile(stands, stand_id, layer, encoding).read(now.trees.crs)
     comparison = Comparison(old, now)
@@ -143,26 +148,39 @@ def change(
 
 class Comparison:
     def __init__(self, old: PathLike, new: Crowns) -> None:
-        self._old, self._new = read_crowns(old, crs=new.trees.crs), new
+        self._old = read_crowns(old, crs=new.trees.crs)
+        self._new = new
         _refuse_strangers(self._old, new)
         self.fates: Fates = fates_of(self._old, new)
         self._areas = [
-            np.append(crowns.trees.areas * new.ground.area_scale(crowns.trees.centres), np.nan)[rows]
+            np.append(crowns.trees.areas * new.ground.area_scale(crowns.trees.centres), np.nan)[
+                rows
+            ]
             for crowns, rows in ((self._old, self.fates.old), (new, self.fates.new))
         ]
         self._growth = np.where(self.fates.paired, self._areas[1] - self._areas[0], np.nan)
         if (shifts := self.fates.shifts[self.fates.paired]).size:
-            (x, y), most = np.median(shifts, axis=0), np.hypot(*shifts.T).max()
-            message = "The new flight is shifted by %+.1f %s along x and %+.1f along y; nowhere by over %.1f."
+            (x, y) = np.median(shifts, axis=0)
+            most = np.hypot(*shifts.T).max()
+            message = (
+                "The new flight is shifted by %+.1f %s along x and %+.1f along y; nowhere by "
+                "over %.1f."
+            )
             log.info(message, x, unit_of(new.trees.crs), y, most)
 
     def rows(self, stands: Stands | None) -> list[StandChange]:
-        fates, result = self.fates, []
+        fates = self.fates
+        result = []
         for name, rows in rows_by_stand(stands, fates.spots):
-            status, shifts = fates.status[rows], fates.shifts[rows[fates.status[rows] != NOT_IMAGED]]
-            lost, gained = self._areas[0][rows[status == FELLED]], self._areas[1][rows[status == NEW]]
+            status = fates.status[rows]
+            shifts = fates.shifts[rows[fates.status[rows] != NOT_IMAGED]]
+            lost = self._areas[0][rows[status == FELLED]]
+            gained = self._areas[1][rows[status == NEW]]
             sums = [float(lost.sum()), float(gained.sum()), float(np.nansum(self._growth[rows]))]
-            shift = np.median(shifts, axis=0).round(2).tolist() if len(shifts) else [None, None]
+            if len(shifts):
+                shift = np.median(shifts, axis=0).round(2).tolist()
+            else:
+                shift = [None, None]
             counts = np.bincount(status, None, len(STATUSES)).tolist()
             result.append(StandChange(name, *counts + sums + shift))
         return result
@@ -172,12 +190,15 @@ class Comparison:
 
         A tree has its new outline if it has one, and else its old one, moved onto the new flight.
         """
-        fates, old, new = self.fates, self._old.trees, self._new.trees
+        fates = self.fates
+        old = self._old.trees
+        new = self._new.trees
         chunks = [slice(start, start + _CHUNK) for start in range(0, len(fates.status), _CHUNK)]
 
         def shapes() -> Iterator[shapely.Geometry]:
             for at in chunks:
-                is_new, found = fates.drawn_new[at], np.empty(len(fates.status[at]), object)
+                is_new = fates.drawn_new[at]
+                found = np.empty(len(fates.status[at]), object)
                 gone = old.shapes(rows := fates.old[at][~is_new])
                 steps = fates.spots[at][~is_new] - old.centres[rows]
                 moves = np.repeat(steps, shapely.get_num_coordinates(gone), axis=0)
@@ -192,12 +213,21 @@ class Comparison:
             for at in chunks:
                 columns = *self._areas, self._growth, *fates.shifts.T
                 numbers = (column[at].round(4).tolist() for column in columns)
-                names = [stand_names(stands, fates.spots[at])] if stands else []
+                if stands:
+                    names = [stand_names(stands, fates.spots[at])]
+                else:
+                    names = []
                 statuses = np.take(STATUSES, fates.status[at]).tolist()
                 yield from zip(statuses, old_ids[at], new_ids[at], *numbers, *names, strict=True)
 
-        kind = "MultiPolygon" if old.multipart or new.multipart else "Polygon"
-        fields = [*_FIELDS, Field("stand", str, 254)] if stands else _FIELDS
+        if old.multipart or new.multipart:
+            kind = "MultiPolygon"
+        else:
+            kind = "Polygon"
+        if stands:
+            fields = [*_FIELDS, Field("stand", str, 254)]
+        else:
+            fields = _FIELDS
         write_shapes(path, new.crs, fields, shapes(), rows(), kind)
 
 
@@ -205,7 +235,8 @@ def _refuse_strangers(old: Crowns, new: Crowns) -> None:
     for crowns in (old, new):
         if crowns.trees.kind == "points":
             raise TreecrownError(
-                f"{crowns.trees.path}: holds points, which have no area. Give a layer of crown polygons."
+                f"{crowns.trees.path}: holds points, which have no area. Give a layer of crown "
+                "polygons."
             )
     grounds = old.known_ground, new.known_ground
     lie_apart = grounds[0] and grounds[1] and grounds[0].disjoint(grounds[1])

@@ -19,7 +19,8 @@ log = logging.getLogger(__name__)
 
 STATUSES = ("standing", "felled", "new", "unsure", "not_imaged")
 STANDING, FELLED, NEW, UNSURE, NOT_IMAGED = range(5)
-_SAME_TREE = 0.8  # two crowns are one tree if their centres are within this share of their mean radius
+_SAME_TREE = 0.8
+"""Two crowns are one tree if their centres are within this share of their mean radius."""
 _PRESENT_SIGNAL = 0.55  # from this signal on, a crown is there in the other flight
 _ABSENT_SIGNAL = 0.45  # below this one, it is not
 _REAL_SIGNAL = 0.55  # a crown needs this signal in its own flight
@@ -51,7 +52,9 @@ class Fates:
 
 def fates_of(old: Crowns, new: Crowns) -> Fates:
     """Decide what became of each tree. Both runs must be in one CRS."""
-    bounds = next((b for b in (new.trees.extent, old.trees.extent) if np.isfinite(b).all()), np.zeros(4))
+    bounds = next(
+        (b for b in (new.trees.extent, old.trees.extent) if np.isfinite(b).all()), np.zeros(4)
+    )
     scale = np.array(new.ground.scale(*middle_of(bounds)))
     before = np.column_stack([old.trees.centres * scale, radii_of(old.trees.areas, scale)])
     after = np.column_stack([new.trees.centres * scale, radii_of(new.trees.areas, scale)])
@@ -67,7 +70,8 @@ def fates_of(old: Crowns, new: Crowns) -> Fates:
     new_rows = np.concatenate([pairs.labels, part_of[0][lost], gained])
     source = np.repeat([STANDING, FELLED, NEW], [len(pairs.crowns), len(lost), len(gained)])
     own = np.concatenate([len(before) + pairs.labels, lost, len(before) + gained])
-    trees, shifts = np.concatenate([before, after])[own], shifts[own]
+    trees = np.concatenate([before, after])[own]
+    shifts = shifts[own]
     spots = (trees[:, :2] - shifts) / scale, trees[:, :2] / scale
     status = np.where(np.minimum(old_rows, new_rows) >= 0, STANDING, UNSURE)
     for kind, crowns, at in ((FELLED, new, spots[1]), (NEW, old, spots[0])):
@@ -82,8 +86,10 @@ def fates_of(old: Crowns, new: Crowns) -> Fates:
         replaced &= evidence.change * evidence.unlikeness > _REPLACED
         replaced &= paired | (evidence.signals[:, 0] > _REAL_SIGNAL)
         replaced &= np.minimum(evidence.change, evidence.unlikeness) > _REPLACED_IN_EACH
-        status[replaced], source[replaced] = FELLED, FELLED
-    old_rows[status == NEW], new_rows[status == FELLED] = -1, -1
+        status[replaced] = FELLED
+        source[replaced] = FELLED
+    old_rows[status == NEW] = -1
+    new_rows[status == FELLED] = -1
     return Fates(status, old_rows, new_rows, source == STANDING, source != FELLED, spots[1], shifts)
 
 
@@ -104,7 +110,9 @@ def _matched(before: np.ndarray, after: np.ndarray) -> tuple[Pairs, tuple[np.nda
         part_of[n][within] = nearest[within, 0]
     closeness = 1 - distances / (_SAME_TREE * (after[:, 2:] + before[nearest, 2]) / 2)
     rows, columns = np.nonzero(closeness > 0)
-    return matching.one_to_one(Pairs(nearest[rows, columns], rows, closeness[rows, columns])), part_of
+    return matching.one_to_one(
+        Pairs(nearest[rows, columns], rows, closeness[rows, columns])
+    ), part_of
 
 
 def _is_imaged(crowns: Crowns, spots: np.ndarray, reach: np.ndarray) -> np.ndarray:
@@ -117,15 +125,24 @@ def _is_imaged(crowns: Crowns, spots: np.ndarray, reach: np.ndarray) -> np.ndarr
 
 
 def _evidence(
-    old: Crowns, new: Crowns, spots: tuple[np.ndarray, np.ndarray], radii: np.ndarray, standing: np.ndarray
+    old: Crowns,
+    new: Crowns,
+    spots: tuple[np.ndarray, np.ndarray],
+    radii: np.ndarray,
+    standing: np.ndarray,
 ) -> Evidence | None:
     try:
         with closing_files():
             flights = Flight(old), Flight(new)
             has_trees = flights[0].params or flights[1].params
-            return evidence_at(flights, spots, radii, standing) if has_trees else None
+            if not has_trees:
+                return None
+            return evidence_at(flights, spots, radii, standing)
     except TreecrownError as error:
-        message = "%s Without the imagery of both runs, no tree is called felled or new: those are unsure."
+        message = (
+            "%s Without the imagery of both runs, no tree is called felled or new: those are "
+            "unsure."
+        )
         alert(log, message, error)
         return None
 
@@ -133,10 +150,12 @@ def _evidence(
 def _judged(evidence: Evidence, source: np.ndarray, status: np.ndarray) -> np.ndarray:
     """Return the status of the trees that only one run found.
 
-    ``source`` is what each would be if it were absent from the other flight, and ``status`` what it is so
-    far.
+    ``source`` is what each would be if it were absent from the other flight, and ``status`` what it
+    is so far.
     """
-    own, other = np.where((source == FELLED)[:, None], evidence.signals, evidence.signals[:, ::-1]).T
+    own, other = np.where(
+        (source == FELLED)[:, None], evidence.signals, evidence.signals[:, ::-1]
+    ).T
     change = evidence.change + _PICTURE_WEIGHT * evidence.unlikeness
     absent = (other < _ABSENT_SIGNAL) & (own > _REAL_SIGNAL) & (change > _CHANGED)
     present = (other > _PRESENT_SIGNAL) | ((own > _REAL_SIGNAL) & (change < _UNCHANGED))

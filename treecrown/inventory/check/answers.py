@@ -1,4 +1,6 @@
-"""Checked plots as they are given: the page's answers, or the layer of plots with its answers beside it."""
+"""Checked plots as they are given: the page's answers, or the layer of plots with its answers
+beside it.
+"""
 
 import glob
 import logging
@@ -28,7 +30,12 @@ from treecrown.util.files import PathLike, is_there
 log = logging.getLogger(__name__)
 
 FIELDS = [
-    *(Field("plot", int, 9), Field("crowns", int, 9), Field("chance", float, 18, 15), Field("draws", int, 9)),
+    *(
+        Field("plot", int, 9),
+        Field("crowns", int, 9),
+        Field("chance", float, 18, 15),
+        Field("draws", int, 9),
+    ),
     *(Field("sample", str, 12), Field("frame", str, 24)),
 ]
 """Of the layer of plots. ``frame`` is ``Sample.area``, as text so that no format rounds it."""
@@ -50,25 +57,31 @@ def is_check(path: PathLike) -> bool:
 
 
 def read_plots(path: PathLike) -> Sample:
-    """Read a sample from a file of answers, or else from the layer of plots, which has no answers."""
+    """Read a sample from a file of answers, or else from the unanswered layer of plots."""
     if Path(path).suffix.lower() == ".html":
-        raise TreecrownError(f"{path}: is the review page. Give the answers that its Save button writes.")
+        raise TreecrownError(
+            f"{path}: is the review page. Give the answers that its Save button writes."
+        )
     if Path(path).suffix.lower() == ".json" or is_answers(path):
         return read_answers(path)
     with open_layer(path, option="a file of its own", usual=layer_name(Path(path))) as source:
         if not set(_DESIGN) <= set(source.fields):
             raise TreecrownError(
-                f"{path}: is no sample of plots. Give the layer that treecrown check wrote, or its answers."
+                f"{path}: is no sample of plots. Give the layer that treecrown check wrote, or "
+                "its answers."
             )
         batches = source.batches(*_DESIGN)
         rows = [row for shapes, columns in batches for row in zip(shapes, *columns, strict=True)]
     try:
-        plots = [Plot(int(n), shape, float(chance), int(draws)) for shape, n, chance, draws, _, _ in rows]
+        plots = [
+            Plot(int(n), shape, float(chance), int(draws)) for shape, n, chance, draws, _, _ in rows
+        ]
         sample = Sample(rows[0][4], source.crs, float(rows[0][5]), plots, {})
         check_design(sample)
     except (ValueError, TypeError, IndexError) as error:
         raise TreecrownError(
-            f"{path}: its plots were changed ({error}). Run treecrown check again, with the same seed."
+            f"{path}: its plots were changed ({error}). Run treecrown check again, with the same "
+            "seed."
         ) from error
     return sample
 
@@ -76,18 +89,25 @@ def read_plots(path: PathLike) -> Sample:
 def read_answered(path: PathLike) -> Sample:
     """Read a sample with its answers.
 
-    A browser numbers the files that it saves again, so of the answers beside a layer the newest are taken.
+    A browser numbers the files that it saves again, so of the answers beside a layer the newest are
+    taken.
     """
-    sample, given = read_plots(path), Path(path)
+    sample = read_plots(path)
+    given = Path(path)
     if not sample.imagery:
         files = given.parent.glob(f"{glob.escape(answers_path(given).stem)}*.json")
         saved = sorted(files, key=lambda file: file.stat().st_mtime_ns)
-        own = next((file for file in reversed(saved) if read_answers(file).name == sample.name), None)
+        own = next(
+            (file for file in reversed(saved) if read_answers(file).name == sample.name), None
+        )
         if own is None:
-            found = f"{saved[-1]} holds answers for other plots" if saved else "has no answers beside it"
+            if saved:
+                found = f"{saved[-1]} holds answers for other plots"
+            else:
+                found = "has no answers beside it"
             raise TreecrownError(
-                f"{path}: {found}. Open {given.with_suffix('.html')}, look at the plots, save the answers, "
-                "and give that file; or for stats, give the trees with --labels."
+                f"{path}: {found}. Open {given.with_suffix('.html')}, look at the plots, save the "
+                "answers, and give that file; or for stats, give the trees with --labels."
             )
         log.info("The answers are read from %s.", own)
         sample = read_answers(own)
@@ -107,7 +127,8 @@ def checked_trees(
     """
     sample = read_answered(path)
     plots = [plot for plot in sample.plots if plot.trees is not None]
-    area, shapes = shapely.union_all([plot.shape for plot in plots]), []
+    area = shapely.union_all([plot.shape for plot in plots])
+    shapes = []
     for plot in plots:  # a neighbour that stands in another plot is that plot's to answer
         assert plot.trees is not None
         middles = shapely.centroid(plot.trees)
@@ -116,10 +137,17 @@ def checked_trees(
         shapes += list(plot.trees[own])
     trees = np.array(list({shape.wkb: shape for shape in shapes}.values()), object)
     layer = Layer(str(path), sample.crs, [], tuple(extent(trees)), lambda names: iter(()))
-    return Trees(trees, "polygons", layer), area, sample.name, _imagery(path, sample, images, reading)
+    return (
+        Trees(trees, "polygons", layer),
+        area,
+        sample.name,
+        _imagery(path, sample, images, reading),
+    )
 
 
-def _imagery(path: PathLike, sample: Sample, images: Sequence[PathLike], reading: Reading) -> list[Raster]:
+def _imagery(
+    path: PathLike, sample: Sample, images: Sequence[PathLike], reading: Reading
+) -> list[Raster]:
     try:
         said = {name: value for name, value in vars(reading).items() if value}
         reading = replace(Reading(**sample.imagery["options"]), **said)
@@ -132,7 +160,8 @@ def _imagery(path: PathLike, sample: Sample, images: Sequence[PathLike], reading
     paths = [next((file for file in files if is_there(file)), None) for files in places]
     if not images and None in paths:
         raise TreecrownError(
-            f"{path}: its imagery, {places[paths.index(None)][0]}, is no longer there. Name it with --image."
+            f"{path}: its imagery, {places[paths.index(None)][0]}, is no longer there. Name it "
+            "with --image."
         )
     if images:
         delivery = open_delivery(images, reading)

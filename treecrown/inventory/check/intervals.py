@@ -13,7 +13,13 @@ from treecrown.formats.answers import Sample
 from treecrown.ground import centres, move_shapes
 from treecrown.inventory.census import StandStats
 from treecrown.inventory.check.answers import read_answered, read_plots
-from treecrown.inventory.check.estimator import FEWEST_PLOTS, Interval, estimate, inclusion, plots_for
+from treecrown.inventory.check.estimator import (
+    FEWEST_PLOTS,
+    Interval,
+    estimate,
+    inclusion,
+    plots_for,
+)
 from treecrown.inventory.check.plots import blank_ground
 from treecrown.inventory.crowns import Crowns, images_of, inside
 from treecrown.layers.labels import read_trees, why_astray
@@ -25,57 +31,98 @@ log = logging.getLogger(__name__)
 _COUNTS = ("count_checked", "count_low", "count_high")
 _DENSITIES = ("density_checked", "density_low", "density_high")
 COLUMNS = (*_COUNTS, "plots", *_DENSITIES)
-_WANTED_MARGIN = 0.05  # the half width, as a share of the count, for which further plots are advised
+_WANTED_MARGIN = 0.05
+"""The half width, as a share of the count, for which further plots are advised."""
 _DOUBTFUL_CROWNS = 3  # so many crowns on a plot without a labelled tree raise a doubt
 _CREW_SHARE = 0.7  # a crew that mapped only the plots has at least this share of its trees on them
 
 
 class Checked:
-    """The plots that were looked at, with their trees' centres and our crowns', in the crowns' CRS."""
+    """The plots that were looked at, with their trees' centres and our crowns', in our CRS."""
 
     def __init__(
-        self, path: PathLike, labels: PathLike | None, crowns: Crowns, label_class: str | None = None
+        self,
+        path: PathLike,
+        labels: PathLike | None,
+        crowns: Crowns,
+        label_class: str | None = None,
     ) -> None:
-        sample, self._crowns = read_plots(path) if labels else read_answered(path), crowns
+        if labels:
+            sample = read_plots(path)
+        else:
+            sample = read_answered(path)
+        self._crowns = crowns
         if (sample.crs is None) != (crowns.trees.crs is None):
             raise _other_layer(path, crowns, "only one of them is georeferenced")
         drawn = np.array([plot.shape for plot in sample.plots], object)
         shapes = move_shapes(drawn, sample.crs, crowns.trees.crs)
-        self._area = sample.area * shapely.area(shapes).sum() / sum(plot.shape.area for plot in sample.plots)
+        self._area = (
+            sample.area * shapely.area(shapes).sum() / sum(plot.shape.area for plot in sample.plots)
+        )
         _refuse_strangers(path, sample, shapes, self._area, crowns)
         if labels:
             trees = _labelled(labels, shapes, crowns, label_class)
-            answered = [replace(plot, trees=own) for plot, own in zip(sample.plots, trees, strict=True)]
+            answered = [
+                replace(plot, trees=own) for plot, own in zip(sample.plots, trees, strict=True)
+            ]
             sample = replace(sample, plots=answered)
         looked = [plot for plot in sample.plots if plot.trees is not None]
         if len(looked) < len(shapes) and not labels:
             message = "%s: %d of its %d plots were not looked at, and are left out."
             log.warning(message, path, len(shapes) - len(looked), len(shapes))
         self._shapes = shapes[[plot.trees is not None for plot in sample.plots]]
-        self._included = inclusion(np.array([p.chance for p in looked]), sum(p.draws for p in looked))
-        source = crowns.trees.crs if labels else sample.crs
-        self._trees = [centres(move_shapes(np.asarray(p.trees), source, crowns.trees.crs)) for p in looked]
+        self._included = inclusion(
+            np.array([p.chance for p in looked]), sum(p.draws for p in looked)
+        )
+        if labels:
+            source = crowns.trees.crs
+        else:
+            source = sample.crs
+        self._trees = [
+            centres(move_shapes(np.asarray(p.trees), source, crowns.trees.crs)) for p in looked
+        ]
         self._blank = shapely.MultiPolygon()
         if crowns.footprint:
             self._blank = blank_ground(crowns.footprint, crowns.trees.centres, crowns.ground)
         self._ours = [crowns.centres_in(shape) for shape in self._shapes]
 
-    def columns(self, row: StandStats, stand: shapely.Geometry | None) -> tuple[dict[str, Any], str]:
-        """Return the columns for a stand, or for all imaged ground, and a sentence on what they mean."""
-        parts = self._shapes if stand is None else shapely.intersection(self._shapes, stand)
+    def columns(
+        self, row: StandStats, stand: shapely.Geometry | None
+    ) -> tuple[dict[str, Any], str]:
+        """Return the columns for a stand, or for all imaged ground, and a sentence on what they
+        mean.
+        """
+        if stand is None:
+            parts = self._shapes
+        else:
+            parts = shapely.intersection(self._shapes, stand)
         used = np.flatnonzero(shapely.area(parts) > 1e-6 * shapely.area(self._shapes))
         columns: dict[str, Any] = dict.fromkeys(COLUMNS) | {"plots": len(used)}
         whole = stand is None and len(used) > 3 and self._included.min() > 0.99
         if row.count is None or not (len(used) >= FEWEST_PLOTS or whole):
-            return columns, f"{len(used)} plots are too few for an interval; it takes {FEWEST_PLOTS}."
+            return (
+                columns,
+                f"{len(used)} plots are too few for an interval; it takes {FEWEST_PLOTS}.",
+            )
         trees = np.array([inside(self._trees[n], parts[n]).sum() for n in used])
         ours = np.array([inside(self._ours[n], parts[n]).sum() for n in used])
         footprint = self._crowns.footprint
-        blank = self._blank if stand is None else self._blank & stand
+        if stand is None:
+            blank = self._blank
+        else:
+            blank = self._blank & stand
         # Without a record, nothing tells how much of a stand is imaged.
-        area = self._area if stand is None else 0.0 if footprint is None else (stand & footprint).area
-        areas, blanks = shapely.area(parts[used]), shapely.area(shapely.intersection(parts[used], blank))
-        interval = estimate(trees, ours, areas, self._included[used], row.count, area, blanks, blank.area)
+        if stand is None:
+            area = self._area
+        elif footprint is None:
+            area = 0.0
+        else:
+            area = (stand & footprint).area
+        areas = shapely.area(parts[used])
+        blanks = shapely.area(shapely.intersection(parts[used], blank))
+        interval = estimate(
+            trees, ours, areas, self._included[used], row.count, area, blanks, blank.area
+        )
         counts = round(interval.total), math.floor(interval.low), math.ceil(interval.high)
         columns |= zip(_COUNTS, counts, strict=True)
         if row.area_ha:
@@ -85,7 +132,10 @@ class Checked:
 
 def _verdict(counts: tuple[int, int, int], interval: Interval, included: np.ndarray) -> str:
     more = plots_for(_WANTED_MARGIN, interval, included) - len(included)
-    advice = f"About {more} more plots would reach" if more > 0 else "No more plots are needed for"
+    if more > 0:
+        advice = f"About {more} more plots would reach"
+    else:
+        advice = "No more plots are needed for"
     total, low, high = counts
     found = f"From {len(included)} checked plots there are {total:,} trees"
     interval_text = f"a 95 % interval of {low:,} to {high:,} (±{100 * interval.margin:.1f} %)"
@@ -95,7 +145,9 @@ def _verdict(counts: tuple[int, int, int], interval: Interval, included: np.ndar
 def _labelled(
     labels: PathLike, plots: np.ndarray, crowns: Crowns, label_class: str | None
 ) -> list[np.ndarray | None]:
-    trees = read_trees(labels, images=images_of(crowns.record), label_class=label_class).to(crowns.trees.crs)
+    trees = read_trees(labels, images=images_of(crowns.record), label_class=label_class).to(
+        crowns.trees.crs
+    )
     points = shapely.centroid(trees.shapes)
     around = crowns.footprint or shapely.envelope(shapely.geometrycollections(plots))
     if len(points) and not inside(centres(points), around).any():
@@ -116,7 +168,8 @@ def _unvisited(
 ) -> list[int]:
     """List the plots that seem not to have been visited.
 
-    A layer cannot say that nobody went to a plot. That may be so where it has no tree and we see many.
+    A layer cannot say that nobody went to a plot. That may be so where it has no tree and we see
+    many.
     """
     ours = np.array([len(crowns.centres_in(plot)) for plot in plots])
     empty = np.array([not len(trees) for trees in found])
@@ -124,14 +177,19 @@ def _unvisited(
         return []
     # A crew maps the plots alone. A layer with trees elsewhere too is taken at its word.
     plot_by_plot = sum(map(len, found)) >= _CREW_SHARE * total
-    outcome = "They are taken as not visited, and left out" if plot_by_plot else "They count as treeless"
+    if plot_by_plot:
+        outcome = "They are taken as not visited, and left out"
+    else:
+        outcome = "They count as treeless"
     alert(
         log,
-        "%s: has no tree on %d plots where there are crowns. %s. If that is wrong, so is the interval: "
-        "answer those plots on the review page.",
+        "%s: has no tree on %d plots where there are crowns. %s. If that is wrong, so is the "
+        "interval: answer those plots on the review page.",
         *(labels, doubtful, outcome),
     )
-    return np.flatnonzero(empty & (ours > 0)).tolist() if plot_by_plot else []
+    if plot_by_plot:
+        return np.flatnonzero(empty & (ours > 0)).tolist()
+    return []
 
 
 def _refuse_strangers(
@@ -139,18 +197,27 @@ def _refuse_strangers(
 ) -> None:
     if sample.name in crowns.learnt_from:
         raise TreecrownError(
-            f"{path}: the parameters of {crowns.trees.path} were learnt from these plots, so its crowns are "
-            "better there, and the interval would be too narrow. Draw new plots with treecrown check."
+            f"{path}: the parameters of {crowns.trees.path} were learnt from these plots, so its "
+            "crowns are better there, and the interval would be too narrow. Draw new plots with "
+            "treecrown check."
         )
     footprint = crowns.footprint
     if footprint is None:
-        if len(crowns.trees) and not shapely.intersects(shapes, shapely.box(*crowns.trees.extent)).any():
+        if (
+            len(crowns.trees)
+            and not shapely.intersects(shapes, shapely.box(*crowns.trees.extent)).any()
+        ):
             raise _other_layer(path, crowns, "the plots lie elsewhere")
-    elif shapely.area(shapely.difference(shapes, footprint)).sum() > 0.02 * shapely.area(shapes).sum():
+    elif (
+        shapely.area(shapely.difference(shapes, footprint)).sum()
+        > 0.02 * shapely.area(shapes).sum()
+    ):
         raise _other_layer(path, crowns, "the plots lie off its imagery")
     elif abs(footprint.area / area - 1) > 0.01:
         raise _other_layer(
-            path, crowns, f"it covers {footprint.area / area:.2f} times the ground that they were drawn from"
+            path,
+            crowns,
+            f"it covers {footprint.area / area:.2f} times the ground that they were drawn from",
         )
     if crowns.fingerprint and sample.imagery.get("run") not in (None, crowns.fingerprint):
         raise _other_layer(path, crowns, "they were answered on other imagery")
@@ -158,5 +225,6 @@ def _refuse_strangers(
 
 def _other_layer(path: PathLike, crowns: Crowns, why: str) -> TreecrownError:
     return TreecrownError(
-        f"{path}: is for another layer than {crowns.trees.path}: {why}. Run treecrown check on this one."
+        f"{path}: is for another layer than {crowns.trees.path}: {why}. Run treecrown check on "
+        "this one."
     )

@@ -1,7 +1,8 @@
 """Drawing a probability sample of plots: squares of one grid over all imaged ground.
 
-Each draw takes the square under a random place, or under a random crown. Draws go on until there are enough
-different squares, so the first few plots are a sample too, and a review can stop at any time.
+Each draw takes the square under a random place, or under a random crown. Draws go on until there
+are enough different squares, so the first few plots are a sample too, and a review can stop at any
+time.
 """
 
 from collections.abc import Sequence
@@ -42,11 +43,15 @@ class _Zone:
     @cached_property
     def _triangles(self) -> tuple[np.ndarray, np.ndarray]:
         parts = shapely.get_parts(shapely.constrained_delaunay_triangles(self.shape))
-        return shapely.get_coordinates(parts).reshape(-1, 4, 2)[:, :3], np.cumsum(shapely.area(parts))
+        return shapely.get_coordinates(parts).reshape(-1, 4, 2)[:, :3], np.cumsum(
+            shapely.area(parts)
+        )
 
     @property
     def by_area(self) -> float:
-        return _BY_AREA if len(self.centres) else 1.0
+        if len(self.centres):
+            return _BY_AREA
+        return 1.0
 
     def point(self, rng: np.random.Generator) -> np.ndarray:
         if rng.random() >= self.by_area:
@@ -59,7 +64,9 @@ class _Zone:
         if not square.intersects(self.shape):
             return 0.0
         low, high = np.reshape(square.bounds, (2, 2))
-        crowns = ((self.centres >= low) & (self.centres < high)).all(axis=1).sum() / max(len(self.centres), 1)
+        crowns = ((self.centres >= low) & (self.centres < high)).all(axis=1).sum() / max(
+            len(self.centres), 1
+        )
         ground = self.by_area * square.intersection(self.shape).area / self.shape.area
         return ground + (1 - self.by_area) * crowns
 
@@ -74,8 +81,10 @@ class Frame:
         ground: Ground,
         stands: Sequence[shapely.Geometry] = (),
     ) -> None:
-        self._footprint, self._corner = footprint, np.array(footprint.bounds[:2])
-        self._step, self.blank = _step(footprint, centres, ground), blank_ground(footprint, centres, ground)
+        self._footprint = footprint
+        self._corner = np.array(footprint.bounds[:2])
+        self._step = _step(footprint, centres, ground)
+        self.blank = blank_ground(footprint, centres, ground)
         self._known: dict[tuple[int, ...], tuple[shapely.Geometry, float]] = {}
         imaged = [shape for stand in stands if (shape := polygonal(stand & footprint)).area > 0]
         shares = [(footprint, _ANYWHERE_SHARE if imaged else 1.0)]
@@ -84,7 +93,9 @@ class Frame:
         if more := _BLANK_SHARE * min(self.blank.area / footprint.area / _MUCH_BLANK, 1):
             shares = [*((shape, share * (1 - more)) for shape, share in shares), (self.blank, more)]
         shapely.prepare([shape for shape, _ in shares])
-        self._zones = [_Zone(s, centres[shapely.intersects_xy(s, *centres.T)], share) for s, share in shares]
+        self._zones = [
+            _Zone(s, centres[shapely.intersects_xy(s, *centres.T)], share) for s, share in shares
+        ]
 
     def draw(self, count: int, rng: np.random.Generator) -> list[Plot]:
         """Draw ``count`` plots, or fewer if the imagery does not hold so many."""
@@ -97,35 +108,48 @@ class Frame:
                 if len(draws) == count:
                     break
                 draws[cell] = 0
-            if draws:  # a plot counts the draws up to the next new one: stopping at a hit would overrate it
+            # A plot counts the draws up to the next new one: stopping at a hit would overrate it.
+            if draws:
                 draws[next(reversed(draws))] += 1
-        return [Plot(n, *self._plot(cell), waited) for n, (cell, waited) in enumerate(draws.items(), 1)]
+        return [
+            Plot(n, *self._plot(cell), waited) for n, (cell, waited) in enumerate(draws.items(), 1)
+        ]
 
     def _plot(self, cell: tuple[int, ...]) -> tuple[shapely.Geometry, float]:
         if cell not in self._known:
-            low, high = self._corner + self._step * cell, self._corner + self._step * np.add(cell, 1)
+            low = self._corner + self._step * cell
+            high = self._corner + self._step * np.add(cell, 1)
             square = shapely.box(*low, *high)
             chance = sum(zone.share * zone.chance(square) for zone in self._zones)
             self._known[cell] = polygonal(square & self._footprint), float(chance)
         return self._known[cell]
 
 
-def blank_ground(footprint: shapely.Geometry, centres: np.ndarray, ground: Ground) -> shapely.MultiPolygon:
+def blank_ground(
+    footprint: shapely.Geometry, centres: np.ndarray, ground: Ground
+) -> shapely.MultiPolygon:
     """Return the imaged part of the squares that hold no crown.
 
     They are smaller than plots, if they can be.
     """
-    step, corner, boxes = _BLANK_SIDE * _step(footprint, centres, ground), np.array(footprint.bounds[:2]), []
+    step = _BLANK_SIDE * _step(footprint, centres, ground)
+    corner = np.array(footprint.bounds[:2])
+    boxes = []
     spans = shapely.bounds(shapely.get_parts(footprint)).reshape(-1, 2, 2)
-    step = step * np.ceil(np.sqrt(np.ptp(spans, axis=1).prod(axis=1).sum() / step.prod() / _MOST_SQUARES))
+    step = step * np.ceil(
+        np.sqrt(np.ptp(spans, axis=1).prod(axis=1).sum() / step.prod() / _MOST_SQUARES)
+    )
     taken = np.append(np.unique(((centres - corner) // step) @ (1, 1j)), np.inf)
     for low, high in ((spans - corner) // step).astype(int):
         rows, columns = np.mgrid[low[1] : high[1] + 1, low[0] : high[0] + 1]
         cells = columns + 1j * rows
         empty = taken[np.searchsorted(taken, cells)] != cells
         row, edge = np.nonzero(np.diff(empty, axis=1, prepend=False, append=False))
-        first, last = np.column_stack([edge[::2], row[::2]]), np.column_stack([edge[1::2], row[::2] + 1])
-        boxes += list(shapely.box(*(corner + step * (low + first)).T, *(corner + step * (low + last)).T))
+        first = np.column_stack([edge[::2], row[::2]])
+        last = np.column_stack([edge[1::2], row[::2] + 1])
+        boxes += list(
+            shapely.box(*(corner + step * (low + first)).T, *(corner + step * (low + last)).T)
+        )
     return polygonal(shapely.union_all(boxes) & footprint)
 
 
@@ -147,5 +171,9 @@ def _side(centres: np.ndarray, in_metres: bool) -> float:
     least, most, usual = _SIDES[in_metres]
     if len(centres) <= _NEIGHBOURS:
         return usual
-    reach = np.median(KDTree(centres).query(centres[:: len(centres) // 5000 + 1], _NEIGHBOURS + 1)[0][:, -1])
-    return float(f"{np.clip(reach * np.sqrt(np.pi * _TREES_A_PLOT / _NEIGHBOURS), least, most):.2g}")
+    reach = np.median(
+        KDTree(centres).query(centres[:: len(centres) // 5000 + 1], _NEIGHBOURS + 1)[0][:, -1]
+    )
+    return float(
+        f"{np.clip(reach * np.sqrt(np.pi * _TREES_A_PLOT / _NEIGHBOURS), least, most):.2g}"
+    )

@@ -15,7 +15,13 @@ from treecrown.formats.record import folder_of
 from treecrown.ground import Ground
 from treecrown.imagery.mosaic import Mosaic
 from treecrown.imagery.reader import closing_files, imaged_ground
-from treecrown.inventory.check.answers import FIELDS, answers_path, is_check, read_answered, read_plots
+from treecrown.inventory.check.answers import (
+    FIELDS,
+    answers_path,
+    is_check,
+    read_answered,
+    read_plots,
+)
 from treecrown.inventory.check.estimator import FEWEST_PLOTS
 from treecrown.inventory.check.plots import Frame
 from treecrown.inventory.crowns import Crowns, StandsFile, fingerprint, read_crowns
@@ -67,7 +73,8 @@ def check(
 ) -> Check:
     """Draw a random sample of plots, and write a page on which to check them by eye.
 
-    The answers give ``stats`` a corrected count with a 95 % interval, or serve ``learn_params`` as labels.
+    The answers give ``stats`` a corrected count with a 95 % interval, or serve ``learn_params`` as
+    labels.
 
     Parameters
     ----------
@@ -124,15 +131,21 @@ def check(
         frame = Frame(footprint, found.trees.centres, ground, list(areas.shapes) if areas else [])
         sample = _sample(found, frame, footprint, imagery, plots, seed)
         sample = _continued(target, sample, overwrite)
-        title, saved_as = Path(crowns).name, answers_path(target).name
+        title = Path(crowns).name
+        saved_as = answers_path(target).name
         page = review_page(title, saved_as, sample, found.trees, imagery, areas, frame.blank)
     shapes = [plot.shape for plot in sample.plots]
     about = sample.name, repr(sample.area)
-    rows = [(p.number, len(found.centres_in(p.shape)), p.chance, p.draws, *about) for p in sample.plots]
+    rows = [
+        (p.number, len(found.centres_in(p.shape)), p.chance, p.draws, *about) for p in sample.plots
+    ]
     with replacing_layer(target, sample.crs) as staged:
         single = all(len(shape.geoms) == 1 for shape in shapes)
-        shapes = [shape.geoms[0] for shape in shapes] if single else shapes
-        write_shapes(staged, sample.crs, FIELDS, shapes, rows, "Polygon" if single else "MultiPolygon")
+        if single:
+            shapes = [shape.geoms[0] for shape in shapes]
+        write_shapes(
+            staged, sample.crs, FIELDS, shapes, rows, "Polygon" if single else "MultiPolygon"
+        )
         staged.with_suffix(".html").write_bytes(page.encode("utf-8", "xmlcharrefreplace"))
     if len(shapes) < plots:
         log.info("The imagery holds only %d plots, so these are all of it.", len(shapes))
@@ -143,7 +156,9 @@ def _imagery(found: Crowns, images: list[PathLike]) -> Mosaic:
     try:
         imagery = found.imagery(images)
     except TreecrownError as error:
-        raise error if images else TreecrownError(f"{error} Name the imagery with --image.") from None
+        raise (
+            error if images else TreecrownError(f"{error} Name the imagery with --image.")
+        ) from None
     around = found.footprint or shapely.MultiPoint(found.trees.centres).convex_hull
     shown = shapely.union_all(imagery.outlines)
     lacks_part = found.footprint and (around - shown).area > 0.02 * around.area
@@ -178,11 +193,14 @@ def _sample(
 def _continued(target: Path, sample: Sample, overwrite: bool) -> Sample:
     """Return the sample with the answers that were already given to its plots.
 
-    More plots of one seed begin with the earlier ones, so they keep that sample's name and its answers.
+    More plots of one seed begin with the earlier ones, so they keep that sample's name and its
+    answers.
 
     Answers to other plots would lose their layer.
     """
-    earlier = read_plots(target) if target.exists() and is_check(target) else None
+    earlier = None
+    if target.exists() and is_check(target):
+        earlier = read_plots(target)
     if earlier and _begins_with(sample, earlier):
         with suppress(TreecrownError):
             answered = read_answered(target)

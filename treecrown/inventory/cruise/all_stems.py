@@ -26,9 +26,11 @@ COLUMNS = ("dbh_mean_cm", "basal_m2_ha", "basal_low", "basal_high", "stems_per_h
 VOLUME_COLUMNS = ("volume_m3_ha", "volume_low", "volume_high")
 FEWEST_PLOTS = 4
 _WOODED = 0.25  # a plot with this share under crowns and no row in the sheet was not visited
-_OTHER_SIZE = 1.5  # a stand without plots gets no figure if its crowns are this factor beyond theirs in size
+_OTHER_SIZE = 1.5
+"""A stand without plots gets no figure if its crowns are this factor beyond theirs in size."""
 _HEAVY_STEM = 0.1  # a row with this share of all the plots' basal area is named
-_AREA, _ROOT, _COUNT = range(3)  # what is summed over crowns: their areas, the roots of those, and 1
+# What is summed over crowns: their areas, the roots of those, and 1.
+_AREA, _ROOT, _COUNT = range(3)
 _BASAL, _DIAMETERS, _STEMS, _VOLUME = range(4)  # what is summed over stems
 _GUIDES = (_AREA, _ROOT, _COUNT, _AREA)  # the sum over crowns that each of those grows with
 
@@ -67,9 +69,14 @@ class AllStems:
         seen = _seen_on(sample, crowns, traits)
         is_unvisited = np.array([not piece.was_visited for piece in sample.pieces], bool)
         is_unvisited &= seen[:, _AREA] > _WOODED * 1e4
-        sample = without_plots(sample, is_unvisited, self._path, f"wooded, but without a stem in {sheet.path}")
+        sample = without_plots(
+            sample, is_unvisited, self._path, f"wooded, but without a stem in {sheet.path}"
+        )
         seen = seen[~is_unvisited]
-        plots = len(sample.pieces) if len(sample.per_ha) else 0
+        if len(sample.per_ha):
+            plots = len(sample.pieces)
+        else:
+            plots = 0
         if plots < FEWEST_PLOTS:
             self.verdict = (
                 f"only {plots} plots can be used, so there is no diameter or basal area. "
@@ -81,8 +88,8 @@ class AllStems:
         volumes = volumes_of(sample.sheet, form_factor)
         self._has_volume = volumes.values is not None
         self.verdict = (
-            f"The figures are of all living stems, those under the canopy too, from {len(sample.per_ha)} "
-            f"rows on {plots} plots. {sheet.unit_note} {volumes.note}"
+            "The figures are of all living stems, those under the canopy too, from "
+            f"{len(sample.per_ha)} rows on {plots} plots. {sheet.unit_note} {volumes.note}"
         )
         log.info("%s", self.verdict)
         homes = np.array([piece.stand for piece in sample.pieces])
@@ -90,7 +97,10 @@ class AllStems:
         self._mix = Mix(sample, volumes.values, homes)
         if classes:
             self._mix.learn_from_crowns(classes, seen[:, _COUNT + 1 :])
-        of_stands = [traits[members].sum(axis=0) for _, members in rows_by_stand(stands, crowns.trees.centres)]
+        of_stands = [
+            traits[members].sum(axis=0)
+            for _, members in rows_by_stand(stands, crowns.trees.centres)
+        ]
         self._estimate(sample, volumes.values, volumes.error, homes, seen, of_stands)
         self._split(of_stands, bool(classes))
 
@@ -112,14 +122,20 @@ class AllStems:
         hectares = np.array([piece.hectares for piece in sample.pieces])
         estimators = []
         for own, guide in zip(values, _GUIDES, strict=False):
-            estimators.append(Estimator(sample.sums(own), Plots(hectares, seen[:, guide], homes), rng))
+            estimators.append(
+                Estimator(sample.sums(own), Plots(hectares, seen[:, guide], homes), rng)
+            )
         curve_errors = rng.normal(1, volume_error, DRAWS)
         sizes = seen[seen[:, _COUNT] > 0]
         sizes = sizes[:, _ROOT] / sizes[:, _COUNT]
         for n, (row, traits) in enumerate(zip(self._rows, of_stands, strict=False)):
             if not row.area_ha:
                 continue
-            if n not in homes and traits[_COUNT] and not _is_among(traits[_ROOT] / traits[_COUNT], sizes):
+            if (
+                n not in homes
+                and traits[_COUNT]
+                and not _is_among(traits[_ROOT] / traits[_COUNT], sizes)
+            ):
                 cause = f"the crowns of stand {row.stand} are unlike those of any plot"
                 alert(log, "%s: %s, so it gets no figure. Measure a plot there.", self._path, cause)
                 continue
@@ -136,23 +152,36 @@ class AllStems:
         for n, (row, traits) in enumerate(zip(self._rows, of_stands, strict=False)):
             if row.area_ha and np.isfinite(self._draws[n]).all():
                 totals = np.median(self._draws[n], axis=1) / row.area_ha
-                crown_areas = traits[_COUNT + 1 :] if are_classified else None
+                crown_areas = None
+                if are_classified:
+                    crown_areas = traits[_COUNT + 1 :]
                 shares = self._mix.shares(n, row.area_ha, crown_areas)
-                self._cells[n] = self._mix.cells(n, shares, totals[_STEMS], totals[_BASAL], totals[_VOLUME])
+                self._cells[n] = self._mix.cells(
+                    n, shares, totals[_STEMS], totals[_BASAL], totals[_VOLUME]
+                )
 
     def columns(self) -> list[dict[str, Any]]:
         """Return the columns for each of the rows."""
-        return [self._columns(draws, row.area_ha) for draws, row in zip(self._draws, self._rows, strict=True)]
+        return [
+            self._columns(draws, row.area_ha)
+            for draws, row in zip(self._draws, self._rows, strict=True)
+        ]
 
     def _columns(self, draws: np.ndarray, hectares: float | None) -> dict[str, Any]:
         columns: dict[str, Any] = dict.fromkeys(COLUMNS + VOLUME_COLUMNS)
         if not hectares or np.isnan(draws).any():
             return columns
         low, middle, high = (np.percentile(draws, (2.5, 50, 97.5), axis=1) / hectares).tolist()
-        mean = middle[_DIAMETERS] / middle[_STEMS] if middle[_STEMS] else None
-        columns |= zip(COLUMNS, (mean, middle[_BASAL], low[_BASAL], high[_BASAL], middle[_STEMS]), strict=True)
+        mean = None
+        if middle[_STEMS]:
+            mean = middle[_DIAMETERS] / middle[_STEMS]
+        columns |= zip(
+            COLUMNS, (mean, middle[_BASAL], low[_BASAL], high[_BASAL], middle[_STEMS]), strict=True
+        )
         if self._has_volume:
-            columns |= zip(VOLUME_COLUMNS, (middle[_VOLUME], low[_VOLUME], high[_VOLUME]), strict=True)
+            columns |= zip(
+                VOLUME_COLUMNS, (middle[_VOLUME], low[_VOLUME], high[_VOLUME]), strict=True
+            )
         return columns
 
     def by_species(self, stand: int) -> dict[str, dict[str, Any]]:
@@ -163,7 +192,8 @@ class AllStems:
         found = {}
         for name, stems, basal, volume in zip(self._mix.species, *cells, strict=True):
             if stems.any():
-                diameters = 200 * np.sqrt(basal * stems / np.pi)  # of each class, summed over its stems
+                # Of each class, summed over its stems.
+                diameters = 200 * np.sqrt(basal * stems / np.pi)
                 found[name] = {
                     "dbh_mean_cm": float(diameters.sum() / stems.sum()),
                     "basal_m2_ha": float(basal.sum()),
@@ -180,7 +210,9 @@ class AllStems:
             for species, size in np.argwhere(cells.stems > 0).tolist():
                 stems, basal, volume = (float(part[species, size]) for part in cells)
                 names = row.stand, self._mix.species[species], self._mix.middles[size]
-                table.append(StandTableRow(*names, stems, basal, volume if self._has_volume else None))
+                table.append(
+                    StandTableRow(*names, stems, basal, volume if self._has_volume else None)
+                )
         return table
 
 
@@ -198,8 +230,8 @@ def _tell_heavy_stems(sample: Sample) -> None:
 
 
 def _traits(crowns: Crowns) -> tuple[list[str], np.ndarray]:
-    """Return the crowns' classes, and a row for each crown of what is summed: ``_AREA``, ``_ROOT``, ``_COUNT``,
-    and then its area in each class. A dead crown has zeros.
+    """Return the crowns' classes, and a row for each crown of what is summed: ``_AREA``, ``_ROOT``,
+    ``_COUNT``, and then its area in each class. A dead crown has zeros.
     """
     trees = crowns.trees
     areas = trees.areas * crowns.ground.area_scale(trees.centres)
@@ -209,7 +241,7 @@ def _traits(crowns: Crowns) -> tuple[list[str], np.ndarray]:
 
 
 def _seen_on(sample: Sample, crowns: Crowns, traits: np.ndarray) -> np.ndarray:
-    """Sum the traits of each plot's crowns, each by the share of it that lies there, for a hectare."""
+    """Sum the traits of each plot's crowns, each by its share in the plot, for a hectare."""
     trees = crowns.trees
     shapes = np.array([piece.shape for piece in sample.pieces], object)
     index = shapely.STRtree(shapes)

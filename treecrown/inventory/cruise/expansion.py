@@ -1,8 +1,9 @@
-"""The door for every design of plot: each stem gets a plot, and the stems a hectare that it stands for.
+"""The door for every design of plot: each stem gets a plot, and the stems a hectare that it stands
+for.
 
-Whatever the design, a stem is taken if it stands on a certain piece of ground: the plot, the circle for its
-diameter, or an angle count's limiting circle. It stands for a hectare over the part of that ground which was
-searched.
+Whatever the design, a stem is taken if it stands on a certain piece of ground: the plot, the circle
+for its diameter, or an angle count's limiting circle. It stands for a hectare over the part of that
+ground which was searched.
 """
 
 import logging
@@ -28,7 +29,10 @@ from treecrown.util.alerts import alert
 from treecrown.util.files import PathLike
 
 log = logging.getLogger(__name__)
-_PER_AREA = r"(n|stems?|trees?|density)( per)? (ha|ac|acre)|tph|sph|tpa( unadj)?|(expansion|exp)( factor)?( (per )?(ha|ac|acre))?"
+_PER_AREA = (
+    r"(n|stems?|trees?|density)( per)? (ha|ac|acre)|tph|sph|tpa( unadj)?|(expansion|exp)"
+    r"( factor)?( (per )?(ha|ac|acre))?"
+)
 _WHOLE = 0.98  # a plot with this share in one stand is not cut by its edge
 _LEAST_IMAGED = 0.9  # the share of a plot that must be imaged
 
@@ -41,7 +45,9 @@ class Piece(NamedTuple):
     stand: int
     """The stand's position, or −1."""
     hectares: float
-    """The ground that was searched; for stems of the mean basal area, where that depends on the diameter."""
+    """The ground that was searched; for stems of the mean basal area, where that depends on the
+    diameter.
+    """
     was_visited: bool
 
 
@@ -60,7 +66,12 @@ class Sample:
         """Return the sample with only some of its pieces."""
         rows = kept[self.piece_of]
         pieces = [piece for piece, stays in zip(self.pieces, kept, strict=True) if stays]
-        return Sample(self.sheet.take(rows), pieces, np.cumsum(kept)[self.piece_of[rows]] - 1, self.per_ha[rows])
+        return Sample(
+            self.sheet.take(rows),
+            pieces,
+            np.cumsum(kept)[self.piece_of[rows]] - 1,
+            self.per_ha[rows],
+        )
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         """Return each piece's sum a hectare of a value that each stem has."""
@@ -86,9 +97,16 @@ def sample_of(sheet: Sheet, path: PathLike, crowns: Crowns, stands: Stands | Non
     counts = sheet.counts
     order = np.argsort(plot_of, kind="stable")
     visits = []
-    for n, rows in enumerate(np.split(order, np.cumsum(np.bincount(plot_of, None, len(plots)))[:-1])):
-        has_places = len(set(sheet.trees[rows]) - {-1}) > min(len(rows) / 2, 2) and (sheet.trees[rows] >= 0).all()
-        visits.append(_Visit(plots[n], rows, sheet.places[rows] if has_places else None, visited[n]))
+    for n, rows in enumerate(
+        np.split(order, np.cumsum(np.bincount(plot_of, None, len(plots)))[:-1])
+    ):
+        has_places = (
+            len(set(sheet.trees[rows]) - {-1}) > min(len(rows) / 2, 2)
+            and (sheet.trees[rows] >= 0).all()
+        )
+        visits.append(
+            _Visit(plots[n], rows, sheet.places[rows] if has_places else None, visited[n])
+        )
     basal = counts * basal_areas(sheet.diameters)
     stops_at_edges = _stops_at_edges(visits, basal / areas, stands, str(path))
 
@@ -111,30 +129,47 @@ def sample_of(sheet: Sheet, path: PathLike, crowns: Crowns, stands: Stands | Non
     return _imaged(sample, crowns, stands, str(path))
 
 
-def _living_stems(sheet: Sheet, plots: list[Plot], ground: Ground) -> tuple[Sheet, np.ndarray, np.ndarray]:
-    """Return the living stems of each plot's last visit, each one's plot, and which plots have any row."""
+def _living_stems(
+    sheet: Sheet, plots: list[Plot], ground: Ground
+) -> tuple[Sheet, np.ndarray, np.ndarray]:
+    """Return the living stems of each plot's last visit, each one's plot, and which plots have any
+    row.
+    """
     sheet = sheet.take(not_pasted_twice(sheet.table))
     plot_of = plot_of_each_row(sheet.table, plots, ground)
     sheet = sheet.take(plot_of >= 0)
     plot_of = plot_of[plot_of >= 0]
     rows_on_plot = np.bincount(plot_of, None, len(plots))
-    trees = sheet.trees if len(set(sheet.trees)) > 2 * len(plots) else np.full(len(plot_of), -1)
+    if len(set(sheet.trees)) > 2 * len(plots):
+        trees = sheet.trees
+    else:
+        trees = np.full(len(plot_of), -1)
     kept = of_last_visit(sheet.table, plot_of, trees, "plot")
     kept[kept] = sheet.take(kept).alive()
     marks_empty_plot = (rows_on_plot[plot_of] == 1) & np.isnan(sheet.diameters)
     kept &= (sheet.counts > 0) & ~marks_empty_plot
-    return sheet.take(kept).with_credible_diameters().with_all_diameters(), plot_of[kept], rows_on_plot > 0
+    return (
+        sheet.take(kept).with_credible_diameters().with_all_diameters(),
+        plot_of[kept],
+        rows_on_plot > 0,
+    )
 
 
 def _areas_searched(
     sheet: Sheet, plots: list[Plot], plot_of: np.ndarray, path: str
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the m² on which each stem would have been taken, and where the sheet itself gives its weight."""
+    """Return the m² on which each stem would have been taken, and where the sheet itself gives its
+    weight.
+    """
     table = sheet.table
     areas = np.full(len(table), np.nan)
-    for row, (n, diameter) in enumerate(zip(plot_of.tolist(), sheet.diameters.tolist(), strict=True)):
+    for row, (n, diameter) in enumerate(
+        zip(plot_of.tolist(), sheet.diameters.tolist(), strict=True)
+    ):
         rings = plots[n].rings
-        areas[row] = next((ring for ring in reversed(rings) if diameter >= ring.least_dbh), rings[0]).area
+        areas[row] = next(
+            (ring for ring in reversed(rings) if diameter >= ring.least_dbh), rings[0]
+        ).area
     own, understood = designs.areas_in(table, only_of_plots=True)
     factors = designs.factors_in(table, sheet.is_imperial)
     if np.isnan(factors).all():
@@ -143,7 +178,11 @@ def _areas_searched(
     for source in (own, 1e4 * basal_areas(sheet.diameters) / factors, given):
         areas = np.where(np.isfinite(source), source, areas)
     understood |= {table.named(designs.BAF), table.named(_PER_AREA)}
-    if np.isfinite(own).any() or np.isfinite(given).any() or any(len(plot.rings) > 1 for plot in plots):
+    if (
+        np.isfinite(own).any()
+        or np.isfinite(given).any()
+        or any(len(plot.rings) > 1 for plot in plots)
+    ):
         understood.add(table.named(r"(ring|circle|sub ?plot)( (no|id))?"))
     designs.refuse_unknown_weights(table, understood)
     if np.isnan(areas).any():
@@ -160,7 +199,9 @@ def _given_areas(table: Table, is_imperial: bool) -> np.ndarray:
     if name is None:
         return np.full(len(table), np.nan)
     words = words_of(name)
-    in_acres = re.search(r"ac|tpa", words.replace("factor", "")) or (is_imperial and not re.search("ha|ph", words))
+    in_acres = re.search(r"ac|tpa", words.replace("factor", "")) or (
+        is_imperial and not re.search("ha|ph", words)
+    )
     values = table.numbers(name)
     return (designs.ACRE if in_acres else 1e4) / np.where(values > 0, values, np.nan)
 
@@ -172,7 +213,9 @@ def _shares_of_stands(plot: Plot, stands: Stands) -> dict[int, float]:
     return {int(near[n]): float(shares[n]) for n in np.argsort(-shares) if shares[n] > 1 - _WHOLE}
 
 
-def _stops_at_edges(visits: list[_Visit], densities: np.ndarray, stands: Stands | None, path: str) -> bool:
+def _stops_at_edges(
+    visits: list[_Visit], densities: np.ndarray, stands: Stands | None, path: str
+) -> bool:
     """Return True if the crew stopped at the stand's edge, on plots whose stems have no places.
 
     That is so if it makes the cut plots more like the whole ones.
@@ -181,7 +224,10 @@ def _stops_at_edges(visits: list[_Visit], densities: np.ndarray, stands: Stands 
     cut = []
     shares = []
     for visit in visits:
-        share = max(_shares_of_stands(visit.plot, stands).values(), default=1.0) if stands else 1.0
+        if stands:
+            share = max(_shares_of_stands(visit.plot, stands).values(), default=1.0)
+        else:
+            share = 1.0
         if share >= _WHOLE and visit.was_visited:
             whole.append(densities[visit.rows].sum())
         elif visit.places is None and len(visit.rows):
@@ -192,8 +238,9 @@ def _stops_at_edges(visits: list[_Visit], densities: np.ndarray, stands: Stands 
     stops = not whole or np.mean(cut) < np.mean(whole) * np.sqrt(np.mean(shares))
     alert(
         log,
-        "%s: %d plots are cut by a stand's edge, and their stems have no places. They are taken as measured "
-        "%s. If that is wrong, give the measured ground as polygons, or each row's stems_per_ha.",
+        "%s: %d plots are cut by a stand's edge, and their stems have no places. They are taken "
+        "as measured %s. If that is wrong, give the measured ground as polygons, or each row's "
+        "stems_per_ha.",
         path,
         len(cut),
         "up to the edge" if stops else "whole",
@@ -215,12 +262,15 @@ def _parts(
         return [(home, stands.shapes[home], visit.rows)]
     within = {stand: inside(visit.places, stands.shapes[stand]) for stand in shares}
     home = max(within, key=lambda stand: within[stand].sum())
-    if np.mean(~within[home]) < (1 - shares[home]) / 2:  # the few stems beyond the edge are errors of place
+    # The few stems beyond the edge are errors of place.
+    if np.mean(~within[home]) < (1 - shares[home]) / 2:
         return [(home, stands.shapes[home], visit.rows)]
     return [(stand, stands.shapes[stand], visit.rows[own]) for stand, own in within.items()]
 
 
-def _shares_within(clip: shapely.Geometry, plot: Plot, areas: np.ndarray, ground: Ground) -> np.ndarray:
+def _shares_within(
+    clip: shapely.Geometry, plot: Plot, areas: np.ndarray, ground: Ground
+) -> np.ndarray:
     """Return the share of each stem's ground that lies within ``clip``."""
     drawn = {ring.area: ring.shape for ring in plot.rings}
     sizes, which = np.unique(areas, return_inverse=True)
@@ -232,7 +282,8 @@ def _shares_within(clip: shapely.Geometry, plot: Plot, areas: np.ndarray, ground
 def _imaged(sample: Sample, crowns: Crowns, stands: Stands | None, path: str) -> Sample:
     """Leave out the plots that the imagery does not show, and name them."""
     shapes = np.array([piece.shape for piece in sample.pieces], object)
-    if crowns.footprint is None:  # then stands count as imaged, and so does the ground around the crowns
+    # Then stands count as imaged, and so does the ground around the crowns.
+    if crowns.footprint is None:
         in_a_stand = np.array([stands is not None and piece.stand >= 0 for piece in sample.pieces])
         unseen = ~in_a_stand & shapely.disjoint(shapes, crowns.known_ground or shapely.Polygon())
     else:
@@ -245,6 +296,8 @@ def _imaged(sample: Sample, crowns: Crowns, stands: Stands | None, path: str) ->
 
 def without_plots(sample: Sample, left_out: np.ndarray, path: str, why: str) -> Sample:
     if left_out.any():
-        names = dict.fromkeys(piece.called for piece, out in zip(sample.pieces, left_out, strict=True) if out)
+        names = dict.fromkeys(
+            piece.called for piece, out in zip(sample.pieces, left_out, strict=True) if out
+        )
         alert(log, "%s: left out as %s: %s.", path, why, listed(list(names)))
     return sample.keeping(~left_out)

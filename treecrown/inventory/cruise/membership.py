@@ -1,7 +1,10 @@
-"""Which plot each row of a sheet belongs to: the one that it names, or else the one that it lies on."""
+"""Which plot each row of a sheet belongs to: the one that it names, or else the one that it lies
+on.
+"""
 
 import logging
 from collections import defaultdict
+from typing import Any
 
 import numpy as np
 import shapely
@@ -27,21 +30,32 @@ def plot_of_each_row(table: Table, plots: list[Plot], ground: Ground) -> np.ndar
     for n, plot in enumerate(plots):
         by_name[key_of(plot.name)].append(n)
     for (name, stand), rows in _named_groups(table).items():
-        candidates = [n for n in by_name[name] if not stand or key_of(plots[n].stand) in ("", stand)]
+        candidates = [
+            n for n in by_name[name] if not stand or key_of(plots[n].stand) in ("", stand)
+        ]
         placed = places[rows][np.isfinite(places[rows, 0])]
         if len(candidates) > 1:
             found[rows] = _nearest_of(candidates, plots, table.take(np.array(rows)))
         elif candidates:
             found[rows] = candidates[0]
-            gap = shapely.Point(np.median(placed, axis=0)).distance(plots[candidates[0]].shape) if len(placed) else 0
+            if len(placed):
+                gap = shapely.Point(np.median(placed, axis=0)).distance(plots[candidates[0]].shape)
+            else:
+                gap = 0
             if gap > _ASTRAY * metre:
-                message = "%s: the stems of %s lie %.0f m from it. They count there; check its name and place."
+                message = (
+                    "%s: the stems of %s lie %.0f m from it. They count there; check its name "
+                    "and place."
+                )
                 alert(log, message, table.path, plots[candidates[0]].called, gap / metre)
-        elif len(placed):  # the plots are named otherwise, so these rows go together where most of them lie
+        # The plots are named otherwise, so these rows go together where most of them lie.
+        elif len(placed):
             found[rows] = _lying_on(np.median(placed, axis=0, keepdims=True), index, plots, metre)
     unplaced = (found < 0) & np.isnan(places[:, 0])
     if unplaced.any():
-        message = "%s: no coordinates in %s, nor the name of a known plot. Those stems are left out."
+        message = (
+            "%s: no coordinates in %s, nor the name of a known plot. Those stems are left out."
+        )
         alert(log, message, table.path, listed(table.rows[unplaced]))
     if (outside := (found < 0) & ~unplaced).any():
         message = "%s: %d rows lie on no plot and name none, so they are left out: %s."
@@ -56,15 +70,23 @@ def _named_groups(table: Table) -> dict[tuple[str, str], list[int]]:
     if column is None:
         return groups
     stand = table.named(STAND)
-    stands = table.texts(stand) if stand else [""] * len(table)
+    if stand:
+        stands: Any = table.texts(stand)
+    else:
+        stands = [""] * len(table)
     for row, name in enumerate(table.texts(column)):
         if name:
             groups[key_of(name), key_of(stands[row])].append(row)
     return groups
 
 
-def _lying_on(places: np.ndarray, index: shapely.STRtree, plots: list[Plot], metre: float) -> np.ndarray:
-    """Return the plot under each place, or −1. A plot without a size takes the stems that are nearest to it."""
+def _lying_on(
+    places: np.ndarray, index: shapely.STRtree, plots: list[Plot], metre: float
+) -> np.ndarray:
+    """Return the plot under each place, or −1.
+
+    A plot without a size takes the stems that are nearest to it.
+    """
     found = np.full(len(places), -1)
     placed = np.flatnonzero(np.isfinite(places[:, 0]))
     points = shapely.points(places[placed])
@@ -81,7 +103,8 @@ def _nearest_of(candidates: list[int], plots: list[Plot], table: Table) -> np.nd
     if np.isnan(places).any():
         raise TreecrownError(
             f"{table.path}: {table.rows[0]} names {plots[candidates[0]].called}, but there are "
-            f"{len(candidates)} of that name. Give each plot a name of its own, or both files a column stand."
+            f"{len(candidates)} of that name. Give each plot a name of its own, or both files a "
+            "column stand."
         )
     centres = np.array([plots[n].centre for n in candidates])
     return np.array(candidates)[np.linalg.norm(places[:, None] - centres, axis=2).argmin(axis=1)]

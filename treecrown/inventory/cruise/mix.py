@@ -8,11 +8,14 @@ from treecrown.inventory.cruise.expansion import Sample
 from treecrown.inventory.cruise.sheet import basal_areas
 
 CLASS_WIDTH = 4  # centimetres
-_CROWNS_WORTH = 2.0  # the mix that classified crowns give counts as much as so many of a stand's own plots
+_CROWNS_WORTH = 2.0
+"""The mix that classified crowns give counts as much as so many of a stand's own plots."""
 _NAME_WORTH = 0.5  # the prior on what a class of crowns stands for counts as so many plots
-_SAME_NAME = 0.7  # in that prior, the share of a class's basal area that is of the species of its name
+_SAME_NAME = 0.7
+"""In that prior, the share of a class's basal area that is of the species of its name."""
 _ROUNDS = 50
-_BORROWED = 1e-4  # the weight of other stands' stems beside a stand's own; it matters for a species it lacks
+_BORROWED = 1e-4
+"""The weight of other stands' stems beside a stand's own; it matters for a species it lacks."""
 
 
 class Cells(NamedTuple):
@@ -35,7 +38,9 @@ class Mix:
         self.middles: list[int] = ((classes + 0.5) * CLASS_WIDTH).astype(int).tolist()
         self._hectares = np.array([piece.hectares for piece in sample.pieces])
         self._stands = stands
-        values = np.stack([np.ones(len(diameters)), basal_areas(diameters), np.zeros(len(diameters))], axis=1)
+        values = np.stack(
+            [np.ones(len(diameters)), basal_areas(diameters), np.zeros(len(diameters))], axis=1
+        )
         if volumes is not None:
             values[:, 2] = volumes
         values *= (sample.per_ha * self._hectares[sample.piece_of])[:, None]
@@ -47,14 +52,16 @@ class Mix:
     def learn_from_crowns(self, classes: list[str], areas: np.ndarray) -> None:
         """Find how much basal area of each species a m² of each class of crowns stands for.
 
-        ``areas`` is (plots, classes), for a hectare. This is a Poisson regression by expectation and
-        maximisation, so the classes need not be the species: conifer and broadleaf will do.
+        ``areas`` is (plots, classes), for a hectare. This is a Poisson regression by expectation
+        and maximisation, so the classes need not be the species: conifer and broadleaf will do.
         """
         basal = self._on_plots[..., 1].sum(axis=2)
         areas = areas * self._hectares[:, None]
         if not (areas.any() and basal.any()):
             return
-        same = np.array([[own.casefold() == name.casefold() for name in self.species] for own in classes])
+        same = np.array(
+            [[own.casefold() == name.casefold() for name in self.species] for own in classes]
+        )
         overall = basal.sum(axis=0) / basal.sum()
         named = _SAME_NAME * same.any(axis=1, keepdims=True)
         prior = (named * same + (1 - named) * overall) * basal.sum() / areas.sum()
@@ -78,10 +85,14 @@ class Mix:
         trust = (1 - searched) * _CROWNS_WORTH / (_CROWNS_WORTH + own.sum())
         return trust * of_crowns + (1 - trust) * _shares(on_plots)
 
-    def cells(self, stand: int, shares: np.ndarray, stems: float, basal: float, volume: float) -> Cells:
-        """Spread a stand's totals over the species by ``shares``, and over the diameters as on its plots.
+    def cells(
+        self, stand: int, shares: np.ndarray, stems: float, basal: float, volume: float
+    ) -> Cells:
+        """Spread a stand's totals over the species by ``shares``, and over the diameters as on its
+        plots.
 
-        The diameters are tilted towards the thick or the thin, until the stems have the stand's mean basal area.
+        The diameters are tilted towards the thick or the thin, until the stems have the stand's
+        mean basal area.
         """
         from scipy.optimize import brentq
 
@@ -92,14 +103,24 @@ class Mix:
 
         def tilted(tilt: float) -> np.ndarray:
             weighted = table * np.exp(tilt * (thickness - thickness.mean()))[:, None]
-            return weighted * (basal * shares / (weighted[..., 1].sum(axis=1) + 1e-300))[:, None, None]
+            return (
+                weighted * (basal * shares / (weighted[..., 1].sum(axis=1) + 1e-300))[:, None, None]
+            )
 
         def surplus(tilt: float) -> float:
             return float(tilted(tilt)[..., 0].sum() - stems)
 
-        tilt = brentq(surplus, -3, 3) if surplus(-3) * surplus(3) < 0 else 0.0
+        if surplus(-3) * surplus(3) < 0:
+            tilt = brentq(surplus, -3, 3)
+        else:
+            tilt = 0.0
         parts = np.moveaxis(tilted(tilt), 2, 0)
-        return Cells(*(_shares(part) * total for part, total in zip(parts, (stems, basal, volume), strict=True)))
+        return Cells(
+            *(
+                _shares(part) * total
+                for part, total in zip(parts, (stems, basal, volume), strict=True)
+            )
+        )
 
 
 def _shares(values: np.ndarray) -> np.ndarray:

@@ -23,18 +23,21 @@ from treecrown.util.alerts import alert
 from treecrown.util.files import PathLike
 
 log = logging.getLogger(__name__)
-_USUAL_MEDIAN = (2.0, 150.0)  # centimetres; a sheet whose middle stem lies beyond these is in another unit
+_USUAL_MEDIAN = (2.0, 150.0)
+"""Centimetres; a sheet whose middle stem lies beyond these is in another unit."""
 _TOO_THICK = 3.5  # times the upper decile of the diameters: perhaps a slip of the pen
 _STANDARDS = 4  # but so many stems of about that size are an upper storey
 _THICKEST_STANDARD = 200.0  # centimetres
 _USUAL_HEIGHTS = (1.5, 90.0)  # metres, for the middle stem
 _COUNT = (
-    r"(n|no|nr|num|number|count)( of)? ?(stems?|trees?)|(stem |tree )?(count|tally|freq\w*)|stems|trees"
+    r"(n|no|nr|num|number|count)( of)? ?(stems?|trees?)|(stem |tree )?(count|tally|freq\w*)"
+    r"|stems|trees"
     r"|anzahl|stammzahl|nombre|quantity|qty"
 )
 _NOT_MEASURED = re.compile(r"|n/?a|#n/a|nan|null|none|[-?.]+|9{3,}([.,][09]+)?")
 _STATUS = (
-    r"(tree )?(status( ?cd| code)?|state|condition|vitality|health|zustand|etat|estado|live dead|mortality)"
+    r"(tree )?"
+    r"(status( ?cd| code)?|state|condition|vitality|health|zustand|etat|estado|live dead|mortality)"
 )
 _DEAD = re.compile(
     r"\b(dead|snags?|stumps?|fallen|felled|cut|harvested|removed|thinned|tot|mort[eo]?|muerto|abgestorben)\b|^(d|ds|sd)$"
@@ -108,7 +111,9 @@ class Sheet:
         measured = np.isfinite(self.diameters)
         if not measured.any():
             return self.take(measured)
-        return replace(self, diameters=np.where(measured, self.diameters, np.median(self.diameters[measured])))
+        return replace(
+            self, diameters=np.where(measured, self.diameters, np.median(self.diameters[measured]))
+        )
 
     def species(self) -> np.ndarray:
         """Return each row's species, or "unknown". Spellings that differ only by case are one."""
@@ -116,7 +121,9 @@ class Sheet:
         if name is None:
             return np.full(len(self.table), "unknown", object)
         spelling = {"": "unknown"}
-        return np.array([spelling.setdefault(text.casefold(), text) for text in self.table.texts(name)], object)
+        return np.array(
+            [spelling.setdefault(text.casefold(), text) for text in self.table.texts(name)], object
+        )
 
     def heights(self) -> np.ndarray:
         """Return each row's height in metres; NaN where it was not measured."""
@@ -125,16 +132,22 @@ class Sheet:
             return np.full(len(self.table), np.nan)
         unit = split_unit(name)[1] or ("ft" if self.is_imperial else "m")
         texts = self.table.texts(name)
-        heights = numbers([re.sub(r"\s*(m|ft)$", "", text) or "nan" for text in texts]) * METRES[unit]
+        heights = (
+            numbers([re.sub(r"\s*(m|ft)$", "", text) or "nan" for text in texts]) * METRES[unit]
+        )
         is_blank = np.array([bool(_NOT_MEASURED.fullmatch(text)) for text in texts], bool)
         if (unread := np.isnan(heights) & ~is_blank).any():
             message = "%s: '%s' is no number in %s. Those heights count as not measured."
             alert(log, message, self.path, name, listed(self.rows[unread]))
         heights[is_blank | ~(heights > 1.3)] = np.nan
-        if np.isfinite(heights).any() and not _USUAL_HEIGHTS[0] <= np.nanmedian(heights) <= _USUAL_HEIGHTS[1]:
+        if (
+            np.isfinite(heights).any()
+            and not _USUAL_HEIGHTS[0] <= np.nanmedian(heights) <= _USUAL_HEIGHTS[1]
+        ):
             raise TreecrownError(
-                f"{self.path}: its trees are about {np.nanmedian(heights):g} m tall, going by '{name}'. "
-                "If that is in another unit, say so in the column's name, such as height_dm or height_ft."
+                f"{self.path}: its trees are about {np.nanmedian(heights):g} m tall, going by "
+                f"'{name}'. If that is in another unit, say so in the column's name, such as "
+                "height_dm or height_ft."
             )
         return heights
 
@@ -166,7 +179,9 @@ def _counts(table: Table, trees: np.ndarray) -> np.ndarray:
         return np.ones(len(table))
     counts = np.nan_to_num(table.numbers(name), nan=1)
     if (counts < 0).any():
-        raise TreecrownError(f"{table.path}: {table.rows[counts < 0][0]} has a negative '{name}'. Correct it.")
+        raise TreecrownError(
+            f"{table.path}: {table.rows[counts < 0][0]} has a negative '{name}'. Correct it."
+        )
     # Some crews give each stem of a forked tree a row, and repeat on it how many the tree has.
     rows_here = np.bincount(trees + 1)[trees + 1]
     if (trees >= 0).all() and (counts == rows_here).all():
@@ -175,7 +190,9 @@ def _counts(table: Table, trees: np.ndarray) -> np.ndarray:
 
 
 def _bare_count(table: Table, trees: np.ndarray) -> str | None:
-    """Return a column called n or number, if it holds a tally: not a northing, nor each tree's own number."""
+    """Return a column called n or number, if it holds a tally: not a northing, nor each tree's own
+    number.
+    """
     name = table.named(r"n|number|num")
     if name is None:
         return None
@@ -187,42 +204,64 @@ def _bare_count(table: Table, trees: np.ndarray) -> str | None:
     if has_own_places or not np.nanmax(values, initial=0) < 10_000:
         return None
     rises = (np.diff(values) > 0) | (groups[1:] != groups[:-1])
-    return None if distinct == len(values) or rises.mean() > 0.9 else name
+    if distinct == len(values) or rises.mean() > 0.9:
+        return None
+    return name
 
 
 def _diameters(table: Table, given: str | None) -> tuple[np.ndarray, str]:
     """Return each row's diameter in centimetres, and a sentence on the unit."""
-    path, column = table.path, stem_column(table.path, list(table.columns))
-    unit, values, unstated = given or column.unit, np.full(len(table.rows), np.nan), False
+    path = table.path
+    column = stem_column(table.path, list(table.columns))
+    unit = given or column.unit
+    values = np.full(len(table.rows), np.nan)
+    unstated = False
     for n, cell in enumerate(table.columns[column.name]):
-        text = "" if cell is None else str(cell).strip().lower().replace("−", "-")
-        found = re.fullmatch(r"([-+]?\d*[.,]?\d+(?:e[-+]?\d+)?)[.,]?\s*([a-z]*)", text.replace('"', "in"))
+        if cell is None:
+            text = ""
+        else:
+            text = str(cell).strip().lower().replace("−", "-")
+        found = re.fullmatch(
+            r"([-+]?\d*[.,]?\d+(?:e[-+]?\d+)?)[.,]?\s*([a-z]*)", text.replace('"', "in")
+        )
         if _NOT_MEASURED.fullmatch(text):
             continue
         if not found or (found[2] and not unit_spelt(found[2])):
             raise TreecrownError(
-                f"{path}: {table.rows[n]} has '{text[:30]}' in the column '{column.name}', which is not one "
-                "number. Give each stem a row and a number, or leave the cell blank."
+                f"{path}: {table.rows[n]} has '{text[:30]}' in the column '{column.name}', which "
+                "is not one number. Give each stem a row and a number, or leave the cell blank."
             )
-        own, unstated = unit_spelt(found[2]) or unit, unstated or not (found[2] or unit)
+        own = unit_spelt(found[2]) or unit
+        unstated = unstated or not (found[2] or unit)
         values[n] = float(found[1].replace(",", ".")) * 100 * METRES[own or "cm"]
     values = np.where(values > 0, values, np.nan) / (np.pi if column.is_girth else 1)
     imperial = next((name for name in table.columns if split_unit(name)[1] in ("ft", "in")), None)
     if unstated and imperial:
         raise TreecrownError(
-            f"{path}: the column '{column.name}' has no unit, and '{imperial}' suggests inches, not "
-            "centimetres. Say which with --dbh-unit in or --dbh-unit cm."
+            f"{path}: the column '{column.name}' has no unit, and '{imperial}' suggests inches, "
+            "not centimetres. Say which with --dbh-unit in or --dbh-unit cm."
         )
-    middle = np.nanmedian(values) if np.isfinite(values).any() else None
+    middle = None
+    if np.isfinite(values).any():
+        middle = np.nanmedian(values)
     if middle is not None and not _USUAL_MEDIAN[0] <= middle <= _USUAL_MEDIAN[1]:
         raise TreecrownError(
-            f"{path}: its stems are about {middle:g} cm thick, going by '{column.name}'. "
-            "If that is in another unit, give --dbh-unit, or say so in the column's name, such as dbh_m."
+            f"{path}: its stems are about {middle:g} cm thick, going by '{column.name}'. If that "
+            "is in another unit, give --dbh-unit, or say so in the column's name, such as dbh_m."
         )
-    source = "assumed; --dbh-unit sets another unit" if unstated else "as the sheet says"
-    source = "by --dbh-unit" if given else source
-    words = {"cm": "centimetres", "mm": "millimetres", "in": "inches", "m": "metres"}.get(unit or "cm", unit)
-    note = f"'{column.name}' is read as {'girths' if column.is_girth else 'diameters'} in {words} ({source})."
+    if unstated:
+        source = "assumed; --dbh-unit sets another unit"
+    else:
+        source = "as the sheet says"
+    if given:
+        source = "by --dbh-unit"
+    words = {"cm": "centimetres", "mm": "millimetres", "in": "inches", "m": "metres"}.get(
+        unit or "cm", unit
+    )
+    note = (
+        f"'{column.name}' is read as {'girths' if column.is_girth else 'diameters'} in {words} "
+        f"({source})."
+    )
     if unstated:
         alert(log, "%s: %s", path, note)
     return values, note
@@ -230,15 +269,29 @@ def _diameters(table: Table, given: str | None) -> tuple[np.ndarray, str]:
 
 def _is_dead(table: Table) -> np.ndarray:
     dead = np.zeros(len(table.rows), bool)
-    for pattern, answers in ((r"(is )?(dead|snag)", _YES), (r"(is )?(a?live|living)", _NO), (_STATUS, ())):
+    for pattern, answers in (
+        (r"(is )?(dead|snag)", _YES),
+        (r"(is )?(a?live|living)", _NO),
+        (_STATUS, ()),
+    ):
         if (name := table.named(pattern)) is None:
             continue
         words = table.words(name)
         dead |= [word in answers or bool(_DEAD.search(word)) for word in words]
-        unknown = sorted({word for word in words if not (_DEAD.search(word) or _ALIVE.search(word))})
+        unknown = sorted(
+            {word for word in words if not (_DEAD.search(word) or _ALIVE.search(word))}
+        )
         if unknown and not answers and len(set(words)) > 1:
-            message = "%s: the status %s in '%s' is not known, and is taken as alive. If not, write dead."
+            message = (
+                "%s: the status %s in '%s' is not known, and is taken as alive. If not, write dead."
+            )
             alert(log, message, table.path, listed(unknown), name)
     if dead.any():
-        alert(log, "%s: %d dead stems are left out: %s.", table.path, dead.sum(), listed(table.rows[dead]))
+        alert(
+            log,
+            "%s: %d dead stems are left out: %s.",
+            table.path,
+            dead.sum(),
+            listed(table.rows[dead]),
+        )
     return dead

@@ -71,8 +71,8 @@ class Table:
         wrong = (texts != "") & ~np.isfinite(values)
         if wrong.any():
             raise TreecrownError(
-                f"{self.path}: {self.rows[wrong][0]} has '{texts[wrong][0][:30]}' in the column '{name}', "
-                "which is not one number. Correct it, or leave the cell blank."
+                f"{self.path}: {self.rows[wrong][0]} has '{texts[wrong][0][:30]}' in the column "
+                f"'{name}', which is not one number. Correct it, or leave the cell blank."
             )
         return values
 
@@ -80,7 +80,10 @@ class Table:
 def text_of(cell: Any) -> str:
     if isinstance(cell, float) and cell.is_integer():
         cell = int(cell)
-    text = "" if cell is None else str(cell).strip()
+    if cell is None:
+        text = ""
+    else:
+        text = str(cell).strip()
     if BLANK.fullmatch(text):
         return ""
     return text
@@ -101,13 +104,20 @@ def read_table(path: PathLike, crowns: Crowns) -> Table:
     shapes: list[Any] = []
     rows: list[dict[str, Any]] = []
     try:
-        with open_layer(path, option="a file of its own", images=images, label_class="all") as source:
+        with open_layer(
+            path, option="a file of its own", images=images, label_class="all"
+        ) as source:
             tell_assumed_crs(source, crs)
             fields = list(source.fields)
-            names = [*fields, LINE] if source.has_lines else fields
+            if source.has_lines:
+                names = [*fields, LINE]
+            else:
+                names = fields
             for batch, values in source.batches(*names):
                 shapes += list(source.placed(batch, crs))
-                rows += [{name: values[k][n] for k, name in enumerate(names)} for n in range(len(batch))]
+                rows += [
+                    {name: values[k][n] for k, name in enumerate(names)} for n in range(len(batch))
+                ]
         unplaced = list(source.unplaced)
     except NoCoordinatesError:
         unplaced = read_plain_csv(Path(path), lambda header: bool(column_named(header, PLOT)))
@@ -117,7 +127,9 @@ def read_table(path: PathLike, crowns: Crowns) -> Table:
     fields = fields or [name for row in unplaced[:1] for name in row if name and name != LINE]
     rows += unplaced
     shapes += [None] * len(unplaced)
-    called = [f"line {row[LINE]}" if LINE in row else f"feature {n}" for n, row in enumerate(rows, 1)]
+    called = [
+        f"line {row[LINE]}" if LINE in row else f"feature {n}" for n, row in enumerate(rows, 1)
+    ]
     columns = {name: _objects([row.get(name) for row in rows]) for name in fields}
     table = Table(str(path), columns, _objects(called), _objects(shapes))
     return table.take(np.argsort([row.get(LINE, 0) for row in rows], kind="stable"))
@@ -142,29 +154,45 @@ def at_the_trees(table: Table, crowns: Crowns) -> Table:
     distance = table.named(r"(horiz\w* |h ?)?(dist|distance|distanz|distancia|entfernung)|hd")
     places = table.places
     placed = np.isfinite(places[:, 0])
-    if not (azimuth and distance and placed.any()) or len(set(tree_numbers(places, crowns))) > len(table) / 2:
+    if (
+        not (azimuth and distance and placed.any())
+        or len(set(tree_numbers(places, crowns))) > len(table) / 2
+    ):
         return table
     angles = numbers(table.columns[azimuth].tolist())[placed]
     lengths = numbers(table.columns[distance].tolist())[placed]
-    circle = 400 if re.search(r"\b(gon|grads?)\b", words_of(azimuth)) else 360
+    if re.search(r"\b(gon|grads?)\b", words_of(azimuth)):
+        circle = 400
+    else:
+        circle = 360
     wrong = ~((angles >= 0) & (angles <= circle) & (lengths >= 0))
     if wrong.any():
         raise TreecrownError(
-            f"{table.path}: {table.rows[placed][wrong][0]} needs an azimuth of 0 to {circle} in '{azimuth}', "
-            f"and a distance in '{distance}'. "
-            "Correct it; if the angles are in gon, call the column azimuth_gon."
+            f"{table.path}: {table.rows[placed][wrong][0]} needs an azimuth of 0 to {circle} in "
+            f"'{azimuth}', and a distance in '{distance}'. Correct it; if the angles are in gon, "
+            "call the column azimuth_gon."
         )
     unit = split_unit(distance)[1]
-    how = f"by '{azimuth}' (of {circle}, from true north) and '{distance}' (in {unit or 'm, assumed'})"
-    say = log.info if unit else partial(alert, log)
+    how = (
+        f"by '{azimuth}' (of {circle}, from true north) and '{distance}' (in "
+        f"{unit or 'm, assumed'})"
+    )
+    if unit:
+        say = log.info
+    else:
+        say = partial(alert, log)
     say("%s: trees are placed from their plot's centre %s.", table.path, how)
     crs = crowns.trees.crs
     if crs is None:
-        raise TreecrownError(f"{table.path}: an azimuth needs crowns on a map. Georeference the imagery.")
+        raise TreecrownError(
+            f"{table.path}: an azimuth needs crowns on a map. Georeference the imagery."
+        )
     import pyproj
 
     lon, lat = move_points(places[placed], crs, lon_lat()).T
-    ends = pyproj.Geod(ellps="WGS84").fwd(lon, lat, angles * 360 / circle, lengths * METRES[unit or "m"])
+    ends = pyproj.Geod(ellps="WGS84").fwd(
+        lon, lat, angles * 360 / circle, lengths * METRES[unit or "m"]
+    )
     shapes = table.shapes.copy()
     shapes[placed] = shapely.points(move_points(np.column_stack(ends[:2]), lon_lat(), crs))
     return replace(table, shapes=shapes)

@@ -1,7 +1,8 @@
 """Stem diameter and basal area of the visible trees, from a fit to the user's own measured trees.
 
-The log of the diameter is fitted to the log of the crown's, and of the height where that is known. No
-equation is shipped: a global one (Jucker et al., 2017) put the basal area of one test forest 41 % low.
+The log of the diameter is fitted to the log of the crown's, and of the height where that is known.
+No equation is shipped: a global one (Jucker et al., 2017) put the basal area of one test forest
+41 % low.
 """
 
 import logging
@@ -39,12 +40,14 @@ _RESAMPLES = 400
 
 @dataclass(frozen=True)
 class _Fit:
-    """A linear model of log diameter, with the coefficients of each resample of the measured trees."""
+    """A linear model of log diameter, with coefficients for each resample of the measured trees."""
 
     coefficients: np.ndarray
     """The first row is that of the trees as they are."""
     factors: np.ndarray
-    """For each row, from the exponential of a prediction to the mean diameter, and to its mean square."""
+    """For each row, from the exponential of a prediction to the mean diameter, and to its mean
+    square.
+    """
     limits: np.ndarray
     scatter: float
     """The variance of a tree's basal area around its prediction, relative to that."""
@@ -54,7 +57,8 @@ class _Fit:
 
     @classmethod
     def of(cls, table: np.ndarray, diameters: np.ndarray) -> "_Fit":
-        count, logs = len(table), np.log(diameters)
+        count = len(table)
+        logs = np.log(diameters)
         draws = np.random.default_rng(0).dirichlet(np.ones(count), _RESAMPLES)
         weights = np.vstack([np.full(count, 1 / count), draws])
         normal = np.einsum("rn,ni,nj->rij", weights, table, table)
@@ -62,7 +66,9 @@ class _Fit:
         fitted = np.exp(coefficients @ table.T)
         ratios = [(weights @ diameters**n) / (weights * fitted**n).sum(axis=1) for n in (1, 2)]
         factors = np.column_stack(ratios)
-        leverage = np.einsum("ni,ij,nj->n", table, np.linalg.pinv(table.T @ table), table).clip(0, 0.9)
+        leverage = np.einsum("ni,ij,nj->n", table, np.linalg.pinv(table.T @ table), table).clip(
+            0, 0.9
+        )
         held_out = np.exp(logs - (logs - np.log(fitted[0])) / (1 - leverage)) * factors[0, 0]
         scatter = float(np.var(diameters**2 / (factors[0, 1] * fitted[0] ** 2)))
         limits = np.array([table.min(axis=0) - _BEYOND, table.max(axis=0) + _BEYOND])
@@ -77,18 +83,20 @@ class VisibleStems:
     """The figures of the stems that have a crown, for each stand."""
 
     def __init__(self, sheet: Sheet, crowns: Crowns) -> None:
-        trees, path = crowns.trees, sheet.path
+        trees = crowns.trees
+        path = sheet.path
         sizes = np.log(4 * trees.areas * crowns.ground.area_scale(trees.centres) / np.pi) / 2
         heights = np.log(np.maximum(trees.heights, 1))
-        self._table, self._path = np.column_stack([np.ones(len(trees)), sizes, heights]), path
+        self._table = np.column_stack([np.ones(len(trees)), sizes, heights])
+        self._path = path
         self._dead = trees.dead
         self._classes = classes_of(trees)
         rows, diameters, names, hidden = _matched(_standing(sheet), crowns)
         self._fit: _Fit | None = None
         if len(rows) < FEWEST_TREES:
             self.verdict = (
-                f"only {len(rows)} measured trees match a crown, so there is no diameter or basal area. "
-                f"It takes {FEWEST_TREES}."
+                f"only {len(rows)} measured trees match a crown, so there is no diameter or basal "
+                f"area. It takes {FEWEST_TREES}."
             )
             alert(log, "%s: %s", path, self.verdict)
             return
@@ -100,17 +108,22 @@ class VisibleStems:
         self._table = self._table[:, : 2 + with_height]
         kept = _without_outliers(self._table[rows], diameters, names, path)
         self._fit = _Fit.of(self._table[rows[kept]], diameters[kept])
-        guides = "crown size and height" if with_height else "crown size"
+        if with_height:
+            guides = "crown size and height"
+        else:
+            guides = "crown size"
         self.verdict = (
-            f"The figures are of the visible trees alone.{hidden} Stem diameter is fitted to {guides} "
-            f"on {kept.sum()} measured trees. Its held-out error is {self._fit.error:.1f} cm a tree. "
-            f"{sheet.unit_note} For volume, give --field-plots."
+            f"The figures are of the visible trees alone.{hidden} Stem diameter is fitted to "
+            f"{guides} on {kept.sum()} measured trees. Its held-out error is "
+            f"{self._fit.error:.1f} cm a tree. {sheet.unit_note} For volume, give --field-plots."
         )
         log.info("%s", self.verdict)
 
     def columns(self, row: StandStats, members: np.ndarray) -> dict[str, Any]:
         """Return the columns of a stand, given the rows of its crowns."""
-        fit, table, blank = self._fit, self._table[members[~self._dead[members]]], dict.fromkeys(COLUMNS)
+        fit = self._fit
+        table = self._table[members[~self._dead[members]]]
+        blank = dict.fromkeys(COLUMNS)
         if fit is None or not row.area_ha:
             return blank
         if not len(table):
@@ -128,7 +141,9 @@ class VisibleStems:
         some = table[:: len(table) // 5000 + 1]
         totals = np.log([fit.basal_areas(some, n).sum() for n in range(1, _RESAMPLES + 1)])
         freedom = fit.count - table.shape[1]
-        variance = totals.var() * (fit.count + 1) / freedom + fit.scatter * np.sum(own**2) / own.sum() ** 2
+        variance = (
+            totals.var() * (fit.count + 1) / freedom + fit.scatter * np.sum(own**2) / own.sum() ** 2
+        )
         basal = float(own.sum() / row.area_ha)
         spread = float(np.exp(stdtrit(freedom, 0.975) * np.sqrt(variance)))
         mean = float(fit.factors[0, 0] * np.exp(table @ fit.coefficients[0]).mean())
@@ -148,7 +163,9 @@ class VisibleStems:
         return found
 
 
-def _without_outliers(table: np.ndarray, diameters: np.ndarray, names: np.ndarray, path: str) -> np.ndarray:
+def _without_outliers(
+    table: np.ndarray, diameters: np.ndarray, names: np.ndarray, path: str
+) -> np.ndarray:
     """Return which trees the fit can use. Name the others, and any that sways the result alone."""
     logs = np.log(diameters)
     kept = np.ones(len(logs), bool)
@@ -161,7 +178,9 @@ def _without_outliers(table: np.ndarray, diameters: np.ndarray, names: np.ndarra
         alert(log, message, path, with_diameters(names[~kept], diameters[~kept]))
     basal = diameters**2 * kept
     expected = np.exp(2 * (table @ np.linalg.lstsq(table[kept], logs[kept])[0])) * kept
-    without_each = (basal.sum() - basal) / (expected.sum() - expected) * expected.sum() / basal.sum()
+    without_each = (
+        (basal.sum() - basal) / (expected.sum() - expected) * expected.sum() / basal.sum()
+    )
     if (heavy := np.abs(without_each - 1) > _HEAVY_TREE).any():
         message = "%s: each of these alone moves the basal area by over 5 %%: %s."
         alert(log, message, path, with_diameters(names[heavy], diameters[heavy]))
@@ -172,25 +191,39 @@ def _standing(sheet: Sheet) -> Sheet:
     """Return the living stems that have a place, each as it was last measured."""
     if (unplaced := sheet.trees < 0).any():
         if unplaced.all():
-            raise TreecrownError(f"{sheet.path}: has no coordinates. Give the plots that it names with --field-plots.")
-        alert(log, "%s: no coordinates in %s. Those stems are left out.", sheet.path, listed(sheet.rows[unplaced]))
+            raise TreecrownError(
+                f"{sheet.path}: has no coordinates. Give the plots that it names with "
+                "--field-plots."
+            )
+        alert(
+            log,
+            "%s: no coordinates in %s. Those stems are left out.",
+            sheet.path,
+            listed(sheet.rows[unplaced]),
+        )
     sheet = sheet.take(~unplaced)
     sheet = sheet.take(not_pasted_twice(sheet.table, sorted_too=False))
     sheet = sheet.take(of_last_visit(sheet.table, sheet.trees, sheet.trees, "tree"))
     if (several := sheet.counts > 1).any():
-        message = "%s: %s count several stems, but without --field-plots a row is one stem. Give each a row."
+        message = (
+            "%s: %s count several stems, but without --field-plots a row is one stem. Give each "
+            "a row."
+        )
         alert(log, message, sheet.path, listed(sheet.rows[several]))
     return sheet.take(sheet.alive()).with_credible_diameters()
 
 
 def _whole_trees(sheet: Sheet) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return each tree's place, the diameter of one stem of the same basal area, and its first row's name."""
+    """Return each tree's place, the diameter of one stem of the same basal area, and its first
+    row's name.
+    """
     measured = np.flatnonzero(np.isfinite(sheet.diameters))
     _, first, tree = np.unique(sheet.trees[measured], return_index=True, return_inverse=True)
     if len(measured) > _MOST_STEMS * len(first):
         raise TreecrownError(
-            f"{sheet.path}: its {len(measured)} rows lie at only {len(first)} places, which seem to be plot "
-            "centres. Add the columns azimuth and distance_m, or give the plots with --field-plots."
+            f"{sheet.path}: its {len(measured)} rows lie at only {len(first)} places, which seem "
+            "to be plot centres. Add the columns azimuth and distance_m, or give the plots with "
+            "--field-plots."
         )
     if several := np.sum(np.bincount(tree) > 1):
         message = "%s: %d trees have several stems at the same place. Their basal areas are added."
@@ -202,14 +235,18 @@ def _whole_trees(sheet: Sheet) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def _matched(sheet: Sheet, crowns: Crowns) -> tuple[np.ndarray, np.ndarray, np.ndarray, str]:
     """Give each crown the thickest measured tree beneath it.
 
-    Return those crowns' rows, the trees' diameters and names, and a sentence if many trees have no crown.
+    Return those crowns' rows, the trees' diameters and names, and a sentence if many trees have no
+    crown.
     """
-    trees, living = crowns.trees, np.flatnonzero(~crowns.trees.dead)
+    trees = crowns.trees
+    living = np.flatnonzero(~crowns.trees.dead)
     places, diameters, names = _whole_trees(sheet)
     if not (len(living) and len(places)):
         return np.empty(0, int), np.empty(0), np.empty(0, object), ""
-    imaged, scale = inside(places, crowns.footprint), np.array(crowns.ground.scale(*trees.centres[0]))
-    middles, places = trees.centres[living] * scale, places * scale
+    imaged = inside(places, crowns.footprint)
+    scale = np.array(crowns.ground.scale(*trees.centres[0]))
+    middles = trees.centres[living] * scale
+    places = places * scale
     radii = radii_of(trees.areas[living], scale)
     if offset := offset_of(places, middles, float(np.median(radii))):
         message = "%s: the stems are offset from the crowns by %s, and were shifted back."
@@ -220,12 +257,14 @@ def _matched(sheet: Sheet, crowns: Crowns) -> tuple[np.ndarray, np.ndarray, np.n
     under = np.flatnonzero(distances[best] <= _REACH * radii[near[best]])
     under = under[np.argsort(-diameters[under], kind="stable")]
     rows, first = np.unique(near[best][under], return_index=True)
-    hidden, note = imaged & ~np.isin(np.arange(len(places)), under[first]), ""
+    hidden = imaged & ~np.isin(np.arange(len(places)), under[first])
+    note = ""
     if hidden.sum() > _MANY_HIDDEN * imaged.sum():
         share = 100 * np.sum(diameters[hidden] ** 2) / np.sum(diameters[imaged] ** 2)
         note = (
             f" {hidden.sum()} of {imaged.sum()} measured trees have no crown of their own, so "
-            f"{share:.0f} % of the sheet's basal area is left out. For all stems, give --field-plots."
+            f"{share:.0f} % of the sheet's basal area is left out. For all stems, give "
+            "--field-plots."
         )
         alert(log, "%s:%s", sheet.path, note)
     return living[rows], diameters[under[first]], names[under[first]], note

@@ -14,7 +14,10 @@ from treecrown.util.alerts import alert
 
 log = logging.getLogger(__name__)
 USUAL_FORM_FACTOR = 0.45
-_VOLUME = r"(stem |tree |total |gross )?(v|vol|volume|volumen|vfm)( (m3|dm3|l|litres?|liters?|ft3|cu ?ft|cum))?"
+_VOLUME = (
+    r"(stem |tree |total |gross )?(v|vol|volume|volumen|vfm)"
+    r"( (m3|dm3|l|litres?|liters?|ft3|cu ?ft|cum))?"
+)
 _CUBIC_METRES = {"dm3|l|lit\\w+": 0.001, "ft3|ft|cuft": METRES["ft"] ** 3}
 _FEWEST = 5  # stems with a height or a volume, for a curve
 _BREAST_HEIGHT = 1.3  # metres
@@ -48,23 +51,30 @@ def volumes_of(sheet: Sheet, form_factor: float | None) -> Volumes:
     measured = np.isfinite(heights).sum()
     if measured < _FEWEST:
         note = (
-            f"There is no volume, since {measured} stems have a height. Add a column height_m, with at "
-            f"least {_FEWEST} heights and a few of each species; or a column volume_m3."
+            f"There is no volume, since {measured} stems have a height. Add a column height_m, "
+            f"with at least {_FEWEST} heights and a few of each species; or a column volume_m3."
         )
         return Volumes(None, 0.0, note)
     heights, error = _filled(sheet, heights, "height")
-    source = "by --form-factor" if form_factor else "assumed; --form-factor sets another"
+    if form_factor:
+        source = "by --form-factor"
+    else:
+        source = "assumed; --form-factor sets another"
     factor = form_factor or USUAL_FORM_FACTOR
     note = f"Volume is a form factor of {factor:g} ({source}) × basal area × height."
     if measured < len(heights):
-        note += f" {measured} heights were measured, and the others are from a curve for each species."
+        note += (
+            f" {measured} heights were measured, and the others are from a curve for each species."
+        )
     return Volumes(factor * basal * (heights + _BREAST_HEIGHT), error, note)
 
 
 def _own_volumes(sheet: Sheet, name: str) -> np.ndarray:
     """Return the sheet's volumes in m³, with NaN for a blank."""
     unit = words_of(name).rpartition(" ")[2]
-    size = next((size for pattern, size in _CUBIC_METRES.items() if re.fullmatch(pattern, unit)), 1.0)
+    size = next(
+        (size for pattern, size in _CUBIC_METRES.items() if re.fullmatch(pattern, unit)), 1.0
+    )
     volumes = sheet.table.numbers(name) * size
     volumes[~(volumes > 0)] = np.nan
     if np.isnan(volumes).all():
@@ -72,14 +82,16 @@ def _own_volumes(sheet: Sheet, name: str) -> np.ndarray:
     usual = np.nanmedian(volumes / basal_areas(sheet.diameters))
     if not _FORM_HEIGHTS[0] <= usual <= _FORM_HEIGHTS[1]:
         raise TreecrownError(
-            f"{sheet.path}: its volumes in '{name}' are about {usual:.3g} times the stems' basal area, which "
-            "no tree's is. Give one stem's volume, in a column volume_m3, volume_dm3 or volume_ft3."
+            f"{sheet.path}: its volumes in '{name}' are about {usual:.3g} times the stems' basal "
+            "area, which no tree's is. Give one stem's volume, in a column volume_m3, volume_dm3 "
+            "or volume_ft3."
         )
     return volumes
 
 
 def _filled(sheet: Sheet, values: np.ndarray, what: str) -> tuple[np.ndarray, float]:
-    """Fill the blanks from a curve for each species: log value = a − b / diameter, after Michailoff (1943).
+    """Fill the blanks from a curve for each species: log value = a − b / diameter, after Michailoff
+    (1943).
 
     Also return the relative standard error that this adds to the volume of all stems.
     """
@@ -96,10 +108,14 @@ def _filled(sheet: Sheet, values: np.ndarray, what: str) -> tuple[np.ndarray, fl
         rows = design[fitted]
         curve = design @ np.linalg.solve(rows.T @ rows + ridge, rows.T @ logs[fitted])
         misses = logs - curve - np.median((logs - curve)[known])
-        fitted = known & (np.abs(misses) <= max(np.log(_OFF_THE_CURVE), np.nanmedian(np.abs(misses))))
+        fitted = known & (
+            np.abs(misses) <= max(np.log(_OFF_THE_CURVE), np.nanmedian(np.abs(misses)))
+        )
     slips = known & ~fitted & (misses > 0)
     if slips.any():
-        message = "%s: the %s is far too great for the diameter in %s. It is taken from the curve there."
+        message = (
+            "%s: the %s is far too great for the diameter in %s. It is taken from the curve there."
+        )
         alert(log, message, sheet.path, what, listed(sheet.rows[slips]))
     basal = basal_areas(sheet.diameters)
     curve = np.exp(curve)

@@ -1,7 +1,10 @@
-"""The planting pattern around each tree. Points are rows of (x, y) in metres; steps are complex numbers.
+"""The planting pattern around each tree.
 
-Each patch of some eighty trees proposes the pattern whose steps recur most among its neighbours. Each tree
-then takes the best of the patterns of the patches around it, which draws the line between two blocks.
+Points are rows of (x, y) in metres; steps are complex numbers.
+
+Each patch of some eighty trees proposes the pattern whose steps recur most among its neighbours.
+Each tree then takes the best of the patterns of the patches around it, which draws the line between
+two blocks.
 """
 
 from typing import NamedTuple
@@ -29,7 +32,9 @@ class Patterns(NamedTuple):
     along: np.ndarray
     """The step to the next place in its row."""
     across: np.ndarray
-    """The shortest step to a place in the next row; straight across, where the rows are not in step."""
+    """The shortest step to a place in the next row; straight across, where the rows are not in
+    step.
+    """
     in_step: np.ndarray
 
 
@@ -38,7 +43,8 @@ def patterns_of(points: np.ndarray, index: KDTree) -> Patterns:
     found = Patterns(none, none.copy(), np.zeros(len(points), bool))
     if len(points) < _FEWEST_TREES:
         return found
-    patches, places = list(chunks(points, _PATCH_TREES)), points @ (1, 1j)
+    patches = list(chunks(points, _PATCH_TREES))
+    places = points @ (1, 1j)
 
     def steps_from(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         near = index.query(points[rows], min(_NEIGHBOURS + 1, len(points)))[1][:, 1:]
@@ -46,13 +52,17 @@ def patterns_of(points: np.ndarray, index: KDTree) -> Patterns:
 
     proposals = [_proposal(steps_from(rows)[0]) for rows in patches]
     middles = np.array([points[rows].mean(axis=0) for rows in patches])
-    around = KDTree(middles).query(middles, list(range(1, min(_PATCHES_AROUND, len(patches)) + 1)))[1]
+    around = KDTree(middles).query(middles, list(range(1, min(_PATCHES_AROUND, len(patches)) + 1)))[
+        1
+    ]
     for rows, others in zip(patches, around, strict=True):
         if options := [proposal for n in others if (proposal := proposals[n])]:
             close = np.column_stack([rows, steps_from(rows)[1][:, :6]])
             heard, at = np.unique(close, return_inverse=True)
             steps = steps_from(heard)[0]
-            fits = np.array([_excess(steps, *option)[at.reshape(close.shape)] for option in options])
+            fits = np.array(
+                [_excess(steps, *option)[at.reshape(close.shape)] for option in options]
+            )
             in_step = np.array([[option[2]] for option in options])
             merits = fits.mean(axis=2) + fits[..., 0] / 2 + 0.03 * in_step
             on = merits.max(axis=0) > 0.17
@@ -68,7 +78,9 @@ def _offsets(along: complex, across: complex, in_step: bool) -> np.ndarray:
 
 
 def _excess(steps: np.ndarray, along: complex, across: complex, in_step: bool) -> np.ndarray:
-    """Return for each tree, how much more often than by chance it has neighbours where the pattern says."""
+    """Return for each tree, how much more often than by chance it has neighbours where the pattern
+    says.
+    """
     offsets = _offsets(along, across, in_step)
     turned = np.outer([1, *_TURNS[2::3]], offsets)
     fits = _fits(steps, turned.ravel(), _SLACK * abs(along)).reshape(len(steps), *turned.shape)
@@ -89,8 +101,8 @@ def _proposal(steps: np.ndarray) -> tuple[complex, complex, bool] | None:
     over_chance = fits[0].sum() > (_OVER_CHANCE + 10 / len(steps)) * np.median(fits[1:].sum(axis=1))
     if not (abs(along) > 0 and fits[0, 0] > _LEAST_FIT and over_chance):
         return None
-    # In the row's own frame the next row is the commonest distance across, and its places are whole steps
-    # apart.
+    # In the row's own frame the next row is the commonest distance across, and its places are whole
+    # steps apart.
     own = (steps / along).ravel()
     own = np.where(own.imag < 0, -own, own)[np.abs(own.imag) > 0.55]
     if len(own) < len(steps):
@@ -113,8 +125,12 @@ def _fits(steps: np.ndarray, offsets: np.ndarray, slack: float) -> np.ndarray:
         for k in range(len(offsets)):
             ahead = behind = 1e30
             for step in steps[n]:
-                ahead = min(ahead, (step.real - offsets[k].real) ** 2 + (step.imag - offsets[k].imag) ** 2)
-                behind = min(behind, (step.real + offsets[k].real) ** 2 + (step.imag + offsets[k].imag) ** 2)
+                ahead = min(
+                    ahead, (step.real - offsets[k].real) ** 2 + (step.imag - offsets[k].imag) ** 2
+                )
+                behind = min(
+                    behind, (step.real + offsets[k].real) ** 2 + (step.imag + offsets[k].imag) ** 2
+                )
             reach = 4 * slack**2
             fits[n, k] = (max(1 - ahead / reach, 0) ** 2 + max(1 - behind / reach, 0) ** 2) / 2
     return fits
@@ -125,9 +141,13 @@ def _climbed(steps: np.ndarray, tries: np.ndarray, slack: float) -> np.ndarray:
     """Move each trial step to the mean of the steps near it."""
     out = tries.copy()
     for k in range(len(tries)):
-        total, count = 0j, 0
+        total = 0j
+        count = 0
         for step in steps.ravel():
-            if (step.real - tries[k].real) ** 2 + (step.imag - tries[k].imag) ** 2 < (1.6 * slack) ** 2:
-                total, count = total + step, count + 1
+            if (step.real - tries[k].real) ** 2 + (step.imag - tries[k].imag) ** 2 < (
+                1.6 * slack
+            ) ** 2:
+                total = total + step
+                count = count + 1
         out[k] = total / count if count else tries[k]
     return out

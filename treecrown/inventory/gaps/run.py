@@ -1,4 +1,4 @@
-"""``gaps``: the planting pattern, its empty places, and the share of the planted trees that live."""
+"""``gaps``: the planting pattern, its empty places, and the share of planted trees that live."""
 
 import logging
 from dataclasses import dataclass
@@ -35,7 +35,8 @@ class StandGaps:
     stand : str
         The stand's name, or "all".
     pattern : str
-        "square", "rectangular", "triangular", "rows" or "no pattern". Of several blocks, it is the largest's.
+        "square", "rectangular", "triangular", "rows" or "no pattern". Of several blocks, it is the
+        largest's.
     row_direction_deg : float or None
         The bearing of the rows, in degrees clockwise from the map's north.
     tree_spacing_m : float or None
@@ -87,7 +88,8 @@ def gaps(
     crowns_layer: str | None = None,
     overwrite: bool = False,
 ) -> Gaps:
-    """Find the planting pattern of each stand, its empty places, and the share of the trees that live.
+    """Find the planting pattern of each stand, its empty places, and the share of the trees that
+    live.
 
     Parameters
     ----------
@@ -118,12 +120,16 @@ def gaps(
     TreecrownError
         If a layer cannot be read, or the output exists.
     """
-    target = check_output(output, [crowns, stands], overwrite=True) if output else None
+    target = None
+    if output:
+        target = check_output(output, [crowns, stands], overwrite=True)
     found = read_crowns(crowns, crowns_layer)
     areas = StandsFile(stands, stand_id, layer, encoding).read(found.trees.crs)
     planting = Planting(found, areas)
     if found.footprint is None:
-        message = "%s: has no run record, so all the ground between its trees is taken to be imaged."
+        message = (
+            "%s: has no run record, so all the ground between its trees is taken to be imaged."
+        )
         log.warning(message, crowns)
     if target:
         with replacing_layer(target, found.trees.crs, overwrite) as staged:
@@ -132,11 +138,17 @@ def gaps(
 
 
 class Planting:
-    """``spots`` are the empty places, on the map. There are none outside the stands that have a pattern."""
+    """``spots`` are the empty places, on the map.
+
+    There are none outside the stands that have a pattern.
+    """
 
     def __init__(self, crowns: Crowns, stands: Stands | None) -> None:
         self._trees = trees = crowns.trees
-        middle = middle_of(trees.extent) if len(trees) else np.zeros(2)
+        if len(trees):
+            middle = middle_of(trees.extent)
+        else:
+            middle = np.zeros(2)
         scale = np.array(crowns.ground.scale(*middle)) * (1, 1 if trees.crs else -1)
         points = (trees.centres - middle) * scale
         index = KDTree(points)
@@ -154,7 +166,8 @@ class Planting:
         return on_pattern >= max(_PLANTED_SHARE * len(rows), _FEWEST_PLANTED)
 
     def rows(self, stands: Stands | None) -> list[StandGaps]:
-        trees, spots = rows_by_stand(stands, self._trees.centres), rows_by_stand(stands, self.spots)
+        trees = rows_by_stand(stands, self._trees.centres)
+        spots = rows_by_stand(stands, self.spots)
         pairs = zip(trees, spots, strict=True)
         return [self._row(name, rows, len(empty)) for (name, rows), (_, empty) in pairs]
 
@@ -166,7 +179,9 @@ class Planting:
         some = planted[:: len(planted) // 400 + 1]
         kind, direction, spacing, between = _described(*(column[some] for column in self._patterns))
         places = len(planted) + empty
-        return StandGaps(name, kind, direction, spacing, between, places, empty, 100 * len(planted) / places)
+        return StandGaps(
+            name, kind, direction, spacing, between, places, empty, 100 * len(planted) / places
+        )
 
     def write(self, path: Path, stands: Stands | None) -> None:
         parts = np.array_split(self.spots, len(self.spots) // _CHUNK + 1)
@@ -179,20 +194,30 @@ class Planting:
         write_shapes(path, self._trees.crs, fields, points, zip(*columns, strict=True), "Point")
 
 
-def _described(along: np.ndarray, across: np.ndarray, in_step: np.ndarray) -> tuple[str, float, float, float]:
+def _described(
+    along: np.ndarray, across: np.ndarray, in_step: np.ndarray
+) -> tuple[str, float, float, float]:
     """Return the commonest pattern's kind, its rows' bearing from north, and its two spacings."""
     # On a square or triangular grid, patches differ over which of the equal steps is the row.
-    steps = np.stack([along, across * in_step, (across + along) * in_step, (across - along) * in_step])
-    apart = np.minimum(np.abs(steps[..., None] - along), np.abs(steps[..., None] + along)) / np.abs(along)
+    steps = np.stack(
+        [along, across * in_step, (across + along) * in_step, (across - along) * in_step]
+    )
+    apart = np.minimum(np.abs(steps[..., None] - along), np.abs(steps[..., None] + along)) / np.abs(
+        along
+    )
     best = int(np.argmax((apart.min(axis=0) < 0.1).sum(axis=0)))
     same = apart[..., best].min(axis=0) < 0.1
     own = steps[apart[..., best].argmin(axis=0), np.arange(len(along))][same]
     step = np.mean(own * np.sign((own / along[best]).real))
     between = float(np.median(np.abs((across * np.conj(along)).imag)[same]) / abs(step))
-    slant, ratio = np.median(np.abs((across / along).real)[same]), between / abs(step)
+    slant = np.median(np.abs((across / along).real)[same])
+    ratio = between / abs(step)
     kind = "rows"
     if in_step[same].mean() > 0.5 and slant < 0.17:
-        kind = "square" if abs(ratio - 1) < 0.1 else "rectangular"
+        if abs(ratio - 1) < 0.1:
+            kind = "square"
+        else:
+            kind = "rectangular"
     elif in_step[same].mean() > 0.5 and slant > 0.35:
         kind = "triangular"
     bearing = round(float(90 - np.degrees(np.angle(step))), 1) % 180

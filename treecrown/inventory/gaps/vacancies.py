@@ -22,7 +22,9 @@ def _xy(points: np.ndarray) -> np.ndarray:
     return np.column_stack([points.real, points.imag])
 
 
-def vacancies(trees: np.ndarray, radii: np.ndarray, index: KDTree, patterns: Patterns) -> np.ndarray:
+def vacancies(
+    trees: np.ndarray, radii: np.ndarray, index: KDTree, patterns: Patterns
+) -> np.ndarray:
     """Return the empty places that lie among trees of one pattern."""
     along, across, in_step = patterns
     slant = np.real(across * np.conj(along))
@@ -36,10 +38,12 @@ def vacancies(trees: np.ndarray, radii: np.ndarray, index: KDTree, patterns: Pat
     distances, nearest = index.query(_xy(places))
     empty = distances > np.maximum(_FILLED_WITHIN * np.abs(along[sources]), 0.8 * radii[nearest])
     for at in np.array_split(np.flatnonzero(empty), len(places) // _CHUNK + 1):
-        near, own = index.query(_xy(places[at]), min(_TRACK_NEIGHBOURS, len(trees)))[1], sources[at]
+        near = index.query(_xy(places[at]), min(_TRACK_NEIGHBOURS, len(trees)))[1]
+        own = sources[at]
         offsets = trees[near] - places[at, None]
         empty[at] = ~_on_track(offsets, along[near], along[own], across[own])
-        near, offsets = near[:, :_PATTERN_NEIGHBOURS], offsets[:, :_PATTERN_NEIGHBOURS]
+        near = near[:, :_PATTERN_NEIGHBOURS]
+        offsets = offsets[:, :_PATTERN_NEIGHBOURS]
         fellows = _has_step(patterns, near, along[own, None])
         fellows &= _on_lattice(offsets, along[own, None], across[own, None], in_step[own, None])
         empty[at] &= _is_among(offsets, fellows) & (fellows[:, :8].mean(axis=1) >= 0.5)
@@ -47,7 +51,8 @@ def vacancies(trees: np.ndarray, radii: np.ndarray, index: KDTree, patterns: Pat
 
 
 def _has_step(patterns: Patterns, rows: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    along, across = patterns.along[rows], patterns.across[rows]
+    along = patterns.along[rows]
+    across = patterns.across[rows]
     theirs = along, across, along + across, along - across
     misses = [np.abs(steps - sign * step) for step in theirs for sign in (1, -1)]
     return np.min(misses, axis=0) < 0.12 * np.abs(steps)
@@ -63,9 +68,14 @@ def _on_lattice(
 
 
 def _is_among(offsets: np.ndarray, fellows: np.ndarray) -> np.ndarray:
-    """Return which places are surrounded by trees of their own pattern. Beyond those lies the headland."""
+    """Return which places are surrounded by trees of their own pattern.
+
+    Beyond those lies the headland.
+    """
     angles = np.angle(offsets)
-    angles = np.sort(np.where(fellows, angles, angles[np.arange(len(angles)), fellows.argmax(axis=1), None]))
+    angles = np.sort(
+        np.where(fellows, angles, angles[np.arange(len(angles)), fellows.argmax(axis=1), None])
+    )
     return np.diff(angles, append=angles[:, :1] + 2 * np.pi).max(axis=1) < _WIDEST_OPENING
 
 
@@ -78,12 +88,15 @@ def _walk(
 
     Where none comes, the first two may still be, at the block's edge.
     """
-    rows, places, sources = np.flatnonzero(steps), [np.empty(0, complex)], [np.empty(0, int)]
+    rows = np.flatnonzero(steps)
+    places = [np.empty(0, complex)]
+    sources = [np.empty(0, int)]
     for count in range(1, _LONGEST_GAP + 2):
         distances, ends = index.query(_xy(trees[rows] + count * steps[rows]))
         arrived = distances < (_FILLED_WITHIN + 0.01 * count) * np.abs(patterns.along[rows])
         alike = arrived & _has_step(patterns, ends, steps[rows])
-        first, last = rows[alike], ends[alike]
+        first = rows[alike]
+        last = ends[alike]
         for passed in range(1, count):
             places.append(trees[first] + (trees[last] - trees[first]) * passed / count)
             sources.append(first)
@@ -92,18 +105,24 @@ def _walk(
     return np.concatenate(places), np.concatenate([*sources, rows, rows])
 
 
-def _merged(places: np.ndarray, sources: np.ndarray, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _merged(
+    places: np.ndarray, sources: np.ndarray, reach: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Merge the places that walks in several directions have found."""
     distances, nearest = KDTree(_xy(places)).query(_xy(places), [2, 3, 4, 5])
     rows, columns = np.nonzero(distances < reach[:, None])
     graph = coo_array((np.ones(len(rows)), (rows, nearest[rows, columns])), (len(places),) * 2)
     groups = csgraph.connected_components(graph, directed=False)[1]
-    means = (np.bincount(groups, places.real) + 1j * np.bincount(groups, places.imag)) / np.bincount(groups)
+    means = (
+        np.bincount(groups, places.real) + 1j * np.bincount(groups, places.imag)
+    ) / np.bincount(groups)
     return means, sources[np.unique(groups, return_index=True)[1]]
 
 
 @kernel
-def _on_track(steps: np.ndarray, theirs: np.ndarray, along: np.ndarray, across: np.ndarray) -> np.ndarray:
+def _on_track(
+    steps: np.ndarray, theirs: np.ndarray, along: np.ndarray, across: np.ndarray
+) -> np.ndarray:
     """Return which places have a treeless strip running through them.
 
     ``steps`` lead from each place to the trees around it.
@@ -113,13 +132,18 @@ def _on_track(steps: np.ndarray, theirs: np.ndarray, along: np.ndarray, across: 
     track = np.zeros(len(steps), np.bool_)
     for n in range(len(steps)):
         own = steps[n] / along[n]
-        x, y = own.real, own.imag / abs((across[n] / along[n]).imag)
-        turns = (theirs[n] / along[n]) ** 12  # the steps of one square or triangular grid are alike in this
+        x = own.real
+        y = own.imag / abs((across[n] / along[n]).imag)
+        # The steps of one square or triangular grid are alike in this.
+        turns = (theirs[n] / along[n]) ** 12
         ours = (turns.real > 0.5 * np.abs(turns)) | (np.abs(own) < 2)
         for angle in np.arange(36) * np.pi / 36:
-            cos, sin, blocked = np.cos(angle), np.sin(angle), False
+            cos = np.cos(angle)
+            sin = np.sin(angle)
+            blocked = False
             for k in range(len(x)):
-                ahead, aside = x[k] * cos + y[k] * sin, y[k] * cos - x[k] * sin
+                ahead = x[k] * cos + y[k] * sin
+                aside = y[k] * cos - x[k] * sin
                 if ours[k] and abs(ahead) < _TRACK_LENGTH and abs(aside) < _TRACK_WIDTH:
                     blocked = True
                     break

@@ -32,7 +32,10 @@ class Examples(NamedTuple):
 
 
 def read_examples(path: PathLike, by: str | None, crowns: Crowns) -> Examples:
-    """Read points, boxes or polygons with a class. Under one crown, the thickest or tallest stem names it."""
+    """Read points, boxes or polygons with a class.
+
+    Under one crown, the thickest or tallest stem names it.
+    """
     table = at_the_trees(read_table(path, crowns), crowns)
     spelling: dict[str, str] = {}
     texts = table.texts(_class_column(table, by))
@@ -48,7 +51,9 @@ def read_examples(path: PathLike, by: str | None, crowns: Crowns) -> Examples:
         labels, rows, ranks = _stems(table, crowns)
     order = np.argsort(-ranks, kind="stable")
     named, first = np.unique(rows[order], return_index=True)
-    message = "%s: %d of %d labels name a crown. The others lie under no crown, or under a larger tree's."
+    message = (
+        "%s: %d of %d labels name a crown. The others lie under no crown, or under a larger tree's."
+    )
     log.info(message, path, len(named), len(table))
     return Examples(named, classes[labels[order][first]], sorted(set(classes)))
 
@@ -56,10 +61,17 @@ def read_examples(path: PathLike, by: str | None, crowns: Crowns) -> Examples:
 def _class_column(table: Table, by: str | None) -> str:
     names = list(table.columns)
     if by is None or by == "species":
-        found = table.named("species") or table.named(SPECIES) or table.named(r"class( name)?|label|category")
+        found = (
+            table.named("species")
+            or table.named(SPECIES)
+            or table.named(r"class( name)?|label|category")
+        )
     else:  # a shapefile cuts names at ten letters
         spellings = words_of(by), words_of(by[:10])
-        found = by if by in names else next((name for name in names if words_of(name) in spellings), None)
+        if by in names:
+            found = by
+        else:
+            found = next((name for name in names if words_of(name) in spellings), None)
     if found is None:
         raise TreecrownError(
             f"{table.path}: has no column '{by or 'species'}'. "
@@ -69,7 +81,10 @@ def _class_column(table: Table, by: str | None) -> str:
 
 
 def _drawn(table: Table, crowns: Crowns) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Pair each outline with the crown whose box is most like its own. Return labels, crowns and their IoU."""
+    """Pair each outline with the crown whose box is most like its own.
+
+    Return labels, crowns and their IoU.
+    """
     boxes = shapely.envelope(table.shapes)
     others = shapely.box(*crowns.trees.bounds.T)
     rows, labels = shapely.STRtree(boxes).query(others)
@@ -82,7 +97,10 @@ def _drawn(table: Table, crowns: Crowns) -> tuple[np.ndarray, np.ndarray, np.nda
 
 
 def _stems(table: Table, crowns: Crowns) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Pair each stem with the crown above it. Return stems, crowns, and how strong each stem's claim is."""
+    """Pair each stem with the crown above it.
+
+    Return stems, crowns, and how strong each stem's claim is.
+    """
     trees = crowns.trees
     scale = np.array(crowns.ground.scale(*trees.centres[0]))
     middles = trees.centres * scale
@@ -110,5 +128,6 @@ def _sizes(table: Table) -> np.ndarray:
     columns = [np.zeros(len(table))]
     for name in filter(None, names):
         values = numbers([re.sub(r"[^\d.,]", "", text) for text in table.texts(name)])
-        columns.append(np.where(values < 999, values, np.nan))  # codes such as 999 mean not measured
+        # Codes such as 999 mean not measured.
+        columns.append(np.where(values < 999, values, np.nan))
     return max(columns, key=lambda values: np.sum(values > 0))

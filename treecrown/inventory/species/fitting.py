@@ -16,7 +16,10 @@ _TEMPERATURES = (0.3, 5.0)
 
 
 class Linear(NamedTuple):
-    """Log-odds are ``(traits − mean) @ taps + bias``. A trait that a crown lacks counts as the mean."""
+    """Log-odds are ``(traits − mean) @ taps + bias``.
+
+    A trait that a crown lacks counts as the mean.
+    """
 
     mean: np.ndarray
     taps: np.ndarray
@@ -27,7 +30,9 @@ class Linear(NamedTuple):
 
 
 def folds_for(places: np.ndarray, tiles: np.ndarray) -> tuple[np.ndarray, str]:
-    """Return each example's fold, and what was kept together: neighbours share light, and often a species."""
+    """Return each example's fold, and what was kept together: neighbours share light, and often a
+    species.
+    """
     kept = "tiles"
     groups = np.unique(tiles, return_inverse=True)[1]
     if groups.max() + 1 < _FEWEST_TILES or np.bincount(groups).max() > len(groups) / 2:
@@ -46,7 +51,8 @@ def folds_for(places: np.ndarray, tiles: np.ndarray) -> tuple[np.ndarray, str]:
 def calibrated_fit(
     traits: np.ndarray, classes: np.ndarray, folds: np.ndarray, plain: int
 ) -> tuple[Linear, np.ndarray]:
-    """Return the model of all examples, and each one's probabilities from a model that did not see its fold.
+    """Return the model of all examples, and each one's probabilities from a model that did not see
+    its fold.
 
     ``classes`` are numbers from 0. The first ``plain`` traits are not DINOv2's.
     """
@@ -57,8 +63,8 @@ def calibrated_fit(
         held_out[folds == fold] = model.log_odds(traits[folds == fold])
 
     def miscalibration(temperature: float) -> float:
-        """The cross-entropy of being right, given the likeliest class's probability. Platt's (1999) targets
-        keep a few examples, all right, from making it certain.
+        """The cross-entropy of being right, given the likeliest class's probability. Platt's (1999)
+        targets keep a few examples, all right, from making it certain.
         """
         sure = softmax(held_out / temperature, axis=1).max(axis=1).clip(1e-6, 1 - 1e-6)
         right = (len(classes) * (held_out.argmax(axis=1) == classes) + 1) / (len(classes) + 2)
@@ -66,7 +72,9 @@ def calibrated_fit(
 
     temperature = minimize_scalar(miscalibration, bounds=_TEMPERATURES).x
     mean, taps, bias = _fit(traits, classes, count, plain)
-    return Linear(mean, taps / temperature, bias / temperature), softmax(held_out / temperature, axis=1)
+    return Linear(mean, taps / temperature, bias / temperature), softmax(
+        held_out / temperature, axis=1
+    )
 
 
 def _fit(traits: np.ndarray, classes: np.ndarray, count: int, plain: int) -> Linear:
@@ -74,10 +82,13 @@ def _fit(traits: np.ndarray, classes: np.ndarray, count: int, plain: int) -> Lin
     mean = np.where(known, traits, 0).sum(axis=0) / np.maximum(known.sum(axis=0), 1)
     centred = np.nan_to_num(traits - mean)
     spread = centred.std(axis=0)
-    spread[plain:] = np.sqrt(spread[plain:] ** 2 + np.mean(spread[plain:] ** 2) if plain < len(spread) else 0)
+    spread[plain:] = np.sqrt(
+        spread[plain:] ** 2 + np.mean(spread[plain:] ** 2) if plain < len(spread) else 0
+    )
     scale = (spread > 1e-6) / np.maximum(spread, 1e-6)
     scale[plain:] *= _FEATURE_SCALE
-    table = np.column_stack([centred * scale, np.full(len(traits), 3.0)])  # the bias is held only loosely
+    # The bias is held only loosely.
+    table = np.column_stack([centred * scale, np.full(len(traits), 3.0)])
     truth = np.eye(count)[classes]
 
     def loss(flat: np.ndarray) -> tuple[float, np.ndarray]:
@@ -87,5 +98,7 @@ def _fit(traits: np.ndarray, classes: np.ndarray, count: int, plain: int) -> Lin
         return -np.sum(truth * logs) + _RIDGE / 2 * flat @ flat, gradient.ravel()
 
     start = np.zeros(table.shape[1] * count)
-    weights = minimize(loss, start, jac=True, method="L-BFGS-B", options={"maxiter": 200}).x.reshape(-1, count)
+    weights = minimize(
+        loss, start, jac=True, method="L-BFGS-B", options={"maxiter": 200}
+    ).x.reshape(-1, count)
     return Linear(mean, weights[:-1] * scale[:, None], 3.0 * weights[-1])

@@ -1,4 +1,6 @@
-"""The fields ``species`` and ``species_p`` of a crown layer: reading them, and writing a copy that has them."""
+"""The fields ``species`` and ``species_p`` of a crown layer: reading them, and writing a copy that
+has them.
+"""
 
 import logging
 import shutil
@@ -25,7 +27,10 @@ SPECIES, PROBABILITY = CLASS_FIELDS
 
 
 def classes_of(trees: Store) -> np.ndarray:
-    """Return each crown's class; "" where it has none. Spellings that differ only by case are one."""
+    """Return each crown's class; "" where it has none.
+
+    Spellings that differ only by case are one.
+    """
     if SPECIES not in trees.columns:
         return np.full(len(trees), "", object)
     spelling: dict[str, str] = {}
@@ -36,7 +41,8 @@ def classes_of(trees: Store) -> np.ndarray:
 def class_shares(trees: Store) -> tuple[list[str], np.ndarray]:
     """Return the crowns' classes, and how likely each crown is to be of each: (crowns, classes).
 
-    A layer holds only the likeliest. The rest is shared out as the classes are over the whole layer.
+    A layer holds only the likeliest. The rest is shared out as the classes are over the whole
+    layer.
     """
     own = classes_of(trees)
     classes = sorted(set(own) - {""})
@@ -53,7 +59,12 @@ def class_shares(trees: Store) -> tuple[list[str], np.ndarray]:
 
 
 def write_classified(
-    crowns: Crowns, layer: str | None, target: Path, classes: np.ndarray, probabilities: np.ndarray, overwrite: bool
+    crowns: Crowns,
+    layer: str | None,
+    target: Path,
+    classes: np.ndarray,
+    probabilities: np.ndarray,
+    overwrite: bool,
 ) -> None:
     """Copy the layer with each crown's class, and its run record and canopy beside it."""
     trees = crowns.trees
@@ -70,7 +81,9 @@ def write_classified(
 
             def rows() -> Iterator[list[Any]]:
                 for feature, (_, values) in enumerate(_features(source, names)):
-                    row = [_as(field.kind, value) for field, value in zip(fields, values, strict=False)]
+                    row = [
+                        _as(field.kind, value) for field, value in zip(fields, values, strict=False)
+                    ]
                     crown = crown_of[min(feature, len(crown_of) - 1)]
                     if crown >= 0 and classes[crown]:
                         yield [*row, classes[crown], round(float(probabilities[crown]), 3)]
@@ -128,15 +141,22 @@ def _copy_record(crowns: Crowns, staged: Path, target: Path) -> None:
     if record is None:
         return
     suffix = canopy_path(layer).suffix
-    files = {canopy_path(target).name: mark for name, mark in record.files.items() if name.endswith(suffix)}
+    files = {
+        canopy_path(target).name: mark
+        for name, mark in record.files.items()
+        if name.endswith(suffix)
+    }
     if canopy_path(layer).is_file():
         shutil.copyfile(canopy_path(layer), canopy_path(staged))
 
     def found(path: str) -> str:
-        return path if is_url(path) else next(filter(is_there, record.places_of(path, layer)), path)
+        if is_url(path):
+            return path
+        return next(filter(is_there, record.places_of(path, layer)), path)
 
     inputs = [
-        entry | {"path": found(entry["path"]), "parts": [found(part) for part in entry.get("parts", ())]}
+        entry
+        | {"path": found(entry["path"]), "parts": [found(part) for part in entry.get("parts", ())]}
         for entry in record.inputs
     ]
     copy = replace(record, files=files, inputs=inputs, folder=folder_of(target), layer_digest=None)

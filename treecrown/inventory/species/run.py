@@ -14,7 +14,12 @@ from scipy.special import softmax
 
 from treecrown.errors import TreecrownError
 from treecrown.evidence.download import backbone_for, teacher_is_available
-from treecrown.formats.classifier import Classifier, is_classifier, read_classifier, write_classifier
+from treecrown.formats.classifier import (
+    Classifier,
+    is_classifier,
+    read_classifier,
+    write_classifier,
+)
 from treecrown.formats.record import record_path
 from treecrown.imagery.features import lacking
 from treecrown.imagery.mosaic import Mosaic
@@ -58,8 +63,8 @@ class Classification:
     output : Path
         The copy of the crown layer, with ``species`` and ``species_p``.
     rows : list[ClassScore]
-        For each class: its ``species`` and ``crowns``; and, if it was learnt now, its ``examples``, ``recall``
-        and ``precision``.
+        For each class: its ``species`` and ``crowns``; and, if it was learnt now, its ``examples``,
+        ``recall`` and ``precision``.
     accuracy : float
         The share of the held-out examples that got their own class, when the classifier was learnt.
     commonest_share : float or None
@@ -138,22 +143,32 @@ def classify(
     target = check_output(output or _usual_output(crowns), inputs, overwrite)
     refuse_to_clobber(save, [*inputs, target])
     if save and Path(save).exists() and not (overwrite or is_classifier(save)):
-        raise TreecrownError(f"{save}: already exists. Pass --overwrite to replace it, or choose another --save.")
-    learnt = read_classifier(classifier) if classifier else None
+        raise TreecrownError(
+            f"{save}: already exists. Pass --overwrite to replace it, or choose another --save."
+        )
+    learnt = None
+    if classifier:
+        learnt = read_classifier(classifier)
     found = read_crowns(crowns, crowns_layer, label_class="all")
     if not (found.record or as_paths(images)):
-        raise TreecrownError(f"{crowns}: has no run record that names its imagery. Give that with --image.")
+        raise TreecrownError(
+            f"{crowns}: has no run record that names its imagery. Give that with --image."
+        )
     trees = found.trees
     radii = np.sqrt(trees.areas * found.ground.area_scale(trees.centres) / np.pi)
     if len(trees) and not radii.all():
-        raise TreecrownError(f"{crowns}: holds points, which have no size. Give outlines, or a field area_m2.")
+        raise TreecrownError(
+            f"{crowns}: holds points, which have no size. Give outlines, or a field area_m2."
+        )
     subjects = Subjects(trees.centres, radii, trees.heights)
     bar = progress_bar(len(trees), "Classifying", progress)
     with closing_files(), learning_threads() as threads, bar as tick:
         looking = _looking(found.imagery(as_paths(images)), learnt, classifier, model, progress)
         known = Seen(np.empty(0, int), np.empty((0, looking.count)))
         if learnt:
-            result = Classification(target, [ClassScore(name, 0) for name in learnt.classes], learnt.accuracy)
+            result = Classification(
+                target, [ClassScore(name, 0) for name in learnt.classes], learnt.accuracy
+            )
         else:
             assert labels
             examples = _at_most(read_examples(labels, by, found))
@@ -171,40 +186,65 @@ def classify(
     return replace(result, rows=[replace(row, crowns=counts[row.species]) for row in result.rows])
 
 
-def _check_choice(labels: PathLike | None, by: str | None, classifier: PathLike | None, save: PathLike | None) -> None:
+def _check_choice(
+    labels: PathLike | None, by: str | None, classifier: PathLike | None, save: PathLike | None
+) -> None:
     if bool(labels) == bool(classifier):
-        raise TreecrownError("Give either --labels, to learn from, or --classifier, which --save wrote before.")
+        raise TreecrownError(
+            "Give either --labels, to learn from, or --classifier, which --save wrote before."
+        )
     if classifier and (by or save):
-        raise TreecrownError("--by and --save are for learning from --labels. Leave them out with --classifier.")
+        raise TreecrownError(
+            "--by and --save are for learning from --labels. Leave them out with --classifier."
+        )
 
 
 def _usual_output(crowns: PathLike) -> Path:
     path = Path(crowns)
-    suffix = path.suffix if path.suffix.lower() in DRIVERS else ".gpkg"
+    if path.suffix.lower() in DRIVERS:
+        suffix = path.suffix
+    else:
+        suffix = ".gpkg"
     return path.with_name(f"{path.stem}_species{suffix}")
 
 
 def _looking(
-    imagery: Mosaic, learnt: Classifier | None, path: PathLike | None, model: PathLike | None, progress: bool
+    imagery: Mosaic,
+    learnt: Classifier | None,
+    path: PathLike | None,
+    model: PathLike | None,
+    progress: bool,
 ) -> Looking:
-    """Return the way of looking at crowns that the classifier was learnt with, or else the best there is."""
+    """Return the way of looking at crowns that the classifier was learnt with, or else the best
+    there is.
+    """
     if learnt is None:
         bands = tuple(colour_bands(imagery.bands))
         if teacher_is_available(model, progress):
             return Looking(imagery, bands, backbone_for(model, side=SIDE))
-        alert(log, "Without the model, crowns are told by their colours alone. Connect once, or give --model.")
+        alert(
+            log,
+            "Without the model, crowns are told by their colours alone. Connect once, or give "
+            "--model.",
+        )
         return Looking(imagery, bands, None)
     for raster in imagery.rasters:
         if lacking(raster, learnt.bands):
             raise TreecrownError(
-                f"{raster.path}: has the bands {', '.join(raster.layout.roles)}, but {path} was learnt on "
-                f"{', '.join(learnt.bands)}. Learn again on this imagery, with --labels."
+                f"{raster.path}: has the bands {', '.join(raster.layout.roles)}, but {path} was "
+                f"learnt on {', '.join(learnt.bands)}. Learn again on this imagery, with --labels."
             )
     if learnt.uses_model and not teacher_is_available(model, progress):
-        raise TreecrownError(f"{path}: needs the teacher's model. Connect once, or name its folder with --model.")
-    looking = Looking(imagery, tuple(learnt.bands), backbone_for(model, side=SIDE) if learnt.uses_model else None)
+        raise TreecrownError(
+            f"{path}: needs the teacher's model. Connect once, or name its folder with --model."
+        )
+    looking = Looking(
+        imagery, tuple(learnt.bands), backbone_for(model, side=SIDE) if learnt.uses_model else None
+    )
     if looking.count != len(learnt.mean):
-        raise TreecrownError(f"{path}: its numbers do not fit its bands. Copy it again, or learn it anew.")
+        raise TreecrownError(
+            f"{path}: its numbers do not fit its bands. Copy it again, or learn it anew."
+        )
     return looking
 
 
@@ -235,17 +275,24 @@ def _learn(
     if result.accuracy <= result.commonest_share + chance:
         alert(
             log,
-            "%s: the held-out accuracy of %.2f is no better than naming the commonest class everywhere (%.2f). "
-            "Do not rely on these classes: give more labels, fewer classes or finer imagery.",
+            "%s: the held-out accuracy of %.2f is no better than naming the commonest class "
+            "everywhere (%.2f). Do not rely on these classes: give more labels, fewer classes or "
+            "finer imagery.",
             labels,
             result.accuracy,
             result.commonest_share,
         )
-    return Classifier(names, list(looking.bands), bool(looking.backbone), result.accuracy, *linear), result
+    return Classifier(
+        names, list(looking.bands), bool(looking.backbone), result.accuracy, *linear
+    ), result
 
 
 def _seen(
-    looking: Looking, subjects: Subjects, rows: np.ndarray, threads: Executor, tick: Callable[[int], object]
+    looking: Looking,
+    subjects: Subjects,
+    rows: np.ndarray,
+    threads: Executor,
+    tick: Callable[[int], object],
 ) -> Seen:
     parts = [part.traits for part in looking.chunks(subjects, rows, threads, tick)]
     return Seen(rows, np.concatenate([np.empty((0, looking.count)), *parts]))
@@ -271,9 +318,9 @@ def _tell_too_few(labels: PathLike, enough: list[str], too_few: dict[str, int]) 
     listed = ", ".join(f"{name} ({count})" for name, count in too_few.items()) or "none"
     if len(enough) < 2:
         raise TreecrownError(
-            f"{labels}: it takes two classes that each name {FEWEST_EXAMPLES} crowns on the imagery. "
-            f"Those that do: {', '.join(enough) or 'none'}. The others: {listed}. "
-            "Label more trees, and check that they lie on these crowns."
+            f"{labels}: it takes two classes that each name {FEWEST_EXAMPLES} crowns on the "
+            f"imagery. Those that do: {', '.join(enough) or 'none'}. The others: {listed}. Label "
+            "more trees, and check that they lie on these crowns."
         )
     if too_few:
         message = "%s: these classes name too few crowns, under %d, so no crown gets them: %s."
@@ -288,12 +335,16 @@ def _scores(
         right = int(np.sum((true == number) & (told == number)))
         examples = int(np.sum(true == number))
         called = int(np.sum(told == number))
-        rows.append(ClassScore(name, 0, examples, right / examples, right / called if called else None))
+        rows.append(
+            ClassScore(name, 0, examples, right / examples, right / called if called else None)
+        )
     commonest = float(np.bincount(true).max() / len(true))
     return Classification(target, rows, float(np.mean(true == told)), commonest, too_few)
 
 
-def _applied(learnt: Classifier, parts: Iterable[Seen], count: int) -> tuple[np.ndarray, np.ndarray]:
+def _applied(
+    learnt: Classifier, parts: Iterable[Seen], count: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Return each crown's likeliest class, or "" off the imagery, and its probability."""
     linear = Linear(learnt.mean, learnt.taps, learnt.bias)
     classes = np.full(count, "", object)

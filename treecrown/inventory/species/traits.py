@@ -1,4 +1,6 @@
-"""What a crown's class is told by: DINOv2's features of a square around it, its colours, size and height."""
+"""What a crown's class is told by: DINOv2's features of a square around it, its colours, size and
+height.
+"""
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
@@ -21,7 +23,8 @@ _LEAST_RADIUS = 1.0  # metres: a smaller crown is shown as if it had this radius
 _CHUNK = 256  # crowns whose traits are held at once
 _PER_BAND = 4  # figures of colour
 _OTHERS = 9  # figures of light, size and height
-_AWAY = np.hypot(*(np.indices((SIDE, SIDE)) + 0.5 - SIDE / 2)) * _SPAN / SIDE  # from the middle, in radii
+_AWAY = np.hypot(*(np.indices((SIDE, SIDE)) + 0.5 - SIDE / 2)) * _SPAN / SIDE
+"""From the middle, in radii."""
 _CORE = _AWAY < 0.75
 _PATCH_WEIGHTS = np.exp(-0.5 * (_AWAY[PATCH // 2 :: PATCH, PATCH // 2 :: PATCH] / 0.6) ** 2)
 
@@ -62,7 +65,10 @@ class Looking:
     def chunks(
         self, crowns: Subjects, rows: np.ndarray, threads: Executor, tick: Callable[[int], object]
     ) -> Iterator[Seen]:
-        """Yield some of ``rows`` at a time, with their traits. Those of a crown off the imagery are NaN."""
+        """Yield some of ``rows`` at a time, with their traits.
+
+        Those of a crown off the imagery are NaN.
+        """
         for start in range(0, len(rows), _CHUNK):
             some = rows[start : start + _CHUNK]
             traits = threads.map(self.traits_of, *(column[some] for column in crowns))
@@ -70,7 +76,9 @@ class Looking:
             tick(len(some))
 
     def traits_of(self, centre: np.ndarray, radius: float, height: float) -> np.ndarray:
-        grid = self.imagery.grid(_SPAN * max(radius, _LEAST_RADIUS if self.imagery.crs else 0) / SIDE)
+        grid = self.imagery.grid(
+            _SPAN * max(radius, _LEAST_RADIUS if self.imagery.crs else 0) / SIDE
+        )
         left, top = np.rint(centre / (grid.dx, grid.dy) - SIDE / 2).astype(int).tolist()
         bands, imaged = self._read(grid, Box(left, top, left + SIDE, top + SIDE))
         core = _CORE & imaged
@@ -80,22 +88,36 @@ class Looking:
         if self.backbone is None:
             return np.array(traits, np.float32)
         features = self.backbone(_picture(bands, imaged))
-        return np.concatenate([traits, np.tensordot(features, _PATCH_WEIGHTS) / _PATCH_WEIGHTS.sum()], dtype="f4")
+        return np.concatenate(
+            [traits, np.tensordot(features, _PATCH_WEIGHTS) / _PATCH_WEIGHTS.sum()], dtype="f4"
+        )
 
     def _read(self, grid: Grid, box: Box) -> tuple[dict[str, np.ndarray], np.ndarray]:
-        """Return the bands as shares of their raster's usual bright green, so that any pixel type will do."""
-        rasters = [r for r in self.imagery.touching(grid.polygon(box)) if not lacking(r, self.bands)]
+        """Return the bands as shares of their raster's usual bright green, so that any pixel type
+        will do.
+        """
+        rasters = [
+            r for r in self.imagery.touching(grid.polygon(box)) if not lacking(r, self.bands)
+        ]
         block = read_block(rasters, grid, box, self.bands)
         level = 1.0
         if rasters:
-            reference = "green" if "green" in self.bands else self.bands[0]
+            if "green" in self.bands:
+                reference = "green"
+            else:
+                reference = self.bands[0]
             level = rasters[0].levels[rasters[0].band_index(reference) or 0] * rasters[0].gain
         level = level if level > 0 else 1.0
-        return {name: band.clip(0) / np.float32(level) for name, band in block.bands.items()}, block.cover >= 0.5
+        return {
+            name: band.clip(0) / np.float32(level) for name, band in block.bands.items()
+        }, block.cover >= 0.5
 
 
 def _colours(bands: dict[str, np.ndarray], core: np.ndarray, imaged: np.ndarray) -> list[float]:
-    """Return ``_PER_BAND`` figures for each band, and some of the light. The sunlit half tells the most."""
+    """Return ``_PER_BAND`` figures for each band, and some of the light.
+
+    The sunlit half tells the most.
+    """
     logs = np.log(np.stack(list(bands.values())) + 0.03)
     light = logs.mean(axis=0)
     sunlit = core & (light >= np.median(light[core]))
@@ -110,7 +132,10 @@ def _colours(bands: dict[str, np.ndarray], core: np.ndarray, imaged: np.ndarray)
 
 
 def _picture(bands: dict[str, np.ndarray], imaged: np.ndarray) -> np.ndarray:
-    """Return red, green and blue from 0 to 1. Unlike the teacher's picture, it keeps the crown's own colour."""
+    """Return red, green and blue from 0 to 1.
+
+    Unlike the teacher's picture, it keeps the crown's own colour.
+    """
     bands = readable(bands)
     if "blue" in bands and "red" in bands:
         names = ["red", "green", "blue"]

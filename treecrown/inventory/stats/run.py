@@ -47,16 +47,28 @@ class Cruise:
 
     def __post_init__(self) -> None:
         if (self.plots or self.dbh_unit) and not self.trees:
-            raise TreecrownError("--field-plots and --dbh-unit need the measured trees. Give them with --field-trees.")
+            raise TreecrownError(
+                "--field-plots and --dbh-unit need the measured trees. Give them with "
+                "--field-trees."
+            )
         if (self.form_factor is not None or self.stand_table) and not self.plots:
-            raise TreecrownError("--form-factor and --stand-table need a cruise. Give --field-trees and --field-plots.")
+            raise TreecrownError(
+                "--form-factor and --stand-table need a cruise. Give --field-trees and "
+                "--field-plots."
+            )
         if self.dbh_unit not in (None, *DBH_UNITS):
-            raise TreecrownError(f"--dbh-unit is '{self.dbh_unit}'. Choose from {', '.join(DBH_UNITS)}.")
+            raise TreecrownError(
+                f"--dbh-unit is '{self.dbh_unit}'. Choose from {', '.join(DBH_UNITS)}."
+            )
         low, high = _FORM_FACTORS
         if self.form_factor is not None and not low <= self.form_factor <= high:
-            raise TreecrownError(f"--form-factor is {self.form_factor:g}. Give a number from {low:g} to {high:g}.")
+            raise TreecrownError(
+                f"--form-factor is {self.form_factor:g}. Give a number from {low:g} to {high:g}."
+            )
         if self.stand_table and Path(self.stand_table).suffix.lower() != ".csv":
-            raise TreecrownError(f"{self.stand_table}: the stand table is CSV. End its name with .csv.")
+            raise TreecrownError(
+                f"{self.stand_table}: the stand table is CSV. End its name with .csv."
+            )
 
 
 @dataclass
@@ -111,7 +123,8 @@ def stats(
     form_factor: float | None = None,
     stand_table: PathLike | None = None,
 ) -> list[StandStats]:
-    """Give the count, area and density of the crowns in a layer, for each stand or for all imaged ground.
+    """Give the count, area and density of the crowns in a layer, for each stand or for all imaged
+    ground.
 
     Parameters
     ----------
@@ -140,29 +153,32 @@ def stats(
     gaps : bool
         Add the columns of ``gaps``: the planting pattern and the survival.
     field_trees : str or path, optional
-        Measured trees with their places and stem diameters. This adds the mean diameter and the basal area of
-        the visible trees.
+        Measured trees with their places and stem diameters. This adds the mean diameter and the
+        basal area of the visible trees.
     field_plots : str or path, optional
-        The plots on which those were measured: polygons, or centres with a size. The figures are then of all
-        stems, those under the canopy too, and include volume.
+        The plots on which those were measured: polygons, or centres with a size. The figures are
+        then of all stems, those under the canopy too, and include volume.
     dbh_unit : str, optional
-        The unit of those diameters: "cm", "mm" or "in". By default it is what the column's name says, or
-        centimetres.
+        The unit of those diameters: "cm", "mm" or "in". By default it is what the column's name
+        says, or centimetres.
     label_class : str, optional
-        The classes of the labels that are trees, with commas between them, or "all". By default it is the one
-        that is called tree.
+        The classes of the labels that are trees, with commas between them, or "all". By default it
+        is the one that is called tree.
     by : str, optional
-        "species" gives a row for each stand and species: of the classified crowns, and of the field sheet.
+        "species" gives a row for each stand and species: of the classified crowns, and of the field
+        sheet.
     form_factor : float, optional
-        A stem's volume over its basal area times its height, where the sheet has no volumes. By default 0.45.
+        A stem's volume over its basal area times its height, where the sheet has no volumes. By
+        default 0.45.
     stand_table : str or path, optional
-        Also write this CSV file of stems, basal area and volume for each stand, species and diameter class.
+        Also write this CSV file of stems, basal area and volume for each stand, species and
+        diameter class.
 
     Returns
     -------
     list of StandStats
-        A row for each stand, or one row called "all". With ``check`` and ``stands``, a last row is for the
-        stands together.
+        A row for each stand, or one row called "all". With ``check`` and ``stands``, a last row is
+        for the stands together.
 
     Raises
     ------
@@ -176,13 +192,21 @@ def stats(
     if by not in (None, "species"):
         raise TreecrownError(f"--by is '{by}'. Only species can be chosen.")
     if by and (check or since or gaps):
-        raise TreecrownError("--check, --since and --gaps are not split by species. Run them without --by.")
+        raise TreecrownError(
+            "--check, --since and --gaps are not split by species. Run them without --by."
+        )
     if labels and not check:
         raise TreecrownError(
-            "--labels answers a sample of plots. Draw one with treecrown check, and give it with --check."
+            "--labels answers a sample of plots. Draw one with treecrown check, and give it with "
+            "--check."
         )
-    crowns_class = None if labels else label_class
-    own_layer = crowns_layer if stands else crowns_layer or layer
+    crowns_class = None
+    if not labels:
+        crowns_class = label_class
+    if stands:
+        own_layer = crowns_layer
+    else:
+        own_layer = crowns_layer or layer
     areas = StandsFile(stands, stand_id, layer, encoding)
     made = _counted(crowns, own_layer, crowns_class, areas, crs, with_total=bool(report or check))
     trees = None
@@ -191,7 +215,9 @@ def stats(
         _add_asked(made, trees, check, labels, label_class, since, gaps)
         if "dead" in made.census.fields:
             made.marks["dead"] = trees.trees.centres[trees.trees.dead]
-        of_stems = _add_stems(made, trees, cruise) if field_trees else None
+        of_stems = None
+        if field_trees:
+            of_stems = _add_stems(made, trees, cruise)
         if by or report:
             _add_species(made, trees, of_stems, asked=bool(by))
     if stand_table:
@@ -200,16 +226,38 @@ def stats(
         write_text(report, _page(Path(crowns).name, made, trees))
     if by:
         return made.by_species
-    return made.rows[:-1] if made.total and not check else made.rows
+    if made.total and not check:
+        return made.rows[:-1]
+    return made.rows
 
 
 def _page(title: str, made: Statistics, crowns: Crowns | None) -> str:
     from treecrown.report.page import Contents, page
 
     census = made.census
-    shown = (crowns.trees, crowns.imagery) if crowns and made.record and len(crowns.trees) else None
-    figures = made.rows, bool(made.total), census.stands, made.outline, census.ground, census.diameters
-    return page(Contents(title, *figures, made.verdicts, made.marks, made.record, shown, made.by_species, made.stand_table))
+    shown = None
+    if crowns and made.record and len(crowns.trees):
+        shown = (crowns.trees, crowns.imagery)
+    figures = (
+        made.rows,
+        bool(made.total),
+        census.stands,
+        made.outline,
+        census.ground,
+        census.diameters,
+    )
+    return page(
+        Contents(
+            title,
+            *figures,
+            made.verdicts,
+            made.marks,
+            made.record,
+            shown,
+            made.by_species,
+            made.stand_table,
+        )
+    )
 
 
 def _counted(
@@ -220,7 +268,10 @@ def _counted(
     crs: str | None,
     with_total: bool,
 ) -> Statistics:
-    option = "--crowns-layer" if stands.path else "--layer"
+    if stands.path:
+        option = "--crowns-layer"
+    else:
+        option = "--layer"
     with open_crowns(crowns, layer, option, label_class) as (source, record):
         known_crs = source.crs or (parse_crs(crs) if crs and not record else None)
         areas = stands.read(known_crs)
@@ -229,23 +280,38 @@ def _counted(
             message = "%s: declares no CRS; taken to be in %s, like the stands."
             log.warning(message, crowns, crs_name(known_crs))
         if known_crs is None:
-            advice = "" if record else " If it has a CRS, name it with --crs."
-            message = "%s: has no CRS, so lengths and areas are in pixels and there are no hectares.%s"
+            if record:
+                advice = ""
+            else:
+                advice = " If it has a CRS, name it with --crs."
+            message = (
+                "%s: has no CRS, so lengths and areas are in pixels and there are no hectares.%s"
+            )
             log.warning(message, crowns, advice)
         footprint = footprint_of(crowns, record, known_crs, source.bounds)
         ground = Ground(known_crs, footprint.bounds if footprint else source.bounds)
-        total = areas.together() if areas and with_total else None
-        fields = source.fields if "circ" in source.fields else ()  # another tool's may mean something else
+        total = None
+        if areas and with_total:
+            total = areas.together()
+        if "circ" in source.fields:  # another tool's may mean something else
+            fields: Sequence[str] = source.fields
+        else:
+            fields = ()
         censuses = [Census(ground, areas, fields)]
         if total:
             censuses.append(Census(ground, total, fields))
         hull = count_layer(source, censuses, foreign=footprint is None)
-    own = None if footprint is None else record
+    own = None
+    if footprint is not None:
+        own = record
     rows = []
     for census in censuses:
         rows += census.rows(footprint, hull, canopy=stored_percents(crowns, own, census.stands))
     if footprint is None:
-        taken = "each stand is taken as wholly imaged" if areas else "the area is the crowns' convex hull"
+        if areas:
+            taken = "each stand is taken as wholly imaged"
+        else:
+            taken = "the area is the crowns' convex hull"
         log.warning("%s: has no run record, so %s.", crowns, taken)
     elif record:
         tell_warnings(crowns, record)
@@ -253,8 +319,17 @@ def _counted(
             message = "%s: its run left out %d raster(s); their area is not counted."
             log.warning(message, crowns, len(record.failed))
     if areas and censuses[0].outside:
-        level = logging.INFO if any(row.count for row in rows) else logging.WARNING
-        log.log(level, "%d crowns of %s are in no stand of %s.", censuses[0].outside, crowns, stands.path)
+        if any(row.count for row in rows):
+            level = logging.INFO
+        else:
+            level = logging.WARNING
+        log.log(
+            level,
+            "%d crowns of %s are in no stand of %s.",
+            censuses[0].outside,
+            crowns,
+            stands.path,
+        )
     return Statistics(own, censuses[0], total, hull if footprint is None else footprint, rows)
 
 
@@ -282,7 +357,8 @@ def _add_asked(
 
         comparison = Comparison(since, crowns)
         made.add([vars(row) for group in made.groups for row in comparison.rows(group)])
-        spots, status = comparison.fates.spots, comparison.fates.status
+        spots = comparison.fates.spots
+        status = comparison.fates.status
         made.marks |= {"felled": spots[status == FELLED], "new": spots[status == NEW]}
     if gaps:
         from treecrown.inventory.gaps.run import Planting
@@ -308,13 +384,17 @@ def _add_stems(made: Statistics, crowns: Crowns, cruise: Cruise) -> "Callable[[i
         made.stand_table = every.stand_table()
         return every.by_species
     visible = VisibleStems(sheet, crowns)
-    members = [rows for group in made.groups for _, rows in rows_by_stand(group, crowns.trees.centres)]
+    members = [
+        rows for group in made.groups for _, rows in rows_by_stand(group, crowns.trees.centres)
+    ]
     made.add(list(map(visible.columns, made.rows, members)))
     made.verdicts["dbh_mean_cm"] = visible.verdict
     return lambda n: visible.by_class(made.rows[n], members[n])
 
 
-def _add_species(made: Statistics, crowns: Crowns, of_stems: "Callable[[int], Figures] | None", asked: bool) -> None:
+def _add_species(
+    made: Statistics, crowns: Crowns, of_stems: "Callable[[int], Figures] | None", asked: bool
+) -> None:
     """Split the stands' rows by species, if the crowns or the sheet name any."""
     from treecrown.inventory.stats.by_species import UNKNOWN, crowns_by_class, split_rows
 
@@ -324,12 +404,15 @@ def _add_species(made: Statistics, crowns: Crowns, of_stems: "Callable[[int], Fi
         made.by_species = rows
     elif asked:
         raise TreecrownError(
-            f"{crowns.trees.path}: no crown has a species, so there is nothing to split by. Run treecrown "
-            "classify first; or give --field-plots, and a sheet with a column species as --field-trees."
+            f"{crowns.trees.path}: no crown has a species, so there is nothing to split by. Run "
+            "treecrown classify first; or give --field-plots, and a sheet with a column species "
+            "as --field-trees."
         )
 
 
 def _write_stand_table(made: Statistics, path: PathLike, sheet: PathLike | None) -> None:
     if not made.stand_table:
-        raise TreecrownError(f"{sheet}: no stand has a figure for its stems, so {path} is not written.")
+        raise TreecrownError(
+            f"{sheet}: no stand has a figure for its stems, so {path} is not written."
+        )
     write_text(path, csv_text(made.stand_table, for_file=True))

@@ -4,7 +4,7 @@ import base64
 import io
 import json
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -23,7 +23,8 @@ from treecrown.layers.labelled.table import Images, Labelled, Table
 
 Shape: TypeAlias = shapely.Geometry | None
 Drawing = tuple[str, list[Labelled], Sequence[float]]
-"""An image's name, the shapes on it, and the size of the copy that they were drawn on, or else 0."""
+"""An image's name, the shapes on it, and the size of the copy that they were drawn on, or else 0.
+"""
 # The kinds of COCO annotation that are refused, by the key that marks each.
 _UNREAD_COCO = {"segments_info": "panoptic masks", "caption": "captions", "video_id": "tracks"}
 _FAULTS = (LookupError, TypeError, ValueError, AttributeError, OverflowError, OSError, ShapelyError)
@@ -51,20 +52,31 @@ def read_xml(paths: Sequence[Path], images: Images) -> Table:
         root = read_xml_file(path)
         if root.tag not in ("annotation", "annotations"):
             raise TreecrownError(
-                f"{path}: is XML, but not Pascal VOC or CVAT. Give labels as those, or as a shapefile."
+                f"{path}: is XML, but not Pascal VOC or CVAT. Give labels as those, or as a "
+                "shapefile."
             )
-        if unread := next((tag for tag in ("track", "skeleton") if root.find(f".//{tag}") is not None), None):
+        if unread := next(
+            (tag for tag in ("track", "skeleton") if root.find(f".//{tag}") is not None), None
+        ):
             raise _unread(path, "tracks" if unread == "track" else "poses")
         with _whole(path):
-            drawings = map(_cvat, root.iter("image")) if root.tag == "annotations" else [_voc(root, table)]
+            if root.tag == "annotations":
+                drawings: Iterable[Any] = map(_cvat, root.iter("image"))
+            else:
+                drawings = [_voc(root, table)]
             for name, shapes, size in drawings:
                 images.place(table, name or path.name, path, shapes, size)
     return table
 
 
 def is_json_labels(content: Any) -> bool:
-    first = content[0] if isinstance(content, list) and content else content
-    return isinstance(first, dict) and bool(first.keys() & {"annotations", "shapes", "annotation_id"})
+    if isinstance(content, list) and content:
+        first = content[0]
+    else:
+        first = content
+    return isinstance(first, dict) and bool(
+        first.keys() & {"annotations", "shapes", "annotation_id"}
+    )
 
 
 def read_json(files: Sequence[tuple[Path, Any]], images: Images) -> Table:
@@ -72,11 +84,18 @@ def read_json(files: Sequence[tuple[Path, Any]], images: Images) -> Table:
     for path, content in files:
         with _whole(path):
             if isinstance(content, list) or "data" in content:
-                tasks = content if isinstance(content, list) else [content]
-                tasks = sorted(tasks, key=lambda task: task.get("annotation_id") or 0)  # the latest stays
+                if isinstance(content, list):
+                    tasks = content
+                else:
+                    tasks = [content]
+                # The latest stays.
+                tasks = sorted(tasks, key=lambda task: task.get("annotation_id") or 0)
                 drawings = [_label_studio(task, path) for task in tasks]
             else:
-                drawings = [_labelme(content)] if "shapes" in content else _coco(content, table, path)
+                if "shapes" in content:
+                    drawings = [_labelme(content)]
+                else:
+                    drawings = _coco(content, table, path)
             for name, shapes, size in drawings:
                 images.place(table, name or path.name, path, shapes, size)
     return table
@@ -92,7 +111,9 @@ def _size(entry: dict[str, Any], keys: tuple[str, str] = ("width", "height")) ->
 
 def _polygon(points: Any) -> Shape:
     points = np.reshape(np.array(points, float), (-1, 2))
-    return shapely.Polygon(points) if len(points) > 2 and np.isfinite(points).all() else None
+    if len(points) > 2 and np.isfinite(points).all():
+        return shapely.Polygon(points)
+    return None
 
 
 def _ellipse(x: float, y: float, across: float, down: float) -> Shape:
@@ -114,7 +135,11 @@ def _voc(root: Element, table: Table) -> Drawing:
 
 def _cvat(image: Element) -> Drawing:
     shapes = [Labelled(_cvat_shape(part), part.get("label")) for part in image if part.tag != "tag"]
-    return image.attrib["name"], shapes, [_number(image.get(side, "0")) for side in ("width", "height")]
+    return (
+        image.attrib["name"],
+        shapes,
+        [_number(image.get(side, "0")) for side in ("width", "height")],
+    )
 
 
 def _cvat_shape(element: Element) -> Shape:
@@ -123,8 +148,14 @@ def _cvat_shape(element: Element) -> Shape:
 
     if element.tag in ("box", "ellipse"):
         box = element.tag == "box"
-        values = numbers("xtl", "ytl", "xbr", "ybr") if box else numbers("cx", "cy", "rx", "ry")
-        shape = shapely.box(*values) if box else _ellipse(*values)
+        if box:
+            values = numbers("xtl", "ytl", "xbr", "ybr")
+        else:
+            values = numbers("cx", "cy", "rx", "ry")
+        if box:
+            shape = shapely.box(*values)
+        else:
+            shape = _ellipse(*values)
         return shape and affinity.rotate(shape, _number(element.get("rotation", "0")))
     if element.tag == "mask":
         left, top, width = numbers("left", "top", "width")
@@ -134,7 +165,9 @@ def _cvat_shape(element: Element) -> Shape:
     if element.tag not in ("polygon", "points"):
         return None
     points = np.array([pair.split(",") for pair in element.attrib["points"].split(";")], float)
-    return _polygon(points) if element.tag == "polygon" else shapely.multipoints(points)
+    if element.tag == "polygon":
+        return _polygon(points)
+    return shapely.multipoints(points)
 
 
 def _coco(content: dict[str, Any], table: Table, path: Path) -> list[Drawing]:
@@ -153,18 +186,27 @@ def _coco(content: dict[str, Any], table: Table, path: Path) -> list[Drawing]:
         if entry.get("iscrowd") and not isinstance(entry.get("segmentation"), dict):
             table.notes["marked as a crowd, skipped"] += 1
         else:
-            by_image[entry["image_id"]].append(Labelled(_coco_shape(entry), classes.get(kind) or str(kind)))
+            by_image[entry["image_id"]].append(
+                Labelled(_coco_shape(entry), classes.get(kind) or str(kind))
+            )
     known = {image["id"]: image for image in content["images"]}
-    return [(known[key]["file_name"], shapes, _size(known[key])) for key, shapes in by_image.items()]
+    return [
+        (known[key]["file_name"], shapes, _size(known[key])) for key, shapes in by_image.items()
+    ]
 
 
 def _coco_shape(entry: dict[str, Any]) -> Shape:
     drawn = entry.get("segmentation")
     if isinstance(drawn, dict):
-        lengths = masks.coco_lengths(drawn["counts"]) if isinstance(drawn["counts"], str) else drawn["counts"]
+        if isinstance(drawn["counts"], str):
+            lengths = masks.coco_lengths(drawn["counts"])
+        else:
+            lengths = drawn["counts"]
         return masks.outline_of_runs(lengths, int(drawn["size"][0]), by_columns=True)
     if parts := [part for ring in drawn or () if (part := _polygon(ring))]:
-        return parts[0] if len(parts) == 1 else shapely.MultiPolygon(parts)
+        if len(parts) == 1:
+            return parts[0]
+        return shapely.MultiPolygon(parts)
     x, y, width, height = map(float, entry["bbox"])
     return shapely.box(x, y, x + width, y + height)
 
@@ -174,16 +216,21 @@ def _labelme(content: dict[str, Any]) -> Drawing:
     groups = defaultdict(list)
     for n, entry in enumerate(content["shapes"]):
         grouped = entry.get("group_id") is not None
-        groups[entry.get("label"), grouped, entry["group_id"] if grouped else n].append(_labelme_shape(entry))
+        groups[entry.get("label"), grouped, entry["group_id"] if grouped else n].append(
+            _labelme_shape(entry)
+        )
     shapes = [
-        Labelled(parts[0] if len(parts) == 1 else shapely.union_all(shapely.make_valid(parts)), label)
+        Labelled(
+            parts[0] if len(parts) == 1 else shapely.union_all(shapely.make_valid(parts)), label
+        )
         for (label, *_), parts in groups.items()
     ]
     return content.get("imagePath") or "", shapes, _size(content, ("imageWidth", "imageHeight"))
 
 
 def _labelme_shape(entry: dict[str, Any]) -> Shape:
-    points, kind = np.array(entry["points"], float).reshape(-1, 2), entry.get("shape_type") or "polygon"
+    points = np.array(entry["points"], float).reshape(-1, 2)
+    kind = entry.get("shape_type") or "polygon"
     if kind == "rectangle":
         return shapely.box(*points.min(axis=0), *points.max(axis=0))
     if kind == "circle":
@@ -200,7 +247,9 @@ def _labelme_shape(entry: dict[str, Any]) -> Shape:
         return shape and affinity.translate(shape, *points.min(axis=0))
     if kind in ("point", "points"):
         return shapely.multipoints(points)
-    return None if kind in ("line", "linestrip") else _polygon(points)
+    if kind in ("line", "linestrip"):
+        return None
+    return _polygon(points)
 
 
 def _label_studio(task: dict[str, Any], path: Path) -> Drawing:
@@ -216,19 +265,33 @@ def _label_studio(task: dict[str, Any], path: Path) -> Drawing:
         for n, r in enumerate(done[-1] if done else ()):
             if "original_width" in r:
                 results.setdefault(r.get("id", n), {}).update(r | r["value"])
-        values, data = list(results.values()), task["data"]
+        values = list(results.values())
+        data = task["data"]
     else:  # its minimal export
         lists = [value for value in task.values() if isinstance(value, list)]
-        values = [v for some in lists for v in some if isinstance(v, dict) and "original_width" in v]
+        values = [
+            v for some in lists for v in some if isinstance(v, dict) and "original_width" in v
+        ]
         data = task
-    address = data.get("image") or next(value for value in (*data.values(), "") if isinstance(value, str))
+    address = data.get("image") or next(
+        value for value in (*data.values(), "") if isinstance(value, str)
+    )
     name = unquote(address.partition("?d=")[2] or address.partition("?")[0]).rpartition("/")[2]
-    size = [float(values[0][f"original_{side}"]) for side in ("width", "height")] if values else []
-    return name, [Labelled(_label_studio_shape(v, np.divide(size, 100)), _label_of(v)) for v in values], size
+    if values:
+        size = [float(values[0][f"original_{side}"]) for side in ("width", "height")]
+    else:
+        size = []
+    return (
+        name,
+        [Labelled(_label_studio_shape(v, np.divide(size, 100)), _label_of(v)) for v in values],
+        size,
+    )
 
 
 def _label_of(value: dict[str, Any]) -> str | None:
-    return next((str(names[0]) for key, names in value.items() if key.endswith("labels") and names), None)
+    return next(
+        (str(names[0]) for key, names in value.items() if key.endswith("labels") and names), None
+    )
 
 
 def _label_studio_shape(value: dict[str, Any], scale: np.ndarray) -> Shape:

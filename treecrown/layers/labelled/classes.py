@@ -21,10 +21,12 @@ _NOT_TREE = re.compile(r"\b(no|non|not|shadows?|stumps?|gaps?|rows?)\b")
 
 
 def keep_trees(layer: Layer, wanted: str | None, *, must_choose: bool) -> None:
-    """Make ``layer`` give only the features of the ``wanted`` classes, or else of the one that is a tree.
+    """Make ``layer`` give only the features of the ``wanted`` classes, or else of the one that is a
+    tree.
 
-    ``wanted`` is a list with commas, or "all". Where several classes or none could be the tree, a layer from
-    a labelling tool ``must_choose``. Any other layer may mean something else by the field, and stays whole.
+    ``wanted`` is a list with commas, or "all". Where several classes or none could be the tree, a
+    layer from a labelling tool ``must_choose``. Any other layer may mean something else by the
+    field, and stays whole.
     """
     field = next((name for name in layer.fields if _FIELDS.fullmatch(name.replace("_", " "))), None)
     if field is None and wanted not in (None, "all"):
@@ -37,9 +39,14 @@ def keep_trees(layer: Layer, wanted: str | None, *, must_choose: bool) -> None:
     counts = Counter(_name(value) for _, (values,) in read([field]) for value in values)
     listed = ", ".join(f"{name or '(none)'} ({count})" for name, count in counts.most_common(20))
     if wanted:
-        kept = {_name(wanted)} if _name(wanted) in counts else set(map(_name, wanted.split(",")))
+        if _name(wanted) in counts:
+            kept = {_name(wanted)}
+        else:
+            kept = set(map(_name, wanted.split(",")))
         if unknown := kept - counts.keys():
-            raise TreecrownError(f"{layer.path}: has no class '{min(unknown)}'. Give --class from: {listed}.")
+            raise TreecrownError(
+                f"{layer.path}: has no class '{min(unknown)}'. Give --class from: {listed}."
+            )
     elif len(counts.keys() - {""}) < 2:
         return
     else:
@@ -47,8 +54,8 @@ def keep_trees(layer: Layer, wanted: str | None, *, must_choose: bool) -> None:
         if len(kept) != 1:
             if must_choose or (kept and len(counts.keys() - kept - {""}) > 0):
                 raise TreecrownError(
-                    f"{layer.path}: has several classes: {listed}. "
-                    "Name those that are trees with --class, with commas between them, or give --class all."
+                    f"{layer.path}: has several classes: {listed}. Name those that are trees with "
+                    "--class, with commas between them, or give --class all."
                 )
             return
         message = "%s: has the classes %s. Only '%s' is read; --class chooses others."
@@ -63,7 +70,9 @@ def keep_trees(layer: Layer, wanted: str | None, *, must_choose: bool) -> None:
 
 
 def _name(value: Any) -> str:
-    return "" if value is None else str(value).strip().lower()
+    if value is None:
+        return ""
+    return str(value).strip().lower()
 
 
 def _is_tree(name: str) -> bool:

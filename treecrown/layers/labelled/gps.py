@@ -31,19 +31,28 @@ def read_kml(path: Path, layer: str | None, option: str) -> Table:
 
     A second folder of one name is "name (#2)".
     """
-    table, seen, names = Table(lon_lat()), Counter[str](), list[str]()
+    table = Table(lon_lat())
+    seen = Counter[str]()
+    names = list[str]()
     for text in _documents(path):
         root = parse_xml(text, path, str)
         folders = {_numbered(part, seen): part for part in root.iter() if part.tag in _CONTAINERS}
         names += folders
-        wanted = root if layer is None else folders.get(layer, Element("Folder"))
+        if layer is None:
+            wanted = root
+        else:
+            wanted = folders.get(layer, Element("Folder"))
         if marks := list(wanted.iter("Placemark")):
             _add_placemarks(table, list(root.iter("Schema")), marks, path)
     if layer is not None and layer not in names:
         choices = ", ".join(filter(None, names))
-        raise TreecrownError(f"{path}: has no folder '{layer}'. Choose one with {option}: {choices}.")
+        raise TreecrownError(
+            f"{path}: has no folder '{layer}'. Choose one with {option}: {choices}."
+        )
     if layer and seen[layer] > 1:
-        message = "%s: %d folders are called '%s', and only the first is read. The next is '%s (#2)'."
+        message = (
+            "%s: %d folders are called '%s', and only the first is read. The next is '%s (#2)'."
+        )
         alert(log, message, path, seen[layer], layer, layer)
     return table
 
@@ -51,15 +60,22 @@ def read_kml(path: Path, layer: str | None, option: str) -> Table:
 def _numbered(folder: Element, seen: Counter[str]) -> str:
     name = (folder.findtext("name") or "").strip()
     seen[name] += 1
-    return f"{name} (#{seen[name]})" if name and seen[name] > 1 else name
+    if name and seen[name] > 1:
+        return f"{name} (#{seen[name]})"
+    return name
 
 
 def _documents(path: Path) -> list[str]:
-    """Return the text of the file, or of each KML file in it. The first often only links to the others."""
+    """Return the text of the file, or of each KML file in it.
+
+    The first often only links to the others.
+    """
     if not zipfile.is_zipfile(path):
         return [xml_text(read_limited(path, MOST_XML_BYTES))]
     with zipfile.ZipFile(path) as archive:
-        members = [member for member in archive.infolist() if member.filename.lower().endswith(".kml")]
+        members = [
+            member for member in archive.infolist() if member.filename.lower().endswith(".kml")
+        ]
         members = [member for member in members if "__MACOSX" not in member.filename]
         if not members or any(member.flag_bits & 1 for member in members):
             raise TreecrownError(f"{path}: holds no plain KML file. Export it again.")
@@ -79,27 +95,39 @@ def _add_placemarks(table: Table, schemas: list[Element], marks: list[Element], 
     flat.extend([*schemas, *marks])
     with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        (copy := Path(scratch, "flat.kml")).write_text(f"<kml>{tostring(flat, 'unicode')}</kml>", "utf-8")
+        (copy := Path(scratch, "flat.kml")).write_text(
+            f"<kml>{tostring(flat, 'unicode')}</kml>", "utf-8"
+        )
         try:
             about, _, blobs, values = pyogrio.raw.read(copy, layer=0, force_2d=True)
         except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, ValueError) as error:
             raise TreecrownError(f"{path}: GDAL cannot read it as KML. Export it again.") from error
     fields = zip(about["fields"], values, strict=True)
-    columns = {_RENAMED.get(name, name): column.tolist() for name, column in fields if name not in _STYLING}
+    columns = {
+        _RENAMED.get(name, name): column.tolist() for name, column in fields if name not in _STYLING
+    }
     for n, shape in enumerate(shapely.from_wkb(blobs, on_invalid="fix")):
-        table.add(shape, {name: column[n] for name, column in columns.items() if column[n] is not None})
+        table.add(
+            shape, {name: column[n] for name, column in columns.items() if column[n] is not None}
+        )
     table.notes["malformed, dropped by GDAL"] += len(marks) - len(blobs)
 
 
 def read_gpx(path: Path, outlines: bool) -> Table:
-    """Read the waypoints; or, for ``outlines``, each track or route as the area that it goes around."""
-    root, table = read_xml_file(path), Table(lon_lat())
+    """Read the waypoints; or, for ``outlines``, each track or route as the area that it goes
+    around.
+    """
+    root = read_xml_file(path)
+    table = Table(lon_lat())
     walks = [*root.iter("trk"), *root.iter("rte")]
     for element in walks if outlines else root.iter("wpt"):
         try:
             fixes = (part.attrib for part in element.iter() if part.tag.endswith("pt"))
             points = [(float(fix["lon"]), float(fix["lat"])) for fix in fixes]
-            shape = shapely.Polygon(points) if outlines else shapely.Point(points[0])
+            if outlines:
+                shape = shapely.Polygon(points)
+            else:
+                shape = shapely.Point(points[0])
         except (KeyError, ValueError):
             shape = None
         table.add(shape, {"name": (element.findtext("name") or "").strip()})

@@ -21,21 +21,31 @@ def xml_text(data: bytes) -> str:
     """
     declared = re.match(rb"<\?xml[^>]{0,99}encoding=.([\w-]+)", data)
     try:
-        text = data.decode("utf-8") if b"\0" not in data[:4] else decode(data)
+        if b"\0" not in data[:4]:
+            text = data.decode("utf-8")
+        else:
+            text = decode(data)
     except UnicodeDecodeError:
         try:
-            text = data.decode(declared[1].decode()) if declared else decode(data)
+            if declared:
+                text = data.decode(declared[1].decode())
+            else:
+                text = decode(data)
         except (LookupError, ValueError):
             text = decode(data)
     return re.sub(r"^<\?xml[^>]*>", "", text.lstrip("\ufeff \t\r\n"))
 
 
-def parse_xml(text: str, path: Path, spelling: Callable[[str], str] = str.lower) -> ElementTree.Element:
+def parse_xml(
+    text: str, path: Path, spelling: Callable[[str], str] = str.lower
+) -> ElementTree.Element:
     """Return the root, with every tag in this ``spelling`` and without its prefix.
 
     A prefix need not be declared.
     """
-    builder, parser, depth = ElementTree.TreeBuilder(), expat.ParserCreate(), 0
+    builder = ElementTree.TreeBuilder()
+    parser = expat.ParserCreate()
+    depth = 0
 
     def start(tag: str, attributes: dict[str, str]) -> None:
         nonlocal depth
@@ -49,15 +59,21 @@ def parse_xml(text: str, path: Path, spelling: Callable[[str], str] = str.lower)
         builder.end(spelling(tag.rpartition(":")[2]))
 
     def refuse_entities(*_: object) -> None:
-        raise TreecrownError(f"{path}: defines XML entities, which can grow without limit. Export it again.")
+        raise TreecrownError(
+            f"{path}: defines XML entities, which can grow without limit. Export it again."
+        )
 
     parser.buffer_text = True
-    parser.StartElementHandler, parser.EndElementHandler = start, end
-    parser.CharacterDataHandler, parser.EntityDeclHandler = builder.data, refuse_entities
+    parser.StartElementHandler = start
+    parser.EndElementHandler = end
+    parser.CharacterDataHandler = builder.data
+    parser.EntityDeclHandler = refuse_entities
     try:
         parser.Parse(text, True)
     except (expat.ExpatError, ValueError) as error:
-        raise TreecrownError(f"{path}: is not well-formed XML ({error}). Export it again.") from error
+        raise TreecrownError(
+            f"{path}: is not well-formed XML ({error}). Export it again."
+        ) from error
     return builder.close()
 
 

@@ -27,7 +27,9 @@ def outline_of_runs(
     return _outline(ends[::2][: len(stops)], stops, line, by_columns)
 
 
-def _outline(starts: np.ndarray, stops: np.ndarray, line: int, by_columns: bool) -> shapely.Geometry | None:
+def _outline(
+    starts: np.ndarray, stops: np.ndarray, line: int, by_columns: bool
+) -> shapely.Geometry | None:
     from rasterio.features import shapes
 
     if not (total := int((stops - starts).sum())):
@@ -37,7 +39,12 @@ def _outline(starts: np.ndarray, stops: np.ndarray, line: int, by_columns: bool)
     lengths = stops - starts
     pixels = np.repeat(starts - (np.cumsum(lengths) - lengths), lengths) + np.arange(total)
     slow, fast = np.divmod(pixels, line)
-    x, y = (slow, fast) if by_columns else (fast, slow)
+    if by_columns:
+        x = slow
+        y = fast
+    else:
+        x = fast
+        y = slow
     if (int(np.ptp(x)) + 1) * (int(np.ptp(y)) + 1) > MOST_PIXELS:
         raise ValueError("a mask that is too large")
     mask = np.zeros((np.ptp(y) + 1, np.ptp(x) + 1), np.uint8)
@@ -55,7 +62,8 @@ def coco_lengths(text: str) -> list[int]:
     lengths: list[int] = []
     value = shift = 0
     for code in (ord(letter) - 48 for letter in text):
-        value, shift = value | (code & 31) << shift, shift + 5
+        value = value | (code & 31) << shift
+        shift = shift + 5
         if not 0 <= code < 64 or shift > 60:
             raise ValueError("a mask's run lengths")
         if not code & 32:
@@ -67,17 +75,22 @@ def coco_lengths(text: str) -> list[int]:
 
 def outline_of_brush(data: Sequence[int], width: int) -> shapely.Geometry | None:
     """Label Studio's brush: run lengths over the four bytes of each pixel, packed as bits."""
-    bits, at = "".join(f"{byte:08b}" for byte in bytes(data)), 0
+    bits = "".join(f"{byte:08b}" for byte in bytes(data))
+    at = 0
 
     def take(count: int) -> int:
         nonlocal at
         at += count
         return int(bits[at - count : at], 2)
 
-    total, word = take(32), take(5) + 1
-    sizes, done, runs = [take(4) + 1 for _ in range(4)], 0, []
+    total = take(32)
+    word = take(5) + 1
+    sizes = [take(4) + 1 for _ in range(4)]
+    done = 0
+    runs = []
     while done < total:
-        repeated, length = take(1), take(sizes[take(2)]) + 1
+        repeated = take(1)
+        length = take(sizes[take(2)]) + 1
         for span in [length] if repeated else [1] * length:
             if take(word) >= 2 ** (word - 1):
                 # The run holds the pixels whose last byte, the alpha, is in this span.

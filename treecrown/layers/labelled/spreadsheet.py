@@ -48,7 +48,9 @@ def read_csv(path: Path, encoding: str | None, images: Images) -> Table:
 
 
 def read_plain_csv(path: Path, is_header: Callable[[list[str]], bool]) -> list[dict[str, Any]]:
-    """Return the rows of a file without coordinates, each with its ``LINE``; none if it has no such header."""
+    """Return the rows of a file without coordinates, each with its ``LINE``; none if it has no such
+    header.
+    """
     with _text_of(path, None) as text:
         lines = text.split("\n")
         for start, separator, header in _possible_headers(lines):
@@ -61,7 +63,10 @@ def read_plain_csv(path: Path, is_header: Callable[[list[str]], bool]) -> list[d
 @contextmanager
 def _text_of(path: Path, encoding: str | None) -> Iterator[str]:
     data = read_limited(path)
-    text = data.decode(encoding) if encoding else decode(data)
+    if encoding:
+        text = data.decode(encoding)
+    else:
+        text = decode(data)
     csv.field_size_limit(MOST_BYTES)
     try:
         yield re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff"))
@@ -74,16 +79,22 @@ def _table(text: str, path: Path, images: Images) -> Table:
     layout = next(names for names in _LAYOUTS if set(names) <= columns.keys())
     if layout == ("wkt",) and "image" not in columns:
         return _read_wkt(header, columns["wkt"], rows)
-    table, by_image = Table(lon_lat() if layout[0] == "lon" else None), defaultdict(list)
+    table = Table(lon_lat() if layout[0] == "lon" else None)
+    by_image = defaultdict(list)
     for line, row in rows:
         cells = [row[columns[name]] for name in layout]
-        shape = _wkt(cells[0]) if layout == ("wkt",) else _shape(cells, f"{path}: line {line}", layout)
+        if layout == ("wkt",):
+            shape = _wkt(cells[0])
+        else:
+            shape = _shape(cells, f"{path}: line {line}", layout)
         if shape is None:
             table.notes["rows without coordinates, skipped"] += 1
             table.unplaced.append(dict(zip(header, row, strict=False)) | {LINE: line})
         elif "image" in columns and (len(layout) != 2 or _is_pixel(shape, layout)):
             named = {name: row[column] for name, column in columns.items()}
-            image, person, kind = named["image"], named.get("person", ""), named.get("class", "")
+            image = named["image"]
+            person = named.get("person", "")
+            kind = named.get("class", "")
             by_image[image, person].append(Labelled(shape, kind))
         else:
             table.add(shape, dict(zip(header, row, strict=False)) | {LINE: line})
@@ -96,14 +107,20 @@ def _is_pixel(point: shapely.Point, layout: tuple[str, ...]) -> bool:
     return layout[0] == "x" and max(point.x, point.y) < 100_000
 
 
-def _header(text: str, path: Path) -> tuple[list[str], dict[str, int], Iterator[tuple[int, list[str]]]]:
-    """Return the first row that names coordinates, under any separator; and the numbered rows after it."""
+def _header(
+    text: str, path: Path
+) -> tuple[list[str], dict[str, int], Iterator[tuple[int, list[str]]]]:
+    """Return the first row that names coordinates, under any separator; and the numbered rows after
+    it.
+    """
     lines = text.split("\n")
     for start, separator, header in _possible_headers(lines):
         plain = [re.sub(r"[\W_]+", " ", _bare(cell[:_LONGEST_NAME])).strip() for cell in header]
         columns = {}
         for name, pattern in _COLUMNS.items():
-            places = [n for n, cell in enumerate(plain) if re.fullmatch(f"(?:{pattern}){_UNITS}", cell)]
+            places = [
+                n for n, cell in enumerate(plain) if re.fullmatch(f"(?:{pattern}){_UNITS}", cell)
+            ]
             if places:
                 columns[name] = max(places, key=lambda n: plain[n] not in ("n", "e"))
         layout = next((names for names in _LAYOUTS if set(names) <= columns.keys()), None)
@@ -112,8 +129,8 @@ def _header(text: str, path: Path) -> tuple[list[str], dict[str, int], Iterator[
             used = max(columns[name] for name in layout)
             return header, columns, _rows(lines, start, separator, (len(header), used), path)
     raise NoCoordinatesError(
-        f"{path}: no row names the columns of its coordinates. Give it a header with latitude and longitude, "
-        "x and y, image_path, xmin, ymin, xmax and ymax, or wkt."
+        f"{path}: no row names the columns of its coordinates. Give it a header with latitude and "
+        "longitude, x and y, image_path, xmin, ymin, xmax and ymax, or wkt."
     )
 
 
@@ -128,20 +145,26 @@ def _possible_headers(lines: list[str]) -> Iterator[tuple[int, str, list[str]]]:
 
 
 def _bare(text: str) -> str:
-    return "".join(c for c in unicodedata.normalize("NFKD", text.lower()) if not unicodedata.combining(c))
+    return "".join(
+        c for c in unicodedata.normalize("NFKD", text.lower()) if not unicodedata.combining(c)
+    )
 
 
 def _rows(
     lines: list[str], start: int, separator: str, widths: tuple[int, int], path: Path
 ) -> Iterator[tuple[int, list[str]]]:
-    reader = csv.reader(io.StringIO("\n".join(lines[start:])), delimiter=separator, skipinitialspace=True)
+    reader = csv.reader(
+        io.StringIO("\n".join(lines[start:])), delimiter=separator, skipinitialspace=True
+    )
     header = next(csv.reader([lines[start - 1]], delimiter=separator, skipinitialspace=True))
     for cells in reader:
-        row, line = [cell.strip() for cell in cells], start + reader.line_num
+        row = [cell.strip() for cell in cells]
+        line = start + reader.line_num
         if any(row[widths[0] :]):
             raise TreecrownError(
-                f"{path}: line {line} has more values than the header has names, as when '{separator}' is "
-                "both the separator and part of a value. Save it with another separator, or with quotes."
+                f"{path}: line {line} has more values than the header has names, as when "
+                f"'{separator}' is both the separator and part of a value. Save it with another "
+                "separator, or with quotes."
             )
         if any(row) and not (row[0].startswith("#") and len(row) <= widths[1]) and cells != header:
             yield line, row + [""] * (widths[0] - len(row))
@@ -153,17 +176,27 @@ def _shape(cells: list[str], where: str, layout: tuple[str, ...]) -> shapely.Geo
     values = [_number(cell, where, name) for cell, name in zip(cells, layout, strict=True)]
     if layout[0] == "lon" and (abs(values[0]) > 360 or abs(values[1]) > 90):
         swapped = abs(values[0]) <= 90 and abs(values[1]) <= 180
-        cause = "they seem swapped" if swapped else "they are not degrees"
+        if swapped:
+            cause = "they seem swapped"
+        else:
+            cause = "they are not degrees"
         raise TreecrownError(
             f"{where}: has latitude {cells[1]} and longitude {cells[0]}, so {cause}. "
             "Correct the header; call map coordinates x and y."
         )
-    return shapely.box(*values) if len(values) == 4 else shapely.Point(values)
+    if len(values) == 4:
+        return shapely.box(*values)
+    return shapely.Point(values)
 
 
 def _number(text: str, where: str, column: str) -> float:
-    """Parse a number with a decimal point or comma and any grouping, or as degrees, minutes and seconds."""
-    unclear = f"{where}: has '{text[:30]}' for {column}, which is not one clear number. Write it as 46.7574."
+    """Parse a number with a decimal point or comma and any grouping, or as degrees, minutes and
+    seconds.
+    """
+    unclear = (
+        f"{where}: has '{text[:30]}' for {column}, which is not one clear number. Write it as "
+        "46.7574."
+    )
     if len(text) > _LONGEST_NUMBER:
         raise TreecrownError(unclear)
     plain = text.replace("−", "-")
@@ -175,12 +208,16 @@ def _number(text: str, where: str, column: str) -> float:
         re.I,
     )
     try:
-        is_marked = re.search(r"[°ºNSEWO]", plain, re.I) and not re.search(r"\de[-+]?\d", plain, re.I)
+        is_marked = re.search(r"[°ºNSEWO]", plain, re.I) and not re.search(
+            r"\de[-+]?\d", plain, re.I
+        )
         if angle and is_marked and column in ("lat", "lon"):
             parts = (float((part or "0").replace(",", ".")) for part in angle.group(2, 3, 4))
             degrees = sum(part / 60**n for n, part in enumerate(parts))
             signs = {(sign or "").upper() for sign in angle.group(1, 5)}
-            return -degrees if signs & {"-", "S", "W"} else degrees
+            if signs & {"-", "S", "W"}:
+                return -degrees
+            return degrees
         plain = re.sub(r"[\s'’]", "", plain)
         if grouped := re.fullmatch(r"([-+]?\d{1,3}([.,])\d{3}(?:\2\d{3})*)(?!\2)[.,](\d+)", plain):
             plain = f"{grouped[1].replace(grouped[2], '')}.{grouped[3]}"

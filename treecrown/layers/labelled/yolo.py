@@ -1,8 +1,11 @@
-"""YOLO: a line is a class, then a box's middle and size or an outline's corners, in shares of the image."""
+"""YOLO: a line is a class, then a box's middle and size or an outline's corners, in shares of the
+image.
+"""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import shapely
@@ -22,15 +25,25 @@ def _lines(path: Path) -> list[str]:
 
 
 def _values(line: str) -> np.ndarray | None:
-    """Return the numbers after the class, with a decimal point or comma. A name may end the line."""
+    """Return the numbers after the class, with a decimal point or comma.
+
+    A name may end the line.
+    """
     words = line.replace(",", ".").split()
-    words = words[:-1] if words and words[-1][0].isalpha() else words
+    if words and words[-1][0].isalpha():
+        words = words[:-1]
     try:
         values = np.array([float(word) for word in words])
     except ValueError:
         return None
-    fits = len(values) >= 5 and values[0].is_integer() and (np.abs(values[1:] - 0.5) <= 0.5 + _OVERHANG).all()
-    return values[1:] if fits else None
+    fits = (
+        len(values) >= 5
+        and values[0].is_integer()
+        and (np.abs(values[1:] - 0.5) <= 0.5 + _OVERHANG).all()
+    )
+    if not fits:
+        return None
+    return values[1:]
 
 
 def is_yolo(path: Path) -> bool:
@@ -43,7 +56,8 @@ def is_note(path: Path) -> bool:
 
 
 def read_yolo(paths: Sequence[Path], images: Images) -> Table:
-    table, names = Table(), _class_names(paths[0].absolute().parent)
+    table = Table()
+    names = _class_names(paths[0].absolute().parent)
     for path in paths:
         lines = [(number, line) for number, line in enumerate(_lines(path), 1) if line.strip()]
         rows = [_checked_values(line, number, path) for number, line in lines]
@@ -52,13 +66,15 @@ def read_yolo(paths: Sequence[Path], images: Images) -> Table:
                 f"{path}: holds poses, which treecrown does not read. Export boxes or outlines."
             )
         classes = (int(float(line.replace(",", ".").split()[0])) for _, line in lines)
-        labelled = [Labelled(_shape(v), names.get(n, str(n))) for v, n in zip(rows, classes, strict=True)]
+        labelled = [
+            Labelled(_shape(v), names.get(n, str(n))) for v, n in zip(rows, classes, strict=True)
+        ]
         images.place(table, path.name, path, labelled, (1, 1))
     return table
 
 
 def _class_names(folder: Path) -> dict[int, str]:
-    """Return the name of each class, from the list that exporters put beside or above the labels."""
+    """Return the name of each class, from the exporter's list beside or above the labels."""
     import yaml
 
     for place in (folder, *folder.parents[:2]):
@@ -67,7 +83,10 @@ def _class_names(folder: Path) -> dict[int, str]:
                 return dict(enumerate(filter(None, map(str.strip, _lines(file)))))
             with suppress(yaml.YAMLError, KeyError, TypeError, ValueError):
                 names = yaml.safe_load(decode(read_limited(file)))["names"]
-                numbered = names.items() if isinstance(names, dict) else enumerate(names)
+                if isinstance(names, dict):
+                    numbered: Iterable[tuple[Any, Any]] = names.items()
+                else:
+                    numbered = enumerate(names)
                 return {int(n): str(name) for n, name in numbered}
     return {}
 
@@ -82,7 +101,7 @@ def _checked_values(line: str, number: int, path: Path) -> np.ndarray:
 
 
 def _is_pose(values: np.ndarray) -> bool:
-    """Return True for a box and key points: they have a visibility, or the box's size is no corner."""
+    """Return True for a box and key points: they have a visibility, or the size is no corner."""
     if len(values) > 4 and len(values) % 3 == 1 and np.isin(values[6::3], (0, 1, 2)).all():
         return bool(len(values) % 2 or 2 in values[6::3])
     points = values[: len(values) // 2 * 2].reshape(-1, 2)
@@ -95,5 +114,6 @@ def _shape(values: np.ndarray) -> shapely.Polygon:
     points = values[: len(values) // 2 * 2].reshape(-1, 2)  # an odd one is a confidence
     if len(points) > 2:
         return shapely.Polygon(points)
-    middle, half = points[0], points[1] / 2
+    middle = points[0]
+    half = points[1] / 2
     return shapely.box(*middle - half, *middle + half)
