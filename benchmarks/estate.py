@@ -137,10 +137,7 @@ def side_by_side(data: Path, work: Path) -> Iterator[tuple[str, dict[str, Evalua
         top = left = bottom = 0
         for image, imaged, own in _pieces(data / folder):  # small plots are laid in rows
             height, width = imaged.shape
-            if left + width <= side:
-                top = top
-                left = left
-            else:
+            if left + width > side:
                 top = bottom
                 left = 0
             if top + height > side:

@@ -7,6 +7,7 @@ so that importing the package, and ``treecrown --help``, cost nothing.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from treecrown.util.system import use_own_proj_data
 from treecrown.version import VERSION
 
 __version__ = VERSION
@@ -51,6 +52,7 @@ __all__ = sorted(_HOMES)
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'treecrown' has no attribute '{name}'")
+    use_own_proj_data()
     return getattr(import_module(f"treecrown.{_HOMES[name]}"), name)
 
 

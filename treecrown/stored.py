@@ -4,8 +4,10 @@ Any released format goes in, and today's types come out.
 """
 
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
+from functools import cache
+from hashlib import sha256
 from pathlib import Path
 
 import shapely
@@ -19,10 +21,11 @@ from treecrown.evidence.tables import ladder_in, likeness_in, probe_in, top_down
 from treecrown.formats import paramtext, record
 from treecrown.formats.paramkeys import FORMAT_VERSION
 from treecrown.formats.record import Record, record_path
+from treecrown.layers.enclosures import enclosed
 from treecrown.legacy import params_files
 from treecrown.legacy.params_files import ALL_KEYS
 from treecrown.legacy.runs import migrated_record
-from treecrown.networks.unet import HEAD, STUDENT
+from treecrown.networks.unet import HEAD, STUDENT, packaged, stored
 from treecrown.params import Params
 from treecrown.settings import (
     NETWORK_WEIGHTS,
@@ -36,6 +39,7 @@ from treecrown.util.files import PathLike, decode
 
 _MAX_BYTES = 4 * 2**20
 _MOST_RADII = 5
+_PACKAGED = "packaged "
 _PACKAGE = Path(__file__).parent
 
 
@@ -93,10 +97,13 @@ def load_params(source: PathLike) -> Params:
 
 
 def read_record(layer: PathLike) -> Record | None:
-    """Return the record beside ``layer``, if there is one."""
+    """Return the record beside ``layer``, or else the one within it, if there is one."""
     path = record_path(layer)
     try:
-        entries = json.loads(path.read_bytes())
+        content = None
+        if not path.exists():
+            content = enclosed(Path(layer), record.SUFFIX)
+        entries = json.loads(content or path.read_bytes())
         refuse_newer(path, entries["format_version"], record.FORMAT_VERSION)
         return Record.of(migrated_record(entries))
     except (FileNotFoundError, NotADirectoryError):
@@ -110,7 +117,45 @@ def read_record(layer: PathLike) -> Record | None:
 
 def params_text(params: Params, notes: Sequence[str] = ()) -> str:
     """Return ``params`` as commented TOML, with ``notes`` at the top."""
-    return paramtext.text_of(to_tables(params), ALL_KEYS, notes)
+    return paramtext.text_of(stored_tables(params), ALL_KEYS, notes)
+
+
+def stored_tables(params: Params) -> Tables:
+    """Return ``params`` as files hold them: a network that comes with the package is only named."""
+    tables = to_tables(params)
+    names = {text: name for name, text in _packaged_networks().items()}
+    short = _with_networks(tables, lambda text: names.get(text, text))
+    if short == tables:
+        return tables
+    return short | {"format_version": FORMAT_VERSION}
+
+
+@cache
+def _packaged_networks() -> dict[str, str]:
+    """Return the text of each packaged network, by a name that only those weights ever get."""
+    networks = {}
+    for name in ("head", "student"):
+        weights = stored(packaged(name))
+        networks[f"{_PACKAGED}{name} {sha256(weights).hexdigest()[:12]}"] = paramtext.encoded(
+            weights
+        )
+    return networks
+
+
+def _with_networks(tables: Tables, changed: Callable[[str], str]) -> Tables:
+    result = dict(tables)
+    for title, table in tables.items():
+        if isinstance(table, dict) and isinstance(table.get("network"), str):
+            result[title] = table | {"network": changed(table["network"])}
+    return result
+
+
+def _spelt_out(network: str) -> str:
+    if not network.startswith(_PACKAGED):
+        return network
+    if network not in _packaged_networks():
+        raise TreecrownError(f"this treecrown has no '{network[:40]}'. Upgrade treecrown.")
+    return _packaged_networks()[network]
 
 
 def settings_of(params: Params) -> Tables:
@@ -150,7 +195,7 @@ def to_tables(params: Params) -> Tables:
 
 def from_tables(given: Tables) -> Params:
     """Check every key, and then that they agree with each other."""
-    tables = paramtext.checked(given, ALL_KEYS)
+    tables = paramtext.checked(_with_networks(given, _spelt_out), ALL_KEYS)
     method = tables.get("method", "layered")
     network, usual = _network_in(tables)
     band = tables.get("band")

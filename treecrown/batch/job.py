@@ -11,6 +11,7 @@ import shapely
 
 from treecrown.batch.compute import nothing_usable
 from treecrown.batch.request import Options, Request, chosen, suited
+from treecrown.batch.sieve import Sieve
 from treecrown.batch.squares import CONTEXT
 from treecrown.batch.workspace import Workspace
 from treecrown.errors import TreecrownError
@@ -45,6 +46,18 @@ class Target:
     fresh: bool
     points: bool = False
     only_stands: bool = False
+    keep_edits: bool = False
+
+    def __post_init__(self) -> None:
+        if self.keep_edits and not self.has_outlines:
+            raise TreecrownError(
+                f"{self.path}: --keep-edits merges outlines, and this layer would have none. Write "
+                "a .gpkg or .shp, without --points."
+            )
+
+    @property
+    def has_outlines(self) -> bool:
+        return not (self.points or self.path.suffix.lower() == ".csv")
 
     @property
     def extras(self) -> list[str]:
@@ -61,6 +74,7 @@ class Job:
     crs: str | None
     stands: Stands | None
     measures: list[Measure]
+    sieve: Sieve
     settings: str
     """A run with other settings is another run, and needs --overwrite."""
 
@@ -84,13 +98,17 @@ def open_job(
 ) -> Job:
     """Open a run's inputs. Whatever can be refused is refused here, before any work."""
     params = options.combined()
+    sieve = Sieve(options.min_score, options.min_diameter)
     previous = _previous(target)
     delivery = delivery_of(paths, reading)
     if not delivery.rasters:
         raise nothing_usable(delivery.failures)
     params = suited(params, options, delivery.rasters, reading.band)
     delivery = replace(delivery, rasters=as_expected(delivery.rasters, params.bands_needed))
-    settings = digest(settings_of(params), reading.bands, reading.crs, reading.nodata, target.crs)
+    asked = [reading.bands, reading.crs, reading.nodata, target.crs]
+    if sieve.min_diameter:
+        asked.append(float(sieve.min_diameter))
+    settings = digest(settings_of(options.scored(params)), *asked)
     request = chosen(options, params, *_continued(previous, settings, target))
     if previous and not target.overwrite and target.path.exists():
         _refuse_other_run(target, previous, settings, request, delivery)
@@ -102,7 +120,7 @@ def open_job(
         delivery = replace(delivery, rasters=_under(areas, delivery.rasters, stands))
     occasion = Occasion(measured, delivery.rasters, crs, space.folder)
     measures = [measure for kind in MEASURES if (measure := kind.asked_for(occasion))]
-    return Job(target, previous, delivery, reading, request, crs, areas, measures, settings)
+    return Job(target, previous, delivery, reading, request, crs, areas, measures, sieve, settings)
 
 
 def _continued(
@@ -151,7 +169,7 @@ def _refuse_other_run(
     if previous.settings_digest != settings or not same_likelihood:
         raise TreecrownError(f"{target.path}: was made with other parameters. {remedy}")
     paths = {*delivery.paths, *(file for raster in delivery.rasters for file in raster.files)}
-    # Records of earlier releases name a URL without its query.
+    # A record may name a URL without its query.
     paths |= {without_query(path) for path in delivery.paths if is_url(path)}
     stamps = {(_base_name(raster.path), raster.stamp) for raster in delivery.rasters}
     absent = (

@@ -94,7 +94,7 @@ class Planner:
             if not self._are_suitable(mosaics, Params(params.radius)):
                 return None
             choice = self._chooser([_alike(mosaic) for mosaic in mosaics])
-            params = self._request.options.scored(choice.params)
+            params = choice.params
         if not self._are_suitable(mosaics, params):
             return None
         settings = self._settings([_matched(mosaic, params) for mosaic in mosaics], params, pool)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 
+from treecrown.batch.sieve import SPARE
 from treecrown.batch.window import LADDER_HALO, Scale, Window
 from treecrown.contour import scoring
 from treecrown.contour.detect import detect
@@ -44,6 +45,8 @@ class _Layer(NamedTuple):
 
     radius: float
     crowns: Found
+    spares: Found
+    """Those that only a lower --min-score lets through."""
     claimed: np.ndarray
     """The pixels of its crowns."""
     treed: np.ndarray
@@ -194,21 +197,22 @@ def _on_grid(
         columns |= measure.of_regions(found, patch)
     signs = count_signs(found, scores, accepted, model.weights, scale.radius)
     signs[:, :2] = scale.grid.to_map(signs[:, :2], scale.box)
-    crowns = Found(found.rings, columns, signs=signs).take(accepted)
+    rings = found.rings
     if place != finest:
-        points = window.grid.to_pixels(
-            scale.grid.to_map(crowns.rings.points, scale.box), window.box
-        )
-        crowns = replace(crowns, rings=Rings(points, crowns.rings.starts))
+        points = window.grid.to_pixels(scale.grid.to_map(rings.points, scale.box), window.box)
+        rings = Rings(points, rings.starts)
+    crowns = Found(rings, columns, signs=signs).take(accepted)
+    fits = scoring.accepted(found.traits, replace(model.weights, min_score=0.0))
+    spares = Found(rings, columns).take(fits & ours & ~accepted)
     claimed = nearest(np.append(False, accepted)[found.owner], place, finest)
     if maps.canopy is not None:
         treed = nearest(maps.canopy > _CANOPY_LOGIT, place, finest)
-        return _Layer(scale.radius, crowns, claimed, treed, treed)
+        return _Layer(scale.radius, crowns, spares, claimed, treed, treed)
     treed = nearest(maps.odds > 0.5, place, finest)
     canopy = None
     if model.likelihood.crowns_are_canopy:
         canopy = claimed
-    return _Layer(scale.radius, crowns, claimed, treed, canopy)
+    return _Layer(scale.radius, crowns, spares, claimed, treed, canopy)
 
 
 def _together(
@@ -218,19 +222,15 @@ def _together(
 
     Canopy is where every radius sees it, or where any radius has a crown.
     """
-    crowns = layers[0].crowns
     parts = [layer.crowns for layer in layers]
-    if len(parts) > 1:
-        rings, rows = merged(
-            [part.rings for part in parts], [part.columns["score"] for part in parts]
-        )
-        columns = {
-            name: np.concatenate([p.columns[name] for p in parts])[rows] for name in crowns.columns
-        }
-        crowns = Found(rings, columns)
+    crowns = _merged(parts)
     site = Site(window.imagery, window.grid, window.box, model, window.resources)
     for measure in window.measures:
         crowns = measure.of_window(crowns, site)
+    spares = _merged([layer.spares for layer in layers])
+    if len(layers) > 1 or window.measures:  # else they are of the crowns' own evolution
+        spares = _clear_of(crowns, spares)
+    crowns = _with_spares(crowns, spares)
     claimed = reduce(np.logical_or, [layer.claimed for layer in layers])
     treed = reduce(np.logical_and, [layer.treed for layer in layers])
     of_area = area_signs((treed | claimed) & imaged, claimed)
@@ -249,6 +249,34 @@ def _together(
     if canopies:
         canopy = reduce(np.logical_and, canopies) | claimed
     return replace(crowns, signs=signs), canopy
+
+
+def _merged(parts: list[Found]) -> Found:
+    """Bring the crowns of several radii together, so that each tree appears once."""
+    if len(parts) == 1:
+        return parts[0]
+    rings, rows = merged([part.rings for part in parts], [part.columns["score"] for part in parts])
+    columns = {
+        name: np.concatenate([part.columns[name] for part in parts])[rows]
+        for name in parts[0].columns
+    }
+    return Found(rings, columns)
+
+
+def _clear_of(crowns: Found, spares: Found) -> Found:
+    """Return the spare crowns, trimmed or dropped where they overlap the others."""
+    rivals = crowns.rings.polygons()
+    spare, rival = shapely.STRtree(rivals).query(spares.rings.polygons(), "intersects")
+    rings, stay = spares.rings.yielding(spare, rivals[rival])
+    return spares.take(stay, rings)
+
+
+def _with_spares(crowns: Found, spares: Found) -> Found:
+    columns = {SPARE: np.repeat([False, True], [len(crowns.rings), len(spares.rings)])}
+    for name, values in crowns.columns.items():
+        unmarked = np.zeros(len(spares.rings), values.dtype)
+        columns[name] = np.concatenate([values, spares.columns.get(name, unmarked)])
+    return replace(crowns, rings=Rings.join([crowns.rings, spares.rings]), columns=columns)
 
 
 def _owned(crowns: Found, window: Window) -> Found:

@@ -30,6 +30,7 @@ class Options:
     min_score: float | None
     likelihood: str | None
     model: PathLike | None
+    min_diameter: float | None = None
 
     def __post_init__(self) -> None:
         if self.likelihood not in (None, *LIKELIHOODS):
@@ -43,7 +44,10 @@ class Options:
             raise TreecrownError(f"--min-score is {self.min_score:g}. Give a number from 0 to 1.")
 
     def combined(self) -> Params:
-        """Return the params file with the options applied, as far as that needs no raster."""
+        """Return the params file with the options applied, as far as that needs no raster.
+
+        ``--min-score`` is left out, since it acts on finished windows.
+        """
         params = self._from_file()
         if self.likelihood == "gaussian" and params.texture:
             params = _without_network(params)
@@ -57,7 +61,7 @@ class Options:
             params = _checked(params.for_method(self.method))
         if self.radius is not None:
             params = params.at_radius(check_radius(self.radius))
-        return self.scored(params)
+        return params
 
     def scored(self, params: Params) -> Params:
         """Return ``params`` under ``--min-score``."""
@@ -113,7 +117,7 @@ def chosen(options: Options, params: Params, before: str | None, kept: Weights |
     if likelihood in (GIVEN, "gaussian") and not from_file and params.method == "layered":
         usual = replace(SHARP_EDGES, min_score=params.weights.min_score)
         if kept and likelihood == "gaussian":
-            weights = kept
+            weights = replace(kept, min_score=usual.min_score)
         else:
             weights = usual
         params = replace(params, weights=weights)

@@ -8,10 +8,11 @@ from pathlib import Path
 
 from treecrown.batch.compute import Running
 from treecrown.batch.job import Target, open_job
+from treecrown.batch.news import tell_news
 from treecrown.batch.publish import preview_path, stats_path
 from treecrown.batch.request import Options
 from treecrown.batch.update import brought_up_to_date
-from treecrown.batch.workspace import workspace_for
+from treecrown.batch.workspace import workspace_for, workspace_of
 from treecrown.errors import TreecrownError
 from treecrown.formats.record import Record, params_path, record_path
 from treecrown.imagery.finding import find_rasters
@@ -22,11 +23,11 @@ from treecrown.imagery.reader import closing_files
 from treecrown.imagery.remote import without_query
 from treecrown.inventory import canopy as canopy_mask
 from treecrown.inventory.census import StandStats, stand_stats
-from treecrown.inventory.crowns import StandsFile, tell_warnings
-from treecrown.layers.replacing import layer_parts
+from treecrown.inventory.crowns import StandsFile
 from treecrown.layers.writers import check_format
 from treecrown.params import Params
-from treecrown.util.files import PathLike, as_paths, is_url, refuse_to_clobber
+from treecrown.util.alerts import remembering
+from treecrown.util.files import PathLike, as_paths, is_url, layer_parts, refuse_to_clobber
 
 log = logging.getLogger(__name__)
 
@@ -108,6 +109,8 @@ def segment(
     only_stands: bool = False,
     vitality: bool = False,
     points: bool = False,
+    keep_edits: bool = False,
+    min_diameter: float | None = None,
 ) -> Segmentation:
     """Find the tree crowns in aerial imagery, and write them as a layer with statistics.
 
@@ -198,6 +201,11 @@ def segment(
         and red.
     points : bool
         Write the crowns' centres in place of their outlines.
+    keep_edits : bool
+        Merge what was edited in the layer with the new crowns. Deleted trees stay deleted, drawn
+        ones stay as drawn, and the user's fields and values stay.
+    min_diameter : float, optional
+        Drop the crowns whose ``diam_m`` is less.
 
     Returns
     -------
@@ -219,7 +227,8 @@ def segment(
     """
     # What is read.
     inputs = as_paths(inputs)
-    paths = find_rasters(inputs, recursive=recursive)
+    if not inputs:
+        raise TreecrownError("No raster was given. Name a file or a folder.")
     band_name = None
     if band is not None:
         band_name = str(band)
@@ -238,24 +247,28 @@ def segment(
         fresh=fresh,
         points=points,
         only_stands=only_stands,
+        keep_edits=keep_edits,
     )
     if only_stands and not stands:
         raise TreecrownError("--only-stands needs the stand polygons. Give them with --stands.")
-    if canopy:
-        paths = _without_mask(paths, Path(canopy), [*inputs, height, terrain], overwrite)
 
     # How the crowns are found and measured, and how the work is shared.
-    options = Options(params, radius, method, min_score, likelihood, model)
+    options = Options(params, radius, method, min_score, likelihood, model, min_diameter)
     measured = {"heights": heights, "vitality": vitality}
     how = Running(jobs, window, scheduler, progress)
 
-    with workspace_for(target.path) as space, closing_files():
-        job = open_job(heights.without(paths), target, options, reading, areas, measured, space)
-        record, changed = brought_up_to_date(job, space, how)
+    with remembering(workspace_of(target.path).recall("told") or ()) as told:
+        paths = find_rasters(inputs, recursive=recursive)
         if canopy:
-            # A file may have appeared there meanwhile.
-            canopy_mask.check_target(Path(canopy), overwrite)
-            canopy_mask.export(target.path, record.crs, Path(canopy))
+            paths = _without_mask(paths, Path(canopy), [*inputs, height, terrain], overwrite)
+        with workspace_for(target.path) as space, closing_files():
+            job = open_job(heights.without(paths), target, options, reading, areas, measured, space)
+            record, changed = brought_up_to_date(job, space, how)
+            if canopy:
+                canopy_mask.check_target(Path(canopy), overwrite)  # a file may have come meanwhile
+                canopy_mask.export(target.path, record.crs, Path(canopy))
+            space.remember("told", told)
+    tell_news(target.path, job.previous, record)
     return _summary(target, record, changed)
 
 
@@ -286,7 +299,6 @@ def _summary(target: Target, record: Record, changed: bool) -> Segmentation:
     path, failed = target.path, {entry["path"]: entry["cause"] for entry in record.failed}
     for raster, cause in failed.items():
         log.error("%s: %s It is left out, and so is its area.", raster, cause)
-    tell_warnings(path, record)
     log.info("%s: %s %d crowns.", path, "wrote" if changed else "is up to date, with", record.count)
     return Segmentation(
         output=path,

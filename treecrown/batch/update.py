@@ -1,10 +1,12 @@
 """Bringing an output up to date: deciding whether there is work, doing it, and publishing it."""
 
 import logging
+import os
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import shapely
 
 from treecrown.batch.assemble import assemble
@@ -19,6 +21,8 @@ from treecrown.batch.network_choice import (
 )
 from treecrown.batch.plan import Chooser, Part, Plan, Planner, tell_estimates
 from treecrown.batch.publish import Outputs
+from treecrown.batch.register.edits import Standing
+from treecrown.batch.register.opening import standing_in
 from treecrown.batch.squares import Scope
 from treecrown.batch.workspace import Workspace
 from treecrown.evidence.download import PACKAGED, teacher_is_available
@@ -26,9 +30,10 @@ from treecrown.evidence.likelihood import Resources
 from treecrown.formats.record import INHERITED, Record, folder_of, params_path, record_path
 from treecrown.imagery.mosaic import Mosaic
 from treecrown.imagery.raster import Raster
+from treecrown.inventory import hand_over
 from treecrown.layers import geopackage
 from treecrown.layers.writers import tell_caveats
-from treecrown.stored import params_text, to_tables
+from treecrown.stored import params_text, stored_tables, to_tables
 from treecrown.util.files import digest, write_text
 from treecrown.version import VERSION
 
@@ -38,16 +43,14 @@ log = logging.getLogger(__name__)
 def brought_up_to_date(job: Job, space: Workspace, how: Running) -> tuple[Record, bool]:
     """Return the output's record, and whether anything had to be written."""
     target = job.target
-    outputs = Outputs(
-        target.path, job.previous, space, preview=target.preview, params=job.request.uses_teacher
-    )
+    outputs = Outputs(target, job.previous, space, params=job.request.uses_teacher)
     if not target.overwrite:
         outputs.refuse_foreign()
     if target.fresh:
         space.forget()
 
     done = None
-    if outputs.are_as_recorded() and not target.fresh:
+    if outputs.are_as_recorded() and not (target.fresh or outputs.discards_edits):
         done = job.previous
     unreadable = [error.path for error in job.delivery.failures]
     if (
@@ -65,7 +68,7 @@ def brought_up_to_date(job: Job, space: Workspace, how: Running) -> tuple[Record
         return _kept(done, job), False
 
     record = _staged(job, plan, planner, space, outputs)
-    outputs.publish(record, target.overwrite)
+    outputs.publish(record)
     # A raster that failed tonight may be back tomorrow, with its finished windows.
     if not planner.failures:
         space.keep_only({window.key for part in plan.parts for window in part.windows})
@@ -130,7 +133,7 @@ def _tell(job: Job, plan: Plan) -> None:
     if job.request.options.params is not None:
         return
     if plan.choice and not params.on_ladder:
-        message = "%s: keeps what an earlier version learnt. For today's default, pass --fresh."
+        message = "%s: keeps what its first run learnt. For today's default, pass --fresh."
         log.info(message, job.target.path)
     if job.request.likelihood == INHERITED:
         remedy = "For the teacher, pass --likelihood auto --overwrite."
@@ -140,31 +143,57 @@ def _tell(job: Job, plan: Plan) -> None:
 def _staged(job: Job, plan: Plan, planner: Planner, space: Workspace, outputs: Outputs) -> Record:
     """Write all the files into the staging folder, and describe them."""
     parts, choice = plan
-    made = assemble(job, plan, space)
+    content = job.content(list(planner.failures))
+    made = assemble(job, plan, space, _standing(job, outputs), content)
     staged = space.staging / job.target.path.name
-    params = job.request.params
+    options = job.request.options
+    params = options.scored(job.request.params)
     if choice:
-        params = job.request.options.scored(choice.params)
+        params = options.scored(choice.params)
         params_path(staged).write_bytes(params_text(params, choice.summary()).encode())
-    return Record(
+    model = None
+    if options.model:
+        model = os.path.abspath(options.model)
+    record = Record(
         version=VERSION,
         count=made.count,
         crs=job.crs,
         inputs=[_describe(raster) for part in parts for raster in part.mosaic.rasters],
         failed=[{"path": e.path, "cause": e.cause} for _, e in sorted(planner.failures.items())],
-        parameters=to_tables(params),
+        parameters=stored_tables(params),
         mosaics=[_describe_part(part) for part in parts],
         settings_digest=job.settings,
-        content_digest=job.content(list(planner.failures)),
+        content_digest=content,
         files=outputs.staged_checksums(),
         statistics=[vars(row) for row in made.rows],
         likelihood=job.request.likelihood,
-        warnings=made.warnings,
+        warnings=[doubt.as_warning() for doubt in made.doubts],
         folder=folder_of(job.target.path),
         options=vars(job.reading),
         learnt=choice.origin if choice else None,
-        layer_digest=geopackage.layer_digest(staged) if staged.suffix.lower() == ".gpkg" else None,
+        layer_digest=None,
+        model=model,
+        has_edits=made.has_edits,
+        unseen=made.unseen,
         footprint=made.footprint,
+    )
+    if staged.suffix.lower() != ".gpkg":
+        return record
+    record = replace(record, layer_digest=geopackage.layer_digest(staged))
+    hand_over.complete(staged, record, [doubt.shape for doubt in made.doubts], job.target.points)
+    return replace(record, files=outputs.staged_checksums())
+
+
+def _standing(job: Job, outputs: Outputs) -> Standing:
+    """Return what the new layer takes over from the old: its ids, and the edits that are wanted."""
+    target = job.target
+    wants_edits = target.keep_edits or not target.overwrite
+    is_touched = wants_edits and outputs.may_be_edited
+    standing = standing_in(target.path, job.previous, job.crs, is_touched)
+    if wants_edits:
+        return standing
+    return Standing(
+        np.concatenate([standing.marks, standing.edits.struck]), next_id=standing.next_id
     )
 
 

@@ -27,6 +27,7 @@ class Workspace:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.staging = folder / "staging"
+        self.register = folder / "register"
         self._windows = folder / "windows"
 
     def finished(self) -> set[str]:
@@ -38,7 +39,7 @@ class Workspace:
             f"{_COLUMN}{name}": values for name, values in found.columns.items()
         }
         arrays |= vars(found.rings) | {"signs": found.signs, "pieces": found.pieces}
-        texts = {"footprint": shapely.to_wkb(found.footprint)}
+        texts = {"footprint": found.footprint.wkb, "unseen": found.unseen.wkb}
         if found.canopy:
             texts |= {"place": found.canopy.place().encode(), "bits": found.canopy.bits}
         arrays |= {name: np.frombuffer(text, np.uint8) for name, text in texts.items()}
@@ -59,7 +60,9 @@ class Workspace:
             canopy = None
             if "bits" in saved:
                 canopy = Mask.at(saved["place"].tobytes(), saved["bits"].tobytes())
-            return Found(rings, columns, footprint, canopy, saved["signs"], int(saved["pieces"]))
+            unseen = shapely.from_wkb(saved["unseen"].tobytes())
+            pieces = int(saved["pieces"])
+            return Found(rings, columns, footprint, canopy, saved["signs"], pieces, unseen)
         except (OSError, ValueError, EOFError, KeyError, TypeError, zipfile.BadZipFile):
             return None
 
@@ -88,13 +91,17 @@ class Workspace:
         write_text(self.folder / f"{name}.json", json.dumps(value))
 
 
+def workspace_of(output: Path) -> Workspace:
+    return Workspace(output.with_name(f".{output.stem}.treecrown"))
+
+
 @contextmanager
 def workspace_for(output: Path) -> Iterator[Workspace]:
     """Hold the output's workspace. The lock is the operating system's, so it dies with the process.
 
     Outputs that differ only by extension share one, so a change of format repeats no work.
     """
-    space = Workspace(output.with_name(f".{output.stem}.treecrown"))
+    space = workspace_of(output)
     lock = filelock.FileLock(space.folder / "lock", timeout=0)
     try:
         space.folder.mkdir(parents=True, exist_ok=True)
@@ -113,6 +120,7 @@ def workspace_for(output: Path) -> Iterator[Workspace]:
         raise cannot_write(output, error) from error
     finally:
         shutil.rmtree(space.staging, ignore_errors=True)
+        space.register.unlink(missing_ok=True)
         empty = not (space.finished() or space.recall("lesson"))
         if empty:
             shutil.rmtree(space.folder, ignore_errors=True)

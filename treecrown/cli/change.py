@@ -10,6 +10,7 @@ from treecrown.cli import options
 @click.argument("old")
 @click.argument("new")
 @options.stands
+@options.model
 @options.layer_output("change.gpkg")
 @options.output_format("table", "csv", "json")
 @options.reporting

@@ -9,7 +9,7 @@ from treecrown.cli import options
 @options.command(
     "check",
     "check out.shp --stands stands.shp",
-    "stats out.shp --stands stands.shp --check plots_answers.json",
+    "stats out.shp --stands stands.shp --check plots.gpkg",
 )
 @click.argument("crowns")
 @click.option("--plots", type=int, default=40, metavar="N", help="Each holds some ten trees.")
@@ -28,6 +28,6 @@ def command(**arguments: Any) -> None:
     """
     result = treecrown.check(**arguments)
     if options.talkative():
-        advice = f"Open {result.page} in a browser, and save the answers."
+        advice = f"Open {result.page} in a browser, and save the answers beside it."
         click.echo(f"Wrote {result.plots} plots to {result.output}. {advice}")
-        click.echo(f"Then: treecrown stats {arguments['crowns']} --check {result.answers.name}")
+        click.echo(f"Then: treecrown stats {arguments['crowns']} --check {result.output}")

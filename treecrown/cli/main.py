@@ -20,6 +20,7 @@ from treecrown.cli import (
     stability,
     stats,
 )
+from treecrown.util.system import use_own_proj_data
 
 
 @click.group(
@@ -59,6 +60,7 @@ def run() -> None:
     """Run the command line. This is the entry point of the installed command."""
     # Our matrices are tiny, so BLAS threads would only spin beside ours.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    use_own_proj_data()
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             # What goes to a file or a pipe is UTF-8, whatever the code page.

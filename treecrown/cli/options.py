@@ -15,6 +15,7 @@ from treecrown.imagery.remote import without_secrets
 from treecrown.settings import METHODS
 from treecrown.util.alerts import is_alert
 from treecrown.util.files import cannot_write, is_from_numba
+from treecrown.util.system import library_fault
 
 log = logging.getLogger("treecrown")
 Command = Callable[..., Any]
@@ -129,7 +130,7 @@ def reporting(command: Command) -> Command:
         "-q",
         "--quiet",
         is_flag=True,
-        help="Say nothing unless something fails, or a count is in doubt.",
+        help="Say only what fails, what is in doubt, and what is news.",
     )
     @click.option("-v", "--verbose", is_flag=True, help="Say more, with timestamps.")
     @click.option("--log-file", metavar="FILE", help="Append timestamped messages to this file.")
@@ -153,6 +154,9 @@ def reporting(command: Command) -> Command:
                 named = f"{error.filename or 'output'}: {error.strerror or error}."
                 advice = f"{named} Check the path, its permissions and the free space."
                 log.error("%s", cannot_write("", error) if is_from_numba(error) else advice)
+                status = 1
+            except ImportError as error:
+                log.error("%s.", library_fault(error.name or "A library", error))
                 status = 1
             except MemoryError:
                 log.error(

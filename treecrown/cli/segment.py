@@ -35,6 +35,7 @@ from treecrown.settings import LIKELIHOODS
 @options.radius
 @options.method
 @click.option("--min-score", type=float, metavar="0..1", help="Drop crowns that score less.")
+@click.option("--min-diameter", type=float, metavar="METRES", help="Drop crowns that are narrower.")
 @options.band
 @options.raster
 @options.prefer
@@ -68,6 +69,9 @@ from treecrown.settings import LIKELIHOODS
 @click.option("--scheduler", metavar="ADDRESS", help="Run the windows on this Dask scheduler.")
 @click.option(
     "--overwrite", is_flag=True, help="Replace an output that was edited, or made otherwise."
+)
+@click.option(
+    "--keep-edits", is_flag=True, help="Merge your edits of the layer with the new crowns."
 )
 @click.option(
     "--fresh", is_flag=True, help="Keep neither the windows nor what earlier runs learnt."

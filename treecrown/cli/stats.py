@@ -5,7 +5,10 @@ import click
 
 import treecrown
 from treecrown.cli import options
+from treecrown.errors import TreecrownError
 from treecrown.settings import DBH_UNITS
+
+_TEXT_ENDINGS = ("", ".csv", ".json", ".txt")
 
 
 @options.command(
@@ -50,9 +53,13 @@ from treecrown.settings import DBH_UNITS
     "--stand-table", metavar="FILE.csv", help="Also write stems by species and diameter class."
 )
 @options.label_class
+@options.model
 @options.output_format("table", "csv", "json")
 @click.option(
-    "-o", "--output", metavar="FILE", help="Write to a file; .csv and .json set the format."
+    "-o",
+    "--output",
+    metavar="FILE",
+    help="Write a table (.csv, .json, .txt), or the stands as a layer (.gpkg, .fgb, .geojson).",
 )
 @click.option(
     "--report", metavar="FILE.html", help="Also write a page with a map, tables and pictures."
@@ -61,6 +68,7 @@ from treecrown.settings import DBH_UNITS
 def command(style: str | None, output: str | None, **arguments: Any) -> None:
     """Count, area and density, for the imaged area or for each stand."""
     from treecrown.formats.record import record_path
+    from treecrown.layers.writers import DRIVERS
     from treecrown.report import tables
     from treecrown.util.files import refuse_to_clobber, write_text
 
@@ -76,9 +84,17 @@ def command(style: str | None, output: str | None, **arguments: Any) -> None:
     )
     inputs = [arguments[name] for name in names]
     refuse_to_clobber(output, [record_path(arguments["crowns"]), *inputs])
+    ending = Path(output or "").suffix.lower()
+    if ending in DRIVERS:
+        treecrown.stats(**arguments, stand_layer=output)
+        return
+    if ending not in _TEXT_ENDINGS:
+        raise TreecrownError(
+            f"{output}: stats writes no {ending} files. End the name with .csv, .json or .txt for "
+            "a table, or with .gpkg, .fgb or .geojson for a layer."
+        )
     rows = treecrown.stats(**arguments)
-    style = style or Path(output or "").suffix.lower().lstrip(".")
-    text = tables.text_of(rows, style, for_file=bool(output))
+    text = tables.text_of(rows, style or ending.lstrip("."), for_file=bool(output))
     if output:
         write_text(output, text)
     else:

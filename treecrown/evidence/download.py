@@ -8,9 +8,10 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Future, wait
 from contextlib import ExitStack
-from functools import lru_cache
+from functools import lru_cache, partial
+from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from treecrown.errors import TreecrownError
 from treecrown.networks.backbone import Backbone
@@ -30,7 +31,9 @@ PACKAGED = "packaged"
 _MODEL_BYTES = 88_249_960  # for the progress bar
 _ANSWER_SECONDS = 10  # that the hub gets to start sending
 _STALL_SECONDS = 30  # that a download may go without a byte
+_MOST_DROPS = 8  # so often a dropped connection is taken up again
 _BUSY = (429, 500, 502, 503, 504)  # the answers after which it asks again
+_THE_REST = 206  # the answer to a request for a range of bytes
 _loading = threading.Lock()
 
 
@@ -134,31 +137,29 @@ def _cache_fault(error: OSError) -> ModelUnavailableError:
 def _download(progress: bool) -> Path:
     """Fetch the model into its place in the hub's cache.
 
-    It goes through the hub's own HTTP client. ``hf_hub_download`` would retry for minutes and send
-    telemetry.
+    It goes through the hub's own HTTP client, with its proxies, mirror and timeout.
+    ``hf_hub_download`` would retry for minutes where there is no network, and send telemetry.
     """
     import huggingface_hub as hub
 
     cache = Path(hub.constants.HF_HUB_CACHE)
     target = cache / f"models--{NAME.replace('/', '--')}" / "snapshots" / REVISION / FILE
-    partial = target.with_name(f".{FILE}.{os.getpid()}.part")
+    unfinished = target.with_name(f".{FILE}.{os.getpid()}.part")
     try:
         if not hub.constants.HF_HUB_OFFLINE:
             target.parent.mkdir(parents=True, exist_ok=True)
         with ExitStack() as stack:
-            response = _within(_ANSWER_SECONDS, lambda: _response(stack))
+            response = _response(stack, 0)
             log.info("Downloading %s (88 MB, Apache-2.0) into %s. This happens once.", NAME, cache)
-            stack.callback(partial.unlink, missing_ok=True)
-            chunks = response.iter_bytes()
+            stack.callback(unfinished.unlink, missing_ok=True)
             with (
-                partial.open("wb") as file,
+                unfinished.open("wb") as file,
                 progress_bar(_MODEL_BYTES, "Downloading", progress) as advance,
             ):
-                while chunk := _within(_STALL_SECONDS, lambda: next(chunks, b"")):
-                    advance(file.write(chunk))
-            if not _is_sound(partial):
+                _receive(response, stack, file, advance)
+            if not _is_sound(unfinished):
                 raise ValueError("it came with the wrong checksum")
-            return partial.replace(target)
+            return unfinished.replace(target)
     except Exception as error:
         if isinstance(error, OSError) and (
             error.filename or error.errno in (errno.ENOSPC, errno.EDQUOT)
@@ -174,8 +175,42 @@ def _download(progress: bool) -> Path:
         ) from error
 
 
-def _response(stack: ExitStack) -> Any:
-    """Ask for the model, and again while the hub is busy.
+def _patience(usual: float) -> float:
+    """Return how many seconds to wait: the user's setting for the hub, or else ``usual``."""
+    given = os.environ.get("HF_HUB_DOWNLOAD_TIMEOUT", "")
+    if given.isdecimal() and int(given):
+        return int(given)
+    return usual
+
+
+def _receive(
+    response: Any, stack: ExitStack, file: BinaryIO, advance: Callable[[int], object]
+) -> None:
+    """Write the answer into ``file``. Where the connection drops, ask for the rest."""
+    for drops in count():
+        start = file.tell()
+        read_chunk = partial(next, response.iter_bytes(), b"")
+        try:
+            while chunk := _within(_patience(_STALL_SECONDS), read_chunk):
+                advance(file.write(chunk))
+            return
+        except Exception as error:
+            is_of_disk = isinstance(error, OSError) and not isinstance(error, TimeoutError)
+            if is_of_disk or file.tell() == start or drops == _MOST_DROPS:
+                raise
+            log.info("The connection dropped after %d bytes; asking for the rest.", file.tell())
+        response = _response(stack, file.tell())
+        if response.status_code != _THE_REST:
+            file.seek(0)
+            file.truncate()
+
+
+def _response(stack: ExitStack, start: int) -> Any:
+    return _within(_patience(_ANSWER_SECONDS), lambda: _asked(stack, start))
+
+
+def _asked(stack: ExitStack, start: int) -> Any:
+    """Ask for the model from byte ``start`` on, and again while the hub is busy.
 
     The model is public, and a stale token would only be refused. So one is sent only if a mirror
     asks for it.
@@ -183,11 +218,13 @@ def _response(stack: ExitStack) -> Any:
     import huggingface_hub as hub
 
     address = hub.hf_hub_url(NAME, FILE, revision=REVISION)
-    deadline = time.monotonic() + _ANSWER_SECONDS
+    deadline = time.monotonic() + _patience(_ANSWER_SECONDS)
     headers = {"User-Agent": f"treecrown/{VERSION}"}
+    if start:
+        headers["Range"] = f"bytes={start}-"
     while True:
         request = hub.get_session().stream(
-            "GET", address, headers=headers, timeout=_STALL_SECONDS + 1
+            "GET", address, headers=headers, timeout=_patience(_STALL_SECONDS) + 1
         )
         response = stack.enter_context(request)
         wanted = response.headers.get("Retry-After", "")
@@ -195,7 +232,7 @@ def _response(stack: ExitStack) -> Any:
             pause = max(int(wanted), 1)
         else:
             pause = 1
-        if response.status_code == 200:
+        if response.status_code in (200, _THE_REST):
             return response
         if (
             response.status_code == 401

@@ -1,6 +1,7 @@
 """A sample of plots and what a person saw in them, as the review page saves it."""
 
 import json
+import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -28,6 +29,8 @@ class Plot:
     """How many there were, from the one that found it until the next plot was found."""
     trees: np.ndarray | None = None
     """The outlines of the trees in and around it. None if nobody looked."""
+    saved_at: float = 0.0
+    """When the file that has its trees was last changed, in seconds since 1970. It is not stored."""
 
 
 @dataclass(frozen=True)
@@ -73,6 +76,7 @@ def is_answers(path: PathLike) -> bool:
 def read_answers(path: PathLike) -> Sample:
     try:
         with open(path, "rb") as file:
+            saved_at = os.fstat(file.fileno()).st_mtime
             content = json.loads(decode(file.read(_MAX_BYTES)).lstrip("\ufeff"))
         if content["format"] != FORMAT:
             raise ValueError("it holds something else")
@@ -81,7 +85,8 @@ def read_answers(path: PathLike) -> Sample:
         for p in content["plots"]:
             shape = shapely.from_wkt(p["wkt"])
             trees = _trees(p["trees"])
-            plots.append(Plot(int(p["plot"]), shape, float(p["chance"]), int(p["draws"]), trees))
+            chance = float(p["chance"])
+            plots.append(Plot(int(p["plot"]), shape, chance, int(p["draws"]), trees, saved_at))
         name = str(content["sample"])
         area = float(content["area"])
         sample = Sample(name, content["crs"], area, plots, dict(content["imagery"]))

@@ -4,6 +4,7 @@ It is a zip archive. Each window has a JSON entry for its place, and an entry wi
 bits.
 """
 
+import io
 import json
 import zipfile
 import zlib
@@ -18,6 +19,7 @@ from treecrown.errors import TreecrownError, refuse_newer
 from treecrown.util.files import PathLike
 
 FORMAT_VERSION = 1
+SUFFIX = ".canopy"
 _VERSION_ENTRY = "format_version"
 
 
@@ -74,7 +76,7 @@ class Mask:
 
 
 def canopy_path(layer: PathLike) -> Path:
-    return Path(f"{layer}.canopy")
+    return Path(f"{layer}{SUFFIX}")
 
 
 @contextmanager
@@ -94,9 +96,10 @@ def writing_masks(path: Path) -> Iterator[Callable[[Mask], None]]:
         yield add
 
 
-def read_masks(path: Path) -> Iterator[Mask]:
+def read_masks(path: Path, content: bytes | None = None) -> Iterator[Mask]:
+    """Yield the masks of a canopy file, or of its ``content`` if that is at hand."""
     try:
-        with zipfile.ZipFile(path) as archive:
+        with zipfile.ZipFile(io.BytesIO(content) if content else path) as archive:
             refuse_newer(path, int(archive.read(_VERSION_ENTRY)), FORMAT_VERSION)
             for number in range(len(archive.filelist) // 2):
                 yield Mask.at(archive.read(f"{number}.json"), archive.read(f"{number}.bits"))

@@ -10,9 +10,11 @@ from typing import Any
 import shapely
 
 from treecrown.util.files import PathLike, is_url, on_disk
+from treecrown.util.system import split_at_zip
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 SUFFIX = ".run.json"
+_SHAPES = ("unseen", "footprint")
 INHERITED = "inherited"
 """The ``likelihood`` of a run that began before there was a teacher, and so goes on without one."""
 
@@ -38,17 +40,20 @@ class Record:
     options: dict[str, Any]
     learnt: dict[str, Any] | None
     layer_digest: str | None
+    model: str | None
+    has_edits: bool
+    unseen: shapely.Geometry
     footprint: shapely.Geometry
 
     @classmethod
     def of(cls, entries: dict[str, Any]) -> "Record":
         """Make a record from what ``to_json`` wrote."""
-        entries = entries | {"footprint": shapely.from_wkt(entries["footprint"])}
+        entries = entries | {name: shapely.from_wkt(entries[name]) for name in _SHAPES}
         return cls(**{field.name: entries[field.name] for field in fields(cls)})
 
     def to_json(self) -> str:
         entries = {"format_version": FORMAT_VERSION, **vars(self)}
-        entries["footprint"] = shapely.to_wkt(self.footprint, rounding_precision=-1)
+        entries |= {name: shapely.to_wkt(entries[name], rounding_precision=-1) for name in _SHAPES}
         lines = ",\n".join(f'"{name}": {json.dumps(value)}' for name, value in entries.items())
         return "{\n" + lines + "\n}\n"
 
@@ -78,10 +83,10 @@ def moved_with(path: str, folder: str, file: PathLike) -> list[str]:
     """Return where ``path`` would be, if it was moved together with a ``file`` that was in
     ``folder``.
     """
-    zipped = path.removeprefix("/vsizip/")
+    prefix, on_the_disk, member = split_at_zip(path)
     with suppress(ValueError):  # it is on another drive
-        moved = os.path.abspath(Path(folder_of(file), os.path.relpath(zipped, folder)))
-        return [path[: -len(zipped)] + moved]
+        moved = os.path.abspath(Path(folder_of(file), os.path.relpath(on_the_disk, folder)))
+        return [prefix + moved + member]
     return []
 
 

@@ -12,6 +12,7 @@ from treecrown.imagery.sidecars import beside, world_endings
 from treecrown.imagery.vrt import tiles_of
 from treecrown.util.alerts import alert
 from treecrown.util.files import PathLike, is_url
+from treecrown.util.system import member_name
 
 log = logging.getLogger(__name__)
 
@@ -21,7 +22,18 @@ PICTURES = (".jpg", ".jpeg", ".png", ".bmp", ".gif", ".webp")
 _UNREAD = (".ecw", ".sid", ".ntf", ".kea", ".heic", ".dng", ".hdf", ".nc", ".jxl", ".mrf")
 """These are imagery, whether or not this GDAL has a driver for them."""
 _SIDE_FILES = (".ovr", ".aux", ".rrd", ".msk", ".hdr", ".xml", ".prj")
-_COMPANIONS = (*_SIDE_FILES, ".shp", ".shx", ".dbf", ".cpg", ".canopy", ".json", ".toml", ".csv")
+_COMPANIONS = (
+    *_SIDE_FILES,
+    ".shp",
+    ".shx",
+    ".dbf",
+    ".cpg",
+    ".canopy",
+    ".register",
+    ".json",
+    ".toml",
+    ".csv",
+)
 """These belong to another file, or are ours. GDAL would take some of them for rasters."""
 _ARCHIVES = (".7z", ".rar", ".tar", ".gz", ".tgz")
 # Drivers that take a table or a document for a raster.
@@ -150,9 +162,8 @@ def _is_placed_raster(name: str) -> bool | None:
 def _zipped(path: Path, pass_over: Passed) -> list[str]:
     try:
         with zipfile.ZipFile(path) as archive:
-            names = [
-                name for name in archive.namelist() if not PurePosixPath(name).name.startswith(".")
-            ]
+            names = [member_name(member) for member in archive.infolist()]
+            names = [name for name in names if not PurePosixPath(name).name.startswith(".")]
             names = [name for name in names if not name.endswith("/")]
     except (OSError, zipfile.BadZipFile):
         pass_over(path, "is a damaged zip archive. Copy it again.")

@@ -12,6 +12,7 @@ from treecrown.formats.record import Record
 from treecrown.ground import Ground, move_shapes
 from treecrown.imagery.masks import UNKNOWN, is_our_mask, under, warped, write_mask
 from treecrown.imagery.mosaic import Box, Grid
+from treecrown.layers.enclosures import enclosed
 from treecrown.layers.stands import Stands
 from treecrown.util.alerts import alert
 from treecrown.util.files import PathLike, checksum
@@ -80,6 +81,9 @@ def stored_percents(
     ]
     if recorded and path.is_file() and checksum(path) in recorded:
         for mask in read_masks(path):
+            shares.add(mask)
+    elif recorded and (content := enclosed(Path(layer), path.suffix)):
+        for mask in read_masks(path, content):
             shares.add(mask)
     elif recorded:
         log.warning("%s: is missing or of another run, so canopy_pct is unknown.", path)

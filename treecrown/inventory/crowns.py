@@ -83,6 +83,21 @@ class Crowns:
         return near[inside(near, shape)]
 
     @property
+    def unseen(self) -> shapely.Geometry:
+        """The imaged ground that shows no detail, in the trees' CRS."""
+        if self.record is None or self.footprint is None:
+            return shapely.MultiPolygon()
+        return move_shapes(self.record.unseen, self.record.crs, self.trees.crs)
+
+    def model_folder(self, given: PathLike | None) -> PathLike | None:
+        """Return the folder that ``--model`` names; or else the run's own, if it is still there."""
+        if given or not (self.record and self.record.model):
+            return given
+        if Path(self.record.model).exists():
+            return self.record.model
+        return None
+
+    @property
     def learnt_from(self) -> list[str]:
         if self.record:
             return self.record.parameters.get("learnt_from", [])
@@ -179,7 +194,7 @@ def open_crowns(
         usual = layer_name(Path(path))
     choice: dict[str, Any] = {"layer": layer, "option": option, "usual": usual}
     with open_layer(path, images=Images(), label_class=label_class, **choice) as source:
-        if record and (not (record.crs and source.crs) or _is_misspelt(source.crs, record.crs)):
+        if record and (not (record.crs and source.crs) or is_misspelt(source.crs, record.crs)):
             source.crs = record.crs
         # It is read by its degrees.
         if record and record.crs and Path(path).suffix.lower() == ".csv":
@@ -189,7 +204,7 @@ def open_crowns(
         yield source, record
 
 
-def _is_misspelt(declared: str | None, recorded: str | None) -> bool:
+def is_misspelt(declared: str | None, recorded: str | None) -> bool:
     return bool(
         recorded and esri_loses(recorded) and same_crs(declared, parse_crs(esri_wkt(recorded)))
     )
@@ -228,35 +243,28 @@ def footprint_of(
     return footprint
 
 
-def tell_warnings(path: PathLike, record: Record) -> None:
-    """Repeat the doubts of a layer's run, in one line for each kind.
-
-    The record lists the worst first.
-    """
+def tell_warnings(
+    path: PathLike, warnings: Sequence[dict[str, str]], are_news: bool = True
+) -> None:
+    """Repeat the doubts of a layer's run, in one line for each kind. The worst come first."""
     by_kind: dict[str, list[dict[str, str]]] = {}
-    for warning in record.warnings:
+    for warning in warnings:
         by_kind.setdefault(warning["kind"], []).append(warning)
-    for kind, warnings in by_kind.items():
-        places = [warning["place"] for warning in warnings if warning["place"]]
+    for own in by_kind.values():
+        places = [warning["place"] for warning in own if warning["place"]]
         if len(places) < 2:
-            alert(
-                log, "%s: %s", places[0] if places else path, " ".join(w["text"] for w in warnings)
+            texts = " ".join(warning["text"] for warning in own)
+            line = f"{places[0] if places else path}: {texts}"
+        else:
+            line = (
+                f"{places[0]}: {own[0]['text']} The like holds for {len(places)} places in all; "
+                f"the next worst: {', '.join(places[1:_WORST_NAMED])}. "
+                f"{record_path(path)} lists them."
             )
-            continue
-        message = (
-            "%s: %s The same (%s) holds for %d places in all; the next worst: %s. %s lists them."
-        )
-        next_worst = ", ".join(places[1:_WORST_NAMED])
-        alert(
-            log,
-            message,
-            places[0],
-            warnings[0]["text"],
-            kind,
-            len(places),
-            next_worst,
-            record_path(path),
-        )
+        if are_news:
+            alert(log, "%s", line)
+        else:
+            log.warning("%s", line)
 
 
 def inside(points: np.ndarray, region: shapely.Geometry | None) -> np.ndarray:

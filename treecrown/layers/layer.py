@@ -33,6 +33,8 @@ class Layer:
     """True for a CSV file, whose column ``table.LINE`` gives each feature's line."""
     unplaced: Sequence[dict[str, Any]] = ()
     """The rows of a CSV file that have no coordinates."""
+    types: dict[str, str] = field(default_factory=dict)
+    """Each field's type as fiona spells it, where the format declares one."""
 
     def batches(self, *names: str) -> Iterator[tuple[np.ndarray, list[Sequence[Any]]]]:
         """Yield valid 2D geometries, thousands at a time, with a column for each of ``names``."""

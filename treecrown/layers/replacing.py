@@ -2,23 +2,25 @@
 
 import os
 import shutil
-import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from pathlib import Path
 
 from treecrown.errors import TreecrownError
 from treecrown.layers import geopackage
+from treecrown.layers.transplant import transplanting
 from treecrown.layers.writers import check_format, tell_caveats
-from treecrown.util.files import PathLike, cannot_write, checksum, inherit_access, refuse_to_clobber
+from treecrown.util.files import (
+    PathLike,
+    cannot_write,
+    checksum,
+    inherit_access,
+    layer_parts,
+    refuse_to_clobber,
+)
+from treecrown.util.system import move_file, scratch_folder, spelt_as_on_disk
 
-
-def layer_parts(output: Path) -> list[Path]:
-    if output.suffix.lower() == ".shp":
-        endings: tuple[str, ...] = (".shx", ".dbf", ".prj", ".cpg")
-    else:
-        endings = ()
-    return [output, *map(output.with_suffix, endings)]
+_INDICES = (".qix", ".sbn", ".sbx")  # that a GIS makes of a shapefile
 
 
 def staged_layer(output: Path, staging: Path) -> Path:
@@ -39,11 +41,11 @@ def swap(
     """
     staged = {output.with_name(path.name): path for path in sorted(staging.iterdir())}
     old = [*layer_parts(output), *stale]
-    if output.suffix.lower() == ".shp":  # indices that a GIS made of the old layer
-        old += map(output.with_suffix, (".qix", ".QIX", ".sbn", ".SBN", ".sbx", ".SBX"))
+    if output.suffix.lower() == ".shp":
+        old += spelt_as_on_disk(output, _INDICES)
     transaction: AbstractContextManager[None] = nullcontext()
     if geopackage.is_database(output):
-        transaction = geopackage.transplanting(staged.pop(output), output, check)
+        transaction = transplanting(staged.pop(output), output, check)
         old.remove(output)
     else:
         check()
@@ -71,9 +73,7 @@ def _moves(
         folder = attic
         if new and path.is_symlink():
             real = Path(os.path.realpath(path))
-            folder = Path(
-                folders.enter_context(tempfile.TemporaryDirectory(prefix=".", dir=real.parent))
-            )
+            folder = folders.enter_context(scratch_folder(real.parent))
             new = Path(shutil.move(new, folder))
         if real.exists():
             leaving.append((real, folder / f"{real.name}.old"))
@@ -89,7 +89,7 @@ def _undone_on_error(output: Path) -> Iterator[Callable[[Path, Path], None]]:
 
     def move(source: Path, target: Path) -> None:
         try:
-            source.replace(target)
+            move_file(source, target)
         except OSError as error:
             raise TreecrownError(
                 f"{output.with_name(source.name)}: cannot be replaced ({error.strerror or error}), "
@@ -102,7 +102,7 @@ def _undone_on_error(output: Path) -> Iterator[Callable[[Path, Path], None]]:
         yield move
     except BaseException:
         for back, moved in reversed(done):
-            moved.replace(back)
+            move_file(moved, back)
         raise
 
 
@@ -144,8 +144,8 @@ def replacing_layer(output: Path, crs: str | None, overwrite: bool = True) -> It
     check_format(output, crs)
     try:
         output.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".", dir=output.parent) as folder:
-            yield (staged := staged_layer(output, Path(folder)))
+        with scratch_folder(output.parent) as folder:
+            yield (staged := staged_layer(output, folder))
 
             def refuse_other() -> None:
                 if not overwrite and output.exists() and _content(output) != _content(staged):
@@ -154,7 +154,7 @@ def replacing_layer(output: Path, crs: str | None, overwrite: bool = True) -> It
                         "another -o."
                     )
 
-            swap(output, Path(folder), refuse_other)
+            swap(output, folder, refuse_other)
     except OSError as error:
         raise cannot_write(output, error) from error
     tell_caveats(output, crs)

@@ -28,6 +28,8 @@ class Field(NamedTuple):
     kind: type
     width: int
     decimals: int = 0
+    declared: str = ""
+    """Its type as fiona spells it, where ``kind`` does not say enough."""
 
 
 class ShapefileTooLargeError(TreecrownError):
@@ -97,7 +99,7 @@ class ShapefileWriter:
         self._dbf.seek(0)
         # Dated 2000-01-01.
         self._dbf.write(struct.pack("<4BIHH20x", 3, 100, 1, 1, self._count, *lengths))
-        for name, kind, width, decimals in self._fields:
+        for name, kind, width, decimals, _ in self._fields:
             letter = b"C" if kind is str else b"N"
             self._dbf.write(struct.pack("<11sc4xBB14x", name.encode(), letter, width, decimals))
         self._dbf.write(b"\r")

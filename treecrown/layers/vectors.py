@@ -19,6 +19,7 @@ import shapely
 
 from treecrown.errors import TreecrownError
 from treecrown.ground import extent, is_geographic, parse_crs
+from treecrown.layers import enclosures
 from treecrown.layers.labelled import annotations, gps, spreadsheet, yolo
 from treecrown.layers.labelled.classes import keep_trees
 from treecrown.layers.labelled.table import LINE, Images, Table, read_limited
@@ -228,7 +229,11 @@ class _GdalSource:
                 # Or whole numbers in a very wide field would be rounded.
                 options["ADJUST_TYPE"] = "YES"
         elif suffix in (".gpkg", ".gdb"):
-            names = [name for name in fiona.listlayers(file) if name != "layer_styles"]
+            ours = enclosures.contents_of(file)
+            hidden = {*enclosures.TABLES, *ours.companions} - {wanted}
+            names = [name for name in fiona.listlayers(file) if name not in hidden]
+            if usual and usual not in names:  # the file was renamed
+                usual = ours.crowns
             name = wanted or (usual if usual in names else None)
             options["layer"] = _choose(names, name, Path(path), option)
         elif suffix.endswith("json"):
@@ -246,7 +251,8 @@ class _GdalSource:
         # GeoJSON without a "crs" member claims degrees, whatever it holds.
         if crs and (np.abs(bounds) > (360, 90, 360, 90)).any() and is_geographic(crs):
             crs = None
-        self.layer = Layer(path, crs, list(source.schema["properties"]), bounds, self._read)
+        types = dict(source.schema["properties"])
+        self.layer = Layer(path, crs, list(types), bounds, self._read, types=types)
 
     def _read(self, names: Sequence[str]) -> Iterator[Raw]:
         total = 0

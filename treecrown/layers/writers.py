@@ -2,6 +2,7 @@
 
 import csv
 import logging
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack
 from itertools import chain, islice
@@ -31,6 +32,9 @@ from treecrown.util.files import PathLike, as_text
 log = logging.getLogger(__name__)
 
 DRIVERS = {".shp": "ESRI Shapefile", ".gpkg": "GPKG", ".fgb": "FlatGeobuf", ".geojson": "GeoJSON"}
+_NO_ROOM = re.compile(
+    r"full|no space|quota|too large|i/o error|(cannot|failed to) write|write err", re.I
+)
 Batch = tuple[Rings, Mapping[str, np.ndarray]]
 
 
@@ -52,7 +56,7 @@ def check_format(path: PathLike, crs: str | None = None, *, table: bool = False)
         code = crs_name(crs)
     if code and not (code.startswith(("EPSG:", "OGC:")) and same_crs(crs, parse_crs(code))):
         raise TreecrownError(
-            f"{path}: GeoJSON cannot name the CRS '{crs_name(crs)}'. Use .gpkg, or --out-crs."
+            f"{path}: GeoJSON cannot name the CRS '{crs_name(crs)}'. Write a .gpkg."
         )
 
 
@@ -64,13 +68,12 @@ def tell_caveats(path: PathLike, crs: str | None) -> None:
             log,
             "%s: its CRS has a datum shift that an ESRI .prj cannot hold. QGIS and GDAL read "
             "ours; a program that ignores the shift puts the layer some %.0f m off. Write a "
-            ".gpkg, or give --out-crs.",
+            ".gpkg for such a program.",
             *(path, gap),
         )
     if crs and suffix == ".geojson" and not same_crs(crs, lon_lat()):
-        log.info(
-            "%s: is in %s. Web maps need degrees: give --out-crs EPSG:4326.", path, crs_name(crs)
-        )
+        message = "%s: is in %s. Web maps need degrees: run segment with --out-crs EPSG:4326."
+        log.info(message, path, crs_name(crs))
 
 
 def write_raster(
@@ -155,14 +158,15 @@ def write_shapes(
     shapes: Iterable[shapely.Geometry],
     rows: Iterable[Any],
     kind: str = "Polygon",
+    layer: str | None = None,
 ) -> None:
     """Write points or polygons, with a row of attributes each. Failure is an ``OSError``.
 
-    ``kind`` is Point, Polygon or MultiPolygon. The shapes are not all held at once.
+    ``kind`` is Point, Polygon or MultiPolygon. The shapes are not all held at once. ``layer`` names
+    a further layer of a GeoPackage.
     """
-    _write(
-        path, crs, kind, fields, zip((_mapping(shape, kind) for shape in shapes), rows, strict=True)
-    )
+    features = zip((_mapping(shape, kind) for shape in shapes), rows, strict=True)
+    _write(path, crs, kind, fields, features, layer)
 
 
 def _mapping(shape: shapely.Geometry, kind: str) -> dict[str, Any]:
@@ -181,6 +185,7 @@ def _write(
     kind: str,
     fields: list[Field],
     features: Iterable[tuple[dict[str, Any], Any]],
+    layer_in_file: str | None = None,
 ) -> None:
     import fiona
     from fiona._err import CPLE_BaseError
@@ -189,7 +194,8 @@ def _write(
     driver = DRIVERS[path.suffix.lower()]
     names = [field.name for field in fields]
     count = 0
-    schema = {"geometry": kind, "properties": {field.name: field.kind.__name__ for field in fields}}
+    types = {field.name: field.declared or field.kind.__name__ for field in fields}
+    schema = {"geometry": kind, "properties": types}
     features = iter(features)
     first = list(islice(features, 1))
     if driver == "ESRI Shapefile":
@@ -209,10 +215,10 @@ def _write(
                 name: v if v == v else None for name, v in zip(names, values, strict=True)
             }
             shape = fiona.Geometry(geometry["coordinates"], geometry["type"])
-            yield fiona.Feature(shape, properties=fiona.Properties(**properties))
+            yield fiona.Feature(shape, properties=fiona.Properties.from_dict(properties))
 
     if driver == "GPKG":
-        named = {"layer": layer_name(path)}
+        named = {"layer": layer_in_file or layer_name(path)}
     else:
         named = {}
     written = crs
@@ -227,6 +233,14 @@ def _write(
             if (sum(1 for _ in layer) if driver == "FlatGeobuf" else len(layer)) != count:
                 raise OSError("it came out incomplete")
     except (FionaError, CPLE_BaseError, RuntimeError) as error:
-        raise OSError(str(error)) from error
+        log.debug("%s: GDAL says: %s", path, error)
+        raise OSError(_cause_of(error, path)) from error
     if driver == "ESRI Shapefile" and crs:
         path.with_suffix(".prj").write_text(prj_text(crs), "utf-8")
+
+
+def _cause_of(error: Exception, path: Path) -> str:
+    """Return a cause in plain words. GDAL's own text may be a page of SQL."""
+    if _NO_ROOM.search(str(error)):
+        return "the disk is full, or fails"
+    return f"GDAL could not finish the {DRIVERS[path.suffix.lower()]} file; -v shows why"

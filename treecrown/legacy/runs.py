@@ -14,6 +14,7 @@ from treecrown.util.files import digest
 
 def migrated_record(entries: dict[str, Any]) -> dict[str, Any]:
     """Return the entries of a run record of any released format, as today's format has them."""
+    entries = {"model": None, "has_edits": False, "unseen": "MULTIPOLYGON EMPTY"} | entries
     if entries["format_version"] > 1:
         return entries
     lacking: dict[str, Any] = {

@@ -25,6 +25,8 @@ class Found:
     """``contour.signs`` has the columns."""
     pieces: int = 0
     """How many of the rings are pieces of a region that the window's edge cut."""
+    unseen: shapely.Geometry = field(default_factory=shapely.MultiPolygon)
+    """On the map: the part of the core that has pixels, but no detail at the scale of a crown."""
     copies: dict[str, str] = field(default_factory=dict)
     """The checksum of each raster whose time stamps were not those of the plan."""
 

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+import shapely
 
 from treecrown.formats.canopy import Mask
 from treecrown.imagery.heights.tops import Measuring
@@ -64,6 +65,10 @@ class Height(Measure):
         return replace(crowns, columns=crowns.columns | {"height_m": heights}).take(
             ~(heights < least)
         )
+
+    def of_drawn(self, shapes: np.ndarray, mosaic: Mosaic) -> Columns:
+        rings = Rings.from_polygons(shapely.orient_polygons(shapely.convex_hull(shapes)))
+        return {"height_m": self._measuring.of(rings, mosaic.scale)}
 
     def doubts(self) -> list[tuple[str, str, str]]:
         if self._measuring.too_low:

@@ -109,6 +109,10 @@ class Measure(ABC):
         """Step 3: add fields to finished crowns, which are on the map. It may drop crowns too."""
         return crowns
 
+    @abstractmethod
+    def of_drawn(self, shapes: np.ndarray, mosaic: Mosaic) -> Columns:
+        """Return its fields for outlines that the user drew on the map. It drops none."""
+
     def doubts(self) -> list[tuple[str, str, str]]:
         """Return the kind, place and text of each doubt, once all crowns are measured."""
         return []

@@ -12,7 +12,9 @@ from treecrown.contour.outline import shape_of
 from treecrown.errors import TreecrownError
 from treecrown.evidence.likelihood import Patch
 from treecrown.evidence.views import Imagery
-from treecrown.imagery.mosaic import Box, Grid
+from treecrown.ground import radii_of
+from treecrown.imagery.masks import under
+from treecrown.imagery.mosaic import Box, Grid, Mosaic
 from treecrown.imagery.reader import read_block
 from treecrown.layers.shapefile import Field
 from treecrown.measures import dead_trees, ndvi
@@ -65,6 +67,12 @@ class Vitality(Measure):
     def of_window(self, crowns: Found, site: Site) -> Found:
         return _with_health(site, crowns)
 
+    def of_drawn(self, shapes: np.ndarray, mosaic: Mosaic) -> Columns:
+        """Whether such a tree is weak or dead is for the user to say."""
+        unmarked = np.zeros(len(shapes), bool)
+        values = np.array([_ndvi_under(shape, mosaic) for shape in shapes])
+        return {"ndvi": values, "weak": unmarked, "dead": unmarked}
+
     def doubts(self) -> list[tuple[str, str, str]]:
         text = (
             "its bands are assumed to be {}, and the NDVI depends on that. Name them with --bands."
@@ -111,6 +119,20 @@ def _reflectances(
         calibrated = [replace(raster, calibrated=True) for raster in imagery.rasters]
         bands = read_block(calibrated, grid, box, ndvi.BANDS).bands
     return bands["nir"], bands["red"]
+
+
+def _ndvi_under(shape: shapely.Geometry, mosaic: Mosaic) -> float:
+    """Return the NDVI of one outline, on a grid that suits its size; NaN off the imagery."""
+    grid = mosaic.grid(float(radii_of(shape.area, mosaic.scale)) / WORKING_RADIUS)
+    box = grid.box_around(shape.bounds).grown(1)
+    imagery = Imagery.of(mosaic, grid, box, ndvi.BANDS).showing(grid, box)
+    block = read_block(imagery.rasters, grid, box, ndvi.BANDS)
+    owner = under(shape, grid, box) & (block.cover > 0.5)
+    if not owner.any():
+        return np.nan
+    nir, red = _reflectances(imagery, grid, box, block.bands)
+    middle = grid.to_pixels(shapely.get_coordinates(shape.centroid), box)
+    return float(ndvi.crown_ndvi(nir, red, owner.astype(int), middle)[0])
 
 
 def _with_health(site: Site, crowns: Found) -> Found:

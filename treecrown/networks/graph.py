@@ -10,6 +10,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from treecrown.errors import TreecrownError
+from treecrown.util.system import library_fault
+
 _TENSOR_TYPES = {"float32": 1, "int8": 3, "int64": 7}
 _OPERATOR_SETS = {"": 17, "com.microsoft": 1}  # the version of each
 _ATTRIBUTE_TYPES = {float: 1, int: 2, str: 3, list: 7}
@@ -62,7 +65,13 @@ class Graph:
         """
         # Telemetry starts on import, so switching it off later is too late.
         os.environ["ORT_DISABLE_TELEMETRY"] = "1"
-        import onnxruntime
+        try:
+            import onnxruntime
+        except ImportError as error:
+            raise TreecrownError(
+                f"{library_fault('onnxruntime', error)}; or take --likelihood gaussian, which "
+                "does without it."
+            ) from error
 
         sides = _field(
             2, *(_field(1, _field(1 if isinstance(side, int) else 2, side)) for side in shape)

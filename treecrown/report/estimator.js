@@ -7,9 +7,10 @@ const determinant = ([[a, b, c], [d, e, f], [g, h, i]]) => a * (e * i - f * h) -
 const solve = (matrix, right) => right.map((_, column) =>
   determinant(matrix.map((row, n) => row.map((value, k) => k === column ? right[n] : value))) / determinant(matrix));
 
-// Each plot has trees, ours, area, blank, chance and draws. studentT is at 97.5 %, by degrees of freedom.
-function estimate(plots, count, area, blank, studentT) {
-  const n = plots.length, draws = sum(plots, p => p.draws);
+// Each plot has trees, ours, area, blank and chance. draws are those of all the plots
+// that were looked at. studentT is at 97.5 %, by degrees of freedom.
+function estimate(plots, draws, count, area, blank, studentT) {
+  const n = plots.length;
   const rows = plots.map(p => {
     const w = 1 / (1 - (1 - Math.min(p.chance, 1)) ** draws);
     const u = Math.max(1 - 1 / w, LEAST_UNSAMPLED);

@@ -1,9 +1,11 @@
 """The report: one HTML page, with no script and nothing to fetch."""
 
 import logging
-from collections.abc import Callable, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +19,8 @@ from treecrown.imagery.mosaic import Mosaic
 from treecrown.imagery.reader import closing_files
 from treecrown.layers.stands import Stands, rows_by_stand
 from treecrown.layers.store import Store
-from treecrown.report.charts import histograms, stand_map, stand_tables
+from treecrown.report.charts import histograms, stand_tables
+from treecrown.report.maps import Atlas
 from treecrown.report.pictures import picture, svg_path
 from treecrown.report.tables import cells
 
@@ -67,6 +70,7 @@ _BY_SPECIES = (
     "basal_m2_ha",
     "volume_m3_ha",
 )
+_MOST_COLUMNS = 8  # beside the stand's name; so many fit the width of A4
 _PICTURES = 3  # of crowns on the imagery
 _PICTURE_SIDE = 24  # in crown radii
 _MOST_WARNINGS = 30  # that are listed
@@ -98,57 +102,87 @@ class Contents:
 
 
 def page(made: Contents) -> str:
-    title = made.title
+    with closing_files():
+        try:
+            return _page(made, made.crowns[1]() if made.crowns else None)
+        except TreecrownError as error:
+            log.warning("%s So the report has no pictures.", error)
+            return _page(made, None)
+
+
+def _page(made: Contents, imagery: Mosaic | None) -> str:
+    title = escape(made.title)
     ground = made.ground
+    rows = made.rows
     if made.with_total:
         rows = made.rows[:-1]
-    else:
-        rows = made.rows
+    shapes = np.array([made.outline])
     if made.stands:
         shapes = made.stands.shapes
-    else:
-        shapes = np.array([made.outline])
+    atlas = Atlas(rows, shapes, ground, imagery)
     sources = {row.area_source.removesuffix("_pixels") for row in rows}
     notes = [text for source, text in _SOURCES.items() if source in sources]
-    notes += [] if ground.crs else ["There is no georeferencing: all measures are in pixels."]
-    tables = []
-    table = np.array(cells(made.rows), object)
-    names = table[0].tolist()
-    for late, before in _BESIDE.items():
-        if late in names and before in names:
-            names.remove(late)
-            names.insert(names.index(before) + 1, late)
-    order = [table[0].tolist().index(name) for name in names]
-    table = table[:, order]
-    firsts = [n for n, name in enumerate(table[0]) if name in _TABLES]
-    for first, columns in zip(firsts, np.split(table, firsts, axis=1)[1:], strict=True):
-        name, meaning, marked = _TABLES[table[0, first]]
-        meaning += f" {escape(made.verdicts.get(table[0, first], ''))}"
-        marks = {kind: made.marks[kind] for kind in marked if kind in made.marks}
-        if marks:
-            chart = stand_map(rows, shapes, ground, marks)
-        else:
-            chart = ""
-        figures = _table(np.hstack([table[:, :1], columns]).tolist(), made.with_total)
-        tables.append(f"<h2>{name}</h2>\n<p>{meaning}</p>\n{figures}\n{chart}")
+    mapped = "Visible crowns a hectare"
+    if not ground.crs:
+        mapped = "Visible crowns"
+        notes.append("There is no georeferencing: all measures are in pixels.")
+    views = ""
+    if made.crowns and imagery:
+        views = _views(made, made.crowns[0], imagery)
     style = Path(__file__).with_suffix(".css").read_text("utf-8")
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
-<title>Tree crowns: {escape(title)}</title><style>{style}</style></head><body>
-<h1>Tree crowns: {escape(title)}</h1>
+<title>Tree crowns: {title}</title><style>{style}</style></head><body>
+<h1>Tree crowns: {title}</h1>
 <p>A tree counts in the stand that holds its centre. {" ".join(notes)}</p>
+<h2>{mapped}</h2>
+<p>These are the trees that show from above. Stems under the canopy are not among them.</p>
+{atlas.of_density()}
 {_warnings(made)}
-<h2>{"Trees per hectare" if ground.crs else "Trees"}</h2>
-{stand_map(rows, shapes, ground, {})}
-{"".join(tables)}
+{"".join(_sections(made, atlas))}
 {_species(made.by_species)}
 {_stand_tables(made.stand_table)}
-{_views(made, *made.crowns) if made.crowns else ""}
+{views}
 <h2>Crown diameter ({unit_of(ground.crs)})</h2>
 <div class="charts">{histograms(rows, made.diameters) or "<p>There are no crowns.</p>"}</div>
 </body></html>
 """
+
+
+def _sections(made: Contents, atlas: Atlas) -> Iterator[str]:
+    """Yield a heading, a table and perhaps a map for each group of columns."""
+    table = np.array(cells(made.rows), object)
+    header = table[0].tolist()
+    names = list(header)
+    for late, before in _BESIDE.items():
+        if late in names and before in names:
+            names.remove(late)
+            names.insert(names.index(before) + 1, late)
+    sources = table[1:, header.index("area_source")]
+    sources[:] = [source.replace("_", " ") for source in sources]
+    table = table[:, [header.index(name) for name in names]]
+    firsts = [n for n, name in enumerate(names) if name in _TABLES]
+    for first, columns in zip(firsts, np.split(table, firsts, axis=1)[1:], strict=True):
+        title, meaning, marked = _TABLES[names[first]]
+        verdict = escape(made.verdicts.get(names[first], ""))
+        yield f"<h2>{title}</h2>\n<p>{meaning} {verdict}</p>\n"
+        for some in _printable(columns):
+            yield _table(np.hstack([table[:, :1], some]).tolist(), made.with_total)
+        if marks := {kind: made.marks[kind] for kind in marked if kind in made.marks}:
+            yield atlas.of_marks(marks)
+
+
+def _printable(columns: np.ndarray) -> list[np.ndarray]:
+    """Split columns into tables that fit a page. An interval stays beside its figure."""
+    starts = [0]
+    figures = [n for n, name in enumerate(columns[0]) if not name.endswith(("_low", "_high"))]
+    tables = math.ceil(columns.shape[1] / _MOST_COLUMNS)
+    even = columns.shape[1] / tables
+    for start, end in pairwise([*figures, columns.shape[1]]):
+        if end - starts[-1] > _MOST_COLUMNS or start - starts[-1] >= even:
+            starts.append(start)
+    return np.split(columns, starts[1:], axis=1)
 
 
 def _species(rows: Sequence[Any]) -> str:
@@ -200,7 +234,7 @@ def _table(table: Sequence[Sequence[str]], with_total: bool, named: bool = False
         last = "<tr>"
     rows += f"{last}{lines[-1]}</tr>"
     head = "".join(f"<th scope=col>{name}</th>" for name in names)
-    return f'<div class="scroll"><table><tr>{head}</tr>{rows}</table></div>'
+    return f'<div class="scroll"><table><thead><tr>{head}</tr></thead>{rows}</table></div>'
 
 
 def _warnings(made: Contents) -> str:
@@ -223,51 +257,37 @@ def _warnings(made: Contents) -> str:
     return ""
 
 
-def _views(made: Contents, trees: Store, open_imagery: Callable[[], Mosaic]) -> str:
+def _views(made: Contents, trees: Store, imagery: Mosaic) -> str:
     """Show the imagery around some crowns of the largest stands.
 
     They are drawn at random, so that none is chosen for its looks.
     """
     rng = np.random.default_rng(0)
-    figures = []
     stands = [(name, rows) for name, rows in rows_by_stand(made.stands, trees.centres) if len(rows)]
     stands.sort(key=lambda stand: -len(stand[1]))
-    try:
-        with closing_files():
-            imagery = open_imagery()
-            for name, rows in (stands * _PICTURES)[:_PICTURES]:
-                side = _PICTURE_SIDE * float(radii_of(np.median(trees.areas[rows]), imagery.scale))
-                shown = picture(imagery, trees.centres[rng.choice(rows)], side, (360, 480))
-                outlines = "".join(
-                    map(svg_path, shown.pixels(trees.shapes(trees.near(shown.bounds))))
-                )
-                spots = shown.grid.to_pixels(trees.centres[trees.dead], shown.box) + 0.5
-                spots = spots[((spots > 0) & (spots < shown.box.shape[0])).all(axis=1)]
-                rings = "".join(
-                    f'<circle class="dead" cx="{x:.0f}" cy="{y:.0f}" r="6"/>' for x, y in spots
-                )
-                (way, image) = next(iter(shown.images.items()))
-                size = shown.box.shape[0]
-                if made.stands:
-                    caption = f"{escape(name)}: "
-                else:
-                    caption = ""
-                caption += f"{side:.0f} {unit_of(trees.crs)} across, in {way}"
-                caption += "; the dead are ringed" if rings else ""
-                drawing = (
-                    f'<image width="{size}" height="{size}" href="{image}"/><path '
-                    f'd="{outlines}"/>{rings}'
-                )
-                svg = (
-                    f'<svg role="img" aria-label="Crowns on the imagery" viewBox="0 0 {size} '
-                    f'{size}">'
-                )
-                figures.append(
-                    f'<figure class="view">{svg}{drawing}</svg><figcaption>'
-                    f"{caption}</figcaption></figure>"
-                )
-    except TreecrownError as error:
-        log.warning("%s So the report has no pictures.", error)
-        return ""
+    figures = []
+    for name, rows in (stands * _PICTURES)[:_PICTURES]:
+        side = _PICTURE_SIDE * float(radii_of(np.median(trees.areas[rows]), imagery.scale))
+        title = f"{escape(name)}: " if made.stands else ""
+        figures.append(_view(title, trees, imagery, trees.centres[rng.choice(rows)], side))
     heading = "<h2>Crowns on the imagery</h2>\n<p>The places are drawn at random.</p>"
     return f'{heading}\n<div class="charts views">{"".join(figures)}</div>'
+
+
+def _view(title: str, trees: Store, imagery: Mosaic, middle: np.ndarray, side: float) -> str:
+    shown = picture(imagery, middle, side, (360, 480))
+    size = shown.box.shape[0]
+    way, image = next(iter(shown.images.items()))
+    outlines = "".join(map(svg_path, shown.pixels(trees.shapes(trees.near(shown.bounds)))))
+    spots = shown.grid.to_pixels(trees.centres[trees.dead], shown.box) + 0.5
+    spots = spots[((spots > 0) & (spots < size)).all(axis=1)]
+    rings = "".join(f'<circle class="dead" cx="{x:.0f}" cy="{y:.0f}" r="6"/>' for x, y in spots)
+    caption = f"{title}{side:.0f} {unit_of(trees.crs)} across, in {way}"
+    if rings:
+        caption += "; the dead are ringed"
+    return (
+        '<figure class="view">'
+        f'<svg role="img" aria-label="Crowns on the imagery" viewBox="0 0 {size} {size}">'
+        f'<image width="{size}" height="{size}" href="{image}"/><path d="{outlines}"/>{rings}</svg>'
+        f"<figcaption>{caption}</figcaption></figure>"
+    )

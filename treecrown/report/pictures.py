@@ -40,9 +40,16 @@ class Picture:
 
 
 def picture(
-    imagery: Mosaic, middle: np.ndarray, side: float, sides: tuple[int, int] = _SIDES
+    imagery: Mosaic,
+    middle: np.ndarray,
+    side: float,
+    sides: tuple[int, int] = _SIDES,
+    unimaged: int = 60,
 ) -> Picture:
-    """Return a square of ``side`` metres at the imagery's resolution, within ``sides``."""
+    """Return a square of ``side`` metres at the imagery's resolution, within ``sides``.
+
+    ``unimaged`` is the grey of ground without imagery.
+    """
     count = int(np.clip(side / imagery.pixel_sizes.min(), *sides)) // 2 * 2
     grid = imagery.grid(side / count)
     left, top = grid.box_around([middle, middle])[:2]
@@ -54,7 +61,7 @@ def picture(
     )
     imaged = block.cover > 0.5
     images = {
-        way: _jpeg([block.bands[name] for name in bands], imaged, way)
+        way: _jpeg([block.bands[name] for name in bands], imaged, way, unimaged)
         for way, bands in ways.items()
     }
     return Picture(grid, box, images)
@@ -86,13 +93,13 @@ def stretched(image: np.ndarray, limits: np.ndarray) -> np.ndarray:
     )
 
 
-def _jpeg(bands: list[np.ndarray], imaged: np.ndarray, way: str) -> str:
+def _jpeg(bands: list[np.ndarray], imaged: np.ndarray, way: str, unimaged: int) -> str:
     from PIL import Image
 
     image = np.dstack(bands)
     shown = 255 * stretched(image, stretch_limits(image, imaged, way))
     data = io.BytesIO()
-    Image.fromarray(np.where(imaged[..., None], shown, 60).astype(np.uint8)).save(
+    Image.fromarray(np.where(imaged[..., None], shown, unimaged).astype(np.uint8)).save(
         data, "JPEG", quality=85
     )
     return f"data:image/jpeg;base64,{base64.b64encode(data.getvalue()).decode()}"

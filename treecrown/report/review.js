@@ -1,118 +1,184 @@
+// What the reviewer does to the plots, by pointer and by keyboard.
+
 const element = id => document.getElementById(id);
-const data = JSON.parse(element("data").textContent), views = data.views;
-const KEY = `treecrown ${data.answers.sample}`, DRAG = 5, SVG = "http://www.w3.org/2000/svg";
+const data = JSON.parse(element("data").textContent);
+const views = data.views;
+const memory = new Memory(data.answers.sample);
+const history = [];
+
+// Screen pixels that a pointer may slip in a click.
+const SLIP = { mouse: 12, pen: 16, touch: 20 };
+// Milliseconds within which a second press of "Done" is a bounce, and no look at the next plot.
+const BOUNCE = 400;
+const CURSOR_STEPS = 60;  // across the picture
+
+let at = 0;
+let colour = 0;
+let pressed = null;
+let cursor = null;
+let unsaved = false;
+let lastDone = -Infinity;
+
+function toMap(n, ring) {
+  const [left, dx, top, dy] = views[n].place;
+  return ring.map(([x, y]) => [left + x * dx, top + y * dy]);
+}
+
+function toView(n, ring) {
+  const [left, dx, top, dy] = views[n].place;
+  return ring.map(([x, y]) => [(x - left) / dx, (y - top) / dy]);
+}
 
 // A plot's work is its list of trees, so it means the same over the crowns of a later run.
-// A tree is { ring, struck, added }; a plot that was not touched has no entry.
-let state = { at: 0, plots: {} }, history = [], colour = 0, pressed = null, unsaved = false;
-
-function centreOf(ring) {
-  let twice = 0, x = 0, y = 0;
-  for (let i = 1; i < ring.length; i++) {
-    const [ax, ay] = ring[i - 1], [bx, by] = ring[i], cross = ax * by - bx * ay;
-    twice += cross; x += (ax + bx) * cross; y += (ay + by) * cross;
-  }
-  return [x / (3 * twice), y / (3 * twice)];
-}
-
-function holds(rings, [x, y]) {
-  let inside = false;
-  for (const ring of rings) {
-    for (let i = 1; i < ring.length; i++) {
-      const [ax, ay] = ring[i - 1], [bx, by] = ring[i];
-      if ((ay > y) !== (by > y) && x < ax + (y - ay) * (bx - ax) / (by - ay)) inside = !inside;
-    }
-  }
-  return inside;
-}
-
-function circle([x, y], radius) {
-  const angles = Array.from({ length: 25 }, (_, i) => (i % 24) * Math.PI / 12);
-  return angles.map(a => [x + radius * Math.cos(a), y + radius * Math.sin(a)].map(v => Math.round(100 * v) / 100));
-}
-
-const pathOf = rings => rings.map(ring => `M${ring.join(" ")}Z`).join("");
-const toMap = (n, ring) => ring.map(([x, y]) => [views[n].place[0] + x * views[n].place[1], views[n].place[2] + y * views[n].place[3]]);
-const toView = (n, ring) => ring.map(([x, y]) => [(x - views[n].place[0]) / views[n].place[1], (y - views[n].place[2]) / views[n].place[3]]);
-const workOn = n => state.plots[n] || { done: false, trees: views[n].crowns.map(ring => ({ ring: toMap(n, ring) })) };
+const untouched = n => ({ done: false, trees: views[n].crowns.map(ring => ({ ring: toMap(n, ring) })) });
+const workOn = n => memory.plots[n] || untouched(n);
 const standing = n => workOn(n).trees.filter(tree => !tree.struck).map(tree => tree.ring);
-const within = (n, rings) => rings.filter(ring => holds(views[n].rings, centreOf(ring))).length;
-const treesIn = n => within(n, standing(n).map(ring => toView(n, ring)));
-const isDone = n => Boolean(state.plots[n]?.done);
-
-function remember() {
-  try {
-    localStorage.setItem(KEY, JSON.stringify(state));
-  } catch {
-    element("note").textContent = "This browser cannot keep your work. Save the answers before you close or reload the page.";
-    unsaved = true;
-  }
-}
+const within = (outline, rings) => rings.filter(ring => holds(outline, centreOf(ring))).length;
+const treesIn = n => within(views[n].rings, standing(n).map(ring => toView(n, ring)));
+const isDone = n => workOn(n).done;
+const say = text => { element("note").textContent = text; };
 
 function edit(change) {
-  const n = state.at, work = structuredClone(workOn(n));
-  history.push([n, state.plots[n]]);
+  const work = structuredClone(workOn(at));
+  history.push([at, workOn(at)]);
   change(work);
-  state.plots[n] = work;
+  memory.change(at, work);
+  unsaved = true;
+}
+
+function goTo(n) {
+  at = Math.min(Math.max(n, 0), views.length - 1);
+  memory.position = at;
+  cursor = null;
 }
 
 function refresh() {
-  remember();
   drawPlot();
   drawProgress();
 }
 
-function shape(name, attributes) {
-  const node = document.createElementNS(SVG, name);
-  for (const [key, value] of Object.entries(attributes)) node.setAttribute(key, value);
-  return node;
-}
-
-function drawTree(ring, tree) {
-  const view = views[state.at], [x, y] = centreOf(ring), dot = view.size / 220, arm = 3 * dot;
-  const kinds = { struck: tree.struck, added: tree.added, beyond: !holds(view.rings, [x, y]) };
-  const group = shape("g", { class: Object.keys(kinds).filter(kind => kinds[kind]).join(" ") });
-  const cross = `M${x - arm},${y - arm}l${2 * arm},${2 * arm}m0,${-2 * arm}l${-2 * arm},${2 * arm}`;
-  group.append(shape("path", { class: "outline", d: pathOf([ring]) }));
-  group.append(tree.struck ? shape("path", { d: cross }) : shape("circle", { cx: x, cy: y, r: dot }));
-  return group;
-}
-
-function drawPlot(draft) {
-  const n = state.at, view = views[n], ways = Object.keys(view.images), size = view.size;
-  element("view").setAttribute("viewBox", `0 0 ${size} ${size}`);
-  const picture = { href: view.images[ways[colour % ways.length]], width: size, height: size };
-  for (const [key, value] of Object.entries(picture)) {
-    if (element("image").getAttribute(key) !== String(value)) element("image").setAttribute(key, value);
+// A file holds only the trees that stand. Those of ours that it lacks were struck, and the rest added.
+function marked(n, rings) {
+  const trees = untouched(n).trees.map(tree => ({ ...tree, struck: true }));
+  const ours = views[n].crowns.map(centreOf);
+  for (const ring of rings) {
+    const [x, y] = centreOf(toView(n, ring));
+    const same = ours.findIndex(([u, v], k) => trees[k].struck && Math.hypot(x - u, y - v) < 0.05);
+    if (same < 0) trees.push({ ring, added: true });
+    else trees[same] = { ring };
   }
-  element("plot").setAttribute("d", pathOf(view.rings));
-  element("outside").setAttribute("d", `M0,0H${size}V${size}H0Z${pathOf(view.rings)}`);
-  element("trees").replaceChildren(...workOn(n).trees.map(tree => drawTree(toView(n, tree.ring), tree)));
-  if (draft) element("trees").append(drawTree(draft, { added: true }));
-  element("colour").hidden = ways.length < 2;
-  element("colour").firstChild.textContent = `Show ${ways[(colour + 1) % ways.length]}`;
-  element("position").textContent = `Plot ${n + 1} of ${views.length}`;
-  element("stands").textContent = view.stands.length ? `in ${view.stands.join(", ")}` : "";
-  element("tally").textContent = `${treesIn(n)} trees count here; we found ${within(n, view.crowns)}.`;
-  element("back").disabled = n === 0;
-  element("undo").disabled = !history.length;
+  return trees;
 }
 
-function drawProgress() {
-  const done = [...views.keys()].filter(isDone), whole = n => Math.round(n).toLocaleString("en");
-  Object.assign(element("progress"), { max: views.length, value: done.length });
-  element("done").textContent = `${done.length} of ${views.length} plots are done. Only those count.`;
-  [...element("plots").children].forEach((button, n) => {
-    button.classList.toggle("done", isDone(n));
-    button.setAttribute("aria-current", n === state.at);
-  });
-  let text = `We counted ${whole(data.count)} trees. An estimate needs ${FEWEST_PLOTS} plots.`;
-  if (done.length >= FEWEST_PLOTS) {
-    const plots = done.map(n => ({ ...data.answers.plots[n], trees: treesIn(n), ours: within(n, views[n].crowns), area: views[n].area, blank: views[n].blank }));
-    const { total, low, high } = estimate(plots, data.count, data.answers.area, data.blank, data.studentT);
-    text = `About ${whole(total)} trees; 95 % interval ${whole(Math.floor(low))} to ${whole(Math.ceil(high))}. We counted ${whole(data.count)}.`;
+// Take the answers of a file, each with the time at which it was saved. Return the plots that took one.
+function takeAnswers(plots, timeOf) {
+  const answered = [...views.keys()].filter(n => plots[n]?.trees);
+  return answered.filter(n => memory.offer(n, { time: timeOf(n), done: true, trees: marked(n, plots[n].trees) }));
+}
+
+async function load(file) {
+  try {
+    const answers = JSON.parse(await file.text());
+    if (answers.format !== data.answers.format) throw new Error("it holds something else");
+    if (answers.format_version > data.answers.format_version) throw new Error("a later release wrote it");
+    if (answers.sample !== data.answers.sample) throw new Error("it is of other plots");
+    const taken = takeAnswers(answers.plots, () => file.lastModified);
+    for (const n of taken) memory.change(n, memory.plots[n]);
+    const older = answers.plots.filter(plot => plot.trees).length - taken.length;
+    say(`Loaded ${taken.length} plots from ${file.name}.` + (older ? ` For ${older} more, the work here is newer, and stays.` : ""));
+  } catch (error) {
+    const cause = error instanceof SyntaxError ? "it is cut off, or no file of answers" : error.message;
+    say(`${file.name} was not loaded: ${cause}. Choose a file that this page saved.`);
   }
-  element("estimate").textContent = text;
+  refresh();
+}
+
+function save() {
+  memory.recall(views.length);
+  const plots = data.answers.plots.map((plot, n) => ({ ...plot, trees: isDone(n) ? standing(n) : null }));
+  const file = new Blob([JSON.stringify({ ...data.answers, plots })], { type: "application/json" });
+  Object.assign(document.createElement("a"), { href: URL.createObjectURL(file), download: data.savedAs }).click();
+  const isChanged = n => workOn(n).trees.some(tree => tree.struck || tree.added);
+  const open = [...views.keys()].filter(n => isChanged(n) && !isDone(n)).map(n => n + 1);
+  say(`Saved as ${data.savedAs}, among your downloads; the browser may add a number. Put it beside the plots, and run: ${data.command}`
+    + (open.length ? ` Changed but not marked done, so left out: plot ${open.join(", ")}.` : ""));
+  unsaved = false;
+}
+
+function addTree(ring) {
+  edit(work => work.trees.push({ ring: toMap(at, ring), added: true }));
+}
+
+// Strike the tree at this point, or bring it back; or add one where there is none.
+function toggleAt(point) {
+  const hit = workOn(at).trees.findLastIndex(tree => holds([toView(at, tree.ring)], point));
+  if (hit < 0) addTree(circle(point, views[at].radius));
+  else if (workOn(at).trees[hit].added) edit(work => work.trees.splice(hit, 1));
+  else edit(work => { work.trees[hit].struck = !work.trees[hit].struck; });
+}
+
+const cursorOrMiddle = () => cursor || [views[at].size / 2, views[at].size / 2];
+
+function moveCursor([right, down]) {
+  const size = views[at].size;
+  const [x, y] = cursorOrMiddle();
+  const step = size / CURSOR_STEPS;
+  cursor = [x + right * step, y + down * step].map(value => Math.min(Math.max(value, 0), size));
+}
+
+const buttons = {
+  next(event) {
+    const isBounce = event.type === "click" && event.detail > 1 && event.timeStamp - lastDone < BOUNCE;
+    lastDone = event.timeStamp;
+    if (isBounce) return;
+    edit(work => { work.done = true; });
+    goTo(at + 1);
+  },
+  forward() { goTo(at + 1); },
+  back() { goTo(at - 1); },
+  reopen() { if (isDone(at)) edit(work => { work.done = false; }); },
+  undo() {
+    if (!history.length) return;
+    const [n, before] = history.pop();
+    memory.change(n, before);
+    unsaved = true;
+    if (n !== at) goTo(n);
+  },
+  hide() { element("trees").classList.toggle("hidden"); },
+  colour() { colour++; },
+  save,
+  load() { element("file").click(); },
+};
+
+function cursorToNextTree() {
+  const centres = workOn(at).trees.map(tree => centreOf(toView(at, tree.ring))).filter(centre => holds(views[at].rings, centre));
+  const now = centres.findIndex(centre => String(centre) === String(cursor));
+  cursor = centres[(now + 1) % centres.length] || null;
+}
+
+function toggleAtCursor() {
+  if (cursor) toggleAt(cursor);
+  cursor = cursorOrMiddle();
+}
+
+const KEYS = {
+  enter: buttons.next, n: buttons.next, arrowright: buttons.forward, arrowleft: buttons.back, b: buttons.back,
+  r: buttons.reopen, z: buttons.undo, u: buttons.undo, h: buttons.hide, c: buttons.colour,
+  t: cursorToNextTree, x: toggleAtCursor, " ": toggleAtCursor,
+};
+const ARROWS = { arrowright: [1, 0], arrowleft: [-1, 0], arrowup: [0, -1], arrowdown: [0, 1] };
+
+function onKey(event) {
+  const key = event.key.toLowerCase();
+  const isChord = event.ctrlKey || event.metaKey || event.altKey;
+  const pressesButton = event.target.tagName === "BUTTON" && (key === "enter" || key === " ");
+  if (pressed || !(key in KEYS || key in ARROWS) || (isChord && key !== "z")) return;
+  if (pressesButton && !event.repeat) return;
+  event.preventDefault();
+  if (event.shiftKey && key in ARROWS) moveCursor(ARROWS[key]);
+  else if (!event.repeat) KEYS[key]?.(event);  // a key that is held down lets no plot fly by unseen
+  if (cursor) element("view").focus({ preventScroll: true });
+  refresh();
 }
 
 function pointOf(event) {
@@ -122,84 +188,55 @@ function pointOf(event) {
 
 // The circle that a drag has made so far, or null while it is still a click.
 function dragged(event) {
-  if (Math.hypot(event.clientX - pressed.x, event.clientY - pressed.y) < DRAG) return null;
+  const slip = SLIP[event.pointerType] || SLIP.mouse;
+  if (Math.hypot(event.clientX - pressed.x, event.clientY - pressed.y) < slip) return null;
   const [x, y] = pointOf(event);
   return circle(pressed.point, Math.hypot(x - pressed.point[0], y - pressed.point[1]));
 }
 
-function release(event) {
-  if (!pressed) return;
-  const n = state.at, ring = dragged(event), point = pressed.point;
+function cancel() {
   pressed = null;
-  element("trees").classList.remove("hidden");
-  edit(work => {
-    const hit = ring ? -1 : work.trees.findLastIndex(tree => holds([toView(n, tree.ring)], point));
-    if (hit < 0) work.trees.push({ ring: toMap(n, ring || circle(point, views[n].radius)), added: true });
-    else if (work.trees[hit].added) work.trees.splice(hit, 1);
-    else work.trees[hit].struck = !work.trees[hit].struck;
-  });
-  refresh();
+  drawPlot();
 }
 
-function save() {
-  const plots = data.answers.plots.map((plot, n) => ({ ...plot, trees: isDone(n) ? standing(n) : null }));
-  const file = new Blob([JSON.stringify({ ...data.answers, plots })], { type: "application/json" });
-  Object.assign(document.createElement("a"), { href: URL.createObjectURL(file), download: data.savedAs }).click();
-  const open = Object.keys(state.plots).filter(n => !isDone(n)).map(n => Number(n) + 1);
-  element("note").textContent = `Saved as ${data.savedAs}, among your downloads. Give it to treecrown stats --check.`
-    + (open.length ? ` Changed but not marked done, so left out: plot ${open.join(", ")}.` : "");
-  unsaved = false;
-}
-
-const actions = {
-  next() {
-    if (!isDone(state.at)) edit(work => { work.done = true; });
-    state.at = Math.min(state.at + 1, views.length - 1);
-  },
-  back() { state.at = Math.max(state.at - 1, 0); },
-  undo() {
-    if (!history.length) return;
-    const [n, before] = history.pop();
-    if (before) state.plots[n] = before; else delete state.plots[n];
-    state.at = n;
-  },
-  hide() { element("trees").classList.toggle("hidden"); },
-  colour() { colour++; },
-};
-const KEYS = { arrowright: "next", n: "next", arrowleft: "back", b: "back", z: "undo", u: "undo", h: "hide", c: "colour" };
-
-for (const [name, action] of Object.entries(actions)) element(name).onclick = () => { action(); refresh(); };
-element("save").onclick = save;
-// A key that is held down does not repeat, so that no plot flies by unseen.
-document.onkeydown = event => {
-  const name = KEYS[event.key.toLowerCase()], chord = event.ctrlKey || event.metaKey || event.altKey;
-  if (!name || event.repeat || pressed || (chord && event.key !== "z")) return;
-  event.preventDefault();
-  actions[name]();
-  refresh();
-};
-element("view").onpointerdown = event => {
-  if (event.button) return;
+function press(event) {
+  if (event.button || !event.isPrimary) return;
   pressed = { x: event.clientX, y: event.clientY, point: pointOf(event) };
   element("view").setPointerCapture(event.pointerId);
-};
-element("view").onpointermove = event => { if (pressed) drawPlot(dragged(event)); };
-element("view").onpointerup = release;
-element("view").onpointercancel = () => { pressed = null; drawPlot(); };
-window.onbeforeunload = event => { if (unsaved) event.preventDefault(); };
+}
+
+function release(event) {
+  if (!pressed) return;
+  const ring = dragged(event);
+  if (ring) addTree(ring);
+  else toggleAt(pressed.point);
+  pressed = null;
+  element("trees").classList.remove("hidden");
+  refresh();
+}
+
+for (const [name, action] of Object.entries(buttons)) {
+  element(name).onclick = event => { action(event); refresh(); };
+}
 views.forEach((_, n) => {
-  const onclick = () => { state.at = n; refresh(); };
+  const onclick = () => { goTo(n); refresh(); };
   element("plots").append(Object.assign(document.createElement("button"), { textContent: n + 1, onclick }));
 });
+element("file").onchange = async event => {
+  for (const file of event.target.files) await load(file);
+  event.target.value = "";
+};
+document.onkeydown = onKey;
+// A second finger makes it a pinch.
+document.addEventListener("pointerdown", event => { if (!event.isPrimary) cancel(); });
+element("view").onpointerdown = press;
+element("view").onpointermove = event => { if (pressed) drawPlot(dragged(event)); };
+element("view").onpointerup = release;
+element("view").onpointercancel = cancel;
+window.onstorage = () => { memory.recall(views.length); refresh(); };
+window.onbeforeunload = event => { if (unsaved && !memory.isKept) event.preventDefault(); };
 
-try {
-  state = JSON.parse(localStorage.getItem(KEY)) || state;
-} catch {
-  // remember() says that nothing can be kept
-}
-// Answers that were saved for the first of these plots, when there were fewer.
-data.answers.plots.forEach((plot, n) => {
-  if (plot.trees && !state.plots[n]) state.plots[n] = { done: true, trees: plot.trees.map(ring => ({ ring })) };
-});
-state.at = Math.min(state.at, views.length - 1);
+memory.recall(views.length);
+takeAnswers(data.answers.plots, n => data.savedAt[n]);
+goTo(memory.position);
 refresh();

@@ -24,7 +24,7 @@ Row = Any
 """A dataclass, whose fields are the columns."""
 
 
-def _values(row: Row) -> dict[str, Any]:
+def values_of(row: Row) -> dict[str, Any]:
     return {name: round(v, 6) if isinstance(v, float) else v for name, v in vars(row).items()}
 
 
@@ -37,7 +37,7 @@ def csv_text(rows: Sequence[Row], *, for_file: bool = False) -> str:
     writer = csv.DictWriter(out, list(vars(rows[0])), lineterminator="\n")
     writer.writeheader()
     for row in rows:
-        values = _values(row)
+        values = values_of(row)
         writer.writerow(
             values | {name: as_text(values[name]) for name in _NAMES if values.get(name)}
         )
@@ -83,7 +83,7 @@ def text_of(rows: Sequence[Row], style: str | None, *, for_file: bool = False) -
     if style == "csv":
         return csv_text(rows, for_file=for_file)
     if style == "json":
-        return json.dumps([_values(row) for row in rows], indent=2, ensure_ascii=False) + "\n"
+        return json.dumps([values_of(row) for row in rows], indent=2, ensure_ascii=False) + "\n"
     return aligned(cells(rows))
 
 

@@ -12,6 +12,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from treecrown.errors import TreecrownError
+from treecrown.util.system import is_same_file, move_file
 
 PathLike = str | os.PathLike[str]
 
@@ -91,6 +92,11 @@ def cannot_write(path: PathLike, error: Exception) -> TreecrownError:
             f"numba's cache of compiled code cannot be written ({cause}). "
             "Set NUMBA_CACHE_DIR to a folder with room, then run the same command again."
         )
+    if isinstance(error, PermissionError):
+        return TreecrownError(
+            f"{path}: cannot be written ({cause}). Close it in Excel or your GIS, or check the "
+            "folder's permissions; then run the same command again."
+        )
     return TreecrownError(
         f"{path}: cannot be written ({cause}). Free some space or check the folder's permissions, "
         "then run the same command again."
@@ -122,7 +128,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
         try:
             yield partial
             inherit_access(partial, target)
-            partial.replace(target)
+            move_file(partial, target)
         finally:
             partial.unlink(missing_ok=True)
     except OSError as error:
@@ -144,15 +150,17 @@ def write_text(path: PathLike, text: str) -> None:
 
 def refuse_to_clobber(output: PathLike | None, inputs: Iterable[PathLike | None]) -> None:
     """Stop before ``output`` replaces one of the command's inputs, or a part of one."""
-    for source in (Path(p).resolve() for p in inputs if p is not None):
-        if source.suffix.lower() == ".shp":
-            parts: tuple[str, ...] = (".shx", ".dbf", ".prj", ".cpg")
-        else:
-            parts = ()
-        if output is not None and Path(output).resolve() in (
-            source,
-            *map(source.with_suffix, parts),
-        ):
+    if output is None:
+        return
+    for source in (Path(path) for path in inputs if path is not None):
+        if any(is_same_file(Path(output), part) for part in layer_parts(source.resolve())):
             raise TreecrownError(
                 f"{output}: is an input of this command. Choose another name for the output."
             )
+
+
+def layer_parts(layer: Path) -> list[Path]:
+    """List the files that a layer consists of. Only a shapefile has several."""
+    if layer.suffix.lower() != ".shp":
+        return [layer]
+    return [layer, *map(layer.with_suffix, (".shx", ".dbf", ".prj", ".cpg"))]

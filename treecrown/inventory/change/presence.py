@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from treecrown.contour.filters import blur, sample
-from treecrown.evidence.likelihood import Patch
+from treecrown.evidence.likelihood import Patch, Resources
 from treecrown.evidence.views import Imagery
 from treecrown.formats.paramkeys import FORMAT_VERSION
 from treecrown.ground import bounds_of
@@ -23,6 +23,7 @@ from treecrown.networks.planes import colour_bands
 from treecrown.params import Params, resolve
 from treecrown.settings import WORKING_RADIUS
 from treecrown.stored import from_tables
+from treecrown.util.files import PathLike
 from treecrown.util.threads import thread_count, threads
 
 _DISTRICT_SIDE = 640  # working pixels, of the squares that are read at once
@@ -59,7 +60,8 @@ class Evidence(NamedTuple):
 class Flight:
     """A run's imagery, with the parameters of each raster."""
 
-    def __init__(self, crowns: Crowns) -> None:
+    def __init__(self, crowns: Crowns, model: PathLike | None) -> None:
+        self._resources = Resources(model)
         self.imagery: Mosaic = crowns.imagery()
         assert crowns.record
         self.params: dict[str, Params] = {}
@@ -117,7 +119,8 @@ class Flight:
             imagery = Imagery.of(self.imagery, grid, box, needed)
             scale = np.log(scales[n] / scales[0])
             bands = {name: block.bands[name] for name in needed}
-            maps = model.evidence(Patch(bands, block.cover, grid, box, imagery, float(scale)))
+            patch = Patch(bands, block.cover, grid, box, imagery, float(scale))
+            maps = model.evidence(patch, self._resources)
             middles = grid.to_pixels(spots[rows], box)[:, None]
             sizes = radii[rows, None, None] / pixel
             core = middles + sizes * _CORE_POINTS

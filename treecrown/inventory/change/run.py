@@ -100,6 +100,7 @@ def change(
     layer: str | None = None,
     encoding: str | None = None,
     overwrite: bool = False,
+    model: PathLike | None = None,
 ) -> Change:
     """Say which trees were felled, which are new and which stand, between two runs of ``segment``.
 
@@ -123,6 +124,8 @@ def change(
         The code page of the stands' names, such as "cp1250".
     overwrite : bool
         Replace the output if it exists.
+    model : str or path, optional
+        A folder with a copy of the teacher's model. By default it is the one that the runs used.
 
     Returns
     -------
@@ -139,7 +142,7 @@ def change(
         target = check_output(output, [old, new, stands], overwrite=True)
     now = read_crowns(new)
     areas = StandsFile(stands, stand_id, layer, encoding).read(now.trees.crs)
-    comparison = Comparison(old, now)
+    comparison = Comparison(old, now, model)
     if target:
         with replacing_layer(target, now.trees.crs, overwrite) as staged:
             comparison.write(staged, areas)
@@ -147,11 +150,11 @@ def change(
 
 
 class Comparison:
-    def __init__(self, old: PathLike, new: Crowns) -> None:
+    def __init__(self, old: PathLike, new: Crowns, model: PathLike | None) -> None:
         self._old = read_crowns(old, crs=new.trees.crs)
         self._new = new
         _refuse_strangers(self._old, new)
-        self.fates: Fates = fates_of(self._old, new)
+        self.fates: Fates = fates_of(self._old, new, model)
         self._areas = [
             np.append(crowns.trees.areas * new.ground.area_scale(crowns.trees.centres), np.nan)[
                 rows

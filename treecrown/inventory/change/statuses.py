@@ -4,6 +4,7 @@ import logging
 from dataclasses import dataclass
 
 import numpy as np
+import shapely
 
 from treecrown.alignment import local_shifts
 from treecrown.errors import TreecrownError
@@ -14,6 +15,7 @@ from treecrown.inventory.change.presence import Evidence, Flight, evidence_at
 from treecrown.inventory.crowns import Crowns, inside
 from treecrown.inventory.matching import Pairs
 from treecrown.util.alerts import alert
+from treecrown.util.files import PathLike
 
 log = logging.getLogger(__name__)
 
@@ -21,6 +23,7 @@ STATUSES = ("standing", "felled", "new", "unsure", "not_imaged")
 STANDING, FELLED, NEW, UNSURE, NOT_IMAGED = range(5)
 _SAME_TREE = 0.8
 """Two crowns are one tree if their centres are within this share of their mean radius."""
+_FRINGE = 4.0  # in a crown's radii: a cloud's thin rim hides trees so far beyond its blank middle
 _PRESENT_SIGNAL = 0.55  # from this signal on, a crown is there in the other flight
 _ABSENT_SIGNAL = 0.45  # below this one, it is not
 _REAL_SIGNAL = 0.55  # a crown needs this signal in its own flight
@@ -50,7 +53,7 @@ class Fates:
     """From the old flight to the new, in metres along x and y."""
 
 
-def fates_of(old: Crowns, new: Crowns) -> Fates:
+def fates_of(old: Crowns, new: Crowns, model: PathLike | None) -> Fates:
     """Decide what became of each tree. Both runs must be in one CRS."""
     bounds = next(
         (b for b in (new.trees.extent, old.trees.extent) if np.isfinite(b).all()), np.zeros(4)
@@ -79,10 +82,13 @@ def fates_of(old: Crowns, new: Crowns) -> Fates:
         status[asked[~_is_imaged(crowns, at[asked], 0.4 * trees[asked, 2:] / scale)]] = NOT_IMAGED
     asked = np.flatnonzero((source != STANDING) & (status != NOT_IMAGED))
     paired = source == STANDING
-    if len(status) and (evidence := _evidence(old, new, spots, trees[:, 2], paired)):
+    if len(status) and (evidence := _evidence(old, new, spots, trees[:, 2], paired, model)):
         of_asked = Evidence(*(column[asked] for column in evidence))
-        status[asked] = _judged(of_asked, source[asked], status[asked])
-        replaced = (source != NEW) & (status != NOT_IMAGED)
+        judged = _judged(of_asked, source[asked], status[asked])
+        is_hidden = _is_hidden(old, spots[0], trees[:, 2] / scale.min())
+        is_hidden |= _is_hidden(new, spots[1], trees[:, 2] / scale.min())
+        status[asked] = np.where(is_hidden[asked], status[asked], judged)
+        replaced = (source != NEW) & (status != NOT_IMAGED) & ~is_hidden
         replaced &= evidence.change * evidence.unlikeness > _REPLACED
         replaced &= paired | (evidence.signals[:, 0] > _REAL_SIGNAL)
         replaced &= np.minimum(evidence.change, evidence.unlikeness) > _REPLACED_IN_EACH
@@ -124,16 +130,34 @@ def _is_imaged(crowns: Crowns, spots: np.ndarray, reach: np.ndarray) -> np.ndarr
     return np.all([inside(spots + reach * step, crowns.known_ground) for step in steps], axis=0)
 
 
+def _is_hidden(crowns: Crowns, spots: np.ndarray, radii: np.ndarray) -> np.ndarray:
+    """Return which trees lie on or beside ground that shows no detail in this flight."""
+    is_hidden = np.zeros(len(spots), bool)
+    patches = shapely.STRtree(shapely.get_parts(crowns.unseen))
+    near = patches.query(shapely.points(spots), "dwithin", _FRINGE * radii)[0]
+    is_hidden[near] = True
+    if is_hidden.any():
+        alert(
+            log,
+            "%s: %d trees lie where this flight shows no detail, as under a cloud. None of them "
+            "is called felled or new.",
+            *(crowns.trees.path, is_hidden.sum()),
+        )
+    return is_hidden
+
+
 def _evidence(
     old: Crowns,
     new: Crowns,
     spots: tuple[np.ndarray, np.ndarray],
     radii: np.ndarray,
     standing: np.ndarray,
+    model: PathLike | None,
 ) -> Evidence | None:
+    model = new.model_folder(model) or old.model_folder(model)
     try:
         with closing_files():
-            flights = Flight(old), Flight(new)
+            flights = Flight(old, model), Flight(new, model)
             has_trees = flights[0].params or flights[1].params
             if not has_trees:
                 return None

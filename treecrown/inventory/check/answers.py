@@ -4,6 +4,7 @@ beside it.
 
 import glob
 import logging
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -25,6 +26,7 @@ from treecrown.layers.layer import Layer
 from treecrown.layers.shapefile import Field
 from treecrown.layers.vectors import open_layer
 from treecrown.layers.writers import DRIVERS
+from treecrown.util.alerts import alert
 from treecrown.util.files import PathLike, is_there
 
 log = logging.getLogger(__name__)
@@ -39,6 +41,7 @@ FIELDS = [
     *(Field("sample", str, 12), Field("frame", str, 24)),
 ]
 """Of the layer of plots. ``frame`` is ``Sample.area``, as text so that no format rounds it."""
+_NUMBER = re.compile(r"( ?\(\d+\)|-\d+)$")  # as Chromium, Firefox and Safari add it
 _DESIGN = ("plot", "chance", "draws", "sample", "frame")
 
 
@@ -87,35 +90,76 @@ def read_plots(path: PathLike) -> Sample:
 
 
 def read_answered(path: PathLike) -> Sample:
-    """Read a sample with its answers.
-
-    A browser numbers the files that it saves again, so of the answers beside a layer the newest are
-    taken.
-    """
-    sample = read_plots(path)
+    """Read a sample with its answers."""
     given = Path(path)
-    if not sample.imagery:
-        files = given.parent.glob(f"{glob.escape(answers_path(given).stem)}*.json")
-        saved = sorted(files, key=lambda file: file.stat().st_mtime_ns)
-        own = next(
-            (file for file in reversed(saved) if read_answers(file).name == sample.name), None
+    sample = read_plots(path)
+    answered = saved_answers(given, sample)
+    if answered is None:
+        found = "has no answers beside it"
+        if others := _beside_layer(given):
+            found = f"{others[-1]} holds answers for other plots"
+        raise TreecrownError(
+            f"{path}: {found}. Open {given.with_suffix('.html')}, look at the plots, save the "
+            "answers, and give that file; or for stats, give the trees with --labels."
         )
-        if own is None:
-            if saved:
-                found = f"{saved[-1]} holds answers for other plots"
-            else:
-                found = "has no answers beside it"
-            raise TreecrownError(
-                f"{path}: {found}. Open {given.with_suffix('.html')}, look at the plots, save the "
-                "answers, and give that file; or for stats, give the trees with --labels."
-            )
-        log.info("The answers are read from %s.", own)
-        sample = read_answers(own)
-    if all(plot.trees is None for plot in sample.plots):
+    if all(plot.trees is None for plot in answered.plots):
         raise TreecrownError(
             f"{path}: no plot has been looked at. Go through the review page, and save again."
         )
-    return sample
+    return answered
+
+
+def saved_answers(given: Path, sample: Sample) -> Sample | None:
+    """Return the sample of a file with all the answers that were saved for it, if there are any.
+
+    A browser numbers the files that it saves again, and two people may share the plots. So each
+    plot's answer is the newest in any of those files.
+    """
+    if sample.imagery:
+        files = _saved_again(given)
+    else:
+        files = _beside_layer(given)
+    own = {file: saved for file, saved in _readable(files).items() if saved.name == sample.name}
+    if not own:
+        return None
+    if list(own) != [given]:
+        log.info("The answers are read from %s.", ", ".join(map(str, own)))
+    return _newest(list(own.values()))
+
+
+def _beside_layer(plots: Path) -> list[Path]:
+    return sorted(plots.parent.glob(f"{glob.escape(answers_path(plots).stem)}*.json"))
+
+
+def _saved_again(given: Path) -> list[Path]:
+    """List a file of answers, and those beside it that differ only by a browser's number."""
+    stem = _NUMBER.sub("", given.stem)
+    files = given.parent.glob(f"{glob.escape(stem)}*{glob.escape(given.suffix)}")
+    return sorted({given, *(file for file in files if _NUMBER.sub("", file.stem) == stem)})
+
+
+def _readable(files: Sequence[Path]) -> dict[Path, Sample]:
+    """Read files of answers. A damaged one is named; it is an error if there is no other."""
+    saved = {}
+    faults = []
+    for file in files:
+        try:
+            saved[file] = read_answers(file)
+        except TreecrownError as error:
+            faults.append(error)
+    if faults and not saved:
+        raise faults[0]
+    for fault in faults:
+        alert(log, "%s Its answers are left out.", fault)
+    return saved
+
+
+def _newest(saved: Sequence[Sample]) -> Sample:
+    """Join several saves of one sample. A later one may have more plots."""
+    longest = max(saved, key=lambda sample: (len(sample.plots), sample.plots[0].saved_at))
+    answered = [plot for sample in saved for plot in sample.plots if plot.trees is not None]
+    newest = {plot.number: plot for plot in sorted(answered, key=lambda plot: plot.saved_at)}
+    return replace(longest, plots=[newest.get(plot.number, plot) for plot in longest.plots])
 
 
 def checked_trees(

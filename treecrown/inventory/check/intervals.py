@@ -34,6 +34,7 @@ COLUMNS = (*_COUNTS, "plots", *_DENSITIES)
 _WANTED_MARGIN = 0.05
 """The half width, as a share of the count, for which further plots are advised."""
 _DOUBTFUL_CROWNS = 3  # so many crowns on a plot without a labelled tree raise a doubt
+_FEWEST_UNVISITED = 2  # such plots at the end of the list say that the crew stopped early
 _CREW_SHARE = 0.7  # a crew that mapped only the plots has at least this share of its trees on them
 
 
@@ -60,8 +61,9 @@ class Checked:
             sample.area * shapely.area(shapes).sum() / sum(plot.shape.area for plot in sample.plots)
         )
         _refuse_strangers(path, sample, shapes, self._area, crowns)
+        unsure = np.zeros(len(shapes), bool)
         if labels:
-            trees = _labelled(labels, shapes, crowns, label_class)
+            trees, unsure = _labelled(labels, shapes, crowns, label_class)
             answered = [
                 replace(plot, trees=own) for plot, own in zip(sample.plots, trees, strict=True)
             ]
@@ -70,10 +72,13 @@ class Checked:
         if len(looked) < len(shapes) and not labels:
             message = "%s: %d of its %d plots were not looked at, and are left out."
             log.warning(message, path, len(shapes) - len(looked), len(shapes))
-        self._shapes = shapes[[plot.trees is not None for plot in sample.plots]]
-        self._included = inclusion(
-            np.array([p.chance for p in looked]), sum(p.draws for p in looked)
-        )
+        is_looked_at = [plot.trees is not None for plot in sample.plots]
+        self._shapes = shapes[is_looked_at]
+        self._is_sure = ~unsure[is_looked_at]
+        chances = np.array([plot.chance for plot in looked])
+        draws = np.array([plot.draws for plot in looked])
+        self._included = inclusion(chances, draws.sum())
+        self._included_if_sure = inclusion(chances, draws[self._is_sure].sum())
         if labels:
             source = crowns.trees.crs
         else:
@@ -123,6 +128,12 @@ class Checked:
         interval = estimate(
             trees, ours, areas, self._included[used], row.count, area, blanks, blank.area
         )
+        sure = self._is_sure[used]
+        if FEWEST_PLOTS <= sure.sum() < len(used):
+            included = self._included_if_sure[used]
+            plots = trees[sure], ours[sure], areas[sure], included[sure]
+            other = estimate(*plots, row.count, area, blanks[sure], blank.area)
+            interval = interval._replace(high=max(interval.high, other.high))
         counts = round(interval.total), math.floor(interval.low), math.ceil(interval.high)
         columns |= zip(_COUNTS, counts, strict=True)
         if row.area_ha:
@@ -144,7 +155,8 @@ def _verdict(counts: tuple[int, int, int], interval: Interval, included: np.ndar
 
 def _labelled(
     labels: PathLike, plots: np.ndarray, crowns: Crowns, label_class: str | None
-) -> list[np.ndarray | None]:
+) -> tuple[list[np.ndarray | None], np.ndarray]:
+    """Return each plot's trees, or None if it was not visited; and which may not have been."""
     trees = read_trees(labels, images=images_of(crowns.record), label_class=label_class).to(
         crowns.trees.crs
     )
@@ -157,39 +169,48 @@ def _labelled(
             "Check that the files belong together, and their coordinate systems."
         )
     index = shapely.STRtree(points)
-    found: list[np.ndarray | None] = [points[index.query(plot, "intersects")] for plot in plots]
-    for n in _unvisited(labels, plots, found, len(points), crowns):
-        found[n] = None
-    return found
+    found = [points[index.query(plot, "intersects")] for plot in plots]
+    unvisited, unsure = _unvisited(labels, plots, found, len(points), crowns)
+    return [None if out else own for own, out in zip(found, unvisited, strict=True)], unsure
 
 
 def _unvisited(
-    labels: PathLike, plots: np.ndarray, found: list[Any], total: int, crowns: Crowns
-) -> list[int]:
-    """List the plots that seem not to have been visited.
+    labels: PathLike, plots: np.ndarray, found: list[np.ndarray], total: int, crowns: Crowns
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return which plots were not visited, and of which that cannot be told.
 
-    A layer cannot say that nobody went to a plot. That may be so where it has no tree and we see
-    many.
+    A layer cannot say that nobody went to a plot. A crew takes the plots in their order, so those
+    after the last with a tree are left out. An earlier one without a tree counts as treeless,
+    since that is where our crowns are false. It may have been skipped, if we see trees there.
     """
     ours = np.array([len(crowns.centres_in(plot)) for plot in plots])
     empty = np.array([not len(trees) for trees in found])
-    if not (doubtful := int(np.sum(empty & (ours >= _DOUBTFUL_CROWNS)))):
-        return []
+    doubtful = empty & (ours >= _DOUBTFUL_CROWNS)
+    unvisited = np.zeros(len(plots), bool)
+    unsure = np.zeros(len(plots), bool)
     # A crew maps the plots alone. A layer with trees elsewhere too is taken at its word.
-    plot_by_plot = sum(map(len, found)) >= _CREW_SHARE * total
-    if plot_by_plot:
-        outcome = "They are taken as not visited, and left out"
-    else:
-        outcome = "They count as treeless"
-    alert(
-        log,
-        "%s: has no tree on %d plots where there are crowns. %s. If that is wrong, so is the "
-        "interval: answer those plots on the review page.",
-        *(labels, doubtful, outcome),
-    )
-    if plot_by_plot:
-        return np.flatnonzero(empty & (ours > 0)).tolist()
-    return []
+    if sum(map(len, found)) >= _CREW_SHARE * total:
+        last_ones = np.logical_and.accumulate(empty[::-1])[::-1]
+        if np.sum(doubtful & last_ones) >= _FEWEST_UNVISITED:
+            unvisited = last_ones
+            alert(
+                log,
+                "%s: has no tree on the last %d plots. They are taken as not visited, and left out.",
+                *(labels, unvisited.sum()),
+            )
+        if (doubtful & ~unvisited).any():
+            unsure = empty & (ours > 0) & ~unvisited
+    if (doubtful & ~unvisited).any():
+        allowance = ""
+        if unsure.any():
+            allowance = ", but the interval allows that they were not visited"
+        alert(
+            log,
+            "%s: has no tree on %d plots where there are crowns. They count as treeless%s. To "
+            "settle it, answer those plots on the review page.",
+            *(labels, np.sum(doubtful & ~unvisited), allowance),
+        )
+    return unvisited, unsure
 
 
 def _refuse_strangers(

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Iterable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -19,15 +18,15 @@ from treecrown.inventory.check.answers import (
     FIELDS,
     answers_path,
     is_check,
-    read_answered,
     read_plots,
+    saved_answers,
 )
 from treecrown.inventory.check.estimator import FEWEST_PLOTS
 from treecrown.inventory.check.plots import Frame
 from treecrown.inventory.crowns import Crowns, StandsFile, fingerprint, read_crowns
 from treecrown.layers.replacing import check_output, replacing_layer
 from treecrown.layers.writers import check_format, write_shapes
-from treecrown.report.review import review_page
+from treecrown.report.review import Names, review_page
 from treecrown.util.files import PathLike, as_paths, digest
 
 log = logging.getLogger(__name__)
@@ -132,8 +131,11 @@ def check(
         sample = _sample(found, frame, footprint, imagery, plots, seed)
         sample = _continued(target, sample, overwrite)
         title = Path(crowns).name
-        saved_as = answers_path(target).name
-        page = review_page(title, saved_as, sample, found.trees, imagery, areas, frame.blank)
+        command = f"treecrown stats {title} --check {target.name}"
+        if stands:
+            command += f" --stands {Path(stands).name}"
+        names = Names(title, answers_path(target).name, command)
+        page = review_page(names, sample, found.trees, imagery, areas, footprint, frame.blank)
     shapes = [plot.shape for plot in sample.plots]
     about = sample.name, repr(sample.area)
     rows = [
@@ -202,13 +204,14 @@ def _continued(target: Path, sample: Sample, overwrite: bool) -> Sample:
     if target.exists() and is_check(target):
         earlier = read_plots(target)
     if earlier and _begins_with(sample, earlier):
-        with suppress(TreecrownError):
-            answered = read_answered(target)
+        if answered := saved_answers(target, earlier):
             if answered.imagery.get("fingerprint") != sample.imagery["fingerprint"]:
                 earlier = None
             else:
                 pairs = zip(sample.plots, answered.plots, strict=False)
-                kept = [replace(plot, trees=old.trees) for plot, old in pairs]
+                kept = [
+                    replace(plot, trees=old.trees, saved_at=old.saved_at) for plot, old in pairs
+                ]
                 sample = replace(sample, plots=kept + sample.plots[len(kept) :])
         if earlier:
             return replace(sample, name=earlier.name)

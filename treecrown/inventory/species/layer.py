@@ -14,8 +14,10 @@ import shapely
 
 from treecrown.formats.canopy import canopy_path
 from treecrown.formats.record import folder_of, record_path
+from treecrown.inventory import hand_over
 from treecrown.inventory.crowns import CLASS_FIELDS, Crowns, open_crowns
 from treecrown.inventory.cruise.table import text_of
+from treecrown.layers.enclosures import enclosed
 from treecrown.layers.layer import Layer, numbers
 from treecrown.layers.replacing import replacing_layer
 from treecrown.layers.shapefile import Field
@@ -96,7 +98,7 @@ def write_classified(
             ):
                 shapes = (shape for shape, _ in _features(again, []))
                 write_shapes(staged, source.crs, fields, shapes, rows(), kind)
-                _copy_record(crowns, staged, target)
+                _copy_record(crowns, staged, target, kind == "Point")
     finally:
         logging.disable(before)
 
@@ -134,7 +136,7 @@ def _as(kind: type, value: Any) -> Any:
     return kind(value)
 
 
-def _copy_record(crowns: Crowns, staged: Path, target: Path) -> None:
+def _copy_record(crowns: Crowns, staged: Path, target: Path, are_points: bool) -> None:
     """Give the copy the imaged area and the canopy. No run of ``segment`` takes it for its own."""
     record = crowns.record
     layer = crowns.trees.path
@@ -148,6 +150,8 @@ def _copy_record(crowns: Crowns, staged: Path, target: Path) -> None:
     }
     if canopy_path(layer).is_file():
         shutil.copyfile(canopy_path(layer), canopy_path(staged))
+    elif content := enclosed(Path(layer), suffix):
+        canopy_path(staged).write_bytes(content)
 
     def found(path: str) -> str:
         if is_url(path):
@@ -161,3 +165,5 @@ def _copy_record(crowns: Crowns, staged: Path, target: Path) -> None:
     ]
     copy = replace(record, files=files, inputs=inputs, folder=folder_of(target), layer_digest=None)
     write_text(record_path(staged), copy.to_json())
+    if staged.suffix.lower() == ".gpkg":
+        hand_over.complete(staged, copy, None, are_points)

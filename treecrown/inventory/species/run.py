@@ -163,6 +163,7 @@ def classify(
     subjects = Subjects(trees.centres, radii, trees.heights)
     bar = progress_bar(len(trees), "Classifying", progress)
     with closing_files(), learning_threads() as threads, bar as tick:
+        model = found.model_folder(model)
         looking = _looking(found.imagery(as_paths(images)), learnt, classifier, model, progress)
         known = Seen(np.empty(0, int), np.empty((0, looking.count)))
         if learnt:

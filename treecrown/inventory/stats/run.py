@@ -1,29 +1,22 @@
 """``stats``: count, area and density from a crown layer, ours or another tool's."""
 
 import logging
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
-import shapely
+from typing import TYPE_CHECKING
 
 from treecrown.errors import TreecrownError
-from treecrown.formats.record import Record, record_path
-from treecrown.ground import Ground, crs_name, parse_crs
-from treecrown.inventory.canopy import stored_percents
-from treecrown.inventory.census import Census, StandStats, stand_stats
+from treecrown.formats.record import record_path
+from treecrown.inventory.census import StandStats
 from treecrown.inventory.crowns import (
     Crowns,
     StandsFile,
-    footprint_of,
-    open_crowns,
     read_crowns,
-    tell_warnings,
 )
-from treecrown.inventory.stats.streaming import count_layer
-from treecrown.layers.stands import Stands, rows_by_stand
+from treecrown.inventory.stats.counting import Statistics, counted
+from treecrown.inventory.stats.stand_layer import check_stand_layer, write_stand_layer
+from treecrown.layers.stands import rows_by_stand
 from treecrown.report.tables import csv_text
 from treecrown.settings import DBH_UNITS
 from treecrown.util.files import PathLike, refuse_to_clobber, write_text
@@ -71,36 +64,6 @@ class Cruise:
             )
 
 
-@dataclass
-class Statistics:
-    """All that the table and the report are made from."""
-
-    record: Record | None
-    census: Census
-    total: Stands | None
-    """The stands together, if a row for that was asked for."""
-    outline: shapely.Geometry
-    """The imaged ground, or else the crowns' hull."""
-    rows: list[StandStats]
-    """One for each stand; the last is that of ``total``."""
-    verdicts: dict[str, str] = field(default_factory=dict)
-    """What the checked plots and the measured stems say, by their first column."""
-    marks: dict[str, np.ndarray] = field(default_factory=dict)
-    """Where the "felled" and "new" trees and the "gaps" are."""
-    by_species: list[StandStats] = field(default_factory=list)
-    stand_table: Sequence[Any] = ()
-
-    @property
-    def groups(self) -> list[Stands | None]:
-        if self.total:
-            return [self.census.stands, self.total]
-        return [self.census.stands]
-
-    def add(self, columns: list[dict]) -> None:
-        pairs = zip(self.rows, columns, strict=True)
-        self.rows = [stand_stats(vars(row) | more | {"stand": row.stand}) for row, more in pairs]
-
-
 def stats(
     crowns: PathLike,
     *,
@@ -122,6 +85,8 @@ def stats(
     by: str | None = None,
     form_factor: float | None = None,
     stand_table: PathLike | None = None,
+    stand_layer: PathLike | None = None,
+    model: PathLike | None = None,
 ) -> list[StandStats]:
     """Give the count, area and density of the crowns in a layer, for each stand or for all imaged
     ground.
@@ -173,6 +138,10 @@ def stats(
     stand_table : str or path, optional
         Also write this CSV file of stems, basal area and volume for each stand, species and
         diameter class.
+    stand_layer : str or path, optional
+        Also write the stands with their figures as this layer: .gpkg, .fgb or .geojson.
+    model : str or path, optional
+        A folder with a copy of the teacher's model, for ``since``. By default it is the runs' own.
 
     Returns
     -------
@@ -188,6 +157,13 @@ def stats(
     inputs = [crowns, record_path(crowns), stands, check, labels, since, field_trees, field_plots]
     refuse_to_clobber(report, inputs)
     refuse_to_clobber(stand_table, [*inputs, report])
+    if report and Path(report).suffix.lower() not in (".html", ".htm"):
+        raise TreecrownError(
+            f"{report}: the report is a web page. End its name with .html; for a PDF, print that "
+            "page from a browser."
+        )
+    if stand_layer:
+        check_stand_layer(stand_layer, inputs)
     cruise = Cruise(field_trees, field_plots, dbh_unit, form_factor, stand_table)
     if by not in (None, "species"):
         raise TreecrownError(f"--by is '{by}'. Only species can be chosen.")
@@ -208,11 +184,16 @@ def stats(
     else:
         own_layer = crowns_layer or layer
     areas = StandsFile(stands, stand_id, layer, encoding)
-    made = _counted(crowns, own_layer, crowns_class, areas, crs, with_total=bool(report or check))
+    made = counted(crowns, own_layer, crowns_class, areas, crs, with_total=bool(report or check))
     trees = None
     if check or since or gaps or field_trees or by or report:
         trees = read_crowns(crowns, own_layer, made.census.ground.crs, crowns_class)
-        _add_asked(made, trees, check, labels, label_class, since, gaps)
+        if check:
+            _add_check(made, trees, check, labels, label_class)
+        if since:
+            _add_change(made, trees, since, model)
+        if gaps:
+            _add_gaps(made, trees)
         if "dead" in made.census.fields:
             made.marks["dead"] = trees.trees.centres[trees.trees.dead]
         of_stems = None
@@ -224,11 +205,14 @@ def stats(
         _write_stand_table(made, stand_table, field_trees)
     if report:
         write_text(report, _page(Path(crowns).name, made, trees))
+    rows = made.rows
     if by:
-        return made.by_species
-    if made.total and not check:
-        return made.rows[:-1]
-    return made.rows
+        rows = made.by_species
+    elif made.total and not check:
+        rows = made.rows[:-1]
+    if stand_layer:
+        write_stand_layer(Path(stand_layer), rows, made)
+    return rows
 
 
 def _page(title: str, made: Statistics, crowns: Crowns | None) -> str:
@@ -260,112 +244,40 @@ def _page(title: str, made: Statistics, crowns: Crowns | None) -> str:
     )
 
 
-def _counted(
-    crowns: PathLike,
-    layer: str | None,
-    label_class: str | None,
-    stands: StandsFile,
-    crs: str | None,
-    with_total: bool,
-) -> Statistics:
-    if stands.path:
-        option = "--crowns-layer"
-    else:
-        option = "--layer"
-    with open_crowns(crowns, layer, option, label_class) as (source, record):
-        known_crs = source.crs or (parse_crs(crs) if crs and not record else None)
-        areas = stands.read(known_crs)
-        if known_crs is None and not record and areas and areas.crs:
-            known_crs = areas.crs
-            message = "%s: declares no CRS; taken to be in %s, like the stands."
-            log.warning(message, crowns, crs_name(known_crs))
-        if known_crs is None:
-            if record:
-                advice = ""
-            else:
-                advice = " If it has a CRS, name it with --crs."
-            message = (
-                "%s: has no CRS, so lengths and areas are in pixels and there are no hectares.%s"
-            )
-            log.warning(message, crowns, advice)
-        footprint = footprint_of(crowns, record, known_crs, source.bounds)
-        ground = Ground(known_crs, footprint.bounds if footprint else source.bounds)
-        total = None
-        if areas and with_total:
-            total = areas.together()
-        if "circ" in source.fields:  # another tool's may mean something else
-            fields: Sequence[str] = source.fields
-        else:
-            fields = ()
-        censuses = [Census(ground, areas, fields)]
-        if total:
-            censuses.append(Census(ground, total, fields))
-        hull = count_layer(source, censuses, foreign=footprint is None)
-    own = None
-    if footprint is not None:
-        own = record
-    rows = []
-    for census in censuses:
-        rows += census.rows(footprint, hull, canopy=stored_percents(crowns, own, census.stands))
-    if footprint is None:
-        if areas:
-            taken = "each stand is taken as wholly imaged"
-        else:
-            taken = "the area is the crowns' convex hull"
-        log.warning("%s: has no run record, so %s.", crowns, taken)
-    elif record:
-        tell_warnings(crowns, record)
-        if record.failed:
-            message = "%s: its run left out %d raster(s); their area is not counted."
-            log.warning(message, crowns, len(record.failed))
-    if areas and censuses[0].outside:
-        if any(row.count for row in rows):
-            level = logging.INFO
-        else:
-            level = logging.WARNING
-        log.log(
-            level,
-            "%d crowns of %s are in no stand of %s.",
-            censuses[0].outside,
-            crowns,
-            stands.path,
-        )
-    return Statistics(own, censuses[0], total, hull if footprint is None else footprint, rows)
-
-
-def _add_asked(
+def _add_check(
     made: Statistics,
     crowns: Crowns,
-    check: PathLike | None,
+    check: PathLike,
     labels: PathLike | None,
     label_class: str | None,
-    since: PathLike | None,
-    gaps: bool,
 ) -> None:
-    if check:
-        from treecrown.inventory.check.intervals import Checked
+    from treecrown.inventory.check.intervals import Checked
 
-        checked = Checked(check, labels, crowns, label_class)
-        shapes = [shape for group in made.groups for shape in (group.shapes if group else [None])]
-        columns, verdicts = zip(*map(checked.columns, made.rows, shapes), strict=True)
-        made.add(list(columns))
-        made.verdicts["count_checked"] = verdicts[-1]
-        log.info("%s", verdicts[-1])
-    if since:
-        from treecrown.inventory.change.run import Comparison
-        from treecrown.inventory.change.statuses import FELLED, NEW
+    checked = Checked(check, labels, crowns, label_class)
+    shapes = [shape for group in made.groups for shape in (group.shapes if group else [None])]
+    columns, verdicts = zip(*map(checked.columns, made.rows, shapes), strict=True)
+    made.add(list(columns))
+    made.verdicts["count_checked"] = verdicts[-1]
+    log.info("%s", verdicts[-1])
 
-        comparison = Comparison(since, crowns)
-        made.add([vars(row) for group in made.groups for row in comparison.rows(group)])
-        spots = comparison.fates.spots
-        status = comparison.fates.status
-        made.marks |= {"felled": spots[status == FELLED], "new": spots[status == NEW]}
-    if gaps:
-        from treecrown.inventory.gaps.run import Planting
 
-        planting = Planting(crowns, made.census.stands)
-        made.add([vars(row) for group in made.groups for row in planting.rows(group)])
-        made.marks["gaps"] = planting.spots
+def _add_change(made: Statistics, crowns: Crowns, since: PathLike, model: PathLike | None) -> None:
+    from treecrown.inventory.change.run import Comparison
+    from treecrown.inventory.change.statuses import FELLED, NEW
+
+    comparison = Comparison(since, crowns, model)
+    made.add([vars(row) for group in made.groups for row in comparison.rows(group)])
+    spots = comparison.fates.spots
+    status = comparison.fates.status
+    made.marks |= {"felled": spots[status == FELLED], "new": spots[status == NEW]}
+
+
+def _add_gaps(made: Statistics, crowns: Crowns) -> None:
+    from treecrown.inventory.gaps.run import Planting
+
+    planting = Planting(crowns, made.census.stands)
+    made.add([vars(row) for group in made.groups for row in planting.rows(group)])
+    made.marks["gaps"] = planting.spots
 
 
 def _add_stems(made: Statistics, crowns: Crowns, cruise: Cruise) -> "Callable[[int], Figures]":

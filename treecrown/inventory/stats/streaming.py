@@ -47,7 +47,6 @@ def count_layer(source: Layer, censuses: Sequence[Census], foreign: bool) -> sha
         if foreign and len(shapes):
             if points:
                 repeated = np.empty(0, int)
-                twice = twice
             else:
                 repeated, twice = _overlaps(shapes, before, source)
             shapes, middles, areas = (

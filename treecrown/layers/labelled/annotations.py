@@ -236,12 +236,7 @@ def _labelme_shape(entry: dict[str, Any]) -> Shape:
     if kind == "circle":
         return _ellipse(*points[0], *[np.hypot(*(points[1] - points[0]))] * 2)
     if kind == "mask":
-        from PIL import Image
-
-        with Image.open(io.BytesIO(base64.b64decode(entry["mask"])), formats=["PNG"]) as picture:
-            if picture.width * picture.height > masks.MOST_PIXELS:
-                raise ValueError("a mask that is too large")
-            mask = np.asarray(picture.convert("L")) > 0
+        mask = _png_mask(entry["mask"])
         edges = np.flatnonzero(np.diff(mask.ravel(), prepend=False, append=False))
         shape = masks.outline_of_runs(np.diff(edges, prepend=0), mask.shape[1], by_columns=False)
         return shape and affinity.translate(shape, *points.min(axis=0))
@@ -250,6 +245,18 @@ def _labelme_shape(entry: dict[str, Any]) -> Shape:
     if kind in ("line", "linestrip"):
         return None
     return _polygon(points)
+
+
+def _png_mask(text: str) -> np.ndarray:
+    from PIL import Image
+
+    try:
+        with Image.open(io.BytesIO(base64.b64decode(text)), formats=["PNG"]) as picture:
+            if picture.width * picture.height > masks.MOST_PIXELS:
+                raise ValueError("a mask that is too large")
+            return np.asarray(picture.convert("L")) > 0
+    except SyntaxError as error:  # Pillow's word for a broken file
+        raise ValueError("a mask that is damaged") from error
 
 
 def _label_studio(task: dict[str, Any], path: Path) -> Drawing:
