@@ -3,6 +3,7 @@ import os
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # before numpy loads, as the command does
 os.environ["ORT_DISABLE_TELEMETRY"] = "1"
 os.environ["HF_HUB_OFFLINE"] = "1"  # no test downloads anything
+os.environ.pop("HF_HUB_DOWNLOAD_TIMEOUT", None)
 
 from pathlib import Path
 

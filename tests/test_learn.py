@@ -25,7 +25,7 @@ from tests.builders import (
     truth,
     vector,
 )
-from treecrown.learn import fine_tuning, likelihoods
+from treecrown.learn import adapting, fine_tuning, likelihoods
 from treecrown.learn.scenes import label_count
 from treecrown.networks.unet import packaged, stored
 
@@ -273,8 +273,9 @@ def test_labels_of_one_stand_do_not_force_their_radius_on_the_others(monkeypatch
 
 
 def test_labels_adapt_the_teacher_and_the_file_holds_it(tiny_model, monkeypatch):
-    monkeypatch.setattr(fine_tuning, "HEAD_STEPS", (3, 3))
-    monkeypatch.setattr(fine_tuning, "LABEL_VIEWS", (3, 3))
+    monkeypatch.setattr(adapting, "HEAD_STEPS", (3, 3))
+    monkeypatch.setattr(adapting, "LABEL_VIEWS", (3, 3))
+    monkeypatch.setattr(adapting, "TRIALS", 2)
     raster("tile.tif", pixels()[:, :100, :100])
     cli(
         "learn-params",
@@ -291,8 +292,8 @@ def test_labels_adapt_the_teacher_and_the_file_holds_it(tiny_model, monkeypatch)
 
 @pytest.mark.teacher
 def test_the_adapted_teacher_learns_which_crowns_are_trees(monkeypatch):
-    monkeypatch.setattr(fine_tuning, "LABEL_VIEWS", (24, 24))
-    monkeypatch.setattr(likelihoods, "NETWORK_TRIALS", 1)
+    monkeypatch.setattr(adapting, "LABEL_VIEWS", (24, 24))
+    monkeypatch.setattr(adapting, "TRIALS", 2)
     labels, area = vector("labels.shp", with_decoys()), vector("all.shp", [square(0, 0, 130)])
     params = treecrown.learn_params(labels, area=area, likelihood="teacher").params
     runs = (

@@ -209,7 +209,8 @@ def test_overviews_stand_in_for_fine_pixels_but_not_under_format_1_or_from_a_sid
 
     inside, beside, plain = (crowns(name, radius=2.5) for name in ("inside", "beside", "none"))
     assert agreement(inside, plain, 0.9) > 0.98 and list(inside) != list(plain) == list(beside)
-    assert list(crowns("inside", params=PARAMS)) == list(crowns("none", params=PARAMS))
+    format_1 = Path(__file__).with_name("released") / "gaussian.toml"
+    assert list(crowns("inside", params=format_1)) == list(crowns("none", params=format_1))
 
 
 def test_no_crowns_line_the_edge_of_nodata():

@@ -270,3 +270,9 @@ def discs(middles: np.ndarray, areas: np.ndarray) -> np.ndarray:
     """Return polygons of sixteen sides, with these areas in map units."""
     radii = np.sqrt(areas / (8 * np.sin(np.pi / 8)))
     return shapely.buffer(shapely.points(middles), radii, quad_segs=4)
+
+
+def polygonal(shape: shapely.Geometry) -> shapely.MultiPolygon:
+    """Return the parts of an overlay that have an area."""
+    parts = shapely.get_parts(shapely.get_parts(shape))
+    return shapely.MultiPolygon([part for part in parts if part.area > 0])

@@ -128,6 +128,13 @@ class Doubts:
         rasters = [(part.params, raster) for part in self._parts for raster in part.mosaic.rasters]
         pixels = np.concatenate([part.mosaic.pixel_sizes for part in self._parts])
         for (params, raster), pixel, sums in zip(rasters, pixels, self.sums, strict=False):
+            if raster.faults.is_ramp:
+                text = (
+                    "is no photograph, but an index such as NDVI shown in a colour ramp, so its "
+                    "crowns cannot be trusted. Give the imagery itself, or the index as one band."
+                )
+                yield Doubt("colour_ramp", text, raster.path)
+                continue
             if params is None or (params.on_ladder and not sums[CROWNS]):
                 text = (
                     "shows nothing like tree crowns, so it counts as treeless. If it has trees, "
@@ -142,15 +149,21 @@ class Doubts:
                     "--bands."
                 )
                 yield Doubt("bands", text, raster.path, sums[CROWNS])
+            if params.on_ladder and raster.veils.any():
+                cause = "is hazy"
+                if raster.veils.min() < 0:
+                    cause = "has negative values in its shade"
+                text = f"{cause}, so the count is less sure than in clear imagery. {_REMEDY}"
+                yield Doubt("levels", text, raster.path, sums[CROWNS])
             radius = min(params.radii)
             if params.on_ladder and len(params.radii) > 1:
                 radius = sums[RADII] / sums[CROWNS]
-            span = radius / pixel
+            span = radius / (pixel * raster.faults.block)
             if span < COARSE_RADIUS:
-                text = (
-                    f"its pixels are coarse: a crown's radius spans only {span:.1f} of them. "
-                    f"{_REMEDY}"
-                )
+                text = f"its pixels are coarse: a crown's radius spans only {span:.1f} of them."
+                if raster.faults.block > 1:
+                    text += f" They were enlarged {raster.faults.block} times, in blocks."
+                text += f" {_REMEDY}"
                 yield Doubt("coarse", text, raster.path, -span)
 
     def _of_reading(self, footprint: shapely.Geometry) -> Iterator[Doubt]:
@@ -160,16 +173,28 @@ class Doubts:
                 like_heights = (
                     len(raster.levels) == 1 and USUAL_TOPS[0] < raster.levels[0] < USUAL_TOPS[1]
                 )
-                if not like_heights or part.in_layer.focus is not None:
+                is_clipped = raster.faults.clipped > MUCH_GROUND
+                if not (like_heights or is_clipped) or part.in_layer.focus is not None:
                     continue
                 missing = 1 - (ground & footprint).area / ground.area
-                if missing > MUCH_GROUND:
-                    text = (
-                        f"{missing:.0%} of it is nodata ({raster.nodata.describe()}), and is left "
-                        "out of the area. If this is a height model and that is open ground, the "
-                        "density is too high: set those pixels to 0, and give --nodata none."
+                if missing <= MUCH_GROUND:
+                    continue
+                text = (
+                    f"{missing:.0%} of it is nodata ({raster.nodata.describe()}), and is left out "
+                    "of the area. "
+                )
+                if is_clipped:
+                    text += (
+                        "Much of the picture is clipped at that value, so bright soil or deep "
+                        "shade is likely among it, and the density too high. Give --nodata none, "
+                        "and the true outline with --stands."
                     )
-                    yield Doubt("nodata", text, raster.path, missing)
+                else:
+                    text += (
+                        "If this is a height model and that is open ground, the density is too "
+                        "high: set those pixels to 0, and give --nodata none."
+                    )
+                yield Doubt("nodata", text, raster.path, missing)
 
     def _of_places(self) -> Iterator[Doubt]:
         """Yield the doubts that tiles and stands share."""

@@ -22,13 +22,17 @@ from treecrown.evidence.ladder import Field
 from treecrown.evidence.likelihood import Patch
 from treecrown.evidence.model import Model
 from treecrown.formats.canopy import Mask
+from treecrown.ground import polygonal
+from treecrown.imagery import unseen
+from treecrown.imagery.features import shared_bands
 from treecrown.imagery.masks import nearest, under
-from treecrown.imagery.mosaic import Box, Grid
+from treecrown.imagery.mosaic import Box, Grid, outlines_of
 from treecrown.imagery.raster import Raster
 from treecrown.imagery.reader import Block, read_block
 from treecrown.imagery.sidecars import stamp_of
 from treecrown.measures.found import Found
 from treecrown.measures.measure import Site
+from treecrown.networks.planes import COLOURS
 from treecrown.rings import Rings
 from treecrown.settings import WORKING_RADIUS
 from treecrown.version import VERSION
@@ -67,17 +71,45 @@ def process(window: Window) -> Found:
     block = read_block(rasters, window.grid, window.box, window.imagery.bands, footprint=True)
     footprint = _footprint(window, block)
     imaged = block.cover >= 0.5
-    if window.model is None or footprint.is_empty or not block.cover.any():
-        found = Found(Rings.from_polygons(np.empty(0, object)), {})
-        canopy = np.zeros_like(imaged)
-    else:
+    shown = _with_a_band(window, block)
+    if not (fills := _fills(window, shown)).is_empty:
+        footprint = polygonal(footprint - fills)
+        imaged &= ~under(fills, window.grid, window.box)
+    found = Found(Rings.from_polygons(np.empty(0, object)), {})
+    claimed = np.zeros_like(imaged)
+    canopy: np.ndarray | None = claimed
+    if window.model and not footprint.is_empty and block.cover.any():
         layers = _layers(window, window.model, block)
-        del block
-        found, canopy = _together(window, window.model, layers, imaged)  # type: ignore[assignment]
-    mask = None
-    if not footprint.is_empty:
-        mask = _mask(window, imaged, canopy)
-    return replace(found, footprint=footprint, canopy=mask, copies=copies)
+        claimed = reduce(np.logical_or, [layer.claimed for layer in layers])
+        found, canopy = _together(window, window.model, layers, imaged, claimed)
+    if footprint.is_empty:
+        return replace(found, copies=copies)
+    smooth = polygonal(footprint & unseen.without_detail(shown, claimed, window.grid, window.box))
+    mask = _mask(window, imaged, canopy)
+    return replace(found, footprint=footprint, canopy=mask, unseen=smooth, copies=copies)
+
+
+def _with_a_band(window: Window, block: Block) -> Block:
+    """Return pixels to look for detail in. A network reads its own, so its window has none."""
+    if block.bands:
+        return block
+    imagery = window.imagery.showing(window.grid, window.box)._replace(bands=())
+    names = imagery.bands_read[:1] or ("band1",)
+    return read_block(imagery.rasters, window.grid, window.box, names)
+
+
+def _fills(window: Window, block: Block) -> shapely.Geometry:
+    """Return the blank tiles that stand in for imagery. Only colour can tell them from ground."""
+    rasters = window.imagery.showing(window.grid, window.box).rasters
+    if any(raster.nodata.is_given for raster in rasters) or not unseen.has_flat_ground(block):
+        return shapely.MultiPolygon()
+    names = [name for name in shared_bands(rasters) if name in COLOURS]
+    if len(names) < 3:
+        return shapely.MultiPolygon()
+    colours = read_block(rasters, window.grid, window.box, names)
+    outlines = outlines_of(rasters, window.grid.crs)
+    pixels = shapely.area(outlines) / [float(r.width) * r.height for r in rasters]
+    return unseen.fills(colours, window.grid, window.box, float(np.sqrt(pixels.min())))
 
 
 def _as_here(raster: Raster) -> Raster:
@@ -97,8 +129,7 @@ def content_of(files: tuple[str, ...], _stamp: str) -> str:
 
 
 def _footprint(window: Window, block: Block) -> shapely.MultiPolygon:
-    imaged = shapely.intersection(shapely.union_all(block.pieces), window.ground)
-    return shapely.MultiPolygon([part for part in shapely.get_parts(imaged) if part.area > 0])
+    return polygonal(shapely.union_all(block.pieces) & window.ground)
 
 
 def _mask(window: Window, imaged: np.ndarray, canopy: np.ndarray | None) -> Mask:
@@ -216,7 +247,7 @@ def _on_grid(
 
 
 def _together(
-    window: Window, model: Model, layers: list[_Layer], imaged: np.ndarray
+    window: Window, model: Model, layers: list[_Layer], imaged: np.ndarray, claimed: np.ndarray
 ) -> tuple[Found, np.ndarray | None]:
     """Merge the layers into the window's own crowns, and its canopy.
 
@@ -231,7 +262,6 @@ def _together(
     if len(layers) > 1 or window.measures:  # else they are of the crowns' own evolution
         spares = _clear_of(crowns, spares)
     crowns = _with_spares(crowns, spares)
-    claimed = reduce(np.logical_or, [layer.claimed for layer in layers])
     treed = reduce(np.logical_and, [layer.treed for layer in layers])
     of_area = area_signs((treed | claimed) & imaged, claimed)
     of_area[:, :2] = window.grid.to_map(of_area[:, :2], window.box)

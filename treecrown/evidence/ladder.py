@@ -6,7 +6,7 @@ a place's scale depends on its own neighbourhood alone.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,6 +16,9 @@ from treecrown.imagery.raster import Raster
 from treecrown.settings import WORKING_RADIUS
 
 FEWEST_PIXELS = 3.0  # a rung is left out where its radius spans fewer of the raster's pixels
+_USUAL_FINEST = {"m": 1.4, "px": 4.0}
+"""By unit: crowns of this radius are common, so coarse pixels are enlarged to look for them."""
+_FEWEST_ENLARGED = 1.4  # but a radius must still span so many pixels
 CELL = {"m": 4.0, "px": 32.0}  # by unit: the side of a field's cells
 
 
@@ -26,6 +29,8 @@ class Ladder:
     smallest: float
     """The radius of rung 0. If it equals ``largest``, the scale is fixed."""
     largest: float
+    restores: bool = True
+    """True if a network sees the imagery with its haze taken off, and coarse pixels enlarged."""
 
     @property
     def top(self) -> int:
@@ -45,7 +50,19 @@ class Ladder:
     def reaching(self, radius: float) -> "Ladder":
         """Return the ladder with as many more rungs as it takes to come near ``radius``."""
         nearest = self.radius_at(round(self.rung_of(radius)))
-        return Ladder(min(self.smallest, nearest), max(self.largest, nearest))
+        return replace(
+            self, smallest=min(self.smallest, nearest), largest=max(self.largest, nearest)
+        )
+
+    def fixed_at(self, radius: float) -> "Ladder":
+        return replace(self, smallest=radius, largest=radius)
+
+    def table(self) -> dict[str, float]:
+        """Return it as a params file holds it."""
+        table = {"smallest": self.smallest, "largest": self.largest}
+        if self.restores:
+            table["restores"] = 1
+        return table
 
     def grid_at(self, rung: int, unit_grid: Grid) -> Grid:
         """Return the grid on which that rung's radius spans the working radius."""
@@ -57,7 +74,10 @@ class Ladder:
         """
         areas = (outline_of(r, unit_grid.crs).area / (float(r.width) * r.height) for r in rasters)
         pixel = np.sqrt(min(areas, default=np.inf) / abs(unit_grid.dx * unit_grid.dy))
-        return int(np.sum(np.array(self.radii[:-1]) < 0.999 * FEWEST_PIXELS * pixel))
+        least = FEWEST_PIXELS * pixel
+        if self.restores:
+            least = np.clip(_USUAL_FINEST[unit_grid.unit], _FEWEST_ENLARGED * pixel, least)
+        return int(np.sum(np.array(self.radii[:-1]) < 0.999 * least))
 
 
 USUAL_LADDERS = {"m": Ladder(1.0, 8.0), "px": Ladder(4.0, 64.0)}

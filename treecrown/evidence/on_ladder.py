@@ -66,7 +66,7 @@ class LadderNetwork(Likelihood):
 
         It holds at the ``wanted`` pixels.
         """
-        imagery = patch.imagery._replace(bands=self.bands)
+        imagery = self._as_read(patch.imagery)
         look = partial(self._look, imagery, resources)
         outputs = blended_outputs(look, self.ladder, scales, imagery, patch.grid, patch.box, wanted)
         return network_maps(outputs)
@@ -74,10 +74,13 @@ class LadderNetwork(Likelihood):
     def scale_field(self, imagery: Imagery, bounds: Sequence[float], resources: Resources) -> Field:
         if self.ladder.top == 0:
             return Field.even(0, bounds, imagery.unit_grid)
-        return self._scales(imagery._replace(bands=self.bands), bounds, resources)
+        return self._scales(self._as_read(imagery), bounds, resources)
+
+    def _as_read(self, imagery: Imagery) -> Imagery:
+        return imagery._replace(bands=self.bands, restored=self.ladder.restores)
 
     def fixed_at(self, radius: float) -> Self:
-        return replace(self, ladder=Ladder(radius, radius))
+        return replace(self, ladder=self.ladder.fixed_at(radius))
 
 
 @dataclass(frozen=True)
@@ -119,7 +122,7 @@ class Teacher(HeadOnLadder):
         )
 
     def tables(self) -> Tables:
-        ladder = vars(self.ladder) | vars(self.probe) | {"stop": self.top_down.stop}
+        ladder = self.ladder.table() | vars(self.probe) | {"stop": self.top_down.stop}
         if self.top_down.between:
             ladder["between"] = self.top_down.between
         return {"ladder": ladder, "teacher": {"bands": self.bands, "network": self.weights}}
@@ -151,10 +154,12 @@ class Student(LadderNetwork):
         return student_outputs(self.weights, imagery, grid, box, is_needed)
 
     def fixed_at(self, radius: float) -> Self:
-        return replace(self, ladder=Ladder(radius, radius), probe=Probe(network=self.probe.network))
+        return replace(
+            self, ladder=self.ladder.fixed_at(radius), probe=Probe(network=self.probe.network)
+        )
 
     def tables(self) -> Tables:
-        ladder = vars(self.ladder) | vars(self.probe)
+        ladder = self.ladder.table() | vars(self.probe)
         return {"ladder": ladder, "texture": {"bands": self.bands, "network": self.weights}}
 
 

@@ -27,7 +27,7 @@ def ladder_in(table: Tables) -> Ladder:
         raise TreecrownError(
             f"ladder.largest must be 1 to {_LONGEST_LADDER} times ladder.smallest."
         )
-    return Ladder(table["smallest"], table["largest"])
+    return Ladder(table["smallest"], table["largest"], bool(table.get("restores")))
 
 
 def probe_in(table: Tables) -> Probe:

@@ -5,7 +5,7 @@ tiles are added.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ from treecrown.ground import bounds_of
 from treecrown.imagery.features import shared_bands
 from treecrown.imagery.mosaic import Box, Grid, Mosaic, outline_of, outlines_of
 from treecrown.imagery.raster import Raster
-from treecrown.imagery.reader import read_block
+from treecrown.imagery.reader import Block, read_block
 from treecrown.networks import student
 from treecrown.networks.planes import UNIMAGED_PLANE, network_bands
 from treecrown.networks.teacher import FINE, TURNS, VIEW, Network, Turn, shrunk
@@ -51,6 +51,8 @@ class Imagery(NamedTuple):
     """The bounds of the whole mosaic."""
     unit_grid: Grid
     """The mosaic's grid with pixels of one metre, from which the grid of each rung is scaled."""
+    restored: bool = True
+    """See ``Ladder.restores``."""
 
     @classmethod
     def of(cls, mosaic: Mosaic, grid: Grid, box: Box, bands: Sequence[str]) -> "Imagery":
@@ -87,10 +89,15 @@ class Imagery(NamedTuple):
             return self.bands
         return tuple(network_bands(shared_bands(self.rasters)))
 
+    def read(self, grid: Grid, box: Box) -> Block:
+        rasters = [replace(raster, restored=self.restored) for raster in self.rasters]
+        return read_block(rasters, grid, box, self.bands_read)
+
     @property
     def key(self) -> tuple[object, ...]:
         """A value that changes with anything that could change the pixels."""
-        return self.bands_read, tuple((r.mark, r.gain, r.overviews) for r in self.rasters)
+        rasters = tuple((raster.mark, raster.gain, raster.overviews) for raster in self.rasters)
+        return self.bands_read, self.restored, rasters
 
 
 class View(NamedTuple):
@@ -109,7 +116,7 @@ class View(NamedTuple):
         """Return what ``network`` reads of this view, or None if nothing in it is imaged."""
         fine = Box(*(int(edge * FINE) for edge in self.box))
         imagery = imagery.showing(self.grid, self.box)
-        block = read_block(imagery.rasters, self.grid.scaled(1 / FINE), fine, imagery.bands_read)
+        block = imagery.read(self.grid.scaled(1 / FINE), fine)
         cover = self.turn.of(block.cover)
         if not (shrunk(cover) >= 0.5).any():
             return None
@@ -201,7 +208,7 @@ class StudentTile:
 
     def outputs(self, network: bytes) -> tuple[np.ndarray, np.ndarray]:
         """Return the student's outputs over ``box``, and the imaged share of each pixel."""
-        block = read_block(self.imagery.rasters, self.grid, self.box, self.imagery.bands_read)
+        block = self.imagery.read(self.grid, self.box)
         return student.outputs(block.bands, block.cover, network), block.cover
 
 

@@ -30,7 +30,7 @@ class Plot:
     trees: np.ndarray | None = None
     """The outlines of the trees in and around it. None if nobody looked."""
     saved_at: float = 0.0
-    """When the file that has its trees was last changed, in seconds since 1970. It is not stored."""
+    """When its file was last changed, in seconds since 1970. The file does not hold it."""
 
 
 @dataclass(frozen=True)

@@ -138,6 +138,9 @@ KEYS: Keys = {
         "largest": Key(
             "that of the highest; the same as smallest fixes the scale", float, *RADIUS_LIMITS
         ),
+        "restores": Key(
+            "1 takes haze off the imagery and enlarges coarse pixels", int, 0, 1, optional=True
+        ),
         **_optional(_TOP_DOWN),
         **_optional(_PROBE),
     },

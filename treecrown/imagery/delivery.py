@@ -176,8 +176,8 @@ def _stack(files: list[Inspected], reading: Reading) -> Inspected:
         layers.append(band._replace(calibration=r.calibration[number - 1]))
     dtype = np.result_type(*(file.raster.dtype for file in files)).name
     text = vrt.text_of(layers, (finest.width, finest.height), finest.transform, finest.crs, dtype)
-    parts = tuple(file.raster.path for file in files)
-    log.debug("%s: are the bands of one image.", ", ".join(parts))
+    parts = tuple(file.address for file in files)
+    log.debug("%s: are the bands of one image.", ", ".join(file.raster.path for file in files))
     return inspect_one(parts[0], reading, text, parts)
 
 

@@ -1,6 +1,6 @@
 """Which pixels are imagery: nodata values, NaN, masks and untagged collars."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -27,6 +27,8 @@ class Nodata:
     collars: tuple[float, ...] = ()
     mask_band: bool = False
     lossy: bool = False
+    is_given: bool = field(default=False, repr=False)
+    """True if the user has said what is nodata, so that nothing else is taken for it."""
 
     def needs_all_bands(self) -> bool:
         return self.value is not None or bool(self.collars)

@@ -15,7 +15,6 @@ from rasterio import Affine
 from rasterio._err import CPLE_BaseError
 from rasterio.enums import MaskFlags
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
-from rasterio.windows import Window
 
 from treecrown.errors import TreecrownError, UnreadableRasterError
 from treecrown.ground import crs_name, is_geographic, parse_crs, same_crs
@@ -23,8 +22,10 @@ from treecrown.imagery import bands as band_rules
 from treecrown.imagery import nodata as nodata_rules
 from treecrown.imagery import remote
 from treecrown.imagery.bands import Clues, Layout
+from treecrown.imagery.faults import Faults, faults_of, veils
 from treecrown.imagery.nodata import Nodata
 from treecrown.imagery.overviews import USED_FROM, fresh_overviews
+from treecrown.imagery.sample import middle_of, overview_of, sample_of
 from treecrown.imagery.sidecars import (
     beside,
     files_of,
@@ -40,8 +41,6 @@ log = logging.getLogger(__name__)
 
 _MAX_SIDE = 4_000_000  # pixels
 _MAX_BANDS = 512  # of one raster
-_PATCH_SIDE = 64  # pixels, of the patches that make up a raster's sample
-_OVERVIEW_SIDE = 400  # pixels, of the reduced picture in which collars are judged
 
 
 @dataclass(frozen=True)
@@ -86,6 +85,13 @@ class Raster:
     """
     calibrated: bool = False
     """True if those values are to be read, and not the pixels."""
+    faults: Faults = field(default=Faults(), repr=False)
+    restored: bool = False
+    """True if its ``veils`` are to be taken off as it is read."""
+
+    @property
+    def veils(self) -> np.ndarray:
+        return veils(self.layout.roles, self.faults.darks, self.levels)
 
     def reduced(self, span: float) -> "Raster":
         """Return the coarsest overview that still has two pixels across ``span`` of the full
@@ -105,7 +111,10 @@ class Raster:
     def mark(self) -> str:
         """Changes with what is read and with what was made of it, but not when files move."""
         made = self.transform, self.crs, self.nodata, self.layout.roles, self.sample, self.rank
-        return digest(Path(self.path).name, self.stamp, *made)
+        mark = digest(Path(self.path).name, self.stamp, *made)
+        if self.nodata.is_given:
+            return digest(mark, "nodata is given")
+        return mark
 
     def band_index(self, name: str) -> int | None:
         """Return the position of the band that ``name`` (a role, or ``bandN``) stands for."""
@@ -141,6 +150,8 @@ class Inspected(NamedTuple):
     clues: Clues
     make: tuple
     """Its pixel types, band descriptions and colour tags. Files of one make have the same bands."""
+    address: str = ""
+    """As it was given. A URL has its tokens, so this is never shown or stored."""
 
     def is_colour(self) -> bool:
         [layout] = band_rules.decide([self.clues])
@@ -226,8 +237,9 @@ def inspect_one(
         if view is None and (view := plain_view(opened, source, mask)):
             return inspect_one(path, options, view)
         found = _inspect(name, source, place_of(path, source, crs), nodata)
+    parts = tuple(remote.public_name(part) if is_url(part) else part for part in parts)
     raster = replace(found.raster, stamp=stamp, files=files, source=view or opened, parts=parts)
-    return found._replace(raster=raster)
+    return found._replace(raster=raster, address=path)
 
 
 def _parse_nodata(nodata: str | float | None) -> Nodata | None:
@@ -274,7 +286,7 @@ def _inspect(
     flags = source.mask_flag_enums[0]
     has_mask = MaskFlags.per_dataset in flags and MaskFlags.alpha not in flags
     value = given.value if given else source.nodata
-    pixels, rim = _sample(source, value)
+    pixels, rim = sample_of(source, value)
     sample = digest(
         zlib.crc32(pixels.tobytes()), source.shape, np.round(transform[:6], 6).tolist()
     )[:12]
@@ -288,7 +300,7 @@ def _inspect(
         )
         collars -= set() if lossy else {value}
     if collars:
-        overview = _overview(source)[colours]
+        overview = overview_of(source)[colours]
         collars = {v for v in collars if nodata_rules.is_collar(overview, v, lossy)}
     for collar in collars:
         pixels = pixels[:, (pixels[colours] != collar).any(axis=0)]
@@ -297,6 +309,7 @@ def _inspect(
         levels = np.partition(pixels, rank, axis=1)[:, rank]
     else:
         levels = np.full(source.count, np.nan)
+    marks = [mark for mark in (value, *collars) if mark is not None]
     raster = Raster(
         path=path,
         width=source.width,
@@ -304,12 +317,15 @@ def _inspect(
         transform=transform,
         crs=crs,
         dtype=source.dtypes[0],
-        nodata=Nodata(None if value != value else value, tuple(sorted(collars)), has_mask, lossy),
+        nodata=Nodata(
+            None if value != value else value, tuple(sorted(collars)), has_mask, lossy, bool(given)
+        ),
         layout=Layout((), ""),
         levels=tuple(map(float, levels)),
         sample=sample,
         overviews=() if collars else fresh_overviews(path, source),
         calibration=tuple(zip(source.scales, source.offsets, strict=True)),
+        faults=faults_of(pixels, colours, middle_of(source), marks),
     )
     return Inspected(raster, clues, (source.dtypes, descriptions, source.colorinterp))
 
@@ -371,42 +387,3 @@ def place_of(
             "or --crs.",
         )
     return crs, t
-
-
-def _overview(source: rasterio.DatasetReader) -> np.ndarray:
-    height = min(source.height, _OVERVIEW_SIDE)
-    width = min(source.width, _OVERVIEW_SIDE)
-    return source.read(out_shape=(source.count, height, width))
-
-
-def _sample(
-    source: rasterio.DatasetReader, nodata: float | None
-) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Return some (bands, n) pixels that hold data, and small blocks from the file's rim."""
-    height, width = source.shape
-    whole = None
-    if height * width <= 600**2:
-        whole = source.read()
-
-    def blocks(side: int, places: tuple[float, ...], middle: bool) -> list[np.ndarray]:
-        h = min(side, height)
-        w = min(side, width)
-        spots = [(y, x) for y in places for x in places if middle or (y, x) != (0.5, 0.5)]
-        windows = [Window(int(x * (width - w)), int(y * (height - h)), w, h) for y, x in spots]
-        return [
-            source.read(window=v) if whole is None else whole[:, *v.toslices()] for v in windows
-        ]
-
-    def with_data(parts: list[np.ndarray], step: int) -> np.ndarray:
-        pixels = np.concatenate(
-            [part[:, ::step, ::step].reshape(source.count, -1) for part in parts], axis=1
-        )
-        return pixels[:, ~nodata_rules.tagged(pixels, nodata)]
-
-    if whole is not None:
-        pixels = with_data([whole], max(1, int(np.sqrt(height * width / 4000))))
-    else:
-        pixels = with_data(blocks(_PATCH_SIDE, (0.1, 0.37, 0.63, 0.9), True), 2)
-        if np.count_nonzero(np.diff(pixels[0])) < 1000:  # the patches missed the picture
-            pixels = with_data([_overview(source)], 2)
-    return pixels, blocks(3, (0, 0.5, 1), False)

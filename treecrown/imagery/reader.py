@@ -262,6 +262,11 @@ def _read(
     validity = nodata_rules.classify(pixels, masked, nodata, at_edge)
     crop = inner.within(outer)
     values = pixels[[indices.index(n) for n in chosen], *crop]
+    if raster.restored and raster.veils.any():
+        # Sunlit ground keeps its level, so that a clear tile beside this one still matches.
+        veils = raster.veils[chosen].astype(f32)[:, None, None]
+        levels = np.array(raster.levels, f32)[chosen][:, None, None]
+        values = (values - veils) * (levels / np.maximum(levels - veils, f32(1e-12)))
     if raster.calibrated:
         scales, offsets = np.array(raster.calibration, f32)[chosen].T[..., None, None]
         values = values * scales + offsets

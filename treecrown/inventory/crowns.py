@@ -32,6 +32,8 @@ log = logging.getLogger(__name__)
 # From this size on, a layer's checksum costs less than checking each polygon.
 _WORTH_A_CHECKSUM = 4 * 2**20
 CLASS_FIELDS = ("species", "species_p")
+_READ_FIELDS = ("id", "area_m2", "circ", "height_m", "ndvi", "weak", "dead", *CLASS_FIELDS)
+"""These are found also where a spreadsheet or an old GIS has put them in capitals."""
 _WORST_NAMED = 3  # places, in the line for one kind of warning
 
 
@@ -194,6 +196,7 @@ def open_crowns(
         usual = layer_name(Path(path))
     choice: dict[str, Any] = {"layer": layer, "option": option, "usual": usual}
     with open_layer(path, images=Images(), label_class=label_class, **choice) as source:
+        source.spell_as(_READ_FIELDS)
         if record and (not (record.crs and source.crs) or is_misspelt(source.crs, record.crs)):
             source.crs = record.crs
         # It is read by its degrees.

@@ -57,6 +57,14 @@ class Layer:
             (move_shapes(shapes, source, crs), rest) for shapes, rest in read(names)
         )
 
+    def spell_as(self, usual: Sequence[str]) -> None:
+        """Give the ``usual`` names to the fields that differ from them only in case."""
+        own = {name.lower(): name for name in self.fields if name.lower() not in self.fields}
+        renamed = {name: own[name] for name in usual if name in own}
+        read = self.read
+        self.fields = [name.lower() if name in renamed.values() else name for name in self.fields]
+        self.read = lambda names: read([renamed.get(name, name) for name in names])
+
     def note(self, what: str, count: SupportsInt) -> None:
         """Count something that was repaired or skipped; one warning lists it all."""
         self.notes[what] += int(count)

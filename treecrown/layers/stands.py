@@ -133,7 +133,7 @@ def _name_field(source: Layer, wanted: str | None) -> str | None:
         else:
             found = alike
         if found is None:
-            fields = ", ".join(source.fields) or "none (is the .dbf missing?)"
+            fields = ", ".join(source.fields) or f"none{_why_no_fields(source.path)}"
             raise TreecrownError(
                 f"{source.path}: has no field '{wanted}'. Give --stand-id one of: {fields}."
             )
@@ -148,9 +148,15 @@ def _name_field(source: Layer, wanted: str | None) -> str | None:
         found = found or source.fields[0]
         log.info("Stands are named by the field '%s' (--stand-id sets another).", found)
     else:
-        message = "%s: has no fields (is the .dbf missing?), so its stands are numbered from 1."
-        log.warning(message, source.path)
+        message = "%s: has no fields%s, so its stands are numbered from 1."
+        log.warning(message, source.path, _why_no_fields(source.path))
     return found
+
+
+def _why_no_fields(path: str) -> str:
+    if path.lower().endswith((".shp", ".zip")):
+        return " (is the .dbf missing?)"
+    return ""
 
 
 def _name(value: Any) -> str:

@@ -63,7 +63,7 @@ def _replace(base: sqlite3.Connection, layer: str) -> None:
 
 
 def _replace_enclosures(base: sqlite3.Connection) -> None:
-    """Bring over the further layers, the files and the styles. Nothing of the user's is replaced."""
+    """Bring over the further layers, files and styles. Nothing of the user's is replaced."""
     if not columns_of(base, "staged", FILES):
         return
     _create(base, FILES)

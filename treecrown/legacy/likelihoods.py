@@ -6,7 +6,7 @@ from typing import Self
 
 from treecrown.contour.likelihood import Maps, network_maps
 from treecrown.evidence.download import backbone_for
-from treecrown.evidence.ladder import Field, Ladder
+from treecrown.evidence.ladder import Field
 from treecrown.evidence.likelihood import Likelihood, Patch, Resources, Tables
 from treecrown.evidence.on_ladder import HeadOnLadder, network_from
 from treecrown.evidence.probe import Probe
@@ -79,7 +79,8 @@ class FixedTeacher(_AtFixedRadius):
 
     def evidence(self, patch: Patch, resources: Resources) -> Maps:
         teacher = network_from(self.weights, backbone_for(resources.model))
-        imagery = patch.imagery._replace(bands=self.bands_to_read(list(patch.bands)))
+        bands = self.bands_to_read(list(patch.bands))
+        imagery = patch.imagery._replace(bands=bands, restored=False)
         outputs = three_looks.outputs(
             teacher, imagery, patch.grid, patch.box, self.looks, resources.jobs
         )
@@ -105,8 +106,10 @@ class ProbedTeacher(HeadOnLadder):
         return self.probe.field(self.ladder, imagery, bounds)
 
     def fixed_at(self, radius: float) -> Self:
-        return replace(self, ladder=Ladder(radius, radius), probe=Probe(network=self.probe.network))
+        return replace(
+            self, ladder=self.ladder.fixed_at(radius), probe=Probe(network=self.probe.network)
+        )
 
     def tables(self) -> Tables:
         teacher = {"bands": self.bands, "network": self.weights, "looks": self.looks}
-        return {"ladder": vars(self.ladder) | vars(self.probe), "teacher": teacher}
+        return {"ladder": self.ladder.table() | vars(self.probe), "teacher": teacher}

@@ -133,7 +133,7 @@ def _oldest_format(params: Params) -> int:
     if params.weights.rim or (_fits_format_1(params) and params.overviews):
         return FORMAT_VERSION
     if params.texture and params.on_ladder:
-        if "stop" in params.texture.tables()["ladder"]:
+        if {"stop", "restores"} & params.texture.tables()["ladder"].keys():
             return FORMAT_VERSION
         return 4
     if _knows_canopy(params.texture) or params.weights.seed_link < 1:

@@ -41,11 +41,17 @@ class _Points(NamedTuple):
 
 
 def height_model(
-    path: str, imaged: shapely.Geometry, crs: str | None, unit: float | None, folder: Path
+    path: str,
+    imaged: shapely.Geometry,
+    crs: str | None,
+    usual: str | None,
+    unit: float | None,
+    folder: Path,
 ) -> Tile | None:
     """Return the cloud's height model, which is made once and kept in ``folder``.
 
-    Return None if the points miss the ground ``imaged``, which is in ``crs``.
+    Return None if the points miss the ground ``imaged``, which is in ``crs``. A cloud that
+    declares no CRS is in ``usual``.
     """
     try:
         import laspy
@@ -62,14 +68,12 @@ def height_model(
         with laspy.open(path) as cloud, warnings.catch_warnings():
             warnings.simplefilter("ignore", NotGeoreferencedWarning)
             declared, own_unit = cloud_reference(cloud.header)
-            own_crs = parse_crs(declared) if declared else crs
+            own_crs = parse_crs(declared) if declared else usual or crs
             wanted = _surroundings(move_shapes(imaged, crs, own_crs), own_crs)
             if not cloud.header.point_count or _lies_elsewhere(cloud, wanted):
                 return None
-        target = (
-            folder
-            / f"{Path(path).stem}-{digest(VERSION, stamp_of([path]), unit, crs, wanted)[:12]}.tif"
-        )
+        mark = digest(VERSION, stamp_of([path]), unit, own_crs, wanted)
+        target = folder / f"{Path(path).stem}-{mark[:12]}.tif"
         if not target.exists() and not _rasterise(path, own_crs, unit or own_unit, wanted, target):
             return None
     except (laspy.LaspyException, ValueError, RuntimeError, EOFError, struct.error) as error:

@@ -4,8 +4,10 @@ trusted.
 
 import os
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -93,10 +95,12 @@ class Heights:
         if not self.path:
             return None
         imaged = shapely.union_all(outlines_of(imagery, crs))
+        usual = Counter(raster.crs for raster in imagery).most_common(1)[0][0]
+        read = partial(self._tiles, imaged=imaged, crs=crs, usual=usual, scratch=scratch)
         try:
-            tiles = self._tiles(self.path, imaged, crs, scratch)
+            tiles = read(self.path)
             if self.terrain:
-                tiles = _over(tiles, self._tiles(self.terrain, imaged, crs, scratch), self.terrain)
+                tiles = _over(tiles, read(self.terrain), self.terrain)
             else:
                 tiles = _sorted_out(tiles, self.path)
             of_all = _doubts(self.path, tiles[:: -(-len(tiles) // 8)], told=bool(self.unit))
@@ -109,8 +113,14 @@ class Heights:
         return HeightModel(Path(self.path).name, tuple(tiles), crs, self.least, doubts)
 
     def _tiles(
-        self, path: PathLike, imaged: shapely.Geometry, crs: str | None, scratch: Path
+        self,
+        path: PathLike,
+        imaged: shapely.Geometry,
+        crs: str | None,
+        usual: str | None,
+        scratch: Path,
     ) -> list[Tile]:
+        """Open a model's tiles. One that declares no CRS is in ``usual``, the imagery's."""
         given = Path(path)
         unit = UNITS.get(self.unit or "")
         files = []
@@ -120,12 +130,15 @@ class Heights:
             files = [given]
         clouds = [str(file) for file in files if file.suffix.lower() in lidar.ENDINGS]
         if clouds:
-            models = (lidar.height_model(cloud, imaged, crs, unit, scratch) for cloud in clouds)
+            models = (
+                lidar.height_model(cloud, imaged, crs, usual, unit, scratch) for cloud in clouds
+            )
             tiles = [model for model in models if model]
         else:
             rasters = find_rasters([path])
             tiles = [
-                open_tile(model, crs, unit) for model in list(filter(is_model, rasters)) or rasters
+                open_tile(model, crs, unit, usual)
+                for model in list(filter(is_model, rasters)) or rasters
             ]
         if not (tiles := [tile for tile in tiles if tile.outline.intersects(imaged)]):
             raise TreecrownError(

@@ -112,14 +112,19 @@ def is_model(path: str) -> bool:
         return sum(tag.name != "alpha" for tag in source.colorinterp) == 1
 
 
-def open_tile(path: str, layer_crs: str | None, unit: float | None) -> Tile:
-    """Describe a raster of heights. ``unit`` is in metres, and beats the file's own."""
+def open_tile(
+    path: str, layer_crs: str | None, unit: float | None, usual: str | None = None
+) -> Tile:
+    """Describe a raster of heights. ``unit`` is in metres, and beats the file's own.
+
+    A file that declares no CRS is in ``usual``, or else in the layer's.
+    """
     if not is_model(path):
         raise TreecrownError(
             f"{path}: has several bands, so it is no height model. Give a raster of one band."
         )
     with reading(path), rasterio.Env(GTIFF_REPORT_COMPD_CS=True), open_dataset(path) as source:
-        crs, transform = place_of(path, source, layer_crs)
+        crs, transform = place_of(path, source, usual or layer_crs)
         if (crs is None) != (layer_crs is None):
             raise TreecrownError(
                 f"{path}: either it or the imagery has no georeferencing. Georeference both, or "

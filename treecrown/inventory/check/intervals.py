@@ -195,7 +195,7 @@ def _unvisited(
             unvisited = last_ones
             alert(
                 log,
-                "%s: has no tree on the last %d plots. They are taken as not visited, and left out.",
+                "%s: has no tree on the last %d plots. They are left out, as not visited.",
                 *(labels, unvisited.sum()),
             )
         if (doubtful & ~unvisited).any():

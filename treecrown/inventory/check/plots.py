@@ -13,7 +13,7 @@ import numpy as np
 import shapely
 
 from treecrown.formats.answers import Plot
-from treecrown.ground import Ground
+from treecrown.ground import Ground, polygonal
 
 _TREES_A_PLOT = 10  # that a plot is sized for
 _NEIGHBOURS = 8  # from whose distance the density around a tree is taken
@@ -157,11 +157,6 @@ def _step(footprint: shapely.Geometry, centres: np.ndarray, ground: Ground) -> n
     """Return a plot's sides in map units."""
     scale = np.array(ground.scale(*footprint.centroid.coords[0]))
     return _side(centres * scale, bool(ground.crs)) / scale
-
-
-def polygonal(shape: shapely.Geometry) -> shapely.MultiPolygon:
-    parts = shapely.get_parts(shapely.get_parts(shape))
-    return shapely.MultiPolygon([part for part in parts if part.area > 0])
 
 
 def _side(centres: np.ndarray, in_metres: bool) -> float:
