@@ -18,6 +18,7 @@ from treecrown.evidence import download
 from treecrown.learn import likelihoods
 from treecrown.util.files import checksum
 
+pytest_plugins = ["tests.checked"]
 MODEL_CACHE = huggingface_hub.constants.HF_HUB_CACHE
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")

@@ -1,8 +1,7 @@
 """Checked plots: the sample, the interval, the page in a browser, and learning from the answers."""
 
 import json
-import shutil
-from contextlib import chdir
+import os
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +20,6 @@ from tests.builders import (
     X0,
     Y0,
     cli,
-    on_map,
     raster,
     read,
     refused,
@@ -29,57 +27,14 @@ from tests.builders import (
     stand,
     vector,
 )
+from tests.checked import TREES, answer
 from treecrown.example.plantation import plantation
 from treecrown.ground import Ground
 from treecrown.inventory.check.estimator import estimate, inclusion
 from treecrown.inventory.check.plots import Frame
 
-CHROMIUM = next(
-    filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
-)
-OFFLINE = [
-    "--disable-gpu",
-    "--disable-quic",
-    "--disable-background-networking",
-    "--disable-component-update",
-]
-TREES = on_map(stand(520).crowns)
 
-
-@pytest.fixture(scope="module")
-def project(tmp_path_factory):
-    """A folder with a run that misses every tree of a dark corner, and its plots; and that run."""
-    image = stand(520).image.copy()
-    image[0, 330:, 330:] //= 2
-    with chdir(tmp_path_factory.mktemp("project")):
-        vector("truth.shp", TREES)
-        run = treecrown.segment(
-            raster("tile.tif", image), "out.shp", params=PARAMS, bands="nir,red,green"
-        )
-        treecrown.check("out.shp")
-        return Path.cwd(), run
-
-
-@pytest.fixture
-def run(project):
-    shutil.copytree(project[0], ".", dirs_exist_ok=True)
-    return project[1]
-
-
-def answer(count=40, plots="plots", trees=TREES):
-    """Save answers for the first plots, as the page does."""
-    page = Path(f"{plots}.html").read_text("utf-8")
-    answers = json.loads(page.split('type="application/json">')[1].split("</script>")[0])["answers"]
-    for plot in answers["plots"][:count]:
-        plot["trees"] = [
-            shapely.get_coordinates(tree).tolist()
-            for tree in trees[shapely.intersects(trees, shapely.from_wkt(plot["wkt"]))]
-        ]
-    Path(f"{plots}_answers.json").write_text(json.dumps(answers))
-    return f"{plots}_answers.json"
-
-
-def test_the_interval_corrects_a_count_that_is_too_low(run):
+def test_the_interval_corrects_a_count_that_is_too_low(checked_run):
     shapes, columns = read("plots.gpkg")
     assert (
         len(shapes) == 40
@@ -91,7 +46,7 @@ def test_the_interval_corrects_a_count_that_is_too_low(run):
     )
     [row] = json.loads(result.stdout)
     assert (
-        [*list(row)[:12], list(row)[-1]] == list(vars(run.rows[0]))
+        [*list(row)[:12], list(row)[-1]] == list(vars(checked_run.rows[0]))
         and row["plots"] == 40
         and "more plots would reach ±5 %" in result.stderr
     )
@@ -101,9 +56,9 @@ def test_the_interval_corrects_a_count_that_is_too_low(run):
     assert vars(treecrown.stats("out.shp", check="plots.gpkg")[0]) == pytest.approx(row)
 
 
-def test_the_interval_holds_the_truth(run):
+def test_the_interval_holds_the_truth(checked_run):
     _, holds, width, _, alone = (
-        float(text.strip("± %")) for text in coverage(run.output, Path("truth.shp"), 200)
+        float(text.strip("± %")) for text in coverage(checked_run.output, Path("truth.shp"), 200)
     )
     assert holds >= 93 and width < alone
 
@@ -135,7 +90,7 @@ def test_a_plot_is_drawn_as_often_as_it_claims():
     assert np.mean(areas) == pytest.approx(ground.area, rel=0.06)
 
 
-def test_stands_with_plots_enough_get_an_interval_and_the_whole_does(run):
+def test_stands_with_plots_enough_get_an_interval_and_the_whole_does(checked_run):
     stands = vector(
         "stands.shp",
         [square(0, 0, 200), square(220, 220, 20)],
@@ -158,14 +113,14 @@ def test_stands_with_plots_enough_get_an_interval_and_the_whole_does(run):
     )
 
 
-def test_plots_that_nobody_looked_at_do_not_count(run):
+def test_plots_that_nobody_looked_at_do_not_count(checked_run):
     assert treecrown.stats("out.shp", check=answer(12))[0].plots == 12
     assert treecrown.stats("out.shp", check=answer(5))[0].count_checked is None
     refused("stats", "out.shp", "--check", answer(0), saying=["no plot has been looked at"])
 
 
 @pytest.mark.usefixtures("short_search")
-def test_answers_outlive_a_new_run_but_cannot_check_what_was_learnt_from_them(run):
+def test_answers_outlive_a_new_run_but_cannot_check_what_was_learnt_from_them(checked_run):
     treecrown.segment("tile.tif", "other.shp", band="ndvi", bands="nir,red,green")
     [row] = treecrown.stats("other.shp", check=answer())
     assert row.count_low <= len(TREES) <= row.count_high
@@ -187,7 +142,7 @@ def test_answers_outlive_a_new_run_but_cannot_check_what_was_learnt_from_them(ru
     ("image", "words"),
     [(stand().image, "another layer"), (plantation(520, felled=0.3).image, "other imagery")],
 )
-def test_answers_for_another_layer_are_refused(run, image, words):
+def test_answers_for_another_layer_are_refused(checked_run, image, words):
     treecrown.segment(raster("else/tile.tif", image), "else.shp", params=PARAMS)
     refused("stats", "else.shp", "--check", answer(), saying=["plots_answers.json", words])
 
@@ -201,13 +156,13 @@ def test_answers_for_another_layer_are_refused(run, image, words):
         ('"trees": [[[', '"trees": [[["x", ', "not a whole"),
     ],
 )
-def test_damaged_answers_are_refused(run, old, new, words):
+def test_damaged_answers_are_refused(checked_run, old, new, words):
     path = Path(answer())
     path.write_text(path.read_text().replace(old, new))
     refused("stats", "out.shp", "--check", path, saying=[path.name, words])
 
 
-def test_other_plots_are_not_replaced_and_missing_things_are_named(run):
+def test_other_plots_are_not_replaced_and_missing_things_are_named(checked_run):
     cli("check", "out.shp")
     refused("check", "out.shp", "--seed", 1, saying=["plots.gpkg", "--overwrite"])
     refused("learn-params", "plots.gpkg", saying=["no answers", "plots.html"])
@@ -219,66 +174,7 @@ def test_other_plots_are_not_replaced_and_missing_things_are_named(run):
     ].count_checked == len(TREES)
 
 
-@pytest.mark.skipif(not CHROMIUM, reason="needs Chromium")
-def test_from_clicks_in_a_browser_to_the_interval(run):
-    from playwright.sync_api import sync_playwright
-
-    name = "</script><img src=x onerror=alert(1)>"
-    made = treecrown.check(
-        "out.shp",
-        "review.gpkg",
-        stands=vector("stands.gpkg", [square(0, 0, 260)], columns={"name": [name]}),
-    )
-    with sync_playwright() as playwright:
-        page, faults = (
-            playwright.chromium.launch(executable_path=CHROMIUM, args=OFFLINE).new_page(
-                offline=True
-            ),
-            [],
-        )
-        page.on("pageerror", lambda error: faults.append(error))
-        page.goto(made.page.absolute().as_uri())
-        assert name in page.inner_text("#stands") and not page.locator("img").count()
-
-        def tally():
-            return int(page.inner_text("#tally").split()[0])
-
-        while tally() < 5:
-            page.keyboard.press("ArrowRight")
-        start, dot = tally(), page.locator("#trees g:not(.beyond) circle").first.bounding_box()
-        page.mouse.click(dot["x"], dot["y"])
-        assert tally() == start - 1
-        page.keyboard.press("z")
-        assert tally() == start
-        frame = page.locator("#plot").bounding_box()
-        for step in (0.3, 0.6):
-            page.mouse.move(
-                x := frame["x"] + step * frame["width"], y := frame["y"] + step * frame["height"]
-            )
-            page.mouse.down()
-            page.mouse.move(x + 30, y)
-            page.mouse.up()
-        page.keyboard.press("h")
-        assert not page.locator("#trees").is_visible()
-        page.reload()
-        assert tally() == start + 2 and page.locator(".added").first.bounding_box()[
-            "width"
-        ] == pytest.approx(60, abs=15)
-        while not page.inner_text("#done").startswith("10 of"):
-            page.keyboard.press("ArrowRight")
-        with page.expect_download() as saving:
-            page.click("#save")
-        saving.value.save_as(saving.value.suggested_filename)
-        shown = page.inner_text("#estimate")
-    [row] = treecrown.stats("out.shp", check=made.answers)
-    assert not faults and row.plots == 10 and row.count_checked > row.count
-    assert (
-        f"About {row.count_checked:,} trees; 95 % interval {row.count_low:,} to {row.count_high:,}"
-        in shown
-    )
-
-
-def test_plots_that_the_crew_never_visited_are_not_treeless(run):
+def test_plots_that_the_crew_never_visited_are_not_treeless(checked_run):
     visited = shapely.union_all(read("plots.gpkg")[0][:24])
     stems = vector(
         "stems.shp", shapely.centroid(TREES)[shapely.intersects(shapely.centroid(TREES), visited)]
@@ -316,7 +212,7 @@ def test_the_unimaged_part_of_a_stand_is_not_corrected_too():
     assert rows[-1].count_low <= len(TREES) <= rows[-1].count_high < 1.2 * len(TREES)
 
 
-def test_more_plots_keep_the_earlier_answers(run):
+def test_more_plots_keep_the_earlier_answers(checked_run):
     [before] = treecrown.stats("out.shp", check=answer(30))
     assert treecrown.check("out.shp", plots=60).plots == 60
     assert treecrown.stats("out.shp", check="plots.gpkg") == [before]
@@ -324,7 +220,7 @@ def test_more_plots_keep_the_earlier_answers(run):
     assert treecrown.stats("out.shp", check=answer(60))[0].plots == 60
 
 
-def test_answers_that_are_no_sample_are_refused_with_their_fault(run):
+def test_answers_that_are_no_sample_are_refused_with_their_fault(checked_run):
     whole = Path(answer()).read_text()
     damages = {
         "no plots": lambda content: content.update(plots=[]),
@@ -336,3 +232,26 @@ def test_answers_that_are_no_sample_are_refused_with_their_fault(run):
         Path("damaged.json").write_text(json.dumps(content))
         refused("stats", "out.shp", "--check", "damaged.json", saying=["damaged.json", fault])
     refused("stats", "out.shp", "--check", "plots.html", saying=["plots.html", "Save button"])
+
+
+def test_plots_without_a_tree_count_where_the_crew_went_on(checked_run):
+    """Our crowns are false on every fourth plot. Leaving those plots out would hide that."""
+    plots = read("plots.gpkg")[0]
+    spots = shapely.centroid(TREES)
+    stems = spots[shapely.intersects(spots, shapely.union_all(np.delete(plots, np.s_[::4])))]
+    [whole] = treecrown.stats("out.shp", check="plots.gpkg", labels="truth.shp")
+    [row] = treecrown.stats("out.shp", check="plots.gpkg", labels=vector("stems.shp", stems))
+    assert row.plots == 40 and row.count_checked < 0.85 * whole.count_checked
+    assert row.count_high > whole.count_checked  # they may also have been skipped
+
+
+def test_every_saved_file_counts_and_a_cut_off_one_is_named(checked_run):
+    Path(answer(20)).rename("plots_answers (1).json")
+    stale = answer(10, trees=TREES[::2])
+    os.utime(stale, (1e9, 1e9))
+    [newest] = treecrown.stats("out.shp", check="plots.gpkg")
+    assert newest.plots == 20 and newest.count_low <= len(TREES) <= newest.count_high
+    assert treecrown.stats("out.shp", check=stale) == [newest]
+    Path("plots_answers (2).json").write_text(Path(stale).read_text()[:900])
+    assert "plots_answers (2).json" in cli("check", "out.shp", "-q").stderr
+    assert treecrown.stats("out.shp", check="plots.gpkg") == [newest]

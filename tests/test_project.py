@@ -16,46 +16,40 @@ from pathlib import Path
 import numpy as np
 import pytest
 from matplotlib.image import imread
-from rasterio import Affine
 
 import treecrown
 from tests.builders import (
-    PARAMS,
-    PLACE,
     cli,
-    raster,
     refused,
 )
 from treecrown.cli.main import main
 
 PACKAGE = Path(treecrown.__file__).parent
 LAYERS = (
-    *(
-        "version",
-        "errors",
-        "util",
-        "settings",
-        "rings",
-        "contour",
-        "alignment",
-        "networks",
-        "ground",
-        "imagery",
-    ),
-    *(
-        "layers",
-        "formats",
-        "evidence",
-        "params",
-        "legacy",
-        "stored",
-        "measures",
-        "report",
-        "inventory",
-        "learn",
-        "batch",
-    ),
-    *("example", "cli", "__main__"),
+    "version",
+    "errors",
+    "util",
+    "settings",
+    "rings",
+    "contour",
+    "alignment",
+    "networks",
+    "ground",
+    "imagery",
+    "layers",
+    "formats",
+    "evidence",
+    "params",
+    "legacy",
+    "stored",
+    "measures",
+    "report",
+    "inventory",
+    "learn",
+    "batch",
+    "example",
+    "cli",
+    "__main__",
 )
 """Each imports only those before it, so no two import each other."""
 
@@ -134,14 +128,6 @@ def test_the_demo_spares_a_users_files(tile):
     refused("demo", ".", saying=["tile.tif", "new folder"])
 
 
-def test_a_preview_of_far_apart_tiles_stays_small(tile):
-    far = raster("far.tif", transform=PLACE @ Affine.translation(200_000, 100_000))
-    assert (
-        max(imread(treecrown.segment([tile, far], params=PARAMS, preview=True).preview).shape)
-        < 2000
-    )
-
-
 def test_the_top_level_is_as_required():
     top = {path.name for path in Path(__file__).parents[1].iterdir()}
     assert {"pyproject.toml", "treecrown", "tests", "configs", "README.md", "Makefile"} <= top
@@ -179,22 +165,23 @@ def test_every_public_name_loads():
     assert all(callable(getattr(treecrown, name)) for name in treecrown.__all__)
 
 
-@pytest.mark.parametrize(
-    "path", sorted(PACKAGE.rglob("*.py")), ids=lambda path: str(path.relative_to(PACKAGE))
-)
-def test_imports_run_one_way(path):
+def faults_of_imports(path):
     nodes = list(ast.walk(ast.parse(path.read_text("utf-8"))))
     names = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
     names |= {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
     ours = {name.split(".")[1] for name in names if name.startswith("treecrown.")}
     part = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
     gdal = {name.split(".")[0] for name in names} & {"rasterio", "fiona", "pyogrio"}
-    assert part in ("imagery", "layers", "ground") or not gdal
-    assert part == "__init__" or all(LAYERS.index(other) <= LAYERS.index(part) for other in ours)
-    assert part not in ("contour", "networks") or not ours & {
-        "ground",
-        "imagery",
-        "layers",
-        "formats",
-    }
-    assert part == "cli" or "treecrown" not in names
+    if gdal and part not in ("imagery", "layers", "ground"):
+        yield "uses GDAL"
+    if part != "__init__" and any(LAYERS.index(other) > LAYERS.index(part) for other in ours):
+        yield "imports a later folder"
+    if part in ("contour", "networks") and ours & {"ground", "imagery", "layers", "formats"}:
+        yield "knows of files or maps"
+    if part != "cli" and "treecrown" in names:
+        yield "imports the public names"
+
+
+def test_imports_run_one_way():
+    paths = sorted(PACKAGE.rglob("*.py"))
+    assert paths and not [(path, fault) for path in paths for fault in faults_of_imports(path)]

@@ -127,7 +127,7 @@ def test_the_params_file_repeats_the_run(tile):
     run = treecrown.segment(tile, "out.shp", min_score=0.5)
     treecrown.segment(tile, "again.shp", params=run.params)
     assert Path("again.shp").read_bytes() == Path("out.shp").read_bytes()
-    assert "format_version = 4" in run.params.read_text("utf-8")
+    assert "format_version = 5" in run.params.read_text("utf-8")
     assert treecrown.load_params(run.params).texture.weights == stored(packaged("student"))
 
 

@@ -165,6 +165,8 @@ def _refuse_other_run(
     target: Target, previous: Record, settings: str, request: Request, delivery: Delivery
 ) -> None:
     remedy = "Pass --overwrite to replace it, or choose another -o."
+    if target.keep_edits:
+        remedy = "Pass --overwrite too, to replace its crowns and keep your edits."
     same_likelihood = target.fresh or previous.likelihood == request.likelihood
     if previous.settings_digest != settings or not same_likelihood:
         raise TreecrownError(f"{target.path}: was made with other parameters. {remedy}")

@@ -125,6 +125,23 @@ def check_output(output: PathLike, inputs: Iterable[PathLike | None], overwrite:
     return path
 
 
+def fields_of_own_layer(path: Path) -> list[str] | None:
+    """List the fields of the layer that writing to ``path`` would replace, if there is one."""
+    import fiona
+    from fiona.errors import FionaError
+
+    try:
+        name = None
+        if path.suffix.lower() == ".gpkg":
+            name = geopackage.layer_name(path)
+            if name not in fiona.listlayers(path):
+                return None
+        with fiona.open(path, layer=name) as layer:
+            return list(layer.schema["properties"])
+    except FionaError:
+        return []
+
+
 def _content(layer: Path) -> object:
     """Return what identifies a layer's content, without the dates that the formats hold."""
     if layer.suffix.lower() == ".gpkg":

@@ -75,7 +75,8 @@ def _replace_enclosures(base: sqlite3.Connection) -> None:
         named = "SELECT count(*) FROM main.sqlite_master WHERE name = ? COLLATE NOCASE"
         is_free = not base.execute(named, [name]).fetchone()[0]
         if is_free or (name in written and written[name] == digest_in(base, name)):
-            _replace(base, name)
+            _drop(base, name)  # it comes last again, so that the crowns stay ahead of it
+            _insert(base, name)
         else:
             base.execute(f"DELETE FROM main.{FILES} WHERE kind = 'layer' AND name = ?", [name])
     _add_styles(base)

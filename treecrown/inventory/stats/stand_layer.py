@@ -8,8 +8,7 @@ import shapely
 from treecrown.errors import TreecrownError
 from treecrown.inventory.census import StandStats
 from treecrown.inventory.stats.counting import Statistics
-from treecrown.layers.geopackage import layer_name
-from treecrown.layers.replacing import check_output, replacing_layer
+from treecrown.layers.replacing import check_output, fields_of_own_layer, replacing_layer
 from treecrown.layers.shapefile import Field
 from treecrown.layers.writers import write_shapes
 from treecrown.report.tables import values_of
@@ -32,19 +31,8 @@ def check_stand_layer(output: PathLike, inputs: Iterable[PathLike | None]) -> No
 
 
 def _may_be_replaced(path: Path) -> bool:
-    import fiona
-    from fiona.errors import FionaError
-
-    try:
-        name = None
-        if path.suffix.lower() == ".gpkg":
-            name = layer_name(path)
-            if name not in fiona.listlayers(path):
-                return True
-        with fiona.open(path, layer=name) as layer:
-            return _OUR_FIELD in layer.schema["properties"]
-    except FionaError:
-        return False
+    fields = fields_of_own_layer(path)
+    return fields is None or _OUR_FIELD in fields
 
 
 def write_stand_layer(output: Path, rows: Sequence[StandStats], made: Statistics) -> None:
