@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test test-teacher lint paper bench model clean
+.PHONY: install demo test test-teacher test-windows lint paper bench model clean
 
 install: .venv/installed
 
@@ -15,6 +15,9 @@ test: .venv/dev
 test-teacher: .venv/training
 	$(BIN)/python -c 'from treecrown.evidence.download import model_file; model_file(None, True)'
 	$(BIN)/pytest -q -n 2 -m teacher
+
+test-windows: .venv/installed
+	.ci/windows
 
 lint: .venv/dev
 	$(BIN)/ruff check .
@@ -33,15 +36,21 @@ ifdef DATA
 	$(BIN)/python -m benchmarks.forest "$(DATA)"
 	$(BIN)/python -m benchmarks.accuracy "$(DATA)" --keep build/bench
 	$(BIN)/python -m benchmarks.over_time "$(DATA)" --keep build/bench
+	$(BIN)/python -m benchmarks.labels "$(DATA)"
+	$(BIN)/python -m benchmarks.large_crowns "$(DATA)"
 	$(BIN)/python -m benchmarks.stems "$(DATA)"
+	$(BIN)/python -m benchmarks.cruise "$(DATA)"
+	$(BIN)/python -m benchmarks.species "$(DATA)"
 else
 	$(BIN)/python -m benchmarks.over_time
 	@echo "For accuracy too, name a folder of labelled sets: make bench DATA=folder"
 endif
 
 model: .venv/training
-	$(if $(DATA),,$(error Name the folder that holds neon, neon_more, neon_wide, idtrees and urban: make model DATA=folder))
+	$(if $(DATA),,$(error Name the folder that holds neon, neon_more, neon_wide, idtrees, oil_palm and urban: make model DATA=folder))
 	$(BIN)/python -m training "$(DATA)" $(if $(START),--start "$(START)")
+	$(BIN)/python -m training.false_colour "$(DATA)"
+	$(BIN)/python -m training.stopping "$(DATA)"
 
 clean:
 	rm -rf .venv build dist *.egg-info

@@ -2,6 +2,7 @@
 
 import shutil
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -252,9 +253,17 @@ def test_a_student_gets_more_views_where_there_are_many_small_mosaics(tiny_model
 
 
 @pytest.mark.teacher
-def test_the_quick_way_agrees_with_the_teacher(tile):
-    run = treecrown.segment(tile, "out.shp", likelihood="texture")
-    assert agreement(read(run.output)[0], truth()) > 0.98 and record()["learnt"]["agreement"] > 0.9
+def test_the_quick_way_agrees_with_the_teacher_better_than_the_untaught_student(tile):
+    taught = treecrown.segment(tile, "out.shp", likelihood="texture")
+    assert agreement(read("out.shp")[0], truth()) > 0.98 and record()["learnt"]["agreement"] > 0.9
+    params = treecrown.load_params(taught.params)
+    untaught = replace(params, texture=replace(params.texture, weights=stored(packaged("student"))))
+    treecrown.segment(tile, "untaught.shp", params=untaught)
+    teachers = read(treecrown.segment(tile, "teacher.shp").output)[0]
+    after, before = (
+        agreement(read(name)[0], teachers, 0.85) for name in ("out.shp", "untaught.shp")
+    )
+    assert after > before + 0.05
 
 
 @pytest.mark.teacher

@@ -250,3 +250,21 @@ def test_shrubs_that_are_dropped_leave_the_canopy_too():
     )
     with rasterio.open("canopy.tif") as mask:
         assert 100 * mask.read(1, masked=True).mean() == pytest.approx(row.canopy_pct, abs=1.5)
+
+
+def test_a_cloud_without_a_crs_is_in_the_imagerys_and_not_the_layers():
+    cli(
+        "segment",
+        raster("base.tif", IMAGE),
+        "-o",
+        "out.shp",
+        "--radius",
+        2.3,
+        "--likelihood",
+        "gaussian",
+        "--height",
+        point_cloud("cloud.laz"),
+        "--out-crs",
+        "EPSG:4326",
+    )
+    assert np.median(read("out.shp")[1]["height_m"].astype(float)) > 5

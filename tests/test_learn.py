@@ -1,3 +1,4 @@
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -28,6 +29,7 @@ from tests.builders import (
 from treecrown.learn import adapting, fine_tuning, likelihoods
 from treecrown.learn.scenes import label_count
 from treecrown.networks.unet import packaged, stored
+from treecrown.stored import params_text
 
 pytestmark = pytest.mark.usefixtures("short_search")
 PLOT = on_map(shapely.box(20, 20, 95, 95))
@@ -288,6 +290,9 @@ def test_labels_adapt_the_teacher_and_the_file_holds_it(tiny_model, monkeypatch)
     text, params = Path("params.toml").read_text("utf-8"), treecrown.load_params("params.toml")
     assert all(table in text for table in ("[teacher]", "[ladder]", "[gaussian]"))
     assert len(params.radii) == 7 and params.texture.weights != stored(packaged("head"))
+    assert params.elsewhere.likelihood.weights == stored(packaged("head"))
+    Path("cut.toml").write_text(re.sub(r'(?m)^(looks = ".{400}).*"', r'\1"', text), "utf-8")
+    refused("segment", "tile.tif", "--params", "cut.toml", saying=["cut.toml", "likeness.looks"])
 
 
 @pytest.mark.teacher
@@ -301,10 +306,19 @@ def test_the_adapted_teacher_learns_which_crowns_are_trees(monkeypatch):
     )
     before, after = (treecrown.evaluate(run.output, labels).f1 for run in runs)
     assert after > before + 0.15
+    # Where no ground is alike enough, every crown is the plain teacher's again.
+    text = re.sub(r"(?m)^least = \S+", "least = 1.0", params_text(params))
+    Path("nowhere.toml").write_text(text, "utf-8")
+    elsewhere = treecrown.segment("tile.tif", "elsewhere.shp", params="nowhere.toml")
+    assert agreement(read(elsewhere.output)[0], read("0.shp")[0], 0.95) > 0.99
 
 
-def test_points_teach_a_network_that_finds_whole_crowns(tile, monkeypatch):
-    monkeypatch.setattr(fine_tuning, "STUDENT_STEPS", (20, 20))
-    labels = vector("labels.shp", shapely.centroid(in_plot()))
-    params = treecrown.learn_params(labels, likelihood="texture").params
-    assert params.texture.weights != stored(packaged("student")) and f1_with(params) > 0.95
+def test_points_teach_a_network_which_crowns_are_trees_and_it_finds_them_whole(monkeypatch):
+    monkeypatch.setattr(fine_tuning, "STUDENT_STEPS", (120, 120))
+    trees = with_decoys()
+    labels = vector("labels.shp", shapely.centroid(trees))
+    area = vector("all.shp", [square(0, 0, 130)])
+    params = treecrown.learn_params(labels, area=area, likelihood="texture").params
+    untaught = read(treecrown.segment("tile.tif", "untaught.shp").output)[0]
+    taught = read(treecrown.segment("tile.tif", "taught.shp", params=params).output)[0]
+    assert agreement(untaught, trees) < 0.8 and agreement(taught, trees) > 0.9

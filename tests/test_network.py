@@ -5,6 +5,7 @@ import lzma
 import os
 import re
 import threading
+import time
 from contextlib import chdir, contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
@@ -75,10 +76,12 @@ def _no_proxy(monkeypatch):
 def cog(request):
     if request.path != "/cog.tif?token=s3cret":
         return 404, {}, b""
-    data, headers = (
-        Path("served/cog.tif").read_bytes(),
-        {"ETag": checksum(Path("served/cog.tif")), "Accept-Ranges": "bytes"},
-    )
+    return ranged(request, Path("served/cog.tif"))
+
+
+def ranged(request, file):
+    data = file.read_bytes()
+    headers = {"ETag": checksum(file), "Accept-Ranges": "bytes"}
     if not (asked := re.match(r"bytes=(\d+)-(\d+)", request.headers.get("Range", ""))):
         return 200, headers, data
     first, last = int(asked[1]), min(int(asked[2]), len(data) - 1)
@@ -340,3 +343,47 @@ def test_a_file_beside_a_remote_raster_counts(monkeypatch, beside):
     assert found == counted("served/t.tif", "local.shp") and found[1] == (
         0.845 if beside == "mask" else 1.69
     )
+
+
+def test_a_dropped_download_goes_on_where_it_stopped(hub):
+    ranges = []
+
+    def answer(request):
+        ranges.append(request.headers["Range"])
+        if ranges[-1]:
+            return 206, {}, b"hts"
+        return 200, {"Content-Length": 7}, b"weig"
+
+    with serving(answer) as server:
+        hub(server)
+        assert download.model_file(None, False).read_bytes() == b"weights"
+    assert ranges == [None, "bytes=4-"]
+
+
+def test_the_hubs_own_timeout_is_followed(hub, monkeypatch):
+    monkeypatch.setattr(download, "_ANSWER_SECONDS", 0.1)
+    with serving(lambda _: time.sleep(0.5) or (200, ABOUT, b"weights")) as server:
+        hub(server)
+        assert not download.teacher_is_available(None, False)
+        monkeypatch.setenv("HF_HUB_DOWNLOAD_TIMEOUT", "20")
+        assert download.teacher_is_available(None, False)
+
+
+def test_band_files_behind_signed_addresses_keep_their_token():
+    for name, band in zip(("nir", "red", "green"), pixels(), strict=True):
+        raster(f"plot_{name}.tif", band[None])
+
+    def answer(request):
+        address = urlsplit(request.path)
+        file = Path(address.path[1:])
+        if address.query != "token=madeUp" or not file.is_file():
+            return 403, {}, b""
+        return ranged(request, file)
+
+    with serving(answer) as server:
+        addresses = [f"{server}/{file}?token=madeUp" for file in Path().glob("plot_*.tif")]
+        run = treecrown.segment(addresses, "out.shp", params=PARAMS)
+        assert not treecrown.segment(addresses, "out.shp", params=PARAMS).changed
+        raster("plot_nir.tif", pixels()[:1, ::-1], compress="deflate")
+        assert treecrown.segment(addresses, "out.shp", params=PARAMS).changed
+    assert run.count > 300 and "madeUp" not in run.record.read_text()

@@ -8,7 +8,7 @@ from matplotlib.image import imread
 from rasterio import Affine
 
 import treecrown
-from tests.browsers import browser
+from tests.browsers import chromium
 from tests.builders import PARAMS, PLACE, pixels, raster, square, vector
 
 A4_TEXT_WIDTH = 680  # CSS pixels, between margins of 15 mm
@@ -20,8 +20,8 @@ def test_the_report_fits_a4_with_names_imagery_north_and_a_coloured_key(checked_
     stands = vector("stands.shp", shapes, columns={"name": names})
     asked = {"check": "plots.gpkg", "labels": "truth.shp", "since": "out.shp", "gaps": True}
     treecrown.stats("out.shp", stands=stands, report="report.html", **asked)
-    with browser() as chromium:
-        page = chromium.new_page(offline=True, viewport={"width": A4_TEXT_WIDTH, "height": 1000})
+    with chromium() as browser:
+        page = browser.new_page(offline=True, viewport={"width": A4_TEXT_WIDTH, "height": 1000})
         page.goto(Path("report.html").absolute().as_uri())
         page.emulate_media(media="print")
         rights = "parts => parts.map(part => part.getBoundingClientRect().right)"

@@ -8,20 +8,20 @@ from pathlib import Path
 import pytest
 
 import treecrown
-from tests.browsers import a_crown, browser, done, saved, tally, to_a_full_plot
+from tests.browsers import chromium, saved
 from tests.builders import square, vector
 from tests.checked import TREES, answer
 
 
 @pytest.fixture(scope="module")
-def chromium():
-    with browser() as running:
+def browser():
+    with chromium() as running:
         yield running
 
 
 @pytest.fixture
-def window(chromium, checked_run):
-    context = chromium.new_context(offline=True, has_touch=True)
+def window(browser, checked_run):
+    context = browser.new_context(offline=True, has_touch=True)
     faults = []
     context.on("weberror", lambda error: faults.append(error.error))
     yield context
@@ -33,6 +33,25 @@ def opened(window, name="plots.html"):
     page = window.new_page()
     page.goto(Path(name).absolute().as_uri())
     return page
+
+
+def tally(page):
+    return int(page.inner_text("#tally").split()[0])
+
+
+def done(page):
+    return int(page.inner_text("#done").split()[0])
+
+
+def to_a_full_plot(page):
+    while tally(page) < 5:
+        page.keyboard.press("ArrowRight")
+    return tally(page)
+
+
+def a_crown(page):
+    dot = page.locator("#trees g:not(.beyond) circle").first.bounding_box()
+    return dot["x"], dot["y"]
 
 
 def test_the_newer_of_the_file_and_the_browser_wins(window):

@@ -1,6 +1,6 @@
 """The same ground gives the same trees.
 
-These run the default, which is here the packaged student.
+These run the default, which is here the packaged student; those marked so run the teacher.
 """
 
 from pathlib import Path
@@ -73,6 +73,39 @@ def test_the_window_hardly_changes_the_count(alone, window):
     found = read(treecrown.segment(raster("tile.tif", rough()), window=window).output)[0]
     assert len(found) == pytest.approx(len(alone), rel=0.01)
     assert_tidy(found)
+
+
+@pytest.mark.teacher
+def test_the_teacher_gives_a_tile_the_same_crowns_in_pieces_and_in_company():
+    image = rough()[:, :120, :120]
+    alone = read(treecrown.segment(raster("tile.tif", image), "alone.shp").output)[0]
+    cut("tiles", image, (0, 47, 120), (0, 83, 120))
+    far = Affine.translation(900, 0) @ PLACE
+    raster("tiles/far.tif", stand(120, radius=12).image[[1, 2, 1]], transform=far)
+    found = on_the_tile(read(treecrown.segment("tiles", "all.shp", window=200).output)[0])
+    assert len(alone) > 50 and agreement(found, alone, 0.9) > 0.98
+
+
+def test_a_rasters_bands_are_its_own():
+    image = stand(120).image
+    alone = read(
+        treecrown.segment(raster("tiles/a.tif", pixels("rgb")[:, :120, :120]), "alone.shp").output
+    )[0]
+    raster("tiles/b.tif", image, transform=Affine.translation(5000, 0) @ PLACE)
+    found = on_the_tile(read(treecrown.segment("tiles", "all.shp").output)[0])
+    assert [entry["bands"][0] for entry in record("all.shp")["inputs"]] == ["red", "nir"]
+    assert agreement(found, alone, 0.999) == 1
+
+
+def test_an_rgb_neighbour_takes_the_nir_from_no_far_ground():
+    strip = np.tile(pixels("rgbn")[:, :50], (1, 1, 3))
+    raster("tiles/strip.tif", strip, names=["red", "green", "blue", "nir"])
+    alone = read(treecrown.segment("tiles", "alone.shp").output)[0]
+    beside = PLACE @ Affine.translation(strip.shape[2], 0)
+    raster("tiles/rgb.tif", strip[:3, :, :50], transform=beside, names=["red", "green", "blue"])
+    found = read(treecrown.segment("tiles", "all.shp").output)[0]
+    far = [shapes[centres(shapes)[:, 0] < PLACE.c + 130] for shapes in (found, alone)]
+    assert len(far[0]) > 50 and agreement(*far, 0.999) == 1
 
 
 def test_cutting_it_up_changes_nothing(alone):

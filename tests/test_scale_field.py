@@ -5,9 +5,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import treecrown
+from tests.builders import raster, stand
 from treecrown.evidence import blending
 from treecrown.evidence.ladder import USUAL_LADDERS, Ladder
 from treecrown.evidence.probe import Probe
+from treecrown.evidence.top_down import between_rungs
 from treecrown.evidence.views import Imagery
 from treecrown.imagery.mosaic import Box, Grid
 from treecrown.networks.unet import CROWN
@@ -65,3 +68,17 @@ def test_the_cache_forgets_what_was_used_longest_ago():
     for key in "abacab":
         cache.get(key, lambda key=key: computed.append(key) or np.zeros(10_000, "uint8"))
     assert computed == list("abcb")
+
+
+@given(st.floats(-5, -0.01), st.floats(0.01, 5))
+def test_a_place_stops_between_two_rungs_and_the_surer_stop_is_the_coarser(odds, above):
+    here, surer = between_rungs(np.array([odds, 2 * odds]), np.array([above, above]))
+    assert -blending.FINER_REACH < here < surer < 1 - blending.FINER_REACH
+
+
+@pytest.mark.teacher
+def test_the_teacher_stops_at_large_crowns_and_never_asks_the_probe(monkeypatch):
+    scene = stand(300, radius=13)
+    monkeypatch.setattr(Probe, "field", None)
+    run = treecrown.segment(raster("tile.tif", scene.image))
+    assert run.count == pytest.approx(len(scene.crowns), rel=0.05)

@@ -279,3 +279,18 @@ def test_low_crowns_are_dropped_and_those_without_a_height_kept(tile, name):
 def test_a_wrong_height_model_is_refused_before_any_work(tile, make, words):
     refused("segment", tile, "--height", make(), saying=["chm.tif", words])
     assert not list(Path().glob("*crowns*"))
+
+
+def test_change_finds_the_model_where_the_runs_did_or_where_it_is_told(tiny_model):
+    for name in ("old", "new"):
+        treecrown.segment(
+            raster(f"{name}.tif", pixels()[:, :60, :60]),
+            f"{name}.shp",
+            model=tiny_model,
+            min_score=0,
+        )
+    assert "needs this model" not in cli("change", "old.shp", "new.shp").stderr
+    tiny_model.rename("moved")
+    assert "needs this model" in cli("stats", "new.shp", "--since", "old.shp").stderr
+    told = cli("stats", "new.shp", "--since", "old.shp", "--model", "moved")
+    assert "needs this model" not in told.stderr

@@ -10,6 +10,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from training.examples import make_shard
+from training.general_look import general_look
 from training.pretrain import pretrain
 from treecrown.evidence.download import model_file
 from treecrown.networks.unet import WEIGHTS
@@ -18,6 +19,7 @@ from treecrown.util.threads import keep_freed_memory
 SHARDS = {"neon_more": 8, "neon_wide": 3, "neon": 3, "urban": 7, "idtrees": 5, "oil_palm": 3}
 SHARDS |= {"open": 4, "forest": 3, "orchard": 4, "saplings": 1, "plain": 3, "barren": 3, "grove": 6}
 STEPS = {"head": 38000, "student": 50000}
+REFINING_STEPS = 3000
 
 
 def _one_thread() -> None:
@@ -25,13 +27,15 @@ def _one_thread() -> None:
     keep_freed_memory()
 
 
-def _ship(work: Path, start: Path | None, name: str) -> None:
-    first = None
-    if start:
-        first = np.load(start / f"{name}.npy")
-    np.save(
-        WEIGHTS / f"{name}.npy", pretrain(work, name, SHARDS, STEPS[name], first).astype(np.float16)
-    )
+def _train(work: Path, name: str) -> None:
+    np.save(WEIGHTS / f"{name}.npy", pretrain(work, name, SHARDS, STEPS[name]).astype(np.float16))
+
+
+def _refine_head(work: Path, start: Path) -> None:
+    """Ship the mean of a head and its refinement. That keeps more of what it knew."""
+    first = np.load(start / "head.npy").astype(np.float32)
+    refined = pretrain(work, "head", SHARDS, REFINING_STEPS, first.copy())
+    np.save(WEIGHTS / "head.npy", ((first + refined) / 2).astype(np.float16))
 
 
 def main() -> None:
@@ -50,7 +54,7 @@ def main() -> None:
         help="a regular expression for rasters to leave out, such as DELA.*",
     )
     parser.add_argument(
-        "--start", type=Path, help="a folder with a head.npy and student.npy to go on from"
+        "--start", type=Path, help="a folder with a head.npy to refine; the student then stays"
     )
     options = parser.parse_args()
     options.work.mkdir(parents=True, exist_ok=True)
@@ -60,4 +64,8 @@ def main() -> None:
     shards = [(source, number) for source, count in SHARDS.items() for number in range(count)]
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn"), _one_thread) as pool:
         list(pool.map(make, *zip(*shards, strict=True)))
-        list(pool.map(partial(_ship, options.work, options.start), STEPS))
+        if options.start:
+            pool.submit(_refine_head, options.work, options.start).result()
+        else:
+            list(pool.map(partial(_train, options.work), STEPS))
+    np.save(WEIGHTS / "features.npy", general_look(options.work, SHARDS).astype(np.float16))

@@ -32,8 +32,8 @@ MIX |= {
     "barren": 0.13,
 }
 MIX |= {"grove": 0.22}
-_RATE = 1.5e-3
-_DECAY = 0.15
+_FROM_NOTHING = (1.5e-3, 0.15)  # the learning rate, and the weights' decay
+_GOING_ON = (2.5e-4, 0.05)  # at the higher rate, a trained head forgets more than it learns
 _SAVED_EVERY = 250
 _DROPPED = 0.3
 """The share of the features that each example loses."""
@@ -61,7 +61,11 @@ def pretrain(
         for source, count in shards.items()
         for part in (name, "features")
     }
-    descent = Descent(net, _initial(net) if start is None else start, _DECAY)
+    rate, decay = _GOING_ON
+    if start is None:
+        start = _initial(net)
+        rate, decay = _FROM_NOTHING
+    descent = Descent(net, start, decay)
     if saved.exists():
         with np.load(saved) as state:
             descent.weights = state["weights"]
@@ -85,7 +89,7 @@ def pretrain(
     for step in range(descent.steps, steps):
         descent.step(
             [lambda s=step, p=part: batch(s, p) for part in range(_PARTS)],
-            _RATE * rate_at(step, steps),
+            rate * rate_at(step, steps),
         )
         if descent.steps % _SAVED_EVERY == 0 or descent.steps == steps:
             with replacing(saved) as partial:
