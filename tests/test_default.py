@@ -160,16 +160,12 @@ def test_coarse_pixels_are_a_doubt(tile):
     assert "pixels are coarse" in cli("segment", tile, "--radius", 1.1, "-q").stderr
 
 
-def test_without_the_model_the_run_goes_on_and_says_so_each_time(tile):
-    for _ in range(2):
-        done = command(
-            "segment", tile, "-o", "out.shp", "-q", HF_HUB_CACHE="empty", TREECROWN_MODEL=""
-        )
-        assert (
-            done.returncode == 0
-            and "could not be downloaded" in done.stderr
-            and "--model" in done.stderr
-        )
+def test_without_the_model_the_run_goes_on_and_says_so(tile):
+    done = command("segment", tile, "-o", "out.shp", "-q", HF_HUB_CACHE="empty", TREECROWN_MODEL="")
+    assert done.returncode == 0 and "could not be downloaded" in done.stderr
+    assert "--model" in done.stderr
+    assert cli("segment", tile, "-o", "out.shp", "-q").output == ""
+    assert "could not be downloaded" in cli("segment", tile, "-o", "out.shp").stderr
     assert (
         record()["learnt"]["teacher"] == "packaged"
         and agreement(read("out.shp")[0], truth()) > 0.98

@@ -153,7 +153,8 @@ def test_modes_and_links_stay(tile, name):
 def test_the_layers_title_licence_and_aliases_outlive_a_rerun(shared):
     with closing(sqlite3.connect("c.gpkg")) as base, base:
         base.executescript("""
-            UPDATE gpkg_contents SET identifier = 'Spruce', description = 'Flown in May';
+            UPDATE gpkg_contents SET identifier = 'Spruce', description = 'Flown in May'
+                WHERE table_name = 'c';
             CREATE TABLE gpkg_metadata (id, md_scope, md_standard_uri, mime_type, metadata);
             CREATE TABLE gpkg_metadata_reference
                 (reference_scope, table_name, column_name, row_id_value, md_file_id);
@@ -163,7 +164,7 @@ def test_the_layers_title_licence_and_aliases_outlive_a_rerun(shared):
             INSERT INTO gpkg_data_columns VALUES ('c', 'area_m2', 'Crown area');
         """)
     assert "wrote" in cli(*AGAIN).stderr
-    assert query("SELECT identifier, description FROM gpkg_contents") == [
+    assert query("SELECT identifier, description FROM gpkg_contents WHERE table_name = 'c'") == [
         ("Spruce", "Flown in May")
     ]
     assert query("SELECT table_name, md_file_id FROM gpkg_metadata_reference") == [("c", 1)]

@@ -102,16 +102,15 @@ def test_a_surface_with_its_terrain():
     refused("segment", "base.tif", "--terrain", terrain, saying=["--height"])
 
 
-def test_a_unit_in_doubt_is_said_on_every_quiet_run():
+def test_a_unit_in_doubt_is_said_on_every_run_and_mailed_once():
     place = {"crs": "EPSG:2926", "transform": Affine(1.64, 0, 1_300_000, 0, -1.64, 200_000)}
     arguments = (
         raster("t.tif", IMAGE, **place),
         "--height",
         raster("chm.tif", model() / 0.3048, **place),
     )
-    assert all(
-        "feet" in alerts(cli("segment", *arguments, "--radius", 2.3, "-q")) for _ in range(2)
-    )
+    runs = (cli("segment", *arguments, "--radius", 2.3, *quiet) for quiet in (["-q"], ["-q"], []))
+    assert ["feet" in alerts(result) for result in runs] == [True, False, True]
 
 
 def test_the_openings_of_a_closed_canopy_are_ground_and_no_collar():

@@ -36,8 +36,9 @@ from tests.builders import (
 )
 from treecrown.batch import compute
 from treecrown.example.plantation import plantation
-from treecrown.inventory.stats import run as stats
+from treecrown.inventory.stats import counting
 from treecrown.util import compiled
+from treecrown.util.files import checksum
 
 THINNED = plantation(SIZE, felled=0.5)
 
@@ -140,16 +141,19 @@ def test_only_our_layer_of_a_geopackage_is_replaced(tile):
     vector("out.gpkg", [square(0, 0)], layer="roads")
     assert not treecrown.segment(tile, "out.gpkg", params=PARAMS).changed
     run = treecrown.segment(tile, "out.gpkg", params=PARAMS, min_score=0.97, overwrite=True)
-    assert sorted(fiona.listlayers("out.gpkg")) == ["out", "roads"]
+    assert fiona.listlayers("out.gpkg")[:2] == ["out", "roads"]
     assert treecrown.stats("out.gpkg")[0].count == run.count < len(truth())
 
 
 @pytest.mark.parametrize("version", [1, 2])
 def test_a_geopackage_that_was_viewed_is_not_edited(tile, version):
     path = treecrown.segment(tile, "out.gpkg").record
-    path.write_text(
-        json.dumps(json.loads(path.read_text()) | ({"layer_digest": None} if version == 1 else {}))
-    )
+    if version == 1:  # GDAL alone wrote the file, and the record knew it by its checksum
+        shapes = read("out.gpkg")[0]
+        Path("out.gpkg").unlink()
+        entries = json.loads(path.read_text()) | {"layer_digest": None}
+        entries["files"]["out.gpkg"] = checksum(vector("out.gpkg", shapes))
+        path.write_text(json.dumps(entries))
     with closing(sqlite3.connect("out.gpkg")) as base:
         base.executescript("PRAGMA journal_mode = WAL; PRAGMA journal_mode = DELETE")
     assert "up to date" in cli("segment", tile, "-o", "out.gpkg").stderr
@@ -231,7 +235,7 @@ def test_nothing_needs_posix(tile, monkeypatch):
 
 
 def test_an_unexpected_error_is_one_line_with_its_traceback_in_the_log(monkeypatch):
-    monkeypatch.setattr(stats, "open_crowns", lambda *_: 1 / 0)
+    monkeypatch.setattr(counting, "open_crowns", lambda *_: 1 / 0)
     result = cli("stats", "out.shp", "--log-file", "run.log", status=1)
     assert len(result.stderr.splitlines()) == 1 and "ZeroDivisionError" in result.stderr
     assert "Traceback (most recent call last)" in Path("run.log").read_text()

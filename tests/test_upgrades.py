@@ -75,11 +75,10 @@ def test_a_params_file_of_format_1_gives_the_crowns_that_it_gave(name):
 @pytest.mark.parametrize("name", OPTIONS)
 def test_last_nights_cron_line_exits_0_and_keeps_its_likelihood(name, overwrite):
     last_nights_run(name)
-    for _ in range(2):
-        assert (
-            cli("segment", "tile.tif", "-o", "out.shp", "-q", *OPTIONS[name], *overwrite).output
-            == ""
-        )
+    for night in range(2):
+        said = cli("segment", "tile.tif", "-o", "out.shp", "-q", *OPTIONS[name], *overwrite).output
+        # The tile is newer than the record says, which is news once.
+        assert "Warning" not in said and bool(said) == (night == 0)
         assert record()["parameters"]["likelihood"] == (
             "texture" if name == "texture" else "gaussian"
         )

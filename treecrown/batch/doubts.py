@@ -134,7 +134,6 @@ class Doubts:
                     "crowns cannot be trusted. Give the imagery itself, or the index as one band."
                 )
                 yield Doubt("colour_ramp", text, raster.path)
-                continue
             if params is None or (params.on_ladder and not sums[CROWNS]):
                 text = (
                     "shows nothing like tree crowns, so it counts as treeless. If it has trees, "

@@ -104,7 +104,8 @@ def _fills(window: Window, block: Block) -> shapely.Geometry:
     if any(raster.nodata.is_given for raster in rasters) or not unseen.has_flat_ground(block):
         return shapely.MultiPolygon()
     names = [name for name in shared_bands(rasters) if name in COLOURS]
-    if len(names) < 3:
+    # Rasters of one value throughout have no rectangle to tell by. They are named as unseen.
+    if len(names) < 3 or all(raster.faults.darks == raster.levels for raster in rasters):
         return shapely.MultiPolygon()
     colours = read_block(rasters, window.grid, window.box, names)
     outlines = outlines_of(rasters, window.grid.crs)

@@ -144,8 +144,8 @@ class Outputs:
             if content != self._at_start.get(path, f"{_LAYER}None"):
                 raise TreecrownError(
                     f"{path}: was edited while this run worked, so nothing was changed. The "
-                    "finished windows are kept: move the edited file away, or pass --overwrite, "
-                    "and run the command again."
+                    "finished windows are kept: run the command again, with --keep-edits for an "
+                    "edited layer or else with --overwrite."
                 )
 
     def are_as_recorded(self) -> bool:
@@ -178,11 +178,12 @@ class Outputs:
         layers = [(output.name, f"{_LAYER}{own.layer_digest}") for own in records]
         self._space.remember("publishing", [*self._present.items(), *record.files.items(), *layers])
         inherit_access(self._space.register, register_path(output))
+        is_only_copy = coming_path(output).exists() and not output.exists()
         move_file(self._space.register, coming_path(output))
         try:
             swap(output, staging, lambda: None if may_discard else self._refuse_edits(), stale)
-        except TreecrownError:
-            if output.exists():
+        except BaseException:  # the old files are back
+            if not is_only_copy:
                 coming_path(output).unlink()
                 self._space.remember("publishing", [])
             raise

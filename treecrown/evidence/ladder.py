@@ -16,7 +16,7 @@ from treecrown.imagery.raster import Raster
 from treecrown.settings import WORKING_RADIUS
 
 FEWEST_PIXELS = 3.0  # a rung is left out where its radius spans fewer of the raster's pixels
-_USUAL_FINEST = {"m": 1.4, "px": 4.0}
+_USUAL_FINEST = {"m": 2.0, "px": 4.0}
 """By unit: crowns of this radius are common, so coarse pixels are enlarged to look for them."""
 _FEWEST_ENLARGED = 1.4  # but a radius must still span so many pixels
 CELL = {"m": 4.0, "px": 32.0}  # by unit: the side of a field's cells

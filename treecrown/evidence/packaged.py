@@ -14,11 +14,11 @@ TEACHER_WEIGHTS = replace(
     lam=0.2,
     alpha=0.4,
     gradient=2.5,
-    bias=0.1,
-    seed_spacing=0.55,
-    min_score=0.17,
+    bias=0.0,
+    seed_spacing=0.5,
+    min_score=0.18,
     seed_link=0.85,
-    rim=0.6,
+    rim=0.7,
 )
 STUDENT_WEIGHTS = replace(NETWORK_WEIGHTS, min_score=0.22)
 """Untaught, the student sees faint crowns in grass and soil, so it needs a higher score."""

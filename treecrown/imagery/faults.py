@@ -9,6 +9,7 @@ _FEWEST_PIXELS = 500  # of a sample that can tell anything
 _DARK = 0.5  # the percentile that stands for shade
 _HAZY = 0.55
 """Where shade is brighter than this share of sunlit ground in every visible band, there is haze."""
+_GREY = 0.65  # in haze, the shade's darkest band has at least this share of its brightest
 _CLEAR = 0.4  # that share in clear imagery
 _MOST_VEIL = 0.8  # of a band's brightness; taking off more would only enlarge its noise
 _LIFT = 2.5  # negative shade is raised by so many times its depth
@@ -18,6 +19,7 @@ _RAMP_GROWTH = 6.5
 four times as many cells with any in them. A photograph's grow by ten or more.
 """
 _FEWEST_RAMP_CELLS = 12  # of the coarser cube
+_MOST_RAMP_CELLS = 450  # of the finer; a ramp has 256 colours, and compression adds some
 _RAMP_BEND = 0.2  # a ramp's width over its length; grey and tinted pictures are straight lines
 
 
@@ -64,9 +66,11 @@ def veils(roles: Sequence[str], darks: Sequence[float], brights: Sequence[float]
         return taken
     if (dark[visible] < 0).any():
         return _LIFT * np.minimum(dark, 0)
-    # Haze is grey or blue. Bare soil has no shade either, but is brown.
+    # Haze is grey or bluish in every band. Soil and grass have no shade either, but have a colour.
+    shade = dark[[n for n, role in enumerate(roles) if role != "alpha"]]
+    is_grey = shade.min() >= _GREY * shade.max()
     is_bluish = dark[visible[-1]] >= 0.97 * dark[visible[0]]
-    if is_bluish and (dark[visible] > _HAZY * bright[visible]).all():
+    if is_grey and is_bluish and (dark[visible] > _HAZY * bright[visible]).all():
         return np.clip(to_clear, 0, _MOST_VEIL * bright)
     return taken
 
@@ -86,7 +90,7 @@ def _is_ramp(pixels: np.ndarray) -> bool:
     if pixels.dtype != np.uint8 or len(pixels) != 3:
         return False
     coarse, fine = (len(np.unique((1, 256, 256**2) @ (pixels // side))) for side in (24, 6))
-    if coarse < _FEWEST_RAMP_CELLS or fine > _RAMP_GROWTH * coarse:
+    if coarse < _FEWEST_RAMP_CELLS or fine > min(_RAMP_GROWTH * coarse, _MOST_RAMP_CELLS):
         return False
     spreads = np.sqrt(np.abs(np.linalg.eigvalsh(np.cov(pixels))))
     return bool(spreads[1] > _RAMP_BEND * spreads[2])
