@@ -22,7 +22,7 @@ TEACHER_WEIGHTS = replace(
 )
 STUDENT_WEIGHTS = replace(NETWORK_WEIGHTS, min_score=0.22)
 """Untaught, the student sees faint crowns in grass and soil, so it needs a higher score."""
-_STOP = (2.14, -2.75, -5.8)  # as ``python -m training.stopping`` prints them
+_STOP = (1.92, -2.19, -5.24)  # as ``python -m training.stopping`` prints them
 _TEACHER_OFFSET = 0.8
 """In an even stand the teacher keeps its distance, so that lobes stay together."""
 _UNTAUGHT_OFFSET = -0.7  # the student sees less detail than the teacher, so it looks more closely

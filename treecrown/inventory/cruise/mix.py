@@ -11,8 +11,6 @@ CLASS_WIDTH = 4  # centimetres
 _CROWNS_WORTH = 2.0
 """The mix that classified crowns give counts as much as so many of a stand's own plots."""
 _NAME_WORTH = 0.5  # the prior on what a class of crowns stands for counts as so many plots
-_SAME_NAME = 0.7
-"""In that prior, the share of a class's basal area that is of the species of its name."""
 _ROUNDS = 50
 _BORROWED = 1e-4
 """The weight of other stands' stems beside a stand's own; it matters for a species it lacks."""
@@ -63,8 +61,11 @@ class Mix:
             [[own.casefold() == name.casefold() for name in self.species] for own in classes]
         )
         overall = basal.sum(axis=0) / basal.sum()
-        named = _SAME_NAME * same.any(axis=1, keepdims=True)
-        prior = (named * same + (1 - named) * overall) * basal.sum() / areas.sum()
+        # A species with crowns of its own goes with those alone. A few plots cannot tell under
+        # which others it grows, and guessing would even out the stands.
+        is_named = same.any(axis=1, keepdims=True)
+        unnamed = overall * ~(same.any(axis=0) & is_named)
+        prior = (same + unnamed) * basal.sum() / areas.sum()
         worth = _NAME_WORTH * areas.sum(axis=1).mean()
         yields = prior
         for _ in range(_ROUNDS):

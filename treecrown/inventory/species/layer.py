@@ -18,7 +18,7 @@ from treecrown.inventory import hand_over
 from treecrown.inventory.crowns import CLASS_FIELDS, Crowns, open_crowns
 from treecrown.inventory.cruise.table import text_of
 from treecrown.layers.enclosures import enclosed
-from treecrown.layers.layer import Layer, numbers
+from treecrown.layers.layer import Layer
 from treecrown.layers.replacing import replacing_layer
 from treecrown.layers.shapefile import Field
 from treecrown.layers.store import Store
@@ -41,23 +41,17 @@ def classes_of(trees: Store) -> np.ndarray:
 
 
 def class_shares(trees: Store) -> tuple[list[str], np.ndarray]:
-    """Return the crowns' classes, and how likely each crown is to be of each: (crowns, classes).
+    """Return the crowns' classes, and each crown's share in each: (crowns, classes).
 
-    A layer holds only the likeliest. The rest is shared out as the classes are over the whole
-    layer.
+    A crown counts wholly for its own class: sharing out its doubt would make all stands alike.
+    One without a class is shared out as the classes are over the whole layer.
     """
     own = classes_of(trees)
     classes = sorted(set(own) - {""})
-    chosen = (own[:, None] == np.array(classes, object)).astype(float)
-    if not classes:
-        return classes, chosen
-    sure = np.ones(len(own))
-    if PROBABILITY in trees.columns and len(classes) > 1:
-        sure = np.nan_to_num(numbers(trees.columns[PROBABILITY].tolist()), nan=1).clip(0, 1)
-    sure *= own != ""
-    others = chosen.mean(axis=0) * (1 - chosen)
-    others /= others.sum(axis=1, keepdims=True) + 1e-300
-    return classes, sure[:, None] * chosen + (1 - sure[:, None]) * others
+    shares = (own[:, None] == np.array(classes, object)).astype(float)
+    if classes:
+        shares[own == ""] = shares[own != ""].mean(axis=0)
+    return classes, shares
 
 
 def write_classified(
