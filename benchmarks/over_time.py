@@ -42,7 +42,7 @@ def matches(found: np.ndarray, true: np.ndarray, reach: float) -> np.ndarray:
 
 
 def felled_in(old: Path, new: Path) -> np.ndarray:
-    fates = fates_of(read_crowns(old), read_crowns(new))
+    fates = fates_of(read_crowns(old), read_crowns(new), None)
     return fates.spots[fates.status == FELLED]
 
 
@@ -121,7 +121,7 @@ def two_flights(data: Path, work: Path) -> Iterator[tuple[str, str]]:
     )
     both = matching.one_to_one(matching.near(then, now, 3)).crowns
     detected = matching.one_to_one(matching.near(old.trees.centres, then, 6))
-    fates = fates_of(old, new)
+    fates = fates_of(old, new, None)
     status = np.empty(len(old.trees), int)
     own = fates.paired | ~fates.drawn_new
     status[fates.old[own]] = fates.status[own]

@@ -169,7 +169,8 @@ def _sections(made: Contents, atlas: Atlas) -> Iterator[str]:
         yield f"<h2>{title}</h2>\n<p>{meaning} {verdict}</p>\n"
         for some in _printable(columns):
             yield _table(np.hstack([table[:, :1], some]).tolist(), made.with_total)
-        if marks := {kind: made.marks[kind] for kind in marked if kind in made.marks}:
+        marks = {kind: made.marks[kind] for kind in marked if kind in made.marks}
+        if any(map(len, marks.values())):
             yield atlas.of_marks(marks)
 
 
