@@ -40,9 +40,9 @@ def test_it_has_the_imaged_area_and_the_doubts_as_styled_layers(tile):
     run = treecrown.segment(tile, "c.gpkg", radius=1.1, likelihood="gaussian")
     layers = ["c", "c_imaged_area", "c_doubts"]
     assert fiona.listlayers("c.gpkg")[0] == "c" and set(layers) == set(styles())
-    assert all(
-        ElementTree.fromstring(qml).find("renderer-v2") is not None for qml in styles().values()
-    )
+    for qml in styles().values():
+        line = ElementTree.fromstring(qml).find(".//Option[@name='outline_color']")
+        assert line.get("type") == "QString"  # or else QGIS draws it in black
     with fiona.open("c.gpkg", layer="c_doubts") as doubts:
         kinds = [doubt.properties["kind"] for doubt in doubts]
     assert "coarse" in kinds and kinds == [warning["kind"] for warning in run.warnings]

@@ -303,7 +303,7 @@ def test_long_stand_numbers_stay_exact(name, kind):
 @pytest.mark.parametrize("name", ["many.shp", "many.gpkg"])
 def test_a_large_layer_is_read_in_bulk_to_the_same_figures(tile, monkeypatch, name):
     run = treecrown.segment(tile, name, vitality=True)
-    monkeypatch.setattr("treecrown.layers.vectors._BATCH", 100)
+    monkeypatch.setattr("treecrown.layers.gdal_source._BATCH", 100)
     assert figures(treecrown.stats(name)[0]) == pytest.approx(figures(run.rows[0]), rel=1e-4)
 
 

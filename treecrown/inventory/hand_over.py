@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from string import Template
 
 import shapely
 
@@ -16,25 +15,11 @@ from treecrown.layers.shapefile import Field
 from treecrown.layers.writers import write_shapes
 
 _DOUBT_FIELDS = ("kind", "place", "text")
-_AREA = Template(
-    '<symbol type="fill" name="0"><layer class="SimpleFill"><Option type="Map">'
-    '<Option name="color" value="$fill"/><Option name="style" value="$pattern"/>'
-    '<Option name="outline_color" value="$line"/><Option name="outline_width" value="$width"/>'
-    "</Option></layer></symbol>"
-)
-_SYMBOLS = {
-    "crowns": _AREA.substitute(
-        fill="255,233,59,40", pattern="solid", line="230,190,0,255", width=0.3
-    ),
-    "imaged_area": _AREA.substitute(fill="0,0,0,0", pattern="no", line="0,114,178,255", width=0.6),
-    "doubts": _AREA.substitute(
-        fill="213,94,0,110", pattern="b_diagonal", line="213,94,0,255", width=0.5
-    ),
-    "points": (
-        '<symbol type="marker" name="0"><layer class="SimpleMarker"><Option type="Map">'
-        '<Option name="color" value="255,233,59,255"/><Option name="size" value="1.6"/>'
-        "</Option></layer></symbol>"
-    ),
+_STYLES = {
+    "crowns": {"color": "255,233,59,40", "outline_color": "230,190,0,255", "outline_width": "0.3"},
+    "imaged_area": {"style": "no", "outline_color": "0,114,178,255", "outline_width": "0.6"},
+    "doubts": {"color": "213,94,0,110", "style": "b_diagonal", "outline_color": "213,94,0,255"},
+    "points": {"color": "255,233,59,255", "size": "1.6"},
 }
 """As QGIS spells them. Colours are red, green, blue and opacity, and widths are millimetres."""
 
@@ -47,11 +32,11 @@ def complete(
     ``doubted`` is the place of each of the record's warnings, if those are known.
     """
     crowns = layer_name(staged)
-    symbols = {crowns: _SYMBOLS["points" if are_points else "crowns"]}
+    styles = {crowns: "points" if are_points else "crowns"}
 
     def add_layer(name: str, fields: list[Field], shapes: Sequence, rows: Sequence) -> None:
         write_shapes(staged, run.crs, fields, shapes, rows, "MultiPolygon", f"{crowns}_{name}")
-        symbols[f"{crowns}_{name}"] = _SYMBOLS[name]
+        styles[f"{crowns}_{name}"] = name
 
     parts = [part for part in shapely.get_parts(run.footprint) if part.area > 0]
     ground = Ground(run.crs, run.footprint.bounds)
@@ -67,9 +52,20 @@ def complete(
     files = {record.SUFFIX: run.to_json().encode()}
     if canopy.canopy_path(staged).is_file():
         files[canopy.SUFFIX] = canopy.canopy_path(staged).read_bytes()
-    enclose(staged, files, {name: _qml(symbol) for name, symbol in symbols.items()})
+    enclose(staged, files, {name: _qml(style) for name, style in styles.items()})
 
 
-def _qml(symbol: str) -> str:
-    renderer = f'<renderer-v2 type="singleSymbol"><symbols>{symbol}</symbols></renderer-v2>'
-    return f'<qgis version="3.22.0" styleCategories="Symbology">{renderer}</qgis>'
+def _qml(style: str) -> str:
+    symbol = '<symbol type="fill" name="0"><layer class="SimpleFill">'
+    if style == "points":
+        symbol = '<symbol type="marker" name="0"><layer class="SimpleMarker">'
+    # Without its type, QGIS takes an option for empty, and draws in black.
+    options = "".join(
+        f'<Option type="QString" name="{name}" value="{value}"/>'
+        for name, value in _STYLES[style].items()
+    )
+    return (
+        '<qgis version="3.22.0" styleCategories="Symbology"><renderer-v2 type="singleSymbol">'
+        f'<symbols>{symbol}<Option type="Map">{options}</Option></layer></symbol></symbols>'
+        "</renderer-v2></qgis>"
+    )
