@@ -107,8 +107,9 @@ def test_a_stop_while_publishing_never_mixes_two_runs(monkeypatch, moves):
         treecrown.segment(tiles, "out.shp", params=PARAMS)
     assert snapshot() == before
     treecrown.segment(tiles, "out.shp", params=PARAMS)
-    treecrown.segment(tiles, "fresh.shp", params=PARAMS)
-    assert contents("out") == contents("fresh")
+    for inputs in (tiles[:2], tiles):
+        treecrown.segment(inputs, "unstopped.shp", params=PARAMS)
+    assert contents("out") == contents("unstopped")
 
 
 @pytest.mark.parametrize("suffix", [".shp", ".gpkg", ".fgb", ".geojson"])

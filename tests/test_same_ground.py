@@ -93,7 +93,8 @@ def test_a_rasters_bands_are_its_own():
     )[0]
     raster("tiles/b.tif", image, transform=Affine.translation(5000, 0) @ PLACE)
     found = on_the_tile(read(treecrown.segment("tiles", "all.shp").output)[0])
-    assert [entry["bands"][0] for entry in record("all.shp")["inputs"]] == ["red", "nir"]
+    firsts = {Path(entry["path"]).name: entry["bands"][0] for entry in record("all.shp")["inputs"]}
+    assert firsts == {"a.tif": "red", "b.tif": "nir"}
     assert agreement(found, alone, 0.999) == 1
 
 

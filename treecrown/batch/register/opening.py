@@ -59,7 +59,7 @@ def standing_in(layer: Path, record: Record | None, crs: str | None, is_touched:
     if not registers:
         if record is None:
             return Standing()
-        return _in_crs(_from_own_fields(layer, record), record.crs, crs)
+        return _in_crs(_from_own_fields(layer, record, is_touched), record.crs, crs)
     base = registers[0]
     if is_touched:
         base, standing = _edited(layer, registers)
@@ -112,7 +112,7 @@ def _read(layer: Path, crs: str | None) -> Theirs:
     return Theirs(shapes, marks_of(shapes, ground), columns, types)
 
 
-def _from_own_fields(layer: Path, record: Record) -> Standing:
+def _from_own_fields(layer: Path, record: Record, is_touched: bool) -> Standing:
     """Do without a register: each feature's own fields say where it was, and how large.
 
     They cannot say where a deleted tree stood, nor which of our values were changed.
@@ -153,7 +153,7 @@ def _from_own_fields(layer: Path, record: Record) -> Standing:
     }
     base = Register(Heading("", record.crs, next_id), said[rows], columns, Edits())
     standing = as_edited(base, theirs, ground)
-    if len(rows) < record.count or record.has_edits:
+    if (is_touched and len(rows) < record.count) or record.has_edits:
         return replace(standing, closed=record.footprint)
     return standing
 
