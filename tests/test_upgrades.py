@@ -98,9 +98,11 @@ def stored_by(version):
 def assert_crowns_of(version, name, layer):
     columns, then = read(layer)[1], json.loads((RELEASED / version / "runs.json").read_text())[name]
     # Another processor rounds the teacher's 8-bit products differently, which moves outlines and
-    # their order. Without VNNI, the releases themselves differ from these areas by 0.25 m².
-    order, slack = (np.sort, 15) if name == "teacher" else (np.asarray, 1)
-    assert order(columns["area_m2"]) == pytest.approx(order(then["area_m2"]), abs=0.02 * slack)
+    # their order. Without VNNI, the releases themselves differ from these areas by up to 1.7 %.
+    order, slack = (np.sort, 10) if name == "teacher" else (np.asarray, 1)
+    share = 0.02 if name == "teacher" else 0
+    areas = pytest.approx(order(then["area_m2"]), abs=0.02 * slack, rel=share)
+    assert order(columns["area_m2"]) == areas
     assert order(columns["x"] - X0) == pytest.approx(order(then["x"]), abs=0.01 * slack)
 
 
