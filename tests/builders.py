@@ -258,3 +258,4 @@ def record(layer="out.shp"):
 
 
 GAUSSIANS_AND_TEACHER = ["gaussian", pytest.param("teacher", marks=pytest.mark.teacher)]
+NETWORKS = ["student", pytest.param("teacher", marks=pytest.mark.teacher)]

@@ -12,6 +12,7 @@ from rasterio import Affine
 import treecrown
 from benchmarks import stands
 from tests.builders import (
+    NETWORKS,
     PARAMS,
     PLACE,
     SIZE,
@@ -37,7 +38,6 @@ from treecrown.learn import fine_tuning
 from treecrown.networks.unet import packaged, stored
 from treecrown.util.memo import ArrayCache
 
-NETWORKS = ["student", pytest.param("teacher", marks=pytest.mark.teacher)]
 SMALL = 130
 FIELDS = ("grass", "soil", "furrows", "water", "vines")
 

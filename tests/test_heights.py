@@ -32,21 +32,14 @@ def model(spread=1.0):
     return np.where(away < 1, TOPS[near] * (1 - 0.4 * away**2), 0).reshape(1, 300, 300).astype("f4")
 
 
+def segment(*options):
+    tile = raster("base.tif", IMAGE)
+    return cli("segment", tile, "-o", "out.shp", "--radius", 2.3, "-q", *GAUSSIAN, *options)
+
+
 def run(*options):
     """The warnings, even under -q; and the share of the heights that are right."""
-    said = alerts(
-        cli(
-            "segment",
-            raster("base.tif", IMAGE),
-            "-o",
-            "out.shp",
-            "--radius",
-            2.3,
-            "-q",
-            *GAUSSIAN,
-            *options,
-        )
-    )
+    said = alerts(segment(*options))
     shapes, columns = read("out.shp")
     assert len(shapes) == pytest.approx(len(CROWNS), abs=3)
     true = TOPS[KDTree(centres(CROWNS)).query(centres(shapes))[1]]
@@ -252,18 +245,5 @@ def test_shrubs_that_are_dropped_leave_the_canopy_too():
 
 
 def test_a_cloud_without_a_crs_is_in_the_imagerys_and_not_the_layers():
-    cli(
-        "segment",
-        raster("base.tif", IMAGE),
-        "-o",
-        "out.shp",
-        "--radius",
-        2.3,
-        "--likelihood",
-        "gaussian",
-        "--height",
-        point_cloud("cloud.laz"),
-        "--out-crs",
-        "EPSG:4326",
-    )
+    segment("--height", point_cloud("cloud.laz"), "--out-crs", "EPSG:4326")
     assert np.median(read("out.shp")[1]["height_m"].astype(float)) > 5

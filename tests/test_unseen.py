@@ -8,11 +8,10 @@ from scipy.ndimage import gaussian_filter, zoom
 
 import treecrown
 from benchmarks import stands
-from tests.builders import PARAMS, PLACE, SIZE, pixels, raster, read, truth
+from tests.builders import NETWORKS, PARAMS, PLACE, SIZE, pixels, raster, read, truth
 
 Y, X = np.indices((SIZE, SIZE))
 ROUND = np.hypot(X - 130, Y - 130) < 85
-NETWORKS = ["student", pytest.param("teacher", marks=pytest.mark.teacher)]
 
 
 def segment(image, name="tile", place=PLACE, **options):

@@ -26,7 +26,7 @@ from treecrown.ground import polygonal
 from treecrown.imagery import unseen
 from treecrown.imagery.features import shared_bands
 from treecrown.imagery.masks import nearest, under
-from treecrown.imagery.mosaic import Box, Grid, outlines_of
+from treecrown.imagery.mosaic import Box, Grid, finest_pixel
 from treecrown.imagery.raster import Raster
 from treecrown.imagery.reader import Block, read_block
 from treecrown.imagery.sidecars import stamp_of
@@ -108,9 +108,7 @@ def _fills(window: Window, block: Block) -> shapely.Geometry:
     if len(names) < 3 or all(raster.faults.darks == raster.levels for raster in rasters):
         return shapely.MultiPolygon()
     colours = read_block(rasters, window.grid, window.box, names)
-    outlines = outlines_of(rasters, window.grid.crs)
-    pixels = shapely.area(outlines) / [float(r.width) * r.height for r in rasters]
-    return unseen.fills(colours, window.grid, window.box, float(np.sqrt(pixels.min())))
+    return unseen.fills(colours, window.grid, window.box, finest_pixel(rasters, window.grid))
 
 
 def _as_here(raster: Raster) -> Raster:

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from treecrown.contour.filters import blur, resampled
-from treecrown.imagery.mosaic import Box, Grid, outline_of
+from treecrown.imagery.mosaic import Box, Grid, finest_pixel
 from treecrown.imagery.raster import Raster
 from treecrown.settings import WORKING_RADIUS
 
@@ -72,8 +72,7 @@ class Ladder:
         """Return the lowest rung that the finest of the rasters has the pixels for; at most the top
         one.
         """
-        areas = (outline_of(r, unit_grid.crs).area / (float(r.width) * r.height) for r in rasters)
-        pixel = np.sqrt(min(areas, default=np.inf) / abs(unit_grid.dx * unit_grid.dy))
+        pixel = finest_pixel(rasters, unit_grid)
         least = FEWEST_PIXELS * pixel
         if self.restores:
             least = np.clip(_USUAL_FINEST[unit_grid.unit], _FEWEST_ENLARGED * pixel, least)

@@ -287,3 +287,9 @@ def form_mosaics(
     )
     groups = (np.flatnonzero(group == n).tolist() for n in range(count))
     return [Mosaic(tuple(rasters[n] for n in rows), outlines[rows], crs, focus) for rows in groups]
+
+
+def finest_pixel(rasters: Sequence[Raster], grid: Grid) -> float:
+    """Return the side of the rasters' smallest pixel in the grid's own; infinite without any."""
+    areas = (outline_of(r, grid.crs).area / (float(r.width) * r.height) for r in rasters)
+    return float(np.sqrt(min(areas, default=np.inf) / abs(grid.dx * grid.dy)))

@@ -74,12 +74,12 @@ def _is_flat(bands: list[np.ndarray]) -> np.ndarray:
 
 
 def fills(colours: Block, grid: Grid, box: Box, raster_pixel: float) -> shapely.Geometry:
-    """Return the rectangles of one grey, on the map. ``raster_pixel`` is in map units."""
+    """Return the rectangles of one grey, on the map. ``raster_pixel`` is in the grid's pixels."""
     import rasterio
     from rasterio.features import shapes
 
     is_flat = _is_flat(list(colours.bands.values())) & (colours.cover[1:, 1:] > 0.99)
-    least = (_LEAST_FILL * raster_pixel / grid.dx) ** 2
+    least = (_LEAST_FILL * raster_pixel) ** 2
     with rasterio.Env():
         outlines = shapes(is_flat.view(np.uint8), mask=is_flat)
         patches = [shapely.geometry.shape(outline) for outline, _ in outlines]

@@ -8,7 +8,7 @@ import shapely
 
 from treecrown.formats import canopy, record
 from treecrown.formats.record import Record
-from treecrown.ground import Ground
+from treecrown.ground import Ground, polygonal
 from treecrown.layers.enclosures import enclose
 from treecrown.layers.geopackage import layer_name
 from treecrown.layers.shapefile import Field
@@ -38,7 +38,7 @@ def complete(
         write_shapes(staged, run.crs, fields, shapes, rows, "MultiPolygon", f"{crowns}_{name}")
         styles[f"{crowns}_{name}"] = name
 
-    parts = [part for part in shapely.get_parts(run.footprint) if part.area > 0]
+    parts = list(polygonal(run.footprint).geoms)
     ground = Ground(run.crs, run.footprint.bounds)
     areas = [[round(ground.area(part), 1)] for part in parts]
     add_layer("imaged_area", [Field("area_m2", float, 14, 1)], parts, areas)
