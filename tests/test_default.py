@@ -100,10 +100,7 @@ def test_treeless_ground_has_no_crowns_and_says_so_even_when_quiet(network, grou
 @pytest.mark.parametrize("network", NETWORKS)
 @pytest.mark.parametrize("radius", [2, 4, 8])
 @pytest.mark.parametrize("ground", FIELDS)
-def test_no_rung_sees_trees_in_fields(request, network, ground, radius):
-    if (network, ground, radius) == ("teacher", "water", 2):
-        known = "the head sees one faint crown in the ripples at the picture's edge"
-        request.applymarker(pytest.mark.xfail(reason=known))
+def test_no_rung_sees_trees_in_fields(network, ground, radius):
     image = stands.TREELESS[ground]()[:, : int(50 * radius), : int(50 * radius)]
     assert treecrown.segment(raster("bare.tif", image), radius=radius).count == 0
 

@@ -23,13 +23,14 @@ _TILES = 24
 _CRS = "EPSG:25832"
 
 
-def write(data: Path, folder: Path) -> None:
-    """Write tiles and a labels.shp."""
+def write(data: Path, work: Path) -> Path:
+    """Write tiles and a labels.shp, and return their folder."""
+    folder = work / "pruned"
     folder.mkdir(parents=True, exist_ok=True)
     rng = np.random.default_rng(7)
     crs = parse_crs(_CRS)
     crowns: list[shapely.Geometry] = []
-    donors = collage.donors(list(real.scenes(data, "neon_more").values()))
+    donors = collage.donors(list(real.scenes(data, work, "neon_more").values()))
     for number in range(_TILES):
         scene = collage.pruned_grove(rng, donors[rng.integers(len(donors))])
         pixel = log_uniform(rng, 2, 4) / float(np.median(scene.radii))
@@ -39,6 +40,7 @@ def write(data: Path, folder: Path) -> None:
         write_raster(folder / f"{number}.tif", np.moveaxis(levels, 2, 0), crs, corner, pixel)
         crowns += _outlines(scene, Affine(pixel, 0, corner[0], 0, -pixel, corner[1]))
     write_shapes(folder / "labels.shp", crs, [], crowns, [[] for _ in crowns])
+    return folder
 
 
 def _outlines(scene: Scene, place: Affine) -> list[shapely.Geometry]:

@@ -31,7 +31,7 @@ _HEAD_EXAMPLES = 3  # from each scene; the student gets these too
 _STUDENT_EXAMPLES = 6  # further ones from each scene, which need no features and so cost little
 _USUAL_ZOOM = 0.33  # the standard deviation of a real crop's log zoom from its crowns' own size
 _WIDE_ZOOM = 0.75  # the same for crops that teach what a stand looks like from the wrong rung
-_WIDE_SHARE = 0.6  # of the real crops
+_WIDE_SHARE = 0.5  # of the real crops
 _FAR_OFF = 0.25
 """Their mean log zoom, since the descent sees every stand from above before it stops."""
 _PATCHWORKS = 0.3  # the share of the scenes of small plots that are several of them side by side
@@ -70,7 +70,7 @@ def make_shard(
     cv2.setNumThreads(1)
     rng = np.random.default_rng([4, SOURCES.index(source), number])
     parts: dict[str, list[np.ndarray]] = {"features": [], "head": [], "student": []}
-    for scene in _scenes(rng, data, source, number, held_out):
+    for scene in _scenes(rng, data, work, source, number, held_out):
         if rng.random() < _CLUTTERED.get(source, 0):
             scene = with_round_things(rng, scene, _usual_radius(scene, source))
         for _ in range(_HEAD_EXAMPLES):
@@ -90,13 +90,15 @@ def make_shard(
             np.save(partial, np.stack(arrays))
 
 
-def _scenes(rng: Random, data: Path, source: str, number: int, held_out: str) -> Iterator[Scene]:
+def _scenes(
+    rng: Random, data: Path, work: Path, source: str, number: int, held_out: str
+) -> Iterator[Scene]:
     if source in KINDS:
         yield from (render(source, number * SCENES + n) for n in range(SCENES))
         return
 
     def kept(source: str) -> dict[str, Scene]:
-        named = _real_scenes(data, source)
+        named = _real_scenes(data, work, source)
         return {name: scene for name, scene in named.items() if not re.fullmatch(held_out, name)}
 
     if source == "grove":

@@ -11,6 +11,7 @@ import shapely
 from scipy import ndimage
 from scipy.spatial import KDTree
 
+from training.outlines import log_odds_in
 from training.scene import Scene
 
 f32 = np.float32
@@ -32,28 +33,38 @@ _CORE = 0.75  # in a box's half widths from its middle: the crown's sure core
 _RIM = 1.15  # the same for where its rim may lie
 _CORNER_TRUST = 0.3  # that a box's corners are not its crown
 _TALL_TRUST = 0.3  # that canopy outside all boxes is no crown
+_OUTLINED = ("neon_more", "neon/learn", "idtrees/learn", "neon_wide/broadleaf")
+"""The folders whose boxes get outlines. A palm's box says all that there is to say."""
+_LEAST_FILLED = 0.4  # an outline that fills less of its box is of one lobe, or of something else
+_LOOSE_TRUST = 0.6  # in the outline of a loose box
 
 
-def scenes(data: Path, source: str) -> dict[str, Scene]:
+def scenes(data: Path, work: Path, source: str) -> dict[str, Scene]:
     """Return the scenes of one source, by the name of each raster.
 
     A plot that is in both neon_wide and neon_more is taken from neon_more, whose boxes are better.
     """
-    found = dict(pair for folder in FOLDERS[source] for pair in _scenes_in(data / folder, source))
     if source == "neon_wide":
         better = {path.stem for path in (data / "neon_more").glob("*.tif")}
     else:
         better = set()
-    return {name: scene for name, scene in found.items() if name not in better}
+    found: dict[str, Scene] = {}
+    for folder in FOLDERS[source]:
+        found.update(_scenes_in(data / folder, work, source, left_out=better))
+    return found
 
 
-def _scenes_in(folder: Path, name: str) -> Iterator[tuple[str, Scene]]:
+def _scenes_in(
+    folder: Path, work: Path, name: str, left_out: set[str]
+) -> Iterator[tuple[str, Scene]]:
     with fiona.open(folder / "labels.shp") as layer:
         labels = list(layer)
     shapes = np.array([shapely.geometry.shape(label.geometry) for label in labels])
     licensed = np.array([label.properties.get("in_v6", 1) for label in labels], bool)
     loose = name == "neon_wide"
     for path in sorted(folder.glob("*.tif")):
+        if path.stem in left_out:
+            continue
         with rasterio.open(path) as source:
             image = np.dstack(source.read().astype(f32))
             inverse = ~source.transform
@@ -66,7 +77,11 @@ def _scenes_in(folder: Path, name: str) -> Iterator[tuple[str, Scene]]:
             yield path.stem, _from_points(image, low)
         else:
             scene, boxed = _from_boxes(image, low, high, loose, _UNBOXED.get(name, 1.0))
-            yield path.stem, _with_lidar(scene, boxed, folder / "canopy" / path.name)
+            scene = _with_lidar(scene, boxed, folder / "canopy" / path.name)
+            if folder.as_posix().endswith(_OUTLINED):
+                boxes = np.hstack([np.minimum(low, high), np.maximum(low, high)]) + 0.5
+                scene = _with_outlines(scene, boxes, log_odds_in(image, boxes, work), loose)
+            yield path.stem, scene
 
 
 def _from_boxes(
@@ -120,6 +135,38 @@ def _with_lidar(scene: Scene, boxed: np.ndarray, mask: Path) -> Scene:
     weights[tall & (boxed == 0), 0] *= _TALL_TRUST
     owner = np.where(rim, boxed, scene.owner)
     return scene._replace(owner=owner, weights=weights, canopy=scene.canopy | tall)
+
+
+def _with_outlines(scene: Scene, boxes: np.ndarray, log_odds: np.ndarray, loose: bool) -> Scene:
+    """Put each box's outline in the place of its ellipse, where that outline is plausible.
+
+    Of two outlines that overlap, the smaller has the pixel: it would not be seen if it lay below.
+    """
+    owner = scene.owner.copy()
+    radii = scene.radii.copy()
+    weights = scene.weights.copy()
+    y, x = np.indices(owner.shape) + 0.5
+    areas = np.prod(boxes[:, 2:] - boxes[:, :2], axis=1)
+    outlines = {}
+    for n in np.argsort(-areas):
+        left, top, right, bottom = boxes[n]
+        in_box = (x >= left) & (x <= right) & (y >= top) & (y <= bottom)
+        outline = (log_odds[n] > 0) & in_box
+        if outline.sum() >= _LEAST_FILLED * areas[n]:
+            outlines[n] = outline
+            owner[owner == n + 1] = 0
+            if not loose:
+                weights[in_box, 0] = 1
+    outlined = np.zeros(owner.shape, bool)
+    for n, outline in outlines.items():
+        owner[outline] = n + 1
+        radii[n] = np.sqrt(outline.sum() / np.pi)
+        outlined |= outline
+    trust = _LOOSE_TRUST if loose else 1
+    weights[outlined, 0] = trust
+    sure = outlined & (weights[..., 3] == 0)
+    weights[sure, 3] = trust
+    return scene._replace(owner=owner, radii=radii, weights=weights, canopy=scene.canopy | sure)
 
 
 def _from_points(image: np.ndarray, points: np.ndarray) -> Scene:

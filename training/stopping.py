@@ -20,10 +20,10 @@ from training import even_stands
 from treecrown.contour import scoring
 from treecrown.contour.detect import BEYOND, detect
 from treecrown.contour.filters import sample
-from treecrown.evidence.ladder import Cells
+from treecrown.evidence.ladder import Cells, Field
 from treecrown.evidence.likelihood import Patch, Resources
 from treecrown.evidence.packaged import TEACHER_WEIGHTS, packaged_teacher
-from treecrown.evidence.top_down import LOWEST_STOP, SIGNS, between_rungs, signs_at
+from treecrown.evidence.top_down import LOWEST_STOP, SIGNS, between_rungs, evenness_of, signs_at
 from treecrown.evidence.views import Imagery
 from treecrown.ground import centres
 from treecrown.imagery.delivery import open_delivery
@@ -47,7 +47,7 @@ _SQUARE = 45.0  # metres
 _GROUP_WORTH = 60  # a square's F1 is drawn towards its group's as by so many labels and crowns
 _COST = 0.05  # a finer rung takes twice the time, so it must gain this much F1
 _MOST_GAIN = 0.15  # of F1: no one step weighs more
-_RIDGE = 1e-3
+_RIDGE = 3e-4
 _THIRD_ROW = np.array([-0.5, -1, 0])  # the plain rule: stop where the fit is at least −0.5
 _TEACHER = packaged_teacher("m")
 _TOP = _TEACHER.ladder.top
@@ -65,6 +65,8 @@ class Squares(NamedTuple):
     """From each rung."""
     probed: np.ndarray
     """The probe's scale."""
+    told: np.ndarray
+    """The same, once the teacher has told it which stands are even."""
 
 
 def measured(mosaic: Mosaic, labels: Trees) -> Squares:
@@ -88,17 +90,20 @@ def measured(mosaic: Mosaic, labels: Trees) -> Squares:
     signs = np.zeros((len(middles), _TOP + 1, len(SIGNS)))
     everywhere = np.ones(cells.box.shape, bool)
     network = _TEACHER.runnable(Resources())
+    seen = {}
     for rung in range(_LOWEST - 1, _TOP + 1):
-        signs[:, rung] = sample(
-            signs_at(network, _TEACHER.ladder, rung, imagery, cells, everywhere, 1)[0], at
-        )
-    probed = _TEACHER.probe.field(_TEACHER.ladder, imagery, mosaic.bounds.tolist()).on(
-        cells.grid, cells.box
-    )
+        seen[rung] = signs_at(network, _TEACHER.ladder, rung, imagery, cells, everywhere, 1)[0]
+        signs[:, rung] = sample(seen[rung], at)
+
+    def probed(evenness: Field | None) -> np.ndarray:
+        field = _TEACHER.probe.field(_TEACHER.ladder, imagery, mosaic.bounds.tolist(), evenness)
+        return sample(field.on(cells.grid, cells.box), at)
+
+    told = probed(Field(cells, evenness_of(seen[_LOWEST])))
     crowns, matches = (
         np.column_stack([counted(shapes) for shapes in each]) for each in (found, matched)
     )
-    return Squares(counted(own.shapes), crowns, matches, signs, sample(probed, at))
+    return Squares(counted(own.shapes), crowns, matches, signs, probed(None), told)
 
 
 def _crowns_at(scale: float, mosaic: Mosaic, imagery: Imagery) -> np.ndarray:
@@ -122,11 +127,9 @@ def _matches(crowns: np.ndarray, labels: Trees) -> matching.Pairs:
 
 
 def groups_in(data: Path, work: Path) -> dict[str, Squares]:
-    even_stands.write(data, work / "pruned")
     groups: dict[str, list[Squares]] = {}
-    folders = {name: (data / name, step) for name, step in FOLDERS.items()} | {
-        "groves": (work / "pruned", 1)
-    }
+    folders = {name: (data / name, step) for name, step in FOLDERS.items()}
+    folders["groves"] = even_stands.write(data, work), 1
     for name, (folder, step) in folders.items():
         labels = read_trees(folder / "labels.shp")
         for mosaic in _mosaics(sorted(folder.glob("*.tif"))[::step], has_nir="urban" in name):
@@ -189,7 +192,9 @@ def f1_with(group: Squares, stop: np.ndarray | None) -> float:
 
     None is the probe alone.
     """
-    scales = group.probed.copy()
+    scales = group.told.copy()
+    if stop is None:
+        scales = group.probed
     going = np.full(len(scales), stop is not None)
     above = np.ones(len(scales))
     for rung in range(_TOP, _LOWEST - 1, -1) if stop is not None else ():

@@ -26,7 +26,7 @@ from treecrown.ground import polygonal
 from treecrown.imagery import unseen
 from treecrown.imagery.features import shared_bands
 from treecrown.imagery.masks import nearest, under
-from treecrown.imagery.mosaic import Box, Grid, finest_pixel
+from treecrown.imagery.mosaic import finest_pixel
 from treecrown.imagery.raster import Raster
 from treecrown.imagery.reader import Block, read_block
 from treecrown.imagery.sidecars import stamp_of
@@ -171,44 +171,58 @@ def _on_ladder(window: Window, model: Model, share: Field, finest: Block) -> Ite
     """
     assert model.likelihood.ladder
 
-    def rungs_on(grid: Grid, box: Box) -> np.ndarray:
+    def field_over(*scales: Scale) -> Field:
+        bounds = shapely.total_bounds([scale.grid.polygon(scale.box) for scale in scales])
+        return model.likelihood.scale_field(window.imagery, bounds.tolist(), window.resources)
+
+    def rungs_on(scale: Scale, field: Field) -> np.ndarray:
         """Return each pixel's nearest rung, or −1 where another model has the say."""
-        scales = model.likelihood.scale_field(
-            window.imagery, grid.polygon(box).bounds, window.resources
-        )
-        return np.where(share.on(grid, box) >= 0, np.rint(scales.on(grid, box)), -1)
+        place = scale.grid, scale.box
+        return np.where(share.on(*place) >= 0, np.rint(field.on(*place)), -1)
 
     imaged = (finest.cover > 0) & (share.on(window.grid, window.box) >= 0)
     if not imaged.any():
         return
-    rungs = rungs_on(window.grid, window.box)
+    nearest_rungs = rungs_on(window.scales[0], field_over(window.scales[0]))
+    in_use = {}
     for scale in window.scales:
         rung = round(model.likelihood.ladder.rung_of(scale.radius))
-        own = (rungs == rung) & imaged
-        if not own.any():
-            continue
-        rows = np.flatnonzero(own.any(axis=1))
-        columns = np.flatnonzero(own.any(axis=0))
-        ends = window.grid.to_map(
-            np.array([[columns[0], rows[0]], [columns[-1], rows[-1]]]), window.box
-        )
-        scale = scale._replace(
-            box=scale.grid.box_around(ends).grown(LADDER_HALO).clipped(scale.box)
-        )
-        region = dilated(rungs_on(scale.grid, scale.box) == rung, _RUNG_SLACK)
-        layer = _on_grid(window, model, scale, _read(window, scale, finest), region)
-        treed = layer.treed | ~own  # elsewhere, other rungs have the say
+        own = (nearest_rungs == rung) & imaged
+        if own.any():
+            in_use[rung] = _around(own, window, scale)
+    if not in_use:
+        return
+    field = field_over(*in_use.values())
+    for rung, scale in in_use.items():
+        region = dilated(rungs_on(scale, field) == rung, _RUNG_SLACK)
+        layer = _on_grid(window, model, scale, _read(window, scale, finest), region, field)
+        # Elsewhere, other rungs have the say.
+        treed = layer.treed | (nearest_rungs != rung) | ~imaged
         yield layer._replace(treed=treed, canopy=treed)
 
 
+def _around(pixels: np.ndarray, window: Window, scale: Scale) -> Scale:
+    """Cut a scale's box down to the halo of some of the window's pixels."""
+    rows = np.flatnonzero(pixels.any(axis=1))
+    columns = np.flatnonzero(pixels.any(axis=0))
+    corners = np.array([[columns[0], rows[0]], [columns[-1], rows[-1]]])
+    box = scale.grid.box_around(window.grid.to_map(corners, window.box))
+    return scale._replace(box=box.grown(LADDER_HALO).clipped(scale.box))
+
+
 def _on_grid(
-    window: Window, model: Model, scale: Scale, block: Block, region: np.ndarray | None = None
+    window: Window,
+    model: Model,
+    scale: Scale,
+    block: Block,
+    region: np.ndarray | None = None,
+    scales: Field | None = None,
 ) -> _Layer:
     """Find the crowns on one grid; if ``region`` is given, those whose centres lie in it."""
     place = scale.grid, scale.box
     finest = window.grid, window.box
     log_ratio = float(np.log(scale.radius / model.radii[0]))
-    patch = Patch(block.bands, block.cover, *place, window.imagery, log_ratio)
+    patch = Patch(block.bands, block.cover, *place, window.imagery, log_ratio, scales=scales)
     maps = model.likelihood.evidence(patch, window.resources)
     seeds = None
     # Only its crowns and their neighbours evolve.

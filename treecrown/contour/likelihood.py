@@ -13,7 +13,7 @@ f32 = np.float32
 _MOST_EVIDENCE = 3.0  # more would add nothing but stiffness
 _CLOSURE_REACH = 2.0
 """In crown radii: the standard deviation over which the canopy is judged closed."""
-_CLOSING = (0.75, 0.92)  # the shares of canopy between which it turns from open to closed
+_CLOSING = (0.88, 0.97)  # the shares of canopy between which it turns from open to closed
 
 
 @dataclass(frozen=True)

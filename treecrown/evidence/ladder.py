@@ -102,11 +102,19 @@ class Cells:
         """Sum the ``values`` at rows of map (x, y) into the cells, and smooth them over ``sigma``
         cells.
         """
-        rows = np.arange(self.box.top, self.box.bottom + 1)
-        columns = np.arange(self.box.left, self.box.right + 1)
-        y = places[:, 1] / self.grid.dy
-        x = places[:, 0] / self.grid.dx
-        return blur(np.histogram2d(y, x, (rows, columns), weights=values)[0], sigma)
+        rows, columns = self.box.shape
+        y = np.floor(places[:, 1] / self.grid.dy).astype(int) - self.box.top
+        x = np.floor(places[:, 0] / self.grid.dx).astype(int) - self.box.left
+        within = (y >= 0) & (y < rows) & (x >= 0) & (x < columns)
+        sums = np.bincount((y * columns + x)[within], values[within], rows * columns)
+        return blur(sums.reshape(rows, columns).astype(float), sigma)
+
+    def bounds_of(self, chosen: np.ndarray) -> tuple[float, ...]:
+        """Return the map bounds of the ``chosen`` cells, of which there must be one."""
+        rows = self.box.top + np.flatnonzero(chosen.any(axis=1))
+        columns = self.box.left + np.flatnonzero(chosen.any(axis=0))
+        box = Box(int(columns[0]), int(rows[0]), int(columns[-1]) + 1, int(rows[-1]) + 1)
+        return tuple(self.grid.polygon(box).bounds)
 
 
 @dataclass(frozen=True)

@@ -40,6 +40,8 @@ class Patch:
     imagery: Imagery
     scale: float
     """The log of its grid's radius over the model's first."""
+    scales: Field | None = field(default=None, kw_only=True)
+    """The likelihood's field of scale around it, if the caller has that already."""
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import astuple, dataclass
-from functools import cached_property
+from functools import lru_cache
 
 import numpy as np
 
@@ -38,10 +38,10 @@ class Model:
     weights: Weights
     elsewhere: Elsewhere | None = None
 
-    @cached_property
+    @property
     def fingerprint(self) -> str:
         """A checksum that keys the checkpoints."""
-        return digest(_FINGERPRINT_VERSION, self.likelihood.name, astuple(self))
+        return _fingerprint(self)
 
     def shares(
         self, imagery: Imagery, bounds: Sequence[float], resources: Resources
@@ -72,3 +72,9 @@ class Model:
                     own, np.asarray(model.likelihood.evidence(patch, resources).outputs), outputs
                 )
         return network_maps(outputs.astype(np.float32))
+
+
+@lru_cache(maxsize=4)
+def _fingerprint(model: Model) -> str:
+    """Each mosaic has a model of its own, but most are equal, and a network is a megabyte."""
+    return digest(_FINGERPRINT_VERSION, model.likelihood.name, astuple(model))

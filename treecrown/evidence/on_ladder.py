@@ -52,8 +52,9 @@ class LadderNetwork(Likelihood):
         """Return the outputs from one rung."""
 
     def evidence(self, patch: Patch, resources: Resources) -> Maps:
-        field = self.scale_field(patch.imagery, patch.grid.polygon(patch.box).bounds, resources)
-        return self.evidence_at(field.on(patch.grid, patch.box), patch, resources)
+        bounds = patch.grid.polygon(patch.box).bounds
+        scales = patch.scales or self.scale_field(patch.imagery, bounds, resources)
+        return self.evidence_at(scales.on(patch.grid, patch.box), patch, resources)
 
     def evidence_at(
         self,

@@ -50,8 +50,17 @@ class Probe:
     network: bytes = dataclasses.field(repr=False, kw_only=True)
     """The weights of a student."""
 
-    def field(self, ladder: Ladder, imagery: Imagery, bounds: Sequence[float]) -> Field:
-        """Compute the field of scale within ``bounds``, which are in map coordinates."""
+    def field(
+        self,
+        ladder: Ladder,
+        imagery: Imagery,
+        bounds: Sequence[float],
+        evenness: Field | None = None,
+    ) -> Field:
+        """Compute the field of scale within ``bounds``, which are in map coordinates.
+
+        ``evenness`` runs from 0 to 1, and tells of even stands that the votes may not show as such.
+        """
         unit_grid = imagery.unit_grid
         cells = Cells.around(bounds, unit_grid, int(3 * SMOOTHING) + 2)
         around = cells.grid.polygon(cells.box).bounds
@@ -60,7 +69,11 @@ class Probe:
             self._votes(ladder, rung, imagery, around) for rung in range(lowest, ladder.top + 1)
         ]
         weight, mean, deviation = _averaged(np.concatenate(votes), ladder, unit_grid, cells)
-        voted = mean + np.interp(deviation, DEVIATIONS, (self.even_offset, MIXED_OFFSET))
+        offset = np.interp(deviation, DEVIATIONS, (self.even_offset, MIXED_OFFSET))
+        if evenness:
+            told = evenness.on(cells.grid, cells.box)
+            offset = np.maximum(offset, np.interp(told, (0, 1), (MIXED_OFFSET, self.even_offset)))
+        voted = mean + offset
         openness = 1 / (1 + (weight / OPEN_GROUND_WEIGHT) ** 4)
         rungs = (1 - openness) * voted + openness * (ladder.top - OPEN_GROUND_RUNG)
         rungs = rungs.clip(lowest, ladder.top)

@@ -5,7 +5,9 @@ fronds and lobes for trees, and nothing tells it so. So each place starts at the
 goes one finer for as long as two signs say so: the crowns around it are small for the rung, and
 they leave canopy unexplained.
 
-The teacher descends only as far as large crowns go. Among smaller ones the probe judges better.
+The teacher descends only as far as large crowns go. Among smaller ones the probe judges better,
+but for one thing. It sees the boughs of a ragged tree as trees, and so takes an old grove for a
+mixed stand. The teacher knows an even stand by how much of the canopy its crowns explain.
 """
 
 from collections.abc import Sequence
@@ -32,6 +34,10 @@ LOWEST_STOP = {"m": 4.0, "px": 32.0}  # by unit: the radius below which the teac
 _OPEN_GROUND = 0.003
 """Where crowns explain less than this share of the ground, the probe alone decides."""
 _MOST_EXPLAINED = 0.6  # more tells no more
+_EVEN_EXPLAINED = (0.32, 0.52)
+"""From the lowest stop: the most that crowns explain in a mixed stand, and what they do in an even
+one.
+"""
 _REACH = int(3 * SMOOTHING + 0.5)  # in cells: how far the smoothing reaches
 _LEAST_PEAK = 0.05  # the probability from which a centre is a crown
 _BLOCK = 8  # working pixels: a view is summed in squares of this side
@@ -74,10 +80,10 @@ class TopDown:
         wanted &= imagery.near(cells)
         if not wanted.any():
             return Field.even(high, bounds, imagery.unit_grid)
-        scales = self._stops(teacher, ladder, imagery, cells, wanted, jobs)
+        scales, evenness = self._stops(teacher, ladder, imagery, cells, wanted, jobs)
         if np.isnan(scales[wanted]).any():
-            probed = probe.field(ladder, imagery, bounds).on(cells.grid, cells.box)
-            scales = np.where(np.isnan(scales), probed, scales)
+            probed = probe.field(ladder, imagery, bounds, Field(cells, evenness))
+            scales = np.where(np.isnan(scales), probed.on(cells.grid, cells.box), scales)
         return Field(cells, _spread(scales.clip(low, high), wanted).astype(np.float32))
 
     def _stops(
@@ -88,14 +94,15 @@ class TopDown:
         cells: Cells,
         going: np.ndarray,
         jobs: int | None,
-    ) -> np.ndarray:
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return the rung at which each of the cells that are ``going`` stops, or NaN if it does
-        not.
+        not; and how even the stand is at those that pass the lowest stop.
         """
         finest = ladder.finest_rung(imagery.rasters, imagery.unit_grid)
         lowest = max(round(ladder.rung_of(LOWEST_STOP[imagery.unit_grid.unit])), finest)
         stops = np.full(going.shape, np.nan)
         above = np.ones(going.shape)
+        signs = np.zeros((*going.shape, len(SIGNS)))
         for rung in range(ladder.top, lowest - 1, -1):
             signs, is_open = signs_at(teacher, ladder, rung, imagery, cells, going, jobs)
             odds = signs @ self.stop
@@ -104,7 +111,14 @@ class TopDown:
             stops[stopping] = rung + between_rungs(odds[stopping], above[stopping])
             going = going & ~stopping
             above = odds
-        return stops
+            if not going.any():
+                break
+        return stops, evenness_of(signs) * going
+
+
+def evenness_of(signs: np.ndarray) -> np.ndarray:
+    """Return 0 for a mixed stand and 1 for an even one, from its ``SIGNS`` at the lowest stop."""
+    return np.interp(signs[..., SIGNS.index("explained")], _EVEN_EXPLAINED, (0, 1))
 
 
 def between_rungs(odds: np.ndarray, above: np.ndarray) -> np.ndarray:
@@ -140,20 +154,21 @@ def signs_at(
     They hold at the ``wanted`` cells.
     """
     grid = ladder.grid_at(rung, imagery.unit_grid)
-    needed = dilated(wanted, _REACH)
+    needed = dilated(wanted, _REACH) & imagery.near(cells)
+
+    def is_needed(view: View) -> bool:
+        under = cells.grid.box_around(grid.polygon(view.box).bounds).clipped(cells.box)
+        return min(under.shape) > 0 and bool(needed[under.within(cells.box)].any())
 
     def sums_of(view: View) -> np.ndarray:
-        under = cells.grid.box_around(grid.polygon(view.box).bounds).clipped(cells.box)
         shown = imagery.showing(grid, view.box)
-        if not (shown.rasters and min(under.shape) > 0 and needed[under.within(cells.box)].any()):
-            return np.empty((0, 2 + _SUMS))
         return _sum_cache.get(
             (view, teacher.mark, shown.key), lambda: _block_sums(view, teacher, shown)
         )
 
-    views = views_from(rung, grid, grid.box_around(cells.grid.polygon(cells.box).bounds))
+    views = filter(is_needed, views_from(rung, grid, grid.box_around(cells.bounds_of(needed))))
     with threads(thread_count(jobs)) as pool:
-        rows = np.concatenate(list(pool.map(sums_of, views)))
+        rows = np.concatenate([np.empty((0, 2 + _SUMS)), *pool.map(sums_of, views)])
     imaged, canopy, area, fits = (
         cells.smoothed_sum(rows, values, SMOOTHING) for values in rows[:, 2:].T
     )

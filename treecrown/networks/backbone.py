@@ -42,14 +42,15 @@ class Backbone:
         self._places = _resized(places[1:], count) + tensors(
             "embeddings.patch_embeddings.projection.bias"
         )
-        x = add("Concat", tensors("embeddings.cls_token")[0] + places[:1], Graph.INPUT, axis=0)
+        patches = self._graph.input("patches", self._width)
+        x = add("Concat", tensors("embeddings.cls_token")[0] + places[:1], patches, axis=0)
         tapped = []
         for layer in range(1, TAPS[-1] + 1):
             x = self._layer(x, f"encoder.layer.{layer - 1}.")
             if layer in TAPS:
                 tapped.append(add("LayerNormalization", x, np.ones(self._width, f32), epsilon=1e-5))
         add("Concat", *tapped, axis=1)
-        self._run = self._graph.compiled(("patches", self._width))
+        self._run = self._graph.compiled()
         del self._graph, self._tensors
 
     def __call__(self, picture: np.ndarray, imaged: np.ndarray | None = None) -> np.ndarray:
@@ -68,9 +69,9 @@ class Backbone:
             ((picture - _MEAN) / _SPREAD).reshape(3, n, PATCH, n, PATCH).transpose(1, 3, 0, 2, 4)
         )
         tokens = patches.reshape(n * n, -1)[shown].astype(f32, copy=False) @ self._embedding
-        features = np.zeros((len(TAPS) * self._width, n * n), f32)
-        features[:, shown] = self._run(tokens + self._places[shown])[1:].T
-        return features.reshape(-1, n, n)
+        features = np.zeros((n * n, len(TAPS) * self._width), f32)
+        features[shown] = self._run(tokens + self._places[shown])[1:]
+        return np.ascontiguousarray(features.T).reshape(-1, n, n)
 
     def _layer(self, x: str, name: str) -> str:
         add = self._graph.add

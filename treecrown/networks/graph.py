@@ -19,16 +19,21 @@ _ATTRIBUTE_TYPES = {float: 1, int: 2, str: 3, list: 7}
 
 
 class Graph:
-    """A graph with one input, ``Graph.INPUT``.
-
-    Each node has one output, known by the name returned.
-    """
-
-    INPUT = "input"
+    """A graph whose inputs and nodes are each known by the name that is returned for them."""
 
     def __init__(self) -> None:
         self._parts: list[bytes] = []
-        self._last = self.INPUT
+        self._inputs: list[str] = []
+        self._last = ""
+
+    def input(self, *shape: int | str) -> str:
+        """Declare the next input. A side whose length may vary has a name in its place."""
+        name = f"i{len(self._inputs)}"
+        sides = (_field(1, _field(1 if isinstance(side, int) else 2, side)) for side in shape)
+        kind = _field(1, _field(1, _TENSOR_TYPES["float32"]), _field(2, *sides))
+        self._parts.append(_field(11, _field(1, name), _field(2, kind)))
+        self._inputs.append(name)
+        return name
 
     def add(
         self,
@@ -58,8 +63,8 @@ class Graph:
         self._parts.append(_field(5, *sides, kind, _field(8, name), _field(9, array.tobytes())))
         return name
 
-    def compiled(self, shape: tuple[int | str, ...]) -> Callable[[np.ndarray], np.ndarray]:
-        """Return the last node as a function of an input of ``shape``.
+    def compiled(self) -> Callable[..., np.ndarray]:
+        """Return the last node as a function of the inputs.
 
         Threads may call it side by side.
         """
@@ -73,16 +78,12 @@ class Graph:
                 "does without it."
             ) from error
 
-        sides = _field(
-            2, *(_field(1, _field(1 if isinstance(side, int) else 2, side)) for side in shape)
-        )
         single = _field(1, _TENSOR_TYPES["float32"])
-        first = _field(11, _field(1, self.INPUT), _field(2, _field(1, single, sides)))
         last = _field(12, _field(1, self._last), _field(2, _field(1, single)))
         versions = [
             _field(8, _field(1, domain), _field(2, n)) for domain, n in _OPERATOR_SETS.items()
         ]
-        graph = _field(7, *self._parts, _field(2, "treecrown"), first, last)
+        graph = _field(7, *self._parts, _field(2, "treecrown"), last)
         model = b"".join([_field(1, 8), graph, *versions])
         onnxruntime.disable_telemetry_events()
         options = onnxruntime.SessionOptions()
@@ -90,7 +91,8 @@ class Graph:
         options.log_severity_level = 3
         options.enable_mem_pattern = False
         session = onnxruntime.InferenceSession(model, options, ["CPUExecutionProvider"])
-        return lambda array: session.run(None, {Graph.INPUT: array})[0]
+        names = self._inputs
+        return lambda *arrays: session.run(None, dict(zip(names, arrays, strict=True)))[0]
 
 
 def _attribute(value: float | str | list[int]) -> bytes:

@@ -3,9 +3,9 @@
 Without DINOv2, the student's packaged weights stand in for it.
 """
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -84,7 +84,16 @@ class Network:
         return planes, _feature_cache.get((key, self.backbone, self.colouring), compute, keep)
 
     def outputs(self, inputs: tuple[np.ndarray, ...]) -> np.ndarray:
-        return self.net.forward(self.weights, *(array[:, None] for array in inputs))[:, 0]
+        return self._compiled(*(np.ascontiguousarray(array[None], f32) for array in inputs))[0]
+
+    @cached_property
+    def _compiled(self) -> Callable[..., np.ndarray]:
+        return _compiled(self.net, self.weights.astype(f32).tobytes())
+
+
+@lru_cache(maxsize=4)
+def _compiled(net: UNet, weights: bytes) -> Callable[..., np.ndarray]:
+    return net.compiled(np.frombuffer(weights, f32))
 
 
 def shrunk(fine: np.ndarray) -> np.ndarray:

@@ -161,13 +161,13 @@ class UNet:
 
         return values["last"], backward
 
-    def compiled(self, weights: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        """Return a student's ``forward`` under onnxruntime, for arrays of (1, channels, rows,
-        columns).
-        """
+    def compiled(self, weights: np.ndarray) -> Callable[..., np.ndarray]:
+        """Return ``forward`` under onnxruntime, for arrays of (1, channels, rows, columns)."""
         graph = Graph()
         layers = self.layers(weights)
-        nodes = {"planes": Graph.INPUT}
+        nodes = {"planes": graph.input(1, self.inputs, "rows", "columns")}
+        if self.features:
+            nodes["dinov2"] = graph.input(1, self.features, "patch rows", "patch columns")
         for name, kind, inputs, _ in self.steps:
             x = nodes[inputs[0]]
             if name in layers:
@@ -189,9 +189,12 @@ class UNet:
                     coordinate_transformation_mode="asymmetric",
                     nearest_mode="floor",
                 )
+            elif kind == "unfold onto":
+                x = graph.add("DepthToSpace", x, blocksize=2)
+            if len(inputs) > 1:
                 x = graph.add("Add", x, nodes[inputs[1]])
             nodes[name] = x
-        return graph.compiled((1, self.inputs, "rows", "columns"))
+        return graph.compiled()
 
 
 STUDENT = UNet(PLANES, (16, 24, 40, 56))
