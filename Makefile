@@ -14,7 +14,7 @@ test: .venv/dev
 
 test-teacher: .venv/training
 	$(BIN)/python -c 'from treecrown.evidence.download import model_file; model_file(None, True)'
-	$(BIN)/pytest -q -n 2 -m teacher
+	$(BIN)/pytest -q -n 2 --dist worksteal -m teacher
 
 test-windows: .venv/installed
 	.ci/windows

@@ -298,6 +298,7 @@ def test_labels_adapt_the_teacher_and_the_file_holds_it(tiny_model, monkeypatch)
 @pytest.mark.teacher
 def test_the_adapted_teacher_learns_which_crowns_are_trees(monkeypatch):
     monkeypatch.setattr(adapting, "LABEL_VIEWS", (24, 24))
+    monkeypatch.setattr(adapting, "HEAD_STEPS", (80, 80))
     monkeypatch.setattr(adapting, "TRIALS", 2)
     labels, area = vector("labels.shp", with_decoys()), vector("all.shp", [square(0, 0, 130)])
     params = treecrown.learn_params(labels, area=area, likelihood="teacher").params

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import treecrown
 from tests.builders import raster, stand
 from treecrown.evidence import blending
-from treecrown.evidence.ladder import USUAL_LADDERS, Ladder
+from treecrown.evidence.ladder import USUAL_LADDERS, Field, Ladder
 from treecrown.evidence.probe import Probe
 from treecrown.evidence.top_down import between_rungs
 from treecrown.evidence.views import Imagery
@@ -21,7 +21,7 @@ NO_IMAGERY = Imagery((), (), (), Grid(None, 1.0, -1.0))
 PLACES = np.argwhere(np.ones((40, 40))) * 8.0 - 160
 
 
-def radius_from(radii, probability=0.9):
+def radius_from(radii, probability=0.9, evenness=None):
     """The scale in the middle of a stand whose crowns take turns at these radii, in metres."""
     votes = np.column_stack(
         [PLACES, np.resize(radii, len(PLACES)), np.full(len(PLACES), probability)]
@@ -29,7 +29,10 @@ def radius_from(radii, probability=0.9):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Probe, "_votes", lambda *_: votes)
         patch.setattr(Ladder, "finest_rung", lambda *_: 0)
-        rungs = Probe(network=b"").field(LADDER, NO_IMAGERY, (-4, -4, 4, 4)).values
+        bounds = (-4, -4, 4, 4)
+        if evenness is not None:
+            evenness = Field.even(evenness, bounds, NO_IMAGERY.unit_grid)
+        rungs = Probe(network=b"").field(LADDER, NO_IMAGERY, bounds, evenness).values
     return LADDER.radius_at(rungs[len(rungs) // 2, rungs.shape[1] // 2])
 
 
@@ -41,6 +44,22 @@ def test_the_scale_grows_in_proportion_with_the_crowns(radius, factor):
 
 def test_an_even_stand_is_seen_from_further_off_than_a_mixed_one():
     assert radius_from([1.5, 2.5, 3.5]) < 2.5 < radius_from([2.4, 2.5, 2.6])
+
+
+def test_a_stand_that_the_teacher_calls_even_is_seen_from_as_far_off_whatever_the_votes():
+    boughs_and_trees = [1.5, 2.5, 3.5]
+    assert radius_from(boughs_and_trees, evenness=1) > 2.5 > radius_from(boughs_and_trees)
+    assert radius_from([2.4, 2.5, 2.6], evenness=0) == radius_from([2.4, 2.5, 2.6])
+
+
+def test_a_window_computes_its_field_of_scale_twice_however_many_rungs_it_has(monkeypatch):
+    sizes = (stand(160, radius=radius).image for radius in (3, 10))
+    asked = []
+    field = Probe.field
+    monkeypatch.setattr(Probe, "field", lambda *args: asked.append(args) or field(*args))
+    tile = raster("tile.tif", np.concatenate(list(sizes), axis=2))
+    assert treecrown.segment(tile, window=4096).count > 0
+    assert len(asked) == 2
 
 
 def test_faint_votes_leave_the_scale_of_open_ground():

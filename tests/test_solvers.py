@@ -13,7 +13,7 @@ from treecrown.contour.layered import add_contour_force, evolve_layered
 from treecrown.contour.outline import shape_of, trace
 from treecrown.contour.prior import Prior
 from treecrown.contour.single import add_nonlocal
-from treecrown.networks.unet import STUDENT, UNet, packaged
+from treecrown.networks.unet import HEAD, STUDENT, UNet, packaged
 
 
 def prior(radius):
@@ -119,3 +119,13 @@ def test_the_compiled_student_is_the_trained_one():
     )
     compiled = STUDENT.compiled(weights)(planes.swapaxes(0, 1).copy())
     assert compiled[0] == pytest.approx(STUDENT.forward(weights, planes)[:, 0], abs=2e-3)
+
+
+def test_the_compiled_head_is_the_trained_one():
+    rng = np.random.default_rng(0)
+    weights = packaged("head")
+    planes = rng.standard_normal((HEAD.inputs, 32, 24), "f4")
+    features = rng.standard_normal((HEAD.features, 8, 6), "f4")
+    trained = HEAD.forward(weights, planes[:, None], features[:, None])[:, 0]
+    compiled = HEAD.compiled(weights)(planes[None], features[None])[0]
+    assert compiled == pytest.approx(trained, abs=2e-3)

@@ -28,3 +28,18 @@ def test_training_is_seeded_and_resumes_to_the_same_weights(monkeypatch, name):
         np.isfinite(whole).all()
         and (pretrain.pretrain(Path("b"), name, {"open": 1}, 5) == whole).all()
     )
+
+
+def test_an_outline_replaces_its_ellipse_unless_it_fills_too_little_of_the_box():
+    from training import real
+
+    boxes = np.array([[2.0, 2, 22, 22], [30, 2, 50, 22]])
+    image = np.ones((30, 60, 3), "f4")
+    ellipses = real._from_boxes(image, boxes[:, :2] - 0.5, boxes[:, 2:] - 0.5, False, 1.0)[0]
+    log_odds = np.full((2, 30, 60), -5.0)
+    log_odds[0, :14, :25] = 5  # it spills over its box
+    log_odds[1, 10:14, 38:42] = 5
+    outlined = real._with_outlines(ellipses, boxes, log_odds, loose=False)
+    assert np.argwhere(outlined.owner == 1)[[0, -1]].tolist() == [[2, 2], [13, 21]]
+    assert outlined.radii[0] == pytest.approx(np.sqrt(12 * 20 / np.pi))
+    assert ((outlined.owner == 2) == (ellipses.owner == 2)).all()

@@ -19,7 +19,8 @@ from treecrown.util.threads import keep_freed_memory
 SHARDS = {"neon_more": 8, "neon_wide": 3, "neon": 3, "urban": 7, "idtrees": 5, "oil_palm": 3}
 SHARDS |= {"open": 4, "forest": 3, "orchard": 4, "saplings": 1, "plain": 3, "barren": 3, "grove": 6}
 STEPS = {"head": 38000, "student": 50000}
-REFINING_STEPS = 3000
+REFINING_STEPS = 8000
+_REFINED_SHARE = 0.35  # with more of the refinement, it scores less in towns and old groves
 
 
 def _one_thread() -> None:
@@ -32,10 +33,11 @@ def _train(work: Path, name: str) -> None:
 
 
 def _refine_head(work: Path, start: Path) -> None:
-    """Ship the mean of a head and its refinement. That keeps more of what it knew."""
+    """Ship a weighted mean of a head and its refinement. That keeps more of what it knew."""
     first = np.load(start / "head.npy").astype(np.float32)
     refined = pretrain(work, "head", SHARDS, REFINING_STEPS, first.copy())
-    np.save(WEIGHTS / "head.npy", ((first + refined) / 2).astype(np.float16))
+    mean = first + _REFINED_SHARE * (refined - first)
+    np.save(WEIGHTS / "head.npy", mean.astype(np.float16))
 
 
 def main() -> None:

@@ -1,8 +1,8 @@
 """Adapting the teacher to labels: its scale, its head and its least score, for ground that looks
 like theirs.
 
-Nothing holds the head to what it said before. Other ground is safe because it keeps the plain
-teacher.
+A few labels may move the head only a part of the way. Other ground is safe because it keeps the
+plain teacher.
 """
 
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ from treecrown.evidence.model import Elsewhere
 from treecrown.evidence.on_ladder import Teacher
 from treecrown.learn.fine_tuning import TAUGHT_SEED_LINK
 from treecrown.learn.labelled_looks import likeness_of
-from treecrown.learn.lessons import effort_for, lesson_at, places_at_labels, trained
+from treecrown.learn.lessons import effort_for, lesson_at, places_at_labels, trained, trust_in
 from treecrown.learn.scenes import Scene, label_count
 from treecrown.learn.sizes import label_sizes, scales_between
 from treecrown.learn.task import Task
@@ -34,6 +34,7 @@ _RATE = 5e-4
 _ZOOMS = (0, 1, -0.5, 0.5, 1.5)  # in rungs from the labels' size; most evidence comes from above it
 _GUIDE_WEIGHT = 0.05
 """How much the plain teacher's outputs count on unlabelled ground, beside a label."""
+_ENOUGH_TO_TRUST = 400  # from so many labels on, the two shares of the descent hardly differ
 _ENOUGH_HELD_OUT = 60  # folds are held out in turn until they have had so many labels
 
 
@@ -68,28 +69,33 @@ def adapted(task: Task, plain: Params) -> Adapted:
     if not task.asked.radius:
         top_down = replace(top_down, between=scales_between(examples.scenes))
 
-    def taught(held_out: int | None) -> Teacher:
+    shares = _shares_to_try(examples.count)
+
+    def taught(held_out: int | None) -> list[Teacher]:
+        """Return the teacher after each of the ``shares`` of its descent."""
         steps = effort_for(examples.count, HEAD_STEPS)
-        weights = trained(network, lessons, steps, _RATE, task.threads, task.tick, held_out)
-        return replace(teacher, weights=stored(weights), top_down=top_down)
+        end = trained(network, lessons, steps, _RATE, task.threads, task.tick, held_out)
+        heads = (network.weights + share * (end - network.weights) for share in shares)
+        return [replace(teacher, weights=stored(head), top_down=top_down) for head in heads]
 
     weights = examples.limiting(replace(plain.weights, seed_link=TAUGHT_SEED_LINK))
     elsewhere = Elsewhere(likeness_of(examples.scenes, network, plain.unit), teacher, plain.weights)
-    params = replace(plain, texture=taught(None), weights=weights, elsewhere=elsewhere)
+    on_all = taught(None)
+    params = replace(plain, texture=on_all[0], weights=weights, elsewhere=elsewhere)
     if not folds:
         return Adapted(params, None, None, None)
 
     scenes = []
-    before = []
-    after = []
+    seen = []
     for fold, parts in enumerate(folds):
         own = taught(fold)
         for scene in affordable(parts):
             scenes.append(scene)
-            old, new = _before_and_after(scene, teacher, own, task)
-            before.append(old)
-            after.append(new)
-    params = replace(params, weights=_calibrated(scenes, after, params, task))
+            seen.append(_before_and_after(scene, teacher, own, task))
+    before, *by_share = zip(*seen, strict=True)
+    best = int(np.argmax([_trial(scenes, maps, params).tally(weights).merit for maps in by_share]))
+    after = by_share[best]
+    params = replace(params, texture=on_all[best], weights=_calibrated(scenes, after, params, task))
     first = len(affordable(folds[0]))
     return Adapted(
         params,
@@ -97,6 +103,17 @@ def adapted(task: Task, plain: Params) -> Adapted:
         before=_trial(scenes, before, plain).tally(plain.weights),
         after=_trial(scenes, after, params).tally(params.weights),
     )
+
+
+def _shares_to_try(labels: int) -> tuple[float, ...]:
+    """Return the shares of the descent that held-out labels choose between, the safer first.
+
+    A part of the way suits a head that was nearly right. All the way suits labels with another idea
+    of a tree.
+    """
+    if labels >= _ENOUGH_TO_TRUST:
+        return (1.0,)
+    return trust_in(labels), 1.0
 
 
 def _reaching_the_labels(teacher: Teacher, task: Task) -> Teacher:
@@ -116,19 +133,19 @@ def _folds_to_score(folds: Sequence[list[Scene]]) -> list[list[Scene]]:
 
 
 def _before_and_after(
-    scene: Scene, plain: Teacher, taught: Teacher, task: Task
-) -> tuple[Maps, Maps]:
-    """Return the evidence of both teachers on a scene.
+    scene: Scene, plain: Teacher, taught: Sequence[Teacher], task: Task
+) -> list[Maps]:
+    """Return the evidence on a scene: of the plain teacher, and then of each taught one.
 
-    The taught one takes the plain one's scale, held within the labels' sizes. Its own descent would
-    double the time that learning takes.
+    Those take the plain one's scale, held within the labels' sizes. Their own descent would double
+    the time that learning takes.
     """
     resources = task.resources._replace(keep_features=True)
     field = plain.scale_field(scene.imagery, scene.known_bounds, resources)
     scales = field.on(scene.grid, scene.box)
-    held = scales.clip(*taught.top_down.rungs_on(taught.ladder, scene.imagery))
+    held = scales.clip(*taught[0].top_down.rungs_on(plain.ladder, scene.imagery))
     old = plain.evidence_at(scales, scene, resources, scene.near_known)
-    return old, taught.evidence_at(held, scene, resources, scene.near_known)
+    return [old, *(own.evidence_at(held, scene, resources, scene.near_known) for own in taught)]
 
 
 def _trial(scenes: Sequence[Scene], maps: Sequence[Maps], params: Params) -> Trial:

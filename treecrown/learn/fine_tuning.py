@@ -18,7 +18,15 @@ from treecrown.evidence.likelihood import Resources
 from treecrown.evidence.on_ladder import Student, network_from
 from treecrown.evidence.packaged import packaged_probe
 from treecrown.imagery.mosaic import Mosaic
-from treecrown.learn.lessons import Lesson, Place, effort_for, lesson_at, places_at_labels, trained
+from treecrown.learn.lessons import (
+    Lesson,
+    Place,
+    effort_for,
+    lesson_at,
+    places_at_labels,
+    trained,
+    trust_in,
+)
 from treecrown.learn.sampling import Spot, model_labelled, outputs_on, spread
 from treecrown.learn.scenes import Scene, label_count
 from treecrown.learn.trial import Trial
@@ -47,8 +55,6 @@ _OWN_RATE = 5e-4  # the learning rate of a student that is its own guide
 _TAUGHT_RATE = 1.5e-3  # that of one which follows the teacher, and so has further to go
 _GUIDE_WEIGHT = 0.3  # how much a guide's output counts between the labels, beside a label
 _SPOT_WEIGHT = 2.0  # the same away from them, where it alone keeps the network from forgetting
-_HALF_TRUST = 20
-"""So many labels move a student without a teacher half of the way that descent would."""
 
 Guides = Callable[[Spot], Network]
 """Gives the network whose outputs are the answer at a spot."""
@@ -67,7 +73,7 @@ def fine_tuned(
     """
     network = student.runnable(Resources())
     labels = label_count(scenes)
-    trust = labels / (labels + _HALF_TRUST)
+    trust = trust_in(labels)
     silent = np.zeros((TRUTHS, VIEW, VIEW), f32)
 
     def at_spot(number: int) -> Lesson | None:

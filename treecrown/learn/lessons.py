@@ -17,6 +17,7 @@ from treecrown.networks.unet import OUTPUTS
 
 f32 = np.float32
 MANY_LABELS = 1000  # from so many on, more labels earn no more views or steps
+_HALF_TRUST = 20  # so many labels move a network half of the way that descent would
 _PARTS = 2  # of a batch, for threads to share
 _VIEWS_PER_PART = 3
 _DROPOUT = 0.2  # the share of DINOv2's features that each view loses
@@ -58,6 +59,14 @@ def effort_for(labels: int, limits: tuple[int, int]) -> int:
     """Return a number within ``limits`` that grows with the square root of the labels."""
     least, most = limits
     return max(int(most * np.sqrt(min(labels / MANY_LABELS, 1))), least)
+
+
+def trust_in(labels: int) -> float:
+    """Return the share of the way from its old weights that so many labels may move a network.
+
+    Taken all the way, a few labels make it miss the trees that look unlike those few.
+    """
+    return labels / (labels + _HALF_TRUST)
 
 
 def places_at_labels(
