@@ -16,12 +16,12 @@ TEACHER_WEIGHTS = replace(
     gradient=2.5,
     bias=0.0,
     seed_spacing=0.5,
-    min_score=0.21,
+    min_score=0.19,
     rim=1.25,
 )
 STUDENT_WEIGHTS = replace(NETWORK_WEIGHTS, min_score=0.22)
 """Untaught, the student sees faint crowns in grass and soil, so it needs a higher score."""
-_STOP = (2.91, -2.29, -8.2)  # as ``python -m training.stopping`` prints them
+_STOP = (1.91, -2.26, -5.3)  # as ``python -m training.stopping`` prints them
 _TEACHER_OFFSET = 0.8
 """In an even stand the teacher keeps its distance, so that lobes stay together."""
 _UNTAUGHT_OFFSET = -0.7  # the student sees less detail than the teacher, so it looks more closely
