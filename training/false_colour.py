@@ -28,13 +28,13 @@ _SIDE = 64  # pixels of a picture, about as many as a raster's sample has
 _RIDGE = 3e-4
 
 
-def fit(data: Path, work: Path) -> np.ndarray:
+def fit(data: Path) -> np.ndarray:
     """Return the classifier's weights, in the order that ``treecrown.imagery.false_colour`` reads
     them.
     """
     rng = np.random.default_rng(6)
     rows = []
-    for picture in _pictures(rng, data, work):
+    for picture in _pictures(rng, data):
         for bands in ((0, 1, 2), (3, 0, 1)):
             rows.append(traits(_delivered(rng, picture[..., bands])))
     table = np.array(rows)
@@ -45,10 +45,10 @@ def fit(data: Path, work: Path) -> np.ndarray:
     return np.concatenate([np.column_stack([taps, hidden[:, -1] - taps @ mean]).ravel(), last])
 
 
-def _pictures(rng: Random, data: Path, work: Path) -> Iterator[np.ndarray]:
+def _pictures(rng: Random, data: Path) -> Iterator[np.ndarray]:
     """Yield small pictures with red, green, blue and NIR."""
     for source, count in PICTURES.items():
-        scenes = list(real.scenes(data, work, source).values())
+        scenes = list(real.scenes(data, None, source).values())
         for n in rng.integers(len(scenes), size=count):
             scene = scenes[n]
             image = _crop(rng, _on_red_sand(rng, scene) if rng.random() < 0.15 else scene.image)
@@ -110,6 +110,5 @@ def _descend(table: np.ndarray, truth: np.ndarray, rng: Random) -> tuple[np.ndar
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder that holds the training sets")
-    parser.add_argument("work", type=Path, nargs="?", default=Path("build/model"))
     options = parser.parse_args()
-    np.save(WEIGHTS / "false_colour.npy", fit(options.data, options.work).astype(np.float32))
+    np.save(WEIGHTS / "false_colour.npy", fit(options.data).astype(np.float32))

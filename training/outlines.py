@@ -11,14 +11,13 @@ from typing import Any
 import cv2
 import numpy as np
 
+from treecrown.networks.backbone import standardised
 from treecrown.util.files import digest, replacing
 
 f32 = np.float32
 _MODEL = "facebook/sam2.1-hiera-tiny"
 _SIDE = 512  # pixels of its picture: half its usual side, which a plot of 400 pixels does not need
 _LEVEL_STRIDES = (4, 8, 16)  # of its three levels of features
-_MEAN = np.array([0.485, 0.456, 0.406], f32)  # of ImageNet's red, green and blue
-_SPREAD = np.array([0.229, 0.224, 0.225], f32)  # their standard deviations
 _BOXES_AT_ONCE = 4
 _SMOOTHING = 1.0  # in the pixels of its answer: this closes the pinholes between leaves
 
@@ -47,7 +46,7 @@ def _asked(image: np.ndarray, boxes: np.ndarray) -> np.ndarray:
     picture = cv2.resize(image[..., :3], (_SIDE, _SIDE), interpolation=cv2.INTER_CUBIC)
     black, white = np.percentile(picture, [0.2, 99.8])
     picture = np.clip((picture - black) / (white - black), 0, 1)
-    pixels = torch.tensor((picture - _MEAN) / _SPREAD).float().permute(2, 0, 1)[None]
+    pixels = torch.tensor(standardised(picture.transpose(2, 0, 1))).float()[None]
     answers = []
     with torch.no_grad():
         seen = _sam().get_image_embeddings(pixels)

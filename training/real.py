@@ -39,10 +39,11 @@ _LEAST_FILLED = 0.4  # an outline that fills less of its box is of one lobe, or 
 _LOOSE_TRUST = 0.6  # in the outline of a loose box
 
 
-def scenes(data: Path, work: Path, source: str) -> dict[str, Scene]:
+def scenes(data: Path, work: Path | None, source: str) -> dict[str, Scene]:
     """Return the scenes of one source, by the name of each raster.
 
     A plot that is in both neon_wide and neon_more is taken from neon_more, whose boxes are better.
+    Model-labelled outlines are kept in ``work``; without it, every crown is the ellipse in its box.
     """
     if source == "neon_wide":
         better = {path.stem for path in (data / "neon_more").glob("*.tif")}
@@ -55,7 +56,7 @@ def scenes(data: Path, work: Path, source: str) -> dict[str, Scene]:
 
 
 def _scenes_in(
-    folder: Path, work: Path, name: str, left_out: set[str]
+    folder: Path, work: Path | None, name: str, left_out: set[str]
 ) -> Iterator[tuple[str, Scene]]:
     with fiona.open(folder / "labels.shp") as layer:
         labels = list(layer)
@@ -78,7 +79,7 @@ def _scenes_in(
         else:
             scene, boxed = _from_boxes(image, low, high, loose, _UNBOXED.get(name, 1.0))
             scene = _with_lidar(scene, boxed, folder / "canopy" / path.name)
-            if folder.as_posix().endswith(_OUTLINED):
+            if work and folder.as_posix().endswith(_OUTLINED):
                 boxes = np.hstack([np.minimum(low, high), np.maximum(low, high)]) + 0.5
                 scene = _with_outlines(scene, boxes, log_odds_in(image, boxes, work), loose)
             yield path.stem, scene

@@ -9,6 +9,7 @@ import argparse
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ from training import even_stands
 from treecrown.contour import scoring
 from treecrown.contour.detect import BEYOND, detect
 from treecrown.contour.filters import sample
+from treecrown.evidence.crown_sums import teacher_sums
 from treecrown.evidence.ladder import Cells, Field
 from treecrown.evidence.likelihood import Patch, Resources
 from treecrown.evidence.packaged import TEACHER_WEIGHTS, packaged_teacher
@@ -88,11 +90,11 @@ def measured(mosaic: Mosaic, labels: Trees) -> Squares:
     cells = Cells.around(mosaic.bounds.tolist(), unit, 20)
     at = cells.grid.to_pixels(middles, cells.box)
     signs = np.zeros((len(middles), _TOP + 1, len(SIGNS)))
-    everywhere = np.ones(cells.box.shape, bool)
-    network = _TEACHER.runnable(Resources())
+    imaged = imagery.near(cells)
+    sums = partial(teacher_sums, _TEACHER.runnable(Resources()), imagery, 1)
     seen = {}
     for rung in range(_LOWEST - 1, _TOP + 1):
-        seen[rung] = signs_at(network, _TEACHER.ladder, rung, imagery, cells, everywhere, 1)[0]
+        seen[rung] = signs_at(sums, _TEACHER.ladder, rung, unit, cells, imaged)[0]
         signs[:, rung] = sample(seen[rung], at)
 
     def probed(evenness: Field | None) -> np.ndarray:

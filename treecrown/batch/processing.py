@@ -203,10 +203,9 @@ def _on_ladder(window: Window, model: Model, share: Field, finest: Block) -> Ite
 
 def _around(pixels: np.ndarray, window: Window, scale: Scale) -> Scale:
     """Cut a scale's box down to the halo of some of the window's pixels."""
-    rows = np.flatnonzero(pixels.any(axis=1))
-    columns = np.flatnonzero(pixels.any(axis=0))
-    corners = np.array([[columns[0], rows[0]], [columns[-1], rows[-1]]])
-    box = scale.grid.box_around(window.grid.to_map(corners, window.box))
+    own = window.box.cut_to(pixels)
+    corners = np.array([[1, 1], own.shape[::-1]]) - 1  # its first and last pixel
+    box = scale.grid.box_around(window.grid.to_map(corners, own))
     return scale._replace(box=box.grown(LADDER_HALO).clipped(scale.box))
 
 
@@ -222,8 +221,11 @@ def _on_grid(
     place = scale.grid, scale.box
     finest = window.grid, window.box
     log_ratio = float(np.log(scale.radius / model.radii[0]))
-    patch = Patch(block.bands, block.cover, *place, window.imagery, log_ratio, scales=scales)
-    maps = model.likelihood.evidence(patch, window.resources)
+    patch = Patch(block.bands, block.cover, *place, window.imagery, log_ratio)
+    if scales:
+        maps = model.likelihood.evidence_from(scales, patch, window.resources)
+    else:
+        maps = model.likelihood.evidence(patch, window.resources)
     seeds = None
     # Only its crowns and their neighbours evolve.
     if region is not None and model.method == "layered":

@@ -111,10 +111,7 @@ class Cells:
 
     def bounds_of(self, chosen: np.ndarray) -> tuple[float, ...]:
         """Return the map bounds of the ``chosen`` cells, of which there must be one."""
-        rows = self.box.top + np.flatnonzero(chosen.any(axis=1))
-        columns = self.box.left + np.flatnonzero(chosen.any(axis=0))
-        box = Box(int(columns[0]), int(rows[0]), int(columns[-1]) + 1, int(rows[-1]) + 1)
-        return tuple(self.grid.polygon(box).bounds)
+        return tuple(self.grid.polygon(self.box.cut_to(chosen)).bounds)
 
 
 @dataclass(frozen=True)

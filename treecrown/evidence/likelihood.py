@@ -40,8 +40,6 @@ class Patch:
     imagery: Imagery
     scale: float
     """The log of its grid's radius over the model's first."""
-    scales: Field | None = field(default=None, kw_only=True)
-    """The likelihood's field of scale around it, if the caller has that already."""
 
 
 @dataclass(frozen=True)
@@ -65,6 +63,10 @@ class Likelihood(ABC):
     @abstractmethod
     def evidence(self, patch: Patch, resources: Resources) -> Maps:
         """Apply the likelihood to a patch."""
+
+    def evidence_from(self, scales: Field, patch: Patch, resources: Resources) -> Maps:
+        """Do the same, for a caller that has this likelihood's ``scale_field`` already."""
+        return self.evidence(patch, resources)
 
     def bands_to_read(self, available: Sequence[str]) -> tuple[str, ...]:
         """Return the bands that a patch must hold."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from treecrown.contour.likelihood import Maps, network_maps
 from treecrown.evidence.blending import IsNeeded, blended_outputs
+from treecrown.evidence.crown_sums import teacher_sums
 from treecrown.evidence.download import backbone_for
 from treecrown.evidence.ladder import Field, Ladder
 from treecrown.evidence.likelihood import Likelihood, Patch, Resources, Tables
@@ -53,7 +54,10 @@ class LadderNetwork(Likelihood):
 
     def evidence(self, patch: Patch, resources: Resources) -> Maps:
         bounds = patch.grid.polygon(patch.box).bounds
-        scales = patch.scales or self.scale_field(patch.imagery, bounds, resources)
+        scales = self.scale_field(patch.imagery, bounds, resources)
+        return self.evidence_from(scales, patch, resources)
+
+    def evidence_from(self, scales: Field, patch: Patch, resources: Resources) -> Maps:
         return self.evidence_at(scales.on(patch.grid, patch.box), patch, resources)
 
     def evidence_at(
@@ -117,10 +121,8 @@ class Teacher(HeadOnLadder):
     probe: Probe
 
     def _scales(self, imagery: Imagery, bounds: Sequence[float], resources: Resources) -> Field:
-        teacher = self.runnable(resources)
-        return self.top_down.field(
-            teacher, self.probe, self.ladder, imagery, bounds, resources.jobs
-        )
+        sums = partial(teacher_sums, self.runnable(resources), imagery, resources.jobs)
+        return self.top_down.field(sums, self.probe, self.ladder, imagery, bounds)
 
     def tables(self) -> Tables:
         ladder = self.ladder.table() | vars(self.probe) | {"stop": self.top_down.stop}

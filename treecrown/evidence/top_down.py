@@ -15,16 +15,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from treecrown.contour.filters import dilated, peaks
+from treecrown.contour.filters import dilated
 from treecrown.evidence.blending import FINER_REACH
+from treecrown.evidence.crown_sums import CrownSums
 from treecrown.evidence.ladder import Cells, Field, Ladder
 from treecrown.evidence.probe import SMOOTHING, Probe
-from treecrown.evidence.views import VIEW_STRIDE, Imagery, View, views_from
-from treecrown.networks.teacher import VIEW, Network
-from treecrown.networks.unet import CANOPY, CENTRE, OUTPUTS, SIZE
-from treecrown.settings import WORKING_RADIUS
-from treecrown.util.memo import ArrayCache
-from treecrown.util.threads import thread_count, threads
+from treecrown.evidence.views import Imagery
+from treecrown.imagery.mosaic import Box, Grid
 
 SIGNS = ("base", "fit", "explained")
 """*Fit* is the crowns' mean radius over the rung's, in rungs. *Explained* is their area over the
@@ -39,11 +36,6 @@ _EVEN_EXPLAINED = (0.32, 0.52)
 one.
 """
 _REACH = int(3 * SMOOTHING + 0.5)  # in cells: how far the smoothing reaches
-_LEAST_PEAK = 0.05  # the probability from which a centre is a crown
-_BLOCK = 8  # working pixels: a view is summed in squares of this side
-_SUMS = 4
-"""Over a square: its imaged pixels, its canopy, its crowns' area, and that times their fit."""
-_sum_cache = ArrayCache(32 * 2**20)
 
 
 @dataclass(frozen=True)
@@ -63,12 +55,11 @@ class TopDown:
 
     def field(
         self,
-        teacher: Network,
+        sums: CrownSums,
         probe: Probe,
         ladder: Ladder,
         imagery: Imagery,
         bounds: Sequence[float],
-        jobs: int | None,
     ) -> Field:
         """Compute the field of scale within ``bounds``, which are in map coordinates."""
         low, high = self.rungs_on(ladder, imagery)
@@ -80,7 +71,7 @@ class TopDown:
         wanted &= imagery.near(cells)
         if not wanted.any():
             return Field.even(high, bounds, imagery.unit_grid)
-        scales, evenness = self._stops(teacher, ladder, imagery, cells, wanted, jobs)
+        scales, evenness = self._stops(sums, ladder, imagery, cells, wanted)
         if np.isnan(scales[wanted]).any():
             probed = probe.field(ladder, imagery, bounds, Field(cells, evenness))
             scales = np.where(np.isnan(scales), probed.on(cells.grid, cells.box), scales)
@@ -88,12 +79,11 @@ class TopDown:
 
     def _stops(
         self,
-        teacher: Network,
+        sums: CrownSums,
         ladder: Ladder,
         imagery: Imagery,
         cells: Cells,
         going: np.ndarray,
-        jobs: int | None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the rung at which each of the cells that are ``going`` stops, or NaN if it does
         not; and how even the stand is at those that pass the lowest stop.
@@ -103,8 +93,10 @@ class TopDown:
         stops = np.full(going.shape, np.nan)
         above = np.ones(going.shape)
         signs = np.zeros((*going.shape, len(SIGNS)))
+        near = imagery.near(cells)
         for rung in range(ladder.top, lowest - 1, -1):
-            signs, is_open = signs_at(teacher, ladder, rung, imagery, cells, going, jobs)
+            needed = dilated(going, _REACH) & near
+            signs, is_open = signs_at(sums, ladder, rung, imagery.unit_grid, cells, needed)
             odds = signs @ self.stop
             going = going & ~is_open
             stopping = going & (odds <= 0)
@@ -141,57 +133,22 @@ def _spread(scales: np.ndarray, known: np.ndarray) -> np.ndarray:
 
 
 def signs_at(
-    teacher: Network,
-    ladder: Ladder,
-    rung: int,
-    imagery: Imagery,
-    cells: Cells,
-    wanted: np.ndarray,
-    jobs: int | None,
+    sums: CrownSums, ladder: Ladder, rung: int, unit_grid: Grid, cells: Cells, needed: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the ``SIGNS`` of each cell from one rung, and where that sees open ground.
 
-    They hold at the ``wanted`` cells.
+    Only the ``needed`` cells are looked at.
     """
-    grid = ladder.grid_at(rung, imagery.unit_grid)
-    needed = dilated(wanted, _REACH) & imagery.near(cells)
+    grid = ladder.grid_at(rung, unit_grid)
 
-    def is_needed(view: View) -> bool:
-        under = cells.grid.box_around(grid.polygon(view.box).bounds).clipped(cells.box)
+    def is_needed(square: Box) -> bool:
+        under = cells.grid.box_around(grid.polygon(square).bounds).clipped(cells.box)
         return min(under.shape) > 0 and bool(needed[under.within(cells.box)].any())
 
-    def sums_of(view: View) -> np.ndarray:
-        shown = imagery.showing(grid, view.box)
-        return _sum_cache.get(
-            (view, teacher.mark, shown.key), lambda: _block_sums(view, teacher, shown)
-        )
-
-    views = filter(is_needed, views_from(rung, grid, grid.box_around(cells.bounds_of(needed))))
-    with threads(thread_count(jobs)) as pool:
-        rows = np.concatenate([np.empty((0, 2 + _SUMS)), *pool.map(sums_of, views)])
+    rows = sums(rung, grid, grid.box_around(cells.bounds_of(needed)), is_needed)
     imaged, canopy, area, fits = (
         cells.smoothed_sum(rows, values, SMOOTHING) for values in rows[:, 2:].T
     )
     fit = fits / (area + 1e-9)
     explained = np.minimum(area / (canopy + 1e-9), _MOST_EXPLAINED)
     return np.dstack([np.ones_like(fit), fit, explained]), area <= _OPEN_GROUND * imaged
-
-
-def _block_sums(view: View, teacher: Network, imagery: Imagery) -> np.ndarray:
-    """Return a row for each square of the view's own ground: its map x and y, and its ``_SUMS``."""
-    seen = view.seen_by(teacher, imagery)
-    if seen is None:
-        return np.empty((0, 2 + _SUMS))
-    imaged = seen[OUTPUTS]
-    centre, canopy = (0.5 + 0.5 * np.tanh(seen[[CENTRE, CANOPY]] / 2)) * imaged
-    x, y, probability = peaks(np.ascontiguousarray(centre), _LEAST_PEAK).T
-    at = np.rint(y).astype(int), np.rint(x).astype(int)
-    fit = (seen[SIZE] * 2 / np.log(2)).clip(-6, 4)
-    area = np.zeros_like(fit)
-    area[at] = np.pi * WORKING_RADIUS**2 * 2 ** fit[at] * probability**2
-    rim = (VIEW - VIEW_STRIDE) // 2
-    count = VIEW_STRIDE // _BLOCK
-    planes = np.stack([imaged, canopy, area, area * fit])[:, rim:-rim, rim:-rim]
-    sums = planes.reshape(_SUMS, count, _BLOCK, count, _BLOCK).sum(axis=(2, 4))
-    middles = rim + _BLOCK * np.indices((count, count))[::-1].reshape(2, -1).T + (_BLOCK - 1) / 2
-    return np.column_stack([view.grid.to_map(middles, view.box), sums.reshape(_SUMS, -1).T])

@@ -203,6 +203,11 @@ class StudentTile:
         return self.core.grown(self.context).clipped(imaged).aligned(STRIDE)
 
     @property
+    def own(self) -> Box:
+        """The part of ``core`` that is read."""
+        return self.core.clipped(self.box)
+
+    @property
     def key(self) -> tuple[object, ...]:
         return self.grid, self.core, self.imagery.key
 
@@ -210,6 +215,15 @@ class StudentTile:
         """Return the student's outputs over ``box``, and the imaged share of each pixel."""
         block = self.imagery.read(self.grid, self.box)
         return student.outputs(block.bands, block.cover, network), block.cover
+
+    def seen_by(self, network: bytes) -> np.ndarray:
+        """Return the student's outputs over ``box``, with a last plane that is 1 on imaged pixels."""
+
+        def compute() -> np.ndarray:
+            outputs, cover = self.outputs(network)
+            return np.concatenate([outputs, cover[None] >= 0.5])
+
+        return output_cache.get((self.key, network), compute)
 
 
 def student_tiles(
@@ -223,14 +237,24 @@ def student_tiles(
     ]
 
 
+def needed_tiles(
+    imagery: Imagery, grid: Grid, box: Box, is_needed: Callable[[Box], bool]
+) -> list[StudentTile]:
+    """List the squares that a student must be run on, to show what is needed of ``box``."""
+    tiles = []
+    for tile in student_tiles(imagery, grid, box, _STUDENT_TILE, _STUDENT_CONTEXT):
+        shared = tile.own.clipped(box)
+        if min(shared.shape) > 0 and is_needed(shared):
+            tiles.append(tile)
+    return tiles
+
+
 def student_outputs(
     network: bytes, imagery: Imagery, grid: Grid, box: Box, is_needed: Callable[[Box], bool]
 ) -> np.ndarray:
     """Return a student's outputs over ``box``, from those of its squares that are needed."""
     total = _NO_TREE * np.ones(box.shape, f32)
-    for tile in student_tiles(imagery, grid, box, _STUDENT_TILE, _STUDENT_CONTEXT):
-        shared = tile.core.clipped(tile.box).clipped(box)
-        if min(shared.shape) > 0 and is_needed(shared):
-            outputs = output_cache.get((tile.key, network), lambda t=tile: t.outputs(network)[0])  # type: ignore[misc]
-            total[:, *shared.within(box)] = outputs[:, *shared.within(tile.box)]
+    for tile in needed_tiles(imagery, grid, box, is_needed):
+        shared = tile.own.clipped(box)
+        total[:, *shared.within(box)] = tile.seen_by(network)[:OUTPUTS, *shared.within(tile.box)]
     return total

@@ -46,6 +46,12 @@ class Box(NamedTuple):
         top = max(self.top, other.top)
         return Box(left, top, min(self.right, other.right), min(self.bottom, other.bottom))
 
+    def cut_to(self, chosen: np.ndarray) -> "Box":
+        """Return the least box that holds its ``chosen`` pixels, of which there must be one."""
+        rows = self.top + np.flatnonzero(chosen.any(axis=1))
+        columns = self.left + np.flatnonzero(chosen.any(axis=0))
+        return Box(int(columns[0]), int(rows[0]), int(columns[-1]) + 1, int(rows[-1]) + 1)
+
     def aligned(self, step: int) -> "Box":
         """Return the smallest box around this one whose sides are on multiples of ``step``."""
         return Box(*(v // step * step for v in self[:2]), *(-(-v // step) * step for v in self[2:]))

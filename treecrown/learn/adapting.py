@@ -93,7 +93,10 @@ def adapted(task: Task, plain: Params) -> Adapted:
             scenes.append(scene)
             seen.append(_before_and_after(scene, teacher, own, task))
     before, *by_share = zip(*seen, strict=True)
-    best = int(np.argmax([_trial(scenes, maps, params).tally(weights).merit for maps in by_share]))
+    best = 0
+    if len(shares) > 1:
+        merits = [_trial(scenes, maps, params).tally(weights).merit for maps in by_share]
+        best = int(np.argmax(merits))
     after = by_share[best]
     params = replace(params, texture=on_all[best], weights=_calibrated(scenes, after, params, task))
     first = len(affordable(folds[0]))

@@ -23,6 +23,11 @@ _MEAN = np.array([0.485, 0.456, 0.406], f32)[:, None, None]  # of ImageNet's red
 _SPREAD = np.array([0.229, 0.224, 0.225], f32)[:, None, None]  # their standard deviations
 
 
+def standardised(picture: np.ndarray) -> np.ndarray:
+    """Return planes of red, green and blue from 0 to 1 as a model of ImageNet expects them."""
+    return (picture - _MEAN) / _SPREAD
+
+
 class Backbone:
     """Features of square pictures of ``side`` pixels.
 
@@ -65,9 +70,7 @@ class Backbone:
             shown = np.ones(n * n, bool)
         else:
             shown = imaged.ravel()
-        patches = (
-            ((picture - _MEAN) / _SPREAD).reshape(3, n, PATCH, n, PATCH).transpose(1, 3, 0, 2, 4)
-        )
+        patches = standardised(picture).reshape(3, n, PATCH, n, PATCH).transpose(1, 3, 0, 2, 4)
         tokens = patches.reshape(n * n, -1)[shown].astype(f32, copy=False) @ self._embedding
         features = np.zeros((n * n, len(TAPS) * self._width), f32)
         features[shown] = self._run(tokens + self._places[shown])[1:]

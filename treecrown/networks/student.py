@@ -1,8 +1,5 @@
 """The texture likelihood: the student network, run over an array of any size."""
 
-from collections.abc import Callable
-from functools import lru_cache
-
 import numpy as np
 
 from treecrown.networks.planes import Bands, planes_of
@@ -10,11 +7,6 @@ from treecrown.networks.unet import STRIDE, STUDENT, UNet, weights_of
 
 _ROWS = 400  # that are run at once, to bound memory
 _RIM = 32  # rows that are run around them; the network can hardly see further
-
-
-@lru_cache(maxsize=2)
-def _compiled(net: UNet, weights: bytes) -> Callable[[np.ndarray], np.ndarray]:
-    return net.compiled(weights_of(weights))
 
 
 def outputs(
@@ -29,7 +21,7 @@ def outputs(
         padding = (0, -height % STRIDE), (0, -width % STRIDE)
         bands = {name: np.pad(band, padding, "edge") for name, band in bands.items()}
         cover = np.pad(cover, padding, "edge")
-    run = _compiled(net, weights)
+    run = net.compiled(weights_of(weights))
     planes = planes_of(bands, scale, cover)[: net.inputs]
     out = np.empty((net.outputs, *planes.shape[1:]), np.float32)
     strips = -(-height // _ROWS)

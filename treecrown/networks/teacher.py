@@ -5,7 +5,7 @@ Without DINOv2, the student's packaged weights stand in for it.
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -88,12 +88,7 @@ class Network:
 
     @cached_property
     def _compiled(self) -> Callable[..., np.ndarray]:
-        return _compiled(self.net, self.weights.astype(f32).tobytes())
-
-
-@lru_cache(maxsize=4)
-def _compiled(net: UNet, weights: bytes) -> Callable[..., np.ndarray]:
-    return net.compiled(np.frombuffer(weights, f32))
+        return self.net.compiled(self.weights)
 
 
 def shrunk(fine: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ and columns multiples of ``STRIDE``. All weights lie in one flat array.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -163,6 +163,9 @@ class UNet:
 
     def compiled(self, weights: np.ndarray) -> Callable[..., np.ndarray]:
         """Return ``forward`` under onnxruntime, for arrays of (1, channels, rows, columns)."""
+        return _compiled(self, weights.astype(f32, copy=False).tobytes())
+
+    def graph(self, weights: np.ndarray) -> Graph:
         graph = Graph()
         layers = self.layers(weights)
         nodes = {"planes": graph.input(1, self.inputs, "rows", "columns")}
@@ -194,7 +197,12 @@ class UNet:
             if len(inputs) > 1:
                 x = graph.add("Add", x, nodes[inputs[1]])
             nodes[name] = x
-        return graph.compiled()
+        return graph
+
+
+@lru_cache(maxsize=6)
+def _compiled(net: UNet, weights: bytes) -> Callable[..., np.ndarray]:
+    return net.graph(np.frombuffer(weights, f32)).compiled()
 
 
 STUDENT = UNet(PLANES, (16, 24, 40, 56))
