@@ -55,15 +55,18 @@ model: .venv/training
 clean:
 	rm -rf .venv build dist *.egg-info
 
-.venv/installed: pyproject.toml
+$(BIN)/pip:
 	$(PYTHON) -m venv .venv
+
+# Each of these installs, in one go, all that those above it do.
+.venv/installed: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install -q -e .
 	touch $@
 
-.venv/dev: .venv/installed
+.venv/dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install -q -e '.[dev]'
-	touch $@
+	touch .venv/installed $@
 
-.venv/training: .venv/dev
-	$(BIN)/pip install -q torch==2.13.0 -e '.[training]'
-	touch $@
+.venv/training: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -q torch==2.13.0 -e '.[dev,training]'
+	touch .venv/installed .venv/dev $@

@@ -217,7 +217,7 @@ class StudentTile:
         return student.outputs(block.bands, block.cover, network), block.cover
 
     def seen_by(self, network: bytes) -> np.ndarray:
-        """Return the student's outputs over ``box``, with a last plane that is 1 on imaged pixels."""
+        """Return the outputs over ``box``, with a last plane that is 1 on imaged pixels."""
 
         def compute() -> np.ndarray:
             outputs, cover = self.outputs(network)
