@@ -34,6 +34,7 @@ _RATE = 5e-4
 _ZOOMS = (0, 1, -0.5, 0.5, 1.5)  # in rungs from the labels' size; most evidence comes from above it
 _GUIDE_WEIGHT = 0.05
 """How much the plain teacher's outputs count on unlabelled ground, beside a label."""
+_MOST_ROOM = 0.6  # a share of the labels' greatest scale; forty labels get a third of it
 _ENOUGH_TO_TRUST = 400  # from so many labels on, the two shares of the descent hardly differ
 _ENOUGH_HELD_OUT = 60  # folds are held out in turn until they have had so many labels
 
@@ -83,7 +84,7 @@ def adapted(task: Task, plain: Params) -> Adapted:
     on_all = taught(None)
     params = replace(plain, texture=on_all[0], weights=weights, elsewhere=elsewhere)
     if not folds:
-        return Adapted(params, None, None, None)
+        return Adapted(_with_room(params, examples.count), None, None, None)
 
     scenes = []
     seen = []
@@ -101,11 +102,26 @@ def adapted(task: Task, plain: Params) -> Adapted:
     params = replace(params, texture=on_all[best], weights=_calibrated(scenes, after, params, task))
     first = len(affordable(folds[0]))
     return Adapted(
-        params,
+        _with_room(params, examples.count),
         first_fold=_trial(scenes[:first], after[:first], params).tally(params.weights),
         before=_trial(scenes, before, plain).tally(plain.weights),
         after=_trial(scenes, after, params).tally(params.weights),
     )
+
+
+def _with_room(params: Params, labels: int) -> Params:
+    """Let the scale rise above the labels' sizes, the further the fewer they are.
+
+    A few patches may miss a stand's large trees, which would then be split.
+    """
+    teacher = params.texture
+    assert isinstance(teacher, Teacher)
+    if not teacher.top_down.between:
+        return params
+    least, most = teacher.top_down.between
+    most *= 1 + _MOST_ROOM * (1 - trust_in(labels))
+    top_down = replace(teacher.top_down, between=(least, round(most, 2)))
+    return replace(params, texture=replace(teacher, top_down=top_down))
 
 
 def _shares_to_try(labels: int) -> tuple[float, ...]:
@@ -166,9 +182,12 @@ def _calibrated(
     A few labels can settle the least score, and no more.
     """
     if label_count(scenes) >= _ENOUGH_HELD_OUT:
-        return tune_on(
+        tuned = tune_on(
             scenes, lambda _: maps, params, params.weights, TRIALS, task.tick, task.threads
         )
+        if params.method != "layered":
+            return tuned
+        return _trial(scenes, maps, replace(params, weights=tuned)).without_long_shots(tuned)
     if params.method != "layered":
         return params.weights
     return _trial(scenes, maps, params).with_least_score(params.weights)

@@ -163,4 +163,5 @@ def _batch(lessons: Sequence[Lesson], held_out: int | None, step: int, part: int
         turn = TURNS[rng.integers(len(TURNS))]
         return turn.of(planes).copy(), turn.of(truth).copy()
     kept = rng.random((*features[0].shape[:2], 1, 1)) > _DROPOUT
-    return planes, features[0] * kept / f32(1 - _DROPOUT), truth
+    features[0] *= kept / f32(1 - _DROPOUT)
+    return planes, features[0], truth

@@ -107,6 +107,16 @@ class Trial:
         pull = max(0.01, 2 * (firmness - 1) / max(self._counted.sum(), 1))
         return options[int(np.argmax(merits - pull * np.abs(_THRESHOLDS - usual.min_score)))]
 
+    def without_long_shots(self, weights: Weights) -> Weights:
+        """Return ``weights`` with a least score of at least half their F1.
+
+        A fitted score is a crown's probability of being true, and a crown below half the F1 lowers
+        it (Lipton et al., 2014). Such crowns make up the count only where the labels are, and are
+        too many elsewhere.
+        """
+        least = round(self.tally(weights).f1 / 2, 3)
+        return replace(weights, min_score=max(weights.min_score, least))
+
     def with_least_score(self, weights: Weights) -> Weights:
         """Return ``weights`` with the least score that puts the count right, as far as the labels
         can tell.

@@ -120,7 +120,12 @@ def _whitened(matrix: np.ndarray) -> np.ndarray:
     if matrix.shape[0] > matrix.shape[1]:
         return _whitened(matrix.T).T
     x = matrix / (np.linalg.norm(matrix) + f32(1e-12))
-    for _ in range(5):  # Newton–Schulz
-        gram = x @ x.T
-        x = f32(3.4445) * x + (f32(-4.775) * gram + f32(2.0315) * gram @ gram) @ x
-    return x * f32(np.sqrt(max(matrix.shape)))
+    # Newton–Schulz. Each step multiplies x by a small square, so only the squares are multiplied.
+    gram = x @ x.T
+    identity = np.eye(len(x), dtype=f32)
+    product = identity
+    for _ in range(5):
+        step = f32(3.4445) * identity + f32(-4.775) * gram + f32(2.0315) * gram @ gram
+        product = step @ product
+        gram = step @ gram @ step
+    return f32(np.sqrt(max(matrix.shape))) * product @ x
