@@ -207,7 +207,7 @@ def test_a_student_serves_updates_and_outlives_the_workspace_until_fresh(tiny_mo
     tiles, options = cut("tiles"), ("-o", "out.shp", "--model", tiny_model)
     assert "Teaching" in cli("segment", *tiles[:3], *options, "--likelihood", "texture").stderr
     taught = Path("out_params.toml").read_bytes()
-    assert treecrown.load_params("out_params.toml").texture.weights != stored(packaged("student"))
+    assert treecrown.load_params("out_params.toml").texture.weights != stored(packaged("primed"))
     shutil.rmtree(".out.treecrown")
     update = cli("segment", *tiles, *options).stderr
     assert (

@@ -1,5 +1,7 @@
 """The field of scale, from votes that the tests choose; and the cache of its probes."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -9,11 +11,14 @@ import treecrown
 from tests.builders import raster, stand
 from treecrown.evidence import blending
 from treecrown.evidence.ladder import USUAL_LADDERS, Field, Ladder
+from treecrown.evidence.packaged import TEACHER_WEIGHTS, primed_student
 from treecrown.evidence.probe import Probe
 from treecrown.evidence.top_down import between_rungs
 from treecrown.evidence.views import Imagery
 from treecrown.imagery.mosaic import Box, Grid
 from treecrown.networks.unet import CROWN
+from treecrown.params import Params
+from treecrown.stored import params_text
 from treecrown.util.memo import ArrayCache
 
 LADDER = USUAL_LADDERS["m"]
@@ -100,4 +105,14 @@ def test_the_teacher_stops_at_large_crowns_and_never_asks_the_probe(monkeypatch)
     scene = stand(300, radius=13)
     monkeypatch.setattr(Probe, "field", None)
     run = treecrown.segment(raster("tile.tif", scene.image))
+    assert run.count == pytest.approx(len(scene.crowns), rel=0.05)
+
+
+def test_a_student_that_descends_stops_at_large_crowns_also_from_its_file(monkeypatch):
+    scene = stand(300, radius=13)
+    params = Params(texture=primed_student("m"), weights=TEACHER_WEIGHTS)
+    Path("params.toml").write_text(params_text(params), "utf-8")
+    assert treecrown.load_params("params.toml").texture == params.texture
+    monkeypatch.setattr(Probe, "field", None)
+    run = treecrown.segment(raster("tile.tif", scene.image), params="params.toml")
     assert run.count == pytest.approx(len(scene.crowns), rel=0.05)

@@ -13,12 +13,13 @@ from training.examples import make_shard
 from training.general_look import general_look
 from training.pretrain import pretrain
 from treecrown.evidence.download import model_file
-from treecrown.networks.unet import WEIGHTS
+from treecrown.networks.unet import WEIGHTS, packaged
 from treecrown.util.threads import keep_freed_memory
 
 SHARDS = {"neon_more": 8, "neon_wide": 3, "neon": 3, "urban": 7, "idtrees": 5, "oil_palm": 3}
 SHARDS |= {"open": 4, "forest": 3, "orchard": 4, "saplings": 1, "plain": 3, "barren": 3, "grove": 6}
 STEPS = {"head": 38000, "student": 50000}
+PRIMING_STEPS = 18000
 REFINING_STEPS = 8000
 _REFINED_SHARE = 0.35  # with more of the refinement, it scores less in towns and old groves
 
@@ -30,6 +31,12 @@ def _one_thread() -> None:
 
 def _train(work: Path, name: str) -> None:
     np.save(WEIGHTS / f"{name}.npy", pretrain(work, name, SHARDS, STEPS[name]).astype(np.float16))
+
+
+def _prime_student(work: Path) -> None:
+    """The student goes on learning, now from the head as well as from the labels."""
+    primed = pretrain(work, "primed", SHARDS, PRIMING_STEPS, packaged("student"), packaged("head"))
+    np.save(WEIGHTS / "primed.npy", primed.astype(np.float16))
 
 
 def _refine_head(work: Path, start: Path) -> None:
@@ -70,4 +77,5 @@ def main() -> None:
             pool.submit(_refine_head, options.work, options.start).result()
         else:
             list(pool.map(partial(_train, options.work), STEPS))
+        pool.submit(_prime_student, options.work).result()
     np.save(WEIGHTS / "features.npy", general_look(options.work, SHARDS).astype(np.float16))

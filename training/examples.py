@@ -34,6 +34,9 @@ _WIDE_ZOOM = 0.75  # the same for crops that teach what a stand looks like from 
 _WIDE_SHARE = 0.5  # of the real crops
 _FAR_OFF = 0.25
 """Their mean log zoom, since the descent sees every stand from above before it stops."""
+_AFAR = (1.3, 3.0)  # the least and greatest further zoom of a made scene, for a student
+_AFAR_SHARE = 0.5
+"""Of a student's further examples. Without them, it takes a few close crowns for one large one."""
 _PATCHWORKS = 0.3  # the share of the scenes of small plots that are several of them side by side
 _CLUTTERED = {"open": 0.25, "orchard": 0.3, "grove": 0.25, "barren": 0.3, "neon_more": 0.06}
 """By source, the share of the scenes that get round things which are no trees."""
@@ -84,7 +87,9 @@ def make_shard(
             parts["head"].append(_planes_and_truth(bands, example))
             parts["student"].append(parts["head"][-1])
         for _ in range(_STUDENT_EXAMPLES):
-            parts["student"].append(_planes_and_truth(*_example(rng, scene, source, 2 * CROP)))
+            from_afar = rng.random() < _AFAR_SHARE
+            further = _example(rng, scene, source, 2 * CROP, from_afar)
+            parts["student"].append(_planes_and_truth(*further))
     for part, arrays in parts.items():
         with replacing(shard_path(work, source, number, part)) as partial:
             np.save(partial, np.stack(arrays))
@@ -128,9 +133,13 @@ def _usual_radius(scene: Scene, source: str) -> float:
     return _USUAL_RADIUS.get(source, FINE * WORKING_RADIUS)
 
 
-def _example(rng: Random, scene: Scene, source: str, side: int) -> tuple[Bands, Example]:
+def _example(
+    rng: Random, scene: Scene, source: str, side: int, from_afar: bool = False
+) -> tuple[Bands, Example]:
     if source not in real.FOLDERS:  # it was made at a random size
         pixel = FINE * np.exp(rng.normal(0, 0.15))
+        if from_afar:
+            pixel *= rng.uniform(*_AFAR)
     else:
         is_wide = rng.random() < _WIDE_SHARE
         zoom = np.exp(rng.normal(_FAR_OFF, _WIDE_ZOOM) if is_wide else rng.normal(0, _USUAL_ZOOM))

@@ -5,13 +5,15 @@ from pathlib import Path
 import numpy as np
 
 from training.examples import FEATURE_STEP, shard_path
+from training.render import KINDS
+from treecrown.learn.truth import guided
 from treecrown.networks.descent import Batch, Descent, rate_at
-from treecrown.networks.planes import BLUE_AND_NIR_PLANES, PLANES, SCALE_PLANE
+from treecrown.networks.planes import BLUE_AND_NIR_PLANES, PLANES, SCALE_PLANE, UNIMAGED_PLANE
 from treecrown.networks.unet import HEAD, STUDENT, UNet
 from treecrown.util.files import replacing
 
 f32 = np.float32
-NETS = {"head": HEAD, "student": STUDENT}
+NETS = {"head": HEAD, "student": STUDENT, "primed": STUDENT}
 _PARTS = 2
 _CROPS_A_PART = 4
 MIX = {
@@ -34,6 +36,8 @@ MIX |= {
 MIX |= {"grove": 0.22}
 _FROM_NOTHING = (1.5e-3, 0.15)  # the learning rate, and the weights' decay
 _GOING_ON = (2.5e-4, 0.05)  # at the higher rate, a trained head forgets more than it learns
+_TAUGHT_SHARE = 0.65
+"""In so many of a student's real examples, the teacher's outputs replace the labels."""
 _SAVED_EVERY = 250
 _DROPPED = 0.3
 """The share of the features that each example loses."""
@@ -47,10 +51,17 @@ DINOv2 carries over better than they do.
 
 
 def pretrain(
-    work: Path, name: str, shards: dict[str, int], steps: int, start: np.ndarray | None = None
+    work: Path,
+    name: str,
+    shards: dict[str, int],
+    steps: int,
+    start: np.ndarray | None = None,
+    head: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Return the weights of the "head" or "student" after ``steps``, from ``start`` or from random
+    """Return the weights of the network ``name`` after ``steps``, from ``start`` or from random
     ones.
+
+    A student that is given the teacher's ``head`` learns to answer as that does, too.
     """
     net = NETS[name]
     saved = work / f"{name}-{steps}.npz"
@@ -59,31 +70,43 @@ def pretrain(
             np.load(shard_path(work, source, n, part), mmap_mode="r") for n in range(count)
         ]
         for source, count in shards.items()
-        for part in (name, "features")
+        for part in ("head", "features", "student")
     }
-    rate, decay = _GOING_ON
+    rate, decay = _FROM_NOTHING
     if start is None:
         start = _initial(net)
-        rate, decay = _FROM_NOTHING
+    elif net.features:
+        rate, decay = _GOING_ON
     descent = Descent(net, start, decay)
     if saved.exists():
         with np.load(saved) as state:
             descent.weights = state["weights"]
             descent.moments = state["moments"]
             descent.steps = int(state["steps"])
+    teacher = None
+    if head is not None:
+        teacher = HEAD.compiled(head)
+
+    def example(rng: np.random.Generator, source: str) -> Batch:
+        shard = rng.integers(shards[source])
+        is_taught = teacher is not None and source not in KINDS and rng.random() < _TAUGHT_SHARE
+        if not (net.features or is_taught):
+            crops = pools[source, "student"][shard]
+            return _varied(rng, crops[rng.integers(len(crops))].astype(f32), None)
+        n = rng.integers(len(pools[source, "head"][shard]))
+        crop = pools[source, "head"][shard][n].astype(f32)
+        features = pools[source, "features"][shard][n]
+        if teacher is None:
+            return _varied(rng, crop, features)
+        outputs = teacher(crop[None, :PLANES], features[None] * FEATURE_STEP)[0]
+        crop[PLANES:] = guided(np.zeros_like(crop[PLANES:]), outputs, 1 - crop[UNIMAGED_PLANE])
+        return _varied(rng, crop, None)
 
     def batch(step: int, part: int) -> Batch:
         rng = np.random.default_rng([3, step, part])
-        examples = []
         odds = np.array([MIX[source] for source in shards])
-        for source in rng.choice(list(shards), _CROPS_A_PART, p=odds / odds.sum()):
-            shard = rng.integers(shards[source])
-            n = rng.integers(len(pools[source, name][shard]))
-            if net.features:
-                features = pools[source, "features"][shard][n]
-            else:
-                features = None
-            examples.append(_varied(rng, pools[source, name][shard][n].astype(f32), features))
+        sources = rng.choice(list(shards), _CROPS_A_PART, p=odds / odds.sum())
+        examples = [example(rng, source) for source in sources]
         return tuple(np.stack(arrays, axis=1) for arrays in zip(*examples, strict=True))
 
     for step in range(descent.steps, steps):

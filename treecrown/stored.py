@@ -256,7 +256,10 @@ def _network_in(tables: Tables) -> tuple[Likelihood | None, Weights]:
     usual = network_weights(NETWORK_WEIGHTS, method)
     if title == "texture":
         weights = weights_for(STUDENT, title, table)
-        return Student(table["bands"], weights, probe_in(ladder), ladder=ladder_in(ladder)), usual
+        student = Student(table["bands"], weights, probe_in(ladder), ladder=ladder_in(ladder))
+        if "stop" in ladder:
+            student = replace(student, top_down=top_down_in(ladder))
+        return student, usual
     weights = weights_for(HEAD, title, table)
     teacher = Teacher(
         table["bands"], weights, top_down_in(ladder), probe_in(ladder), ladder=ladder_in(ladder)

@@ -10,7 +10,7 @@ import numpy as np
 
 from treecrown.contour.likelihood import Maps, network_maps
 from treecrown.evidence.blending import IsNeeded, blended_outputs
-from treecrown.evidence.crown_sums import teacher_sums
+from treecrown.evidence.crown_sums import student_sums, teacher_sums
 from treecrown.evidence.download import backbone_for
 from treecrown.evidence.ladder import Field, Ladder
 from treecrown.evidence.likelihood import Likelihood, Patch, Resources, Tables
@@ -125,17 +125,17 @@ class Teacher(HeadOnLadder):
         return self.top_down.field(sums, self.probe, self.ladder, imagery, bounds)
 
     def tables(self) -> Tables:
-        ladder = self.ladder.table() | vars(self.probe) | {"stop": self.top_down.stop}
-        if self.top_down.between:
-            ladder["between"] = self.top_down.between
+        ladder = self.ladder.table() | vars(self.probe) | self.top_down.table()
         return {"ladder": ladder, "teacher": {"bands": self.bands, "network": self.weights}}
 
 
 @dataclass(frozen=True)
 class Student(LadderNetwork):
-    """The quick likelihood, which needs no model. A probe finds each place's scale."""
+    """The quick likelihood, which needs no model."""
 
     probe: Probe
+    top_down: TopDown | None = None
+    """With this it finds its scale as the teacher does. Without, the probe alone decides."""
 
     name = "texture"
 
@@ -143,7 +143,10 @@ class Student(LadderNetwork):
         return network_from(self.weights, None)
 
     def _scales(self, imagery: Imagery, bounds: Sequence[float], resources: Resources) -> Field:
-        return self.probe.field(self.ladder, imagery, bounds)
+        if self.top_down is None:
+            return self.probe.field(self.ladder, imagery, bounds)
+        sums = partial(student_sums, self.weights, imagery)
+        return self.top_down.field(sums, self.probe, self.ladder, imagery, bounds)
 
     def _look(
         self,
@@ -163,6 +166,8 @@ class Student(LadderNetwork):
 
     def tables(self) -> Tables:
         ladder = self.ladder.table() | vars(self.probe)
+        if self.top_down:
+            ladder |= self.top_down.table()
         return {"ladder": ladder, "texture": {"bands": self.bands, "network": self.weights}}
 
 

@@ -1,4 +1,4 @@
-"""How a student finds each place's scale: by the votes of a probe.
+"""The scale of small and middling crowns, by the votes of a probe.
 
 The probe is a quick network that looks at all ground from every rung, and each crown that it finds
 votes for its own size. Where the votes agree, as in an orchard, a place's scale lies a little above

@@ -1,13 +1,13 @@
-"""How the teacher has the first word on each place's scale: from the top of the ladder down.
+"""How a network has the first word on each place's scale: from the top of the ladder down.
 
-From too far off, the teacher still sees that crowns are small. From too near, any network takes
+From too far off, a network still sees that crowns are small. From too near, it takes
 fronds and lobes for trees, and nothing tells it so. So each place starts at the coarsest rung, and
 goes one finer for as long as two signs say so: the crowns around it are small for the rung, and
 they leave canopy unexplained.
 
-The teacher descends only as far as large crowns go. Among smaller ones the probe judges better,
+It descends only as far as large crowns go. Among smaller ones the probe judges better,
 but for one thing. It sees the boughs of a ragged tree as trees, and so takes an old grove for a
-mixed stand. The teacher knows an even stand by how much of the canopy its crowns explain.
+mixed stand. The descent knows an even stand by how much of the canopy its crowns explain.
 """
 
 from collections.abc import Sequence
@@ -27,7 +27,7 @@ SIGNS = ("base", "fit", "explained")
 """*Fit* is the crowns' mean radius over the rung's, in rungs. *Explained* is their area over the
 canopy's. In both, a crown counts by its area and by the square of its centre's probability.
 """
-LOWEST_STOP = {"m": 4.0, "px": 32.0}  # by unit: the radius below which the teacher does not descend
+LOWEST_STOP = {"m": 4.0, "px": 32.0}  # by unit: the radius below which the descent does not go
 _OPEN_GROUND = 0.003
 """Where crowns explain less than this share of the ground, the probe alone decides."""
 _MOST_EXPLAINED = 0.6  # more tells no more
@@ -44,6 +44,13 @@ class TopDown:
     """For each of ``SIGNS``, its coefficient in the log-odds that a finer rung is better."""
     between: tuple[float, ...] = ()
     """The least and greatest radius that labels allow; none without labels."""
+
+    def table(self) -> dict[str, tuple[float, ...]]:
+        """Return it as a params file holds it."""
+        table = {"stop": self.stop}
+        if self.between:
+            table["between"] = self.between
+        return table
 
     def rungs_on(self, ladder: Ladder, imagery: Imagery) -> tuple[float, float]:
         """Return the lowest and highest rung that a place may get."""

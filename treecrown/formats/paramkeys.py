@@ -81,7 +81,7 @@ _CONTOUR = {
 _WEIGHTS = _optional(_CONTOUR)
 _TOP_DOWN = {
     "stop": Key(
-        "teacher: the coefficients for going a rung finer: base, fit, explained",
+        "the coefficients for going a rung finer: base, fit, explained",
         float,
         -100,
         100,
@@ -93,7 +93,7 @@ _TOP_DOWN = {
 }
 _PROBE = {
     "shift": Key("the rungs by which labels raise the scale of stands like theirs", float, -8, 8),
-    "shift_at": Key("the radius that the probe gives those stands", float, *RADIUS_LIMITS),
+    "shift_at": Key("the scale that those stands get without it", float, *RADIUS_LIMITS),
     "even_offset": Key("the rungs from an even stand's crowns to its scale", float, -4, 4),
     "network": Key("the next line holds the weights of the probe of scale; not for editing", bytes),
 }

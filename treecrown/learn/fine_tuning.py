@@ -16,7 +16,7 @@ from treecrown.evidence.download import backbone_for
 from treecrown.evidence.ladder import USUAL_LADDERS, Ladder
 from treecrown.evidence.likelihood import Resources
 from treecrown.evidence.on_ladder import Student, network_from
-from treecrown.evidence.packaged import packaged_probe
+from treecrown.evidence.packaged import primed_student
 from treecrown.imagery.mosaic import Mosaic
 from treecrown.learn.lessons import (
     Lesson,
@@ -153,10 +153,9 @@ def distilled(
 
 
 def _untaught(teacher: Params) -> Student:
-    """Return the packaged student, on the teacher's bands and ladder."""
+    """Return the primed student, on the teacher's bands and ladder."""
     assert teacher.texture
     ladder = teacher.texture.ladder or USUAL_LADDERS[teacher.unit]
     if not teacher.on_ladder and teacher.radius:
         ladder = Ladder(teacher.radius, teacher.radius)
-    probe = packaged_probe()
-    return Student(teacher.texture.bands, probe.network, probe, ladder=ladder)
+    return replace(primed_student(teacher.unit), bands=teacher.texture.bands, ladder=ladder)

@@ -10,7 +10,7 @@ import numpy as np
 
 from treecrown.evidence.download import teacher_is_available
 from treecrown.evidence.on_ladder import Student
-from treecrown.evidence.packaged import TEACHER_WEIGHTS, packaged_probe
+from treecrown.evidence.packaged import TEACHER_WEIGHTS, primed_student
 from treecrown.learn.adapting import adapted
 from treecrown.learn.fine_tuning import TAUGHT_SEED_LINK, Guides, fine_tuned, guides_of
 from treecrown.learn.intensities import learn_gaussians
@@ -173,7 +173,8 @@ def _unadapted_student(task: Task, has_teacher: bool) -> Params:
     student = replace(params.texture, bands=tuple(network_bands(list(examples.scenes[0].bands))))
     weights = params.weights
     if has_teacher:  # it will see as the teacher does
-        student = replace(student, probe=packaged_probe())
+        primed = primed_student(params.unit)
+        student = replace(primed, bands=student.bands, ladder=student.ladder)
         weights = network_weights(TEACHER_WEIGHTS, params.method)
     if not task.asked.radius:
         student = shifted(student, examples.scenes)
