@@ -22,10 +22,6 @@ TEACHER_WEIGHTS = replace(
 STUDENT_WEIGHTS = replace(NETWORK_WEIGHTS, min_score=0.22)
 """Untaught, the student sees faint crowns in grass and soil, so it needs a higher score."""
 _STOP = (1.91, -2.26, -5.3)  # as ``python -m training.stopping`` prints them
-_STUDENT_STOP = (2.8, -1.2, -6.0)
-"""A student may take a round shadow for one large crown. So it stops only where its crowns also
-explain much of the canopy.
-"""
 _TEACHER_OFFSET = 0.8
 """In an even stand the teacher keeps its distance, so that lobes stay together."""
 _UNTAUGHT_OFFSET = -0.7  # the student sees less detail than the teacher, so it looks more closely
@@ -48,7 +44,7 @@ def primed_student(unit: str) -> Student:
     """
     weights = stored(packaged("primed"))
     probe = replace(packaged_probe(), even_offset=_TEACHER_OFFSET)
-    return Student((), weights, probe, TopDown(_STUDENT_STOP), ladder=USUAL_LADDERS[unit])
+    return Student((), weights, probe, TopDown(_STOP), ladder=USUAL_LADDERS[unit])
 
 
 def packaged_probe() -> Probe:
