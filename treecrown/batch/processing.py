@@ -204,7 +204,8 @@ def _on_ladder(window: Window, model: Model, share: Field, finest: Block) -> Ite
 def _around(pixels: np.ndarray, window: Window, scale: Scale) -> Scale:
     """Cut a scale's box down to the halo of some of the window's pixels."""
     own = window.box.cut_to(pixels)
-    corners = np.array([[1, 1], own.shape[::-1]]) - 1  # its first and last pixel
+    rows, columns = own.shape
+    corners = np.array([[0, 0], [columns - 1, rows - 1]])
     box = scale.grid.box_around(window.grid.to_map(corners, own))
     return scale._replace(box=box.grown(LADDER_HALO).clipped(scale.box))
 

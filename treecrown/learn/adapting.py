@@ -181,13 +181,13 @@ def _calibrated(
 
     A few labels can settle the least score, and no more.
     """
-    if label_count(scenes) >= _ENOUGH_HELD_OUT:
-        tuned = tune_on(
-            scenes, lambda _: maps, params, params.weights, TRIALS, task.tick, task.threads
-        )
-        if params.method != "layered":
-            return tuned
-        return _trial(scenes, maps, replace(params, weights=tuned)).without_long_shots(tuned)
+    weights = params.weights
+    are_many = label_count(scenes) >= _ENOUGH_HELD_OUT
+    if are_many:
+        weights = tune_on(scenes, lambda _: maps, params, weights, TRIALS, task.tick, task.threads)
     if params.method != "layered":
-        return params.weights
-    return _trial(scenes, maps, params).with_least_score(params.weights)
+        return weights
+    trial = _trial(scenes, maps, replace(params, weights=weights))
+    if are_many:
+        return trial.without_long_shots(weights)
+    return trial.with_least_score(weights)
