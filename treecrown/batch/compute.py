@@ -21,6 +21,8 @@ from treecrown.util.progress import progress_bar
 
 log = logging.getLogger(__name__)
 
+_LAST_WINDOWS = 16  # that are done by size, not by place: two for each of the most threads
+
 
 @dataclass(frozen=True)
 class Running:
@@ -68,7 +70,9 @@ def compute(planner: Planner, rasters: list[Raster], space: Workspace, how: Runn
             warn_if_long(to_do, how.jobs)
         shares = {window.key: 1 + int(window.imaged_pixels) for window in to_do}
         sound = (
-            w for w in to_do if not any(raster.path in planner.failures for raster in w.rasters)
+            w
+            for w in _in_turn(to_do)
+            if not any(raster.path in planner.failures for raster in w.rasters)
         )
         bar = progress_bar(sum(shares.values()), "Segmenting", how.progress)
         with pool_for(how.jobs, how.scheduler) as pool, bar as advance:
@@ -82,6 +86,16 @@ def compute(planner: Planner, rasters: list[Raster], space: Workspace, how: Runn
                 advance(shares[window.key])
         if len(planner.failures) == failed:
             return plan
+
+
+def _in_turn(windows: list[Window]) -> list[Window]:
+    """Return the windows in the order of work.
+
+    They go row by row, since neighbours share what is read. But the last ones go from large to
+    small, so that no thread is left alone with a large one.
+    """
+    last = sorted(windows[-_LAST_WINDOWS:], key=lambda window: -window.imaged_pixels)
+    return windows[:-_LAST_WINDOWS] + last
 
 
 def _on_worker(window: Window) -> Found | TreecrownError:

@@ -30,6 +30,7 @@ REACH = 1.7
 """A crown can grow to this many times its seed's radius."""
 _START_RADIUS = 0.9  # a crown starts at this share of its seed's radius
 _STEPS_A_TURN = 2  # that one crown takes before its neighbours move
+_LANES = 8  # the numbers that a processor works on at once
 
 
 def evolve_layered(
@@ -75,27 +76,31 @@ def add_contour_force(front: np.ndarray, count: int, beta: float, d: float, epsi
 
     On one small crown this is cheaper than the convolution, and it serves any radius.
     """
-    padded = (count + 15) // 16 * 16  # whole vectors, filled with points of no length
-    for k in range(count, padded):
-        front[X, k] = front[Y, k] = front[NX, k] = front[NY, k] = 0
+    padded = (count + _LANES - 1) // _LANES * _LANES  # whole vectors; the spare columns are unused
     scale = f32(1 / epsilon)
     centre = f32(d / epsilon)
     gain = f32(-beta / epsilon)
-    for k in range(count):
-        x = front[X, k]
-        y = front[Y, k]
-        total = f32(0)
-        for j in range(padded):
-            dx = x - front[X, j]
-            dy = y - front[Y, j]
+    xs = front[X]
+    ys = front[Y]
+    speeds = front[SPEED]
+    for k in range(count, padded):
+        xs[k] = ys[k] = speeds[k] = 0
+    # Each point pushes all the others. This way round, the inner loop sums nothing across a vector.
+    for j in range(count):
+        x = xs[j]
+        y = ys[j]
+        nx = gain * front[NX, j]
+        ny = gain * front[NY, j]
+        for k in range(padded):
+            dx = xs[k] - x
+            dy = ys[k] - y
             z = np.sqrt(dx * dx + dy * dy + f32(1e-6))
             u = z * scale - centre
             v = f32(1) - u * u
             v = v if v > 0 else f32(0)
             # Cos(πu/2), to 1e-4.
             cosine = v * (f32(0.785398) + v * (f32(0.195) + v * f32(0.019602)))
-            total += cosine * cosine * (dx * front[NX, j] + dy * front[NY, j]) / z
-        front[SPEED, k] += gain * total
+            speeds[k] += cosine * cosine * (dx * nx + dy * ny) / z
 
 
 @kernel
@@ -135,7 +140,7 @@ def _descend(
     scratch = np.empty(largest, f32)
     flags = np.empty(largest, np.uint8)
     active = np.empty(largest, np.int32)
-    front = np.empty((ROWS, largest + 16), f32)
+    front = np.empty((ROWS, largest + _LANES), f32)
     settled = np.zeros(len(seeds), np.bool_)
     for _ in range(int(np.ceil(duration / dt / _STEPS_A_TURN))):
         for c in range(len(seeds)):
@@ -183,12 +188,16 @@ def _flatten(
     halves: np.ndarray,
     shape: tuple[int, int],
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Give each pixel to the crown that it lies deepest in; two crowns meet halfway."""
+    """Give each pixel to the crown that it lies deepest in; two crowns meet halfway.
+
+    Where two tie, the one with the stronger seed comes first, and wins.
+    """
     owner = np.zeros(shape, np.int32)
     best = np.full(shape, -FAR, f32)
     second = np.full(shape, -FAR, f32)
     for c in range(len(halves)):
         width = 2 * halves[c] + 1
+        number = np.int32(c + 1)
         for y in range(1, width - 1):
             row = corners[c, 1] + y
             left = corners[c, 0] + 1
@@ -197,16 +206,17 @@ def _flatten(
             firsts = best[row, left:]
             seconds = second[row, left:]
             for x in range(width - 2):
-                if phi[x] > firsts[x]:
-                    firsts[x], seconds[x] = phi[x], firsts[x]
-                    owners[x] = c + 1 if phi[x] > 0 else 0
-                elif phi[x] > seconds[x]:
-                    seconds[x] = phi[x]
+                own = phi[x]
+                first = firsts[x]
+                wins = own > first
+                loser = first if wins else own
+                firsts[x] = own if wins else first
+                seconds[x] = loser if loser > seconds[x] else seconds[x]
+                owners[x] = number if wins & (own > 0) else owners[x]
     for y in range(shape[0]):
         for x in range(shape[1]):
             top = best[y, x]
-            if top > 0:
-                best[y, x] = min(top, f32(0.5) * (top - second[y, x]))
-            else:
-                best[y, x] = -top
+            halfway = f32(0.5) * (top - second[y, x])
+            inside = halfway if halfway < top else top
+            best[y, x] = inside if top > 0 else -top
     return owner, best

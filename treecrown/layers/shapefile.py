@@ -116,16 +116,20 @@ def _cells(values: np.ndarray, field: Field) -> np.ndarray:
         return np.frombuffer(joined, np.uint8).reshape(-1, field.width)
     blank = np.isnan(values)
     left = np.rint(np.abs(np.nan_to_num(values)) * 10.0**field.decimals).astype(np.int64)
-    sign = np.where(values < 0, ord("-"), ord(" "))
-    cells = np.empty((field.width, len(values)), np.uint8)
+    sign = np.where(values < 0, ord("-"), ord(" ")).astype(np.uint8)
+    cells = np.full((field.width, len(values)), ord(" "), np.uint8)
     units = field.decimals + (field.decimals > 0)
     for place in range(field.width):
         if field.decimals and place == field.decimals:
             cells[-1 - place] = ord(".")
             continue
         is_digit = (left > 0) | (place <= units)
-        left, digit = np.divmod(left, 10)
+        tens = left // 10  # several times as fast as divmod
+        digit = (left - 10 * tens).astype(np.uint8)
         cells[-1 - place] = np.where(is_digit, ord("0") + digit, sign)
-        sign = np.where(is_digit, sign, ord(" "))
+        if not is_digit.any():
+            break
+        sign[~is_digit] = ord(" ")
+        left = tens
     cells[:, blank] = ord("*")  # as GDAL writes a null
     return cells.T
