@@ -20,6 +20,7 @@ from benchmarks.common import print_table, run_parts
 from treecrown.ground import centres, move_shapes, parse_crs
 from treecrown.inventory.evaluate import Evaluation
 from treecrown.layers.labels import read_trees
+from treecrown.params import Params, with_packaged_network
 
 SETS = {
     "denmark": ("denmark/test", {}),
@@ -35,7 +36,7 @@ SETS = {
 """Each set's folder, and what a match is."""
 BANDS = {"rgb": (1, 2, 3), "cir": (4, 1, 2)}
 HEADER = ("Set", "F1", "Count error", "Crown-area bias")
-PARTS = ("estate", "rgb", "cir", "texture", "side-by-side")
+PARTS = ("estate", "rgb", "cir", "texture", "no-model", "side-by-side")
 _LABELLED = ("olive", "denmark")  # the stands side by side whose labels are learnt from, in turn
 _SIDE_PIXEL = 0.2  # metres
 _STAND_SIDE = 120.0  # metres: a stand side by side is at most so high, and about so wide
@@ -190,7 +191,12 @@ def report(data: Path, work: Path, part: str) -> None:
     likelihood = None
     if part == "texture":
         likelihood = "texture"
-    run = treecrown.segment(rasters, work / f"{part}.shp", likelihood=likelihood, overwrite=True)
+    params = None
+    if part == "no-model":
+        params = with_packaged_network(Params(), teacher=False)
+    run = treecrown.segment(
+        rasters, work / f"{part}.shp", likelihood=likelihood, params=params, overwrite=True
+    )
     print_table(part, HEADER, table(scores(run.output, data, inputs)))
 
 

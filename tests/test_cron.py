@@ -9,6 +9,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -389,3 +390,10 @@ def test_a_full_cache_of_kernels_is_not_blamed_on_the_output(tile, monkeypatch):
     exec("def save(window): raise full", in_numba)
     monkeypatch.setattr(compute, "process", in_numba["save"])
     refused("segment", tile, saying=["NUMBA_CACHE_DIR"])
+
+
+def test_windows_go_in_rows_but_the_last_go_from_large_to_small():
+    windows = [SimpleNamespace(imaged_pixels=n) for n in range(40)]
+    sizes = [window.imaged_pixels for window in compute._in_turn(windows)]
+    assert sizes == [*range(24), *range(39, 23, -1)]
+    assert compute._in_turn(windows[:3]) == windows[2::-1]

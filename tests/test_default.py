@@ -253,7 +253,7 @@ def test_the_quick_way_agrees_with_the_teacher_better_than_the_untaught_student(
     taught = treecrown.segment(tile, "out.shp", likelihood="texture")
     assert agreement(read("out.shp")[0], truth()) > 0.98 and record()["learnt"]["agreement"] > 0.9
     params = treecrown.load_params(taught.params)
-    untaught = replace(params, texture=replace(params.texture, weights=stored(packaged("student"))))
+    untaught = replace(params, texture=replace(params.texture, weights=stored(packaged("primed"))))
     treecrown.segment(tile, "untaught.shp", params=untaught)
     teachers = read(treecrown.segment(tile, "teacher.shp").output)[0]
     after, before = (

@@ -28,8 +28,8 @@ from tests.builders import (
 )
 from treecrown.batch import compute
 from treecrown.contour.scales import merged
+from treecrown.evidence.packaged import stand_in
 from treecrown.ground import centres, move_shapes, parse_crs
-from treecrown.networks.unet import packaged, stored
 from treecrown.rings import Rings
 
 
@@ -162,7 +162,7 @@ def test_the_params_file_repeats_the_run(tile):
     treecrown.segment(tile, "again.shp", params=run.params)
     assert Path("again.shp").read_bytes() == Path("out.shp").read_bytes()
     assert "format_version = 5" in run.params.read_text("utf-8")
-    assert treecrown.load_params(run.params).texture.weights == stored(packaged("student"))
+    assert treecrown.load_params(run.params).texture == stand_in("m")
 
 
 def test_the_radius_fixes_the_scale(tile):

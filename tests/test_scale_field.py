@@ -6,15 +6,22 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.spatial import KDTree
 
 import treecrown
-from tests.builders import raster, stand
+from tests.builders import raster, read, stand
 from treecrown.evidence import blending
 from treecrown.evidence.ladder import USUAL_LADDERS, Field, Ladder
-from treecrown.evidence.packaged import TEACHER_WEIGHTS, primed_student
+from treecrown.evidence.packaged import (
+    STUDENT_WEIGHTS,
+    TEACHER_WEIGHTS,
+    plain_student,
+    primed_student,
+)
 from treecrown.evidence.probe import Probe
 from treecrown.evidence.top_down import between_rungs
 from treecrown.evidence.views import Imagery
+from treecrown.ground import centres
 from treecrown.imagery.mosaic import Box, Grid
 from treecrown.networks.unet import CROWN
 from treecrown.params import Params
@@ -116,3 +123,31 @@ def test_a_student_that_descends_stops_at_large_crowns_also_from_its_file(monkey
     monkeypatch.setattr(Probe, "field", None)
     run = treecrown.segment(raster("tile.tif", scene.image), params="params.toml")
     assert run.count == pytest.approx(len(scene.crowns), rel=0.05)
+
+
+def palms():
+    """A closed stand of crowns of 6 m, each with nine fronds; and how many there are."""
+    scene = stand(300, radius=12, spacing=2.0)
+    middles = centres(scene.crowns)
+    places = np.dstack(np.indices((300, 300))[::-1])
+    away = places - middles[KDTree(middles).query(places)[1]]
+    fronds = 0.6 - 0.4 * np.cos(9 * np.arctan2(away[..., 1], away[..., 0]))
+    return (scene.image * fronds).astype("uint8"), len(middles)
+
+
+PLAIN = Params(texture=plain_student("m"), weights=STUDENT_WEIGHTS)
+
+
+def test_without_the_model_fronds_are_not_counted_as_trees():
+    image, count = palms()
+    tile = raster("tile.tif", image)
+    assert treecrown.segment(tile, "out.shp").count == pytest.approx(count, rel=0.25)
+    assert treecrown.segment(tile, "plain.shp", params=PLAIN).count > 2 * count
+
+
+def test_without_the_model_small_crowns_are_those_of_the_plain_student():
+    tile = raster("tile.tif", stand(160).image)
+    treecrown.segment(tile, "out.shp")
+    treecrown.segment(tile, "plain.shp", params=PLAIN)
+    assert len(read("out.shp")[0]) > 100
+    assert Path("out.shp").read_bytes() == Path("plain.shp").read_bytes()

@@ -7,8 +7,8 @@ from treecrown.evidence.model import Elsewhere, Model
 from treecrown.evidence.packaged import (
     STUDENT_WEIGHTS,
     TEACHER_WEIGHTS,
-    packaged_student,
     packaged_teacher,
+    stand_in,
 )
 from treecrown.settings import Gaussians, Radiometry, Weights, bands_for, network_weights
 
@@ -125,14 +125,14 @@ class Params:
 def with_packaged_network(asked: Params, *, teacher: bool) -> Params:
     """Return the default parameters for the radius, unit and method of ``asked``.
 
-    Their likelihood is the packaged teacher, or else the packaged student.
+    Their likelihood is the packaged teacher, or else the students that stand in for it.
     """
     network: Likelihood
     if teacher:
         network = packaged_teacher(asked.unit)
         weights = network_weights(TEACHER_WEIGHTS, asked.method)
     else:
-        network = packaged_student(asked.unit)
+        network = stand_in(asked.unit)
         weights = network_weights(STUDENT_WEIGHTS, asked.method)
     params = Params(unit=asked.unit, method=asked.method, texture=network, weights=weights)
     if asked.radius:

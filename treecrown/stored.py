@@ -134,7 +134,7 @@ def stored_tables(params: Params) -> Tables:
 def _packaged_networks() -> dict[str, str]:
     """Return the text of each packaged network, by a name that only those weights ever get."""
     networks = {}
-    for name in ("head", "student"):
+    for name in ("head", "student", "primed"):
         weights = stored(packaged(name))
         networks[f"{_PACKAGED}{name} {sha256(weights).hexdigest()[:12]}"] = paramtext.encoded(
             weights
@@ -256,7 +256,13 @@ def _network_in(tables: Tables) -> tuple[Likelihood | None, Weights]:
     usual = network_weights(NETWORK_WEIGHTS, method)
     if title == "texture":
         weights = weights_for(STUDENT, title, table)
-        student = Student(table["bands"], weights, probe_in(ladder), ladder=ladder_in(ladder))
+        student = Student(
+            table["bands"],
+            weights,
+            probe_in(ladder),
+            probe_under=ladder.get("probe_under", 0.0),
+            ladder=ladder_in(ladder),
+        )
         if "stop" in ladder:
             student = replace(student, top_down=top_down_in(ladder))
         return student, usual

@@ -1,6 +1,6 @@
 """Which network gives a run its evidence.
 
-The default learns nothing: it is the teacher, or the packaged student where the model is missing.
+The default learns nothing: it is the teacher, or the packaged students where the model is missing.
 Only ``--likelihood texture`` learns at run time. What a run has learnt is reused.
 """
 

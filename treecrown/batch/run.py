@@ -171,7 +171,7 @@ def segment(
     progress : bool
         Show a progress bar, if stderr is a terminal.
     likelihood : str, optional
-        "auto" is the teacher, or the packaged student without its model. "teacher" insists on the
+        "auto" is the teacher, or the packaged students without its model. "teacher" insists on the
         model. "texture" is the quick way: it teaches a student on a sample. "gaussian" is the
         paper's. By default it is that of the last run, or "auto".
     model : str or path, optional

@@ -26,7 +26,7 @@ from treecrown.settings import LIKELIHOODS
     "--likelihood",
     type=click.Choice(LIKELIHOODS),
     help=(
-        "auto is the teacher, or the packaged student without its model; teacher insists on the "
+        "auto is the teacher, or the packaged students without its model; teacher insists on the "
         "model; texture is the quick way, a student that is taught on a sample; gaussian is the "
         "paper's.  [default: as in the last run, or auto]"
     ),

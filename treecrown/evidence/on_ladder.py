@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from treecrown.contour.likelihood import Maps, network_maps
-from treecrown.evidence.blending import IsNeeded, blended_outputs
+from treecrown.evidence.blending import FINER_REACH, IsNeeded, blended_outputs
 from treecrown.evidence.crown_sums import student_sums, teacher_sums
 from treecrown.evidence.download import backbone_for
 from treecrown.evidence.ladder import Field, Ladder
@@ -20,7 +20,12 @@ from treecrown.evidence.views import Imagery, student_outputs, teacher_outputs, 
 from treecrown.imagery.mosaic import Box, Grid
 from treecrown.networks.backbone import Backbone
 from treecrown.networks.teacher import Network
-from treecrown.networks.unet import weights_of
+from treecrown.networks.unet import OUTPUTS, weights_of
+
+_HANDING_OVER = (FINER_REACH, 1.0)
+"""In rungs under ``Student.probe_under``: where the probe's network starts to give the evidence,
+and where it gives all. A place that stops on a rung may have a scale ``FINER_REACH`` under it.
+"""
 
 
 @dataclass(frozen=True)
@@ -71,10 +76,14 @@ class LadderNetwork(Likelihood):
 
         It holds at the ``wanted`` pixels.
         """
+        return network_maps(self._outputs_at(scales, patch, resources, wanted))
+
+    def _outputs_at(
+        self, scales: np.ndarray, patch: Patch, resources: Resources, wanted: np.ndarray | None
+    ) -> np.ndarray:
         imagery = self._as_read(patch.imagery)
         look = partial(self._look, imagery, resources)
-        outputs = blended_outputs(look, self.ladder, scales, imagery, patch.grid, patch.box, wanted)
-        return network_maps(outputs)
+        return blended_outputs(look, self.ladder, scales, imagery, patch.grid, patch.box, wanted)
 
     def scale_field(self, imagery: Imagery, bounds: Sequence[float], resources: Resources) -> Field:
         if self.ladder.top == 0:
@@ -136,6 +145,8 @@ class Student(LadderNetwork):
     probe: Probe
     top_down: TopDown | None = None
     """With this it finds its scale as the teacher does. Without, the probe alone decides."""
+    probe_under: float = 0.0
+    """Where the scale is under this radius, the probe's network gives the evidence in its place."""
 
     name = "texture"
 
@@ -146,7 +157,9 @@ class Student(LadderNetwork):
         if self.top_down is None:
             return self.probe.field(self.ladder, imagery, bounds)
         sums = partial(student_sums, self.weights, imagery)
-        return self.top_down.field(sums, self.probe, self.ladder, imagery, bounds)
+        # Where the probe gives the evidence, it also chooses its scale alone.
+        tells_evenness = not self.probe_under
+        return self.top_down.field(sums, self.probe, self.ladder, imagery, bounds, tells_evenness)
 
     def _look(
         self,
@@ -159,6 +172,23 @@ class Student(LadderNetwork):
     ) -> np.ndarray:
         return student_outputs(self.weights, imagery, grid, box, is_needed)
 
+    def _outputs_at(
+        self, scales: np.ndarray, patch: Patch, resources: Resources, wanted: np.ndarray | None
+    ) -> np.ndarray:
+        if not self.probe_under:
+            return super()._outputs_at(scales, patch, resources, wanted)
+        if wanted is None:
+            wanted = np.ones(scales.shape, bool)
+        rungs_under = self.ladder.rung_of(self.probe_under) - scales
+        probes_share = np.interp(rungs_under, _HANDING_OVER, (0, 1)).astype(np.float32)
+        shares = ((self.weights, 1 - probes_share), (self.probe.network, probes_share))
+        outputs = np.zeros((OUTPUTS, *scales.shape), np.float32)
+        for network, share in shares:
+            if share.any():
+                alone = replace(self, weights=network, probe_under=0.0)
+                outputs += share * alone._outputs_at(scales, patch, resources, wanted & (share > 0))
+        return outputs
+
     def fixed_at(self, radius: float) -> Self:
         return replace(
             self, ladder=self.ladder.fixed_at(radius), probe=Probe(network=self.probe.network)
@@ -168,6 +198,8 @@ class Student(LadderNetwork):
         ladder = self.ladder.table() | vars(self.probe)
         if self.top_down:
             ladder |= self.top_down.table()
+        if self.probe_under:
+            ladder["probe_under"] = self.probe_under
         return {"ladder": ladder, "texture": {"bands": self.bands, "network": self.weights}}
 
 

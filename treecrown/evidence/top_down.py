@@ -67,8 +67,12 @@ class TopDown:
         ladder: Ladder,
         imagery: Imagery,
         bounds: Sequence[float],
+        tells_evenness: bool = True,
     ) -> Field:
-        """Compute the field of scale within ``bounds``, which are in map coordinates."""
+        """Compute the field of scale within ``bounds``, which are in map coordinates.
+
+        ``tells_evenness`` says whether the probe hears which stands the descent found even.
+        """
         low, high = self.rungs_on(ladder, imagery)
         if low == high:
             return Field.even(low, bounds, imagery.unit_grid)
@@ -80,7 +84,7 @@ class TopDown:
             return Field.even(high, bounds, imagery.unit_grid)
         scales, evenness = self._stops(sums, ladder, imagery, cells, wanted)
         if np.isnan(scales[wanted]).any():
-            probed = probe.field(ladder, imagery, bounds, Field(cells, evenness))
+            probed = probe.field(ladder, imagery, bounds, Field(cells, evenness * tells_evenness))
             scales = np.where(np.isnan(scales), probed.on(cells.grid, cells.box), scales)
         return Field(cells, _spread(scales.clip(low, high), wanted).astype(np.float32))
 

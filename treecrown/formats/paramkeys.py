@@ -90,6 +90,9 @@ _TOP_DOWN = {
     "between": Key(
         "teacher: the least and greatest scale of labelled ground", float, *RADIUS_LIMITS, many=True
     ),
+    "probe_under": Key(
+        "texture: under this scale, the probe gives the evidence too", float, *RADIUS_LIMITS
+    ),
 }
 _PROBE = {
     "shift": Key("the rungs by which labels raise the scale of stands like theirs", float, -8, 8),

@@ -10,7 +10,7 @@ import numpy as np
 
 from treecrown.evidence.download import teacher_is_available
 from treecrown.evidence.on_ladder import Student
-from treecrown.evidence.packaged import TEACHER_WEIGHTS, primed_student
+from treecrown.evidence.packaged import TEACHER_WEIGHTS, plain_student, primed_student
 from treecrown.learn.adapting import adapted
 from treecrown.learn.fine_tuning import TAUGHT_SEED_LINK, Guides, fine_tuned, guides_of
 from treecrown.learn.intensities import learn_gaussians
@@ -166,17 +166,18 @@ def _f1_here_and_elsewhere(
 
 
 def _unadapted_student(task: Task, has_teacher: bool) -> Params:
-    """Return the packaged student, on the labels' bands and with their shift of the scale."""
+    """Return a packaged student, on the labels' bands and with their shift of the scale."""
     examples = task.examples
     params = with_packaged_network(task.asked, teacher=False)
-    assert isinstance(params.texture, Student)
-    student = replace(params.texture, bands=tuple(network_bands(list(examples.scenes[0].bands))))
+    student = plain_student(params.unit)
     weights = params.weights
     if has_teacher:  # it will see as the teacher does
-        primed = primed_student(params.unit)
-        student = replace(primed, bands=student.bands, ladder=student.ladder)
+        student = primed_student(params.unit)
         weights = network_weights(TEACHER_WEIGHTS, params.method)
-    if not task.asked.radius:
+    student = replace(student, bands=tuple(network_bands(list(examples.scenes[0].bands))))
+    if task.asked.radius:
+        student = student.fixed_at(task.asked.radius)
+    else:
         student = shifted(student, examples.scenes)
     if examples.count >= FEW_LABELS:
         weights = replace(weights, seed_link=TAUGHT_SEED_LINK)

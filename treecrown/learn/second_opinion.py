@@ -1,4 +1,4 @@
-"""Gaussians without labels or a download: from discs, with the packaged student as a second
+"""Gaussians without labels or a download: from discs, with the plain student as a second
 opinion.
 
 Discs alone can take a crown's lobes for trees, or see nothing in a ragged grove. The network knows
@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from treecrown.evidence.likelihood import Resources
-from treecrown.evidence.on_ladder import Student
+from treecrown.evidence.packaged import STUDENT_WEIGHTS, plain_student
 from treecrown.imagery import radiometry
 from treecrown.imagery.features import SMALLEST_RADIUS, features_of
 from treecrown.imagery.mosaic import Mosaic
@@ -19,7 +19,7 @@ from treecrown.learn.estimate import estimate_with_merit
 from treecrown.learn.intensities import learn_gaussians
 from treecrown.learn.sampling import model_labelled, spread
 from treecrown.learn.scenes import Scene, label_count
-from treecrown.params import Params, with_packaged_network
+from treecrown.params import Params
 from treecrown.settings import bands_for
 
 _CLEAR_DISCS = 0.3  # discs of more merit than this need no second opinion
@@ -60,14 +60,15 @@ def estimate(mosaic: Mosaic, params: Params) -> Params | None:
 
 
 def student_plots(mosaics: Sequence[Mosaic], asked: Params) -> list[Scene]:
-    """Return a few plots, labelled by the packaged student at the radius ``asked`` or at their own
+    """Return a few plots, labelled by the plain student at the radius ``asked`` or at their own
     scale.
     """
-    params = with_packaged_network(Params(asked.radius, asked.unit), teacher=False)
-    assert isinstance(params.texture, Student)
-    network = params.texture.runnable(Resources())
-    weights = replace(params.weights, min_score=_CONFIDENT_SCORE)
-    plots = [spot.plot(params.texture, spot.mosaic.bands) for spot in spread(mosaics, _PLOTS)]
+    student = plain_student(asked.unit)
+    if asked.radius:
+        student = student.fixed_at(asked.radius)
+    network = student.runnable(Resources())
+    weights = replace(STUDENT_WEIGHTS, min_score=_CONFIDENT_SCORE)
+    plots = [spot.plot(student, spot.mosaic.bands) for spot in spread(mosaics, _PLOTS)]
     return [model_labelled(plot, network, weights) for plot in plots]
 
 
