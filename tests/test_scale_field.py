@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 import treecrown
 from tests.builders import raster, read, stand
-from treecrown.evidence import blending
+from treecrown.evidence import blending, top_down
 from treecrown.evidence.ladder import USUAL_LADDERS, Field, Ladder
 from treecrown.evidence.packaged import (
     STUDENT_WEIGHTS,
@@ -19,7 +19,7 @@ from treecrown.evidence.packaged import (
     primed_student,
 )
 from treecrown.evidence.probe import Probe
-from treecrown.evidence.top_down import between_rungs
+from treecrown.evidence.top_down import TopDown, between_rungs
 from treecrown.evidence.views import Imagery
 from treecrown.ground import centres
 from treecrown.imagery.mosaic import Box, Grid
@@ -105,6 +105,31 @@ def test_the_cache_forgets_what_was_used_longest_ago():
 def test_a_place_stops_between_two_rungs_and_the_surer_stop_is_the_coarser(odds, above):
     here, surer = between_rungs(np.array([odds, 2 * odds]), np.array([above, above]))
     assert -blending.FINER_REACH < here < surer < 1 - blending.FINER_REACH
+
+
+def rung_at(odds):
+    """The scale of a place with these log-odds at the lowest stop. The probe gives it rung 0."""
+
+    def signs_at(sums, ladder, rung, unit_grid, cells, needed):
+        signs = np.zeros((*cells.box.shape, len(top_down.SIGNS)))
+        signs[..., 0] = odds if ladder.radius_at(rung) < 33 else 3
+        return signs, np.zeros(cells.box.shape, bool)
+
+    ladder = USUAL_LADDERS["px"]
+    bounds = (-4, -4, 4, 4)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(top_down, "signs_at", signs_at)
+        patch.setattr(Ladder, "finest_rung", lambda *_: 0)
+        patch.setattr(Imagery, "near", lambda _, cells: np.ones(cells.box.shape, bool))
+        patch.setattr(Probe, "field", lambda *_: Field.even(0, bounds, NO_IMAGERY.unit_grid))
+        field = TopDown((1, 0, 0)).field(None, Probe(network=b""), ladder, NO_IMAGERY, bounds)
+    return field.values.mean()
+
+
+def test_the_scale_has_no_cliff_where_the_descent_hands_over_to_the_probe():
+    rungs = np.array([rung_at(odds) for odds in np.arange(-0.5, 1.5, 0.05)])
+    assert rungs[0] > 5.5 and rungs[-1] == 0
+    assert np.abs(np.diff(rungs)).max() < 0.3
 
 
 @pytest.mark.teacher

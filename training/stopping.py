@@ -21,11 +21,19 @@ from training import even_stands
 from treecrown.contour import scoring
 from treecrown.contour.detect import BEYOND, detect
 from treecrown.contour.filters import sample
+from treecrown.evidence.blending import FINER_REACH
 from treecrown.evidence.crown_sums import teacher_sums
 from treecrown.evidence.ladder import Cells, Field
 from treecrown.evidence.likelihood import Patch, Resources
 from treecrown.evidence.packaged import TEACHER_WEIGHTS, packaged_teacher
-from treecrown.evidence.top_down import LOWEST_STOP, SIGNS, between_rungs, evenness_of, signs_at
+from treecrown.evidence.top_down import (
+    LOWEST_STOP,
+    SIGNS,
+    between_rungs,
+    evenness_of,
+    probes_say,
+    signs_at,
+)
 from treecrown.evidence.views import Imagery
 from treecrown.ground import centres
 from treecrown.imagery.delivery import open_delivery
@@ -205,6 +213,8 @@ def f1_with(group: Squares, stop: np.ndarray | None) -> float:
         scales[here] = rung + between_rungs(odds[here], above[here])
         going &= ~here
         above = odds
+    say = probes_say(above[going])
+    scales[going] = (1 - say) * (_LOWEST - FINER_REACH) + say * scales[going]
     matched, crowns = (
         sum(np.interp(scale, _SCALES, row) for scale, row in zip(scales, counts, strict=True))
         for counts in (group.matched, group.crowns)

@@ -1,3 +1,3 @@
 """Checkpoints are keyed by it, so it rises with any change of results."""
 
-VERSION = "0.5.2"
+VERSION = "0.5.3"

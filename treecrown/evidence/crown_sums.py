@@ -12,6 +12,7 @@ import numpy as np
 
 from treecrown.contour.filters import peaks
 from treecrown.evidence.blending import IsNeeded
+from treecrown.evidence.inward import moved_inward
 from treecrown.evidence.views import (
     VIEW_STRIDE,
     Imagery,
@@ -44,14 +45,17 @@ def teacher_sums(
     box: Box,
     is_needed: IsNeeded,
 ) -> np.ndarray:
-    def sums_of(view: View) -> np.ndarray:
+    def sums_of(square: View) -> np.ndarray:
+        view = moved_inward(square, imagery)
+        if view is None:
+            return _NO_ROWS
         shown = imagery.showing(grid, view.box)
-        key = view, teacher.mark, shown.key
-        return _sum_cache.get(key, partial(_of_view, view, teacher, shown))
+        key = square, view, teacher.mark, shown.key
+        return _sum_cache.get(key, partial(_of_view, square.box, view, teacher, shown))
 
-    views = [view for view in views_from(rung, grid, box) if is_needed(view.box)]
+    squares = [square for square in views_from(rung, grid, box) if is_needed(square.box)]
     with threads(thread_count(jobs)) as pool:
-        return np.concatenate([_NO_ROWS, *pool.map(sums_of, views)])
+        return np.concatenate([_NO_ROWS, *pool.map(sums_of, squares)])
 
 
 def student_sums(
@@ -63,12 +67,16 @@ def student_sums(
     return np.concatenate(rows)
 
 
-def _of_view(view: View, teacher: Network, imagery: Imagery) -> np.ndarray:
+def _of_view(square: Box, view: View, teacher: Network, imagery: Imagery) -> np.ndarray:
+    """Return the rows of a lattice's ``square``, whose imagery all lies in ``view``."""
     seen = view.seen_by(teacher, imagery)
     if seen is None:
         return _NO_ROWS
+    shared = view.box.clipped(square)
+    own = np.zeros_like(seen)
+    own[:, *shared.within(square)] = seen[:, *shared.within(view.box)]
     overlap = (VIEW - VIEW_STRIDE) // 2
-    return _summed(seen, view.grid, view.box, view.box.grown(-overlap))
+    return _summed(own, view.grid, square, square.grown(-overlap))
 
 
 def _of_tile(tile: StudentTile, network: bytes) -> np.ndarray:

@@ -12,11 +12,12 @@ from treecrown.contour.likelihood import Maps, network_maps
 from treecrown.evidence.blending import FINER_REACH, IsNeeded, blended_outputs
 from treecrown.evidence.crown_sums import student_sums, teacher_sums
 from treecrown.evidence.download import backbone_for
+from treecrown.evidence.inward import inward_outputs
 from treecrown.evidence.ladder import Field, Ladder
 from treecrown.evidence.likelihood import Likelihood, Patch, Resources, Tables
 from treecrown.evidence.probe import Probe
 from treecrown.evidence.top_down import TopDown
-from treecrown.evidence.views import Imagery, student_outputs, teacher_outputs, views_from
+from treecrown.evidence.views import Imagery, student_outputs
 from treecrown.imagery.mosaic import Box, Grid
 from treecrown.networks.backbone import Backbone
 from treecrown.networks.teacher import Network
@@ -106,18 +107,6 @@ class HeadOnLadder(LadderNetwork):
     def runnable(self, resources: Resources) -> Network:
         return network_from(self.weights, backbone_for(resources.model), resources.keep_features)
 
-    def _look(
-        self,
-        imagery: Imagery,
-        resources: Resources,
-        rung: int,
-        grid: Grid,
-        box: Box,
-        is_needed: IsNeeded,
-    ) -> np.ndarray:
-        views = [view for view in views_from(rung, grid, box) if is_needed(view.box)]
-        return teacher_outputs(self.runnable(resources), imagery, views, box, resources.jobs)
-
 
 @dataclass(frozen=True)
 class Teacher(HeadOnLadder):
@@ -132,6 +121,18 @@ class Teacher(HeadOnLadder):
     def _scales(self, imagery: Imagery, bounds: Sequence[float], resources: Resources) -> Field:
         sums = partial(teacher_sums, self.runnable(resources), imagery, resources.jobs)
         return self.top_down.field(sums, self.probe, self.ladder, imagery, bounds)
+
+    def _look(
+        self,
+        imagery: Imagery,
+        resources: Resources,
+        rung: int,
+        grid: Grid,
+        box: Box,
+        is_needed: IsNeeded,
+    ) -> np.ndarray:
+        teacher = self.runnable(resources)
+        return inward_outputs(teacher, imagery, resources.jobs, rung, grid, box, is_needed)
 
     def tables(self) -> Tables:
         ladder = self.ladder.table() | vars(self.probe) | self.top_down.table()
@@ -158,8 +159,8 @@ class Student(LadderNetwork):
             return self.probe.field(self.ladder, imagery, bounds)
         sums = partial(student_sums, self.weights, imagery)
         # Where the probe gives the evidence, it also chooses its scale alone.
-        tells_evenness = not self.probe_under
-        return self.top_down.field(sums, self.probe, self.ladder, imagery, bounds, tells_evenness)
+        probe_alone = bool(self.probe_under)
+        return self.top_down.field(sums, self.probe, self.ladder, imagery, bounds, probe_alone)
 
     def _look(
         self,

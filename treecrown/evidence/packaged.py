@@ -16,7 +16,7 @@ TEACHER_WEIGHTS = replace(
     gradient=2.5,
     bias=0.0,
     seed_spacing=0.5,
-    min_score=0.19,
+    min_score=0.17,
     rim=1.25,
 )
 STUDENT_WEIGHTS = replace(NETWORK_WEIGHTS, min_score=0.22)

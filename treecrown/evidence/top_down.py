@@ -12,6 +12,7 @@ mixed stand. The descent knows an even stand by how much of the canopy its crown
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,7 +36,20 @@ _EVEN_EXPLAINED = (0.32, 0.52)
 """From the lowest stop: the most that crowns explain in a mixed stand, and what they do in an even
 one.
 """
+_SURELY_FINER = 1.0
+"""The log-odds at the lowest stop from which the probe alone gives the scale."""
 _REACH = int(3 * SMOOTHING + 0.5)  # in cells: how far the smoothing reaches
+
+
+class Stops(NamedTuple):
+    """What the descent says of each cell."""
+
+    scales: np.ndarray
+    """The rung at which it stops, or at which it leaves the descent."""
+    probes_say: np.ndarray
+    """The probe's share in its scale, from 0 to 1."""
+    evenness: np.ndarray
+    """How even its stand is, if it passes the lowest stop."""
 
 
 @dataclass(frozen=True)
@@ -67,11 +81,11 @@ class TopDown:
         ladder: Ladder,
         imagery: Imagery,
         bounds: Sequence[float],
-        tells_evenness: bool = True,
+        probe_alone: bool = False,
     ) -> Field:
         """Compute the field of scale within ``bounds``, which are in map coordinates.
 
-        ``tells_evenness`` says whether the probe hears which stands the descent found even.
+        With ``probe_alone``, the descent has no more say at all in a place that does not stop.
         """
         low, high = self.rungs_on(ladder, imagery)
         if low == high:
@@ -82,10 +96,13 @@ class TopDown:
         wanted &= imagery.near(cells)
         if not wanted.any():
             return Field.even(high, bounds, imagery.unit_grid)
-        scales, evenness = self._stops(sums, ladder, imagery, cells, wanted)
-        if np.isnan(scales[wanted]).any():
-            probed = probe.field(ladder, imagery, bounds, Field(cells, evenness * tells_evenness))
-            scales = np.where(np.isnan(scales), probed.on(cells.grid, cells.box), scales)
+        scales, say, evenness = self._stops(sums, ladder, imagery, cells, wanted)
+        if probe_alone:
+            say = np.ceil(say)
+            evenness = np.zeros_like(evenness)
+        if say[wanted].any():
+            probed = probe.field(ladder, imagery, bounds, Field(cells, evenness))
+            scales = (1 - say) * scales + say * probed.on(cells.grid, cells.box)
         return Field(cells, _spread(scales.clip(low, high), wanted).astype(np.float32))
 
     def _stops(
@@ -95,13 +112,12 @@ class TopDown:
         imagery: Imagery,
         cells: Cells,
         going: np.ndarray,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the rung at which each of the cells that are ``going`` stops, or NaN if it does
-        not; and how even the stand is at those that pass the lowest stop.
-        """
+    ) -> Stops:
+        """Take the cells that are ``going`` down the ladder."""
         finest = ladder.finest_rung(imagery.rasters, imagery.unit_grid)
         lowest = max(round(ladder.rung_of(LOWEST_STOP[imagery.unit_grid.unit])), finest)
-        stops = np.full(going.shape, np.nan)
+        stops = np.full(going.shape, lowest - FINER_REACH)
+        say = np.ones(going.shape)
         above = np.ones(going.shape)
         signs = np.zeros((*going.shape, len(SIGNS)))
         near = imagery.near(cells)
@@ -109,6 +125,7 @@ class TopDown:
             needed = dilated(going, _REACH) & near
             signs, is_open = signs_at(sums, ladder, rung, imagery.unit_grid, cells, needed)
             odds = signs @ self.stop
+            say[going] = np.where(is_open, 1, probes_say(odds))[going]
             going = going & ~is_open
             stopping = going & (odds <= 0)
             stops[stopping] = rung + between_rungs(odds[stopping], above[stopping])
@@ -116,7 +133,16 @@ class TopDown:
             above = odds
             if not going.any():
                 break
-        return stops, evenness_of(signs) * going
+        return Stops(stops, say, evenness_of(signs) * going)
+
+
+def probes_say(odds: np.ndarray) -> np.ndarray:
+    """Return the probe's share in the scale, from the log-odds of passing the lowest stop.
+
+    Among large crowns the probe sees fronds, and goes far finer. So a place that only just passes
+    stays near the stop, and the scale has no cliff there.
+    """
+    return np.interp(odds, (0, _SURELY_FINER), (0, 1))
 
 
 def evenness_of(signs: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ The lattice is fixed to the map. So every window sees the same at a seam, and no
 tiles are added.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -39,6 +39,7 @@ _VIEW_WEIGHTS = np.outer(_RAMP, _RAMP).astype(f32)
 _NO_TREE = np.array([-8, -8, 0, -8], f32)[:, None, None]  # the outputs where no view shows anything
 _UNIMAGED = np.empty(0, f32)
 output_cache = ArrayCache(128 * 2**20)  # neighbouring windows and rungs need the same squares
+_pixel_cache = ArrayCache(8 * 2**20)  # a view is read to see where it is imaged, and then looked at
 
 
 class Imagery(NamedTuple):
@@ -112,11 +113,22 @@ class View(NamedTuple):
     def box(self) -> Box:
         return Box(self.left, self.top, self.left + VIEW, self.top + VIEW)
 
+    def read(self, imagery: Imagery) -> Block:
+        """Return its pixels, not yet turned, and as fine as DINOv2 is shown them."""
+        imagery = imagery.showing(self.grid, self.box)
+
+        def compute() -> np.ndarray:
+            fine = Box(*(int(edge * FINE) for edge in self.box))
+            block = imagery.read(self.grid.scaled(1 / FINE), fine)
+            return np.stack([*block.bands.values(), block.cover])
+
+        *bands, cover = _pixel_cache.get((self.grid, self.box, imagery.key), compute)
+        return Block(dict(zip(imagery.bands_read, bands, strict=True)), cover, [])
+
     def inputs(self, network: Network, imagery: Imagery) -> tuple[np.ndarray, ...] | None:
         """Return what ``network`` reads of this view, or None if nothing in it is imaged."""
-        fine = Box(*(int(edge * FINE) for edge in self.box))
         imagery = imagery.showing(self.grid, self.box)
-        block = imagery.read(self.grid.scaled(1 / FINE), fine)
+        block = self.read(imagery)
         cover = self.turn.of(block.cover)
         if not (shrunk(cover) >= 0.5).any():
             return None
@@ -170,18 +182,21 @@ def teacher_outputs(
     """Return the weighted mean of the teacher's ``views`` over ``box``, as (outputs, rows,
     columns).
     """
+    with threads(thread_count(jobs)) as pool:
+        return mean_of_views(pool.map(lambda v: (v, v.outputs(teacher, imagery)), views), box)
+
+
+def mean_of_views(seen: Iterable[tuple[View, np.ndarray | None]], box: Box) -> np.ndarray:
+    """Return the weighted mean over ``box`` of the outputs that come with each view."""
     weight = np.full(box.shape, 1e-6, f32)
     total = _NO_TREE * weight
-    with threads(thread_count(jobs)) as pool:
-        for view, outputs in zip(
-            views, pool.map(lambda v: v.outputs(teacher, imagery), views), strict=True
-        ):
-            if outputs is not None:
-                shared = view.box.clipped(box)
-                source = shared.within(view.box)
-                target = shared.within(box)
-                total[:, *target] += outputs[:, *source] * _VIEW_WEIGHTS[source]
-                weight[target] += _VIEW_WEIGHTS[source]
+    for view, outputs in seen:
+        if outputs is not None:
+            shared = view.box.clipped(box)
+            source = shared.within(view.box)
+            target = shared.within(box)
+            total[:, *target] += outputs[:, *source] * _VIEW_WEIGHTS[source]
+            weight[target] += _VIEW_WEIGHTS[source]
     return total / weight
 
 

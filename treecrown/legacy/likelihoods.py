@@ -4,13 +4,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
+import numpy as np
+
 from treecrown.contour.likelihood import Maps, network_maps
+from treecrown.evidence.blending import IsNeeded
 from treecrown.evidence.download import backbone_for
 from treecrown.evidence.ladder import Field
 from treecrown.evidence.likelihood import Likelihood, Patch, Resources, Tables
 from treecrown.evidence.on_ladder import HeadOnLadder, network_from
 from treecrown.evidence.probe import Probe
-from treecrown.evidence.views import Imagery
+from treecrown.evidence.views import Imagery, teacher_outputs, views_from
 from treecrown.imagery.mosaic import Box, Grid
 from treecrown.legacy import classifier, three_looks
 from treecrown.networks import student
@@ -96,7 +99,7 @@ class FixedTeacher(_AtFixedRadius):
 
 @dataclass(frozen=True)
 class ProbedTeacher(HeadOnLadder):
-    """Format 4's teacher, whose scale a probe finds."""
+    """Format 4's teacher, whose scale a probe finds, and whose views all stay on the lattice."""
 
     probe: Probe
     looks: int
@@ -104,6 +107,18 @@ class ProbedTeacher(HeadOnLadder):
 
     def _scales(self, imagery: Imagery, bounds: Sequence[float], resources: Resources) -> Field:
         return self.probe.field(self.ladder, imagery, bounds)
+
+    def _look(
+        self,
+        imagery: Imagery,
+        resources: Resources,
+        rung: int,
+        grid: Grid,
+        box: Box,
+        is_needed: IsNeeded,
+    ) -> np.ndarray:
+        views = [view for view in views_from(rung, grid, box) if is_needed(view.box)]
+        return teacher_outputs(self.runnable(resources), imagery, views, box, resources.jobs)
 
     def fixed_at(self, radius: float) -> Self:
         return replace(
