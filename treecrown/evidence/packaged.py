@@ -21,7 +21,8 @@ TEACHER_WEIGHTS = replace(
 )
 STUDENT_WEIGHTS = replace(NETWORK_WEIGHTS, min_score=0.22)
 """Untaught, the student sees faint crowns in grass and soil, so it needs a higher score."""
-_STOP = (1.91, -2.26, -5.3)  # as ``python -m training.stopping`` prints them
+_STOP = (1.91, -2.26, -5.3)
+"""From ``python -m training.stopping``. It stops a little sooner than a new fit would."""
 _UNTAUGHT_STOP = (2.8, -1.2, -6.0)  # untaught, a student needs more of the canopy explained to stop
 _TEACHER_OFFSET = 0.8
 """In an even stand the teacher keeps its distance, so that lobes stay together."""

@@ -1,5 +1,8 @@
 """The texture likelihood: the student network, run over an array of any size."""
 
+from collections.abc import Callable
+from functools import lru_cache
+
 import numpy as np
 
 from treecrown.networks.planes import Bands, planes_of
@@ -21,7 +24,7 @@ def outputs(
         padding = (0, -height % STRIDE), (0, -width % STRIDE)
         bands = {name: np.pad(band, padding, "edge") for name, band in bands.items()}
         cover = np.pad(cover, padding, "edge")
-    run = net.compiled(weights_of(weights))
+    run = _compiled(net, weights)
     planes = planes_of(bands, scale, cover)[: net.inputs]
     out = np.empty((net.outputs, *planes.shape[1:]), np.float32)
     strips = -(-height // _ROWS)
@@ -31,3 +34,9 @@ def outputs(
         strip = run(np.ascontiguousarray(planes[None, :, start : top + step + _RIM]))
         out[:, top : top + step] = strip[0, :, top - start :][:, :step]
     return out[:, :height, :width]
+
+
+@lru_cache(maxsize=4)
+def _compiled(net: UNet, weights: bytes) -> Callable[..., np.ndarray]:
+    """Compile stored weights, which saves converting them for every square."""
+    return net.compiled(weights_of(weights))
