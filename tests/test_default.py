@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from rasterio import Affine
+from threadpoolctl import threadpool_limits
 
 import treecrown
 from benchmarks import stands
@@ -103,6 +104,15 @@ def test_treeless_ground_has_no_crowns_and_says_so_even_when_quiet(network, grou
 def test_no_rung_sees_trees_in_fields(network, ground, radius):
     image = stands.TREELESS[ground]()[:, : int(50 * radius), : int(50 * radius)]
     assert treecrown.segment(raster("bare.tif", image), radius=radius).count == 0
+
+
+@pytest.mark.teacher
+def test_the_callers_blas_threads_move_no_crown():
+    for count in (1, 2):  # each raster has a name of its own, so that no view is remembered
+        tile = raster(f"{count}.tif", pixels()[:, :SMALL, :SMALL])
+        with threadpool_limits(count, "blas"):
+            assert treecrown.segment(tile, f"{count}.shp", radius=2.5).count > 0
+    assert Path("1.shp").read_bytes() == Path("2.shp").read_bytes()
 
 
 @pytest.mark.parametrize(

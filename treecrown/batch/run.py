@@ -28,6 +28,7 @@ from treecrown.layers.writers import check_format
 from treecrown.params import Params
 from treecrown.util.alerts import remembering
 from treecrown.util.files import PathLike, as_paths, is_url, layer_parts, refuse_to_clobber
+from treecrown.util.threads import one_blas_thread
 
 log = logging.getLogger(__name__)
 
@@ -261,7 +262,7 @@ def segment(
         paths = find_rasters(inputs, recursive=recursive)
         if canopy:
             paths = _without_mask(paths, Path(canopy), [*inputs, height, terrain], overwrite)
-        with workspace_for(target.path) as space, closing_files():
+        with workspace_for(target.path) as space, closing_files(), one_blas_thread():
             job = open_job(heights.without(paths), target, options, reading, areas, measured, space)
             record, changed = brought_up_to_date(job, space, how)
             if canopy:

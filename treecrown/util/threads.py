@@ -45,15 +45,19 @@ def threads(count: int) -> Iterator[Executor]:
 
 
 @contextmanager
-def learning_threads(jobs: int | None = None) -> Iterator[Executor]:
-    """Yield a pool of threads for learning.
+def one_blas_thread() -> Iterator[None]:
+    """Keep BLAS to one thread: its own would slow ours, and make sums depend on the cores.
 
-    BLAS keeps to one thread meanwhile: its own would slow ours, and make sums depend on the cores.
+    The teacher's 8-bit products turn a change in the last digit into other outlines.
     """
     from threadpoolctl import threadpool_limits
 
-    with (
-        threadpool_limits(1, "blas"),
-        threads(min(thread_count(jobs), _MOST_FOR_LEARNING)) as executor,
-    ):
+    with threadpool_limits(1, "blas"):
+        yield
+
+
+@contextmanager
+def learning_threads(jobs: int | None = None) -> Iterator[Executor]:
+    """Yield a pool of threads for learning."""
+    with one_blas_thread(), threads(min(thread_count(jobs), _MOST_FOR_LEARNING)) as executor:
         yield executor

@@ -16,6 +16,7 @@ from treecrown.inventory.crowns import Crowns, inside
 from treecrown.inventory.matching import Pairs
 from treecrown.util.alerts import alert
 from treecrown.util.files import PathLike
+from treecrown.util.threads import one_blas_thread
 
 log = logging.getLogger(__name__)
 
@@ -156,7 +157,7 @@ def _evidence(
 ) -> Evidence | None:
     model = new.model_folder(model) or old.model_folder(model)
     try:
-        with closing_files():
+        with closing_files(), one_blas_thread():
             flights = Flight(old, model), Flight(new, model)
             has_trees = flights[0].params or flights[1].params
             if not has_trees:
