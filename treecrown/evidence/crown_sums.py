@@ -14,7 +14,7 @@ from treecrown.contour.filters import peaks
 from treecrown.evidence.blending import IsNeeded
 from treecrown.evidence.inward import moved_inward
 from treecrown.evidence.views import (
-    VIEW_STRIDE,
+    VIEW_OVERLAP,
     Imagery,
     StudentTile,
     View,
@@ -22,7 +22,7 @@ from treecrown.evidence.views import (
     views_from,
 )
 from treecrown.imagery.mosaic import Box, Grid
-from treecrown.networks.teacher import VIEW, Network
+from treecrown.networks.teacher import Network
 from treecrown.networks.unet import CANOPY, CENTRE, OUTPUTS, SIZE
 from treecrown.settings import WORKING_RADIUS
 from treecrown.util.memo import ArrayCache
@@ -75,8 +75,7 @@ def _of_view(square: Box, view: View, teacher: Network, imagery: Imagery) -> np.
     shared = view.box.clipped(square)
     own = np.zeros_like(seen)
     own[:, *shared.within(square)] = seen[:, *shared.within(view.box)]
-    overlap = (VIEW - VIEW_STRIDE) // 2
-    return _summed(own, view.grid, square, square.grown(-overlap))
+    return _summed(own, view.grid, square, square.grown(-VIEW_OVERLAP // 2))
 
 
 def _of_tile(tile: StudentTile, network: bytes) -> np.ndarray:

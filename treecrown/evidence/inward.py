@@ -2,21 +2,27 @@
 
 The lattice is fixed to the map, so a square at the edge may hold only a strip or a corner of
 imagery. With so little around a crown the teacher misjudges it, and even sees crowns in water. So
-the view of such a square moves inward, until the imagery nearly fills it.
+the view of such a square moves inward, until the imagery nearly fills it. A strip beyond the
+imagery stays in view, so that the teacher sees where it ends.
 """
 
 import numpy as np
 
 from treecrown.evidence.blending import IsNeeded
-from treecrown.evidence.views import VIEW_STRIDE, Imagery, View, mean_of_views, views_from
+from treecrown.evidence.views import (
+    VIEW_OVERLAP,
+    VIEW_STRIDE,
+    Imagery,
+    View,
+    mean_of_views,
+    views_from,
+)
 from treecrown.imagery.mosaic import Box, Grid
-from treecrown.networks.teacher import VIEW, Network, shrunk
+from treecrown.networks.teacher import Network, shrunk
 from treecrown.util.memo import ArrayCache
 from treecrown.util.threads import thread_count, threads
 
-_OVERLAP = VIEW - VIEW_STRIDE
-"""In working pixels. A moved view keeps as many beyond the imagery, so that it shows the edge."""
-_LONGEST_STEP = VIEW_STRIDE - _OVERLAP
+_LONGEST_STEP = VIEW_STRIDE - VIEW_OVERLAP
 _line_cache = ArrayCache(4 * 2**20)
 
 
@@ -54,7 +60,7 @@ def step_inward(imaged: np.ndarray) -> int | None:
     else:
         return 0
     length = int(lines[-1] - lines[0]) + 1
-    if length < _OVERLAP:
+    if length < VIEW_OVERLAP:
         return None
     return direction * (max(VIEW_STRIDE - length, 0) // 2 * 2)
 

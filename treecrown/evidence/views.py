@@ -24,10 +24,10 @@ from treecrown.networks.planes import UNIMAGED_PLANE, network_bands
 from treecrown.networks.teacher import FINE, TURNS, VIEW, Network, Turn, shrunk
 from treecrown.networks.unet import OUTPUTS, STRIDE
 from treecrown.util.memo import ArrayCache
-from treecrown.util.threads import thread_count, threads
 
 f32 = np.float32
 VIEW_STRIDE = 56  # working pixels from one of the teacher's views to the next
+VIEW_OVERLAP = VIEW - VIEW_STRIDE  # the working pixels that two views share
 REACH = {"m": 250.0, "px": 2000.0}
 """By unit: how far beyond a box the imagery for its evidence is read."""
 _STUDENT_TILE = 256  # the side of the squares that a student is run on, in working pixels
@@ -174,16 +174,6 @@ def views_from(rung: int, grid: Grid, box: Box) -> list[View]:
     Each rung is turned another way, so that their errors differ.
     """
     return views_over(grid, box, TURNS[rung % len(TURNS)])
-
-
-def teacher_outputs(
-    teacher: Network, imagery: Imagery, views: Sequence[View], box: Box, jobs: int | None
-) -> np.ndarray:
-    """Return the weighted mean of the teacher's ``views`` over ``box``, as (outputs, rows,
-    columns).
-    """
-    with threads(thread_count(jobs)) as pool:
-        return mean_of_views(pool.map(lambda v: (v, v.outputs(teacher, imagery)), views), box)
 
 
 def mean_of_views(seen: Iterable[tuple[View, np.ndarray | None]], box: Box) -> np.ndarray:

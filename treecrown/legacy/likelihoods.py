@@ -13,9 +13,10 @@ from treecrown.evidence.ladder import Field
 from treecrown.evidence.likelihood import Likelihood, Patch, Resources, Tables
 from treecrown.evidence.on_ladder import HeadOnLadder, network_from
 from treecrown.evidence.probe import Probe
-from treecrown.evidence.views import Imagery, teacher_outputs, views_from
+from treecrown.evidence.views import Imagery, views_from
 from treecrown.imagery.mosaic import Box, Grid
 from treecrown.legacy import classifier, three_looks
+from treecrown.legacy.fixed_views import teacher_outputs
 from treecrown.networks import student
 from treecrown.networks.planes import PLANES, colour_bands
 from treecrown.networks.unet import STUDENT, UNet

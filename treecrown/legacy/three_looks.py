@@ -10,8 +10,9 @@ from dataclasses import replace
 import numpy as np
 
 from treecrown.contour.filters import resampled
-from treecrown.evidence.views import Imagery, View, teacher_outputs
+from treecrown.evidence.views import Imagery, View
 from treecrown.imagery.mosaic import Box, Grid
+from treecrown.legacy.fixed_views import teacher_outputs
 from treecrown.networks.planes import Colouring
 from treecrown.networks.teacher import TURNS, VIEW, Network
 from treecrown.networks.unet import SIZE
